@@ -1,0 +1,1 @@
+"""Errors, devices, progress and small numerical tools that every layer uses."""

@@ -1,0 +1,77 @@
+"""The package's error and warning, and the checks that raise them."""
+
+import difflib
+import importlib
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+
+
+class InputError(ValueError):
+    """The data, the model or a setting cannot be used. The message says why, and what to do."""
+
+
+class FitWarning(UserWarning):
+    """A result came back, but there is a reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Issue a `FitWarning` that points at the caller's own line."""
+    import inspect
+
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def unknown(what: str, name: object, valid: Iterable[object]) -> InputError:
+    """The error for a name that is not among `valid`, with the closest one that is."""
+    names = {str(item).lower(): str(item) for item in valid}
+    close = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
+    hint = f" Did you mean {names[close[0]]!r}?" if close else ""
+    listed = ", ".join(list(names.values())[:40]) or "none"
+    return InputError(f"Unknown {what} {name!r}.{hint} Valid: {listed}.")
+
+
+def choice(what: str, name: Any, valid: Iterable[Any]) -> Any:
+    """Return `name` if it is among `valid`."""
+    valid = list(valid)
+    if name not in valid:
+        raise unknown(what, name, valid)
+    return name
+
+
+def whole(what: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    """Return `value` if it is a whole number in range."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        limit = f"of at least {least}" if most == math.inf else f"from {least} to {int(most):,}"
+        raise InputError(f"{what} must be a whole number {limit}; got {value!r}.")
+    return int(value)
+
+
+def number(what: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "()") -> float:
+    """Return `value` if it is a finite number in the interval, whose brackets are `ends`."""
+    try:
+        x = math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError):
+        x = math.nan
+    above = x >= low if ends[0] == "[" else x > low
+    below = x <= high if ends[1] == "]" else x < high
+    if not (above and below):
+        raise InputError(f"{what} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}; got {value!r}.")
+    return x
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(f"This needs the {module} package: install dqlm-jax[{extra}].") from error

@@ -1,0 +1,1 @@
+"""The West-Harrison family: normal and exponential-family laws, monitoring and multi-process models."""

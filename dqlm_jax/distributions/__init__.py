@@ -1,0 +1,1 @@
+"""Special functions, the kernels of the AL, exAL and NGAL laws, and their NumPyro classes."""

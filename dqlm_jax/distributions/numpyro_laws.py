@@ -1,0 +1,210 @@
+"""AL, exAL and NGAL as NumPyro distributions."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.util import promote_shapes, validate_sample
+
+from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.trees import Array, is_traced
+from dqlm_jax.distributions import exal, ngal
+from dqlm_jax.distributions.special import check_loss
+
+_UNIT = constraints.open_interval(0.0, 1.0)
+
+
+def skewness_constraint(quantile: Array) -> Any:
+    """The interval `(L, U)` of valid skewness as a NumPyro constraint, with `lower_bound` and `upper_bound`."""
+    return constraints.open_interval(*exal.bounds(quantile))
+
+
+class _RealLaw(Distribution):
+    """A law on the real line whose parameters, named in `arg_constraints`, broadcast against each other."""
+
+    support = constraints.real
+    loc: Array
+
+    def _store(self, validate_args: bool | None, *values: Array) -> None:
+        dtype = jnp.result_type(*values, float)
+        for name, value in zip(self.arg_constraints, promote_shapes(*values), strict=True):
+            setattr(self, name, jnp.asarray(value, dtype))
+        shape = lax.broadcast_shapes(*(jnp.shape(value) for value in values))
+        super().__init__(batch_shape=shape, validate_args=validate_args)
+
+
+class AsymmetricLaplace(_RealLaw):
+    """The AL law, with density `p (1 - p) / σ · exp(-ρ_p(y - μ) / σ)`. `loc` is its `quantile`-th quantile."""
+
+    arg_constraints: ClassVar = {"loc": constraints.real, "scale": constraints.positive, "quantile": _UNIT}
+    reparametrized_params: ClassVar = list(arg_constraints)
+    scale: Array
+    quantile: Array
+
+    def __init__(
+        self, loc: Array = 0.0, scale: Array = 1.0, quantile: Array = 0.5, *, validate_args: bool | None = None
+    ) -> None:
+        self._store(validate_args, loc, scale, quantile)
+
+    @property
+    def _mixture(self) -> exal.Mixture:
+        return exal.Mixture(self.quantile, 1 - self.quantile, jnp.zeros_like(self.quantile))
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.loc + self.scale * exal.sample(key, self._mixture, sample_shape + self.batch_shape)
+
+    @validate_sample
+    def log_prob(self, value: Array) -> Array:
+        p = self.quantile
+        return jnp.log(p * (1 - p) / self.scale) - check_loss((value - self.loc) / self.scale, p)
+
+    def _tails(self, value: Array) -> tuple[Array, Array]:
+        x, p = (value - self.loc) / self.scale, self.quantile
+        left, right = p * jnp.exp((1 - p) * jnp.where(x < 0, x, 0)), (1 - p) * jnp.exp(-p * jnp.where(x < 0, 0, x))
+        return jnp.where(x < 0, left, 1 - right), jnp.where(x < 0, 1 - left, right)
+
+    def cdf(self, value: Array) -> Array:
+        return self._tails(value)[0]
+
+    def sf(self, value: Array) -> Array:
+        """The survival function, accurate where `1 - cdf` rounds to 0."""
+        return self._tails(value)[1]
+
+    def icdf(self, q: Array) -> Array:
+        p = self.quantile
+        x = jnp.where(q < p, jnp.log(q / p) / (1 - p), (jnp.log1p(-p) - jnp.log1p(-q)) / p)
+        return self.loc + self.scale * x
+
+    @property
+    def mean(self) -> Array:
+        return jnp.broadcast_to(self.loc + self.scale * self._mixture.mean, self.batch_shape)
+
+    @property
+    def variance(self) -> Array:
+        return jnp.broadcast_to(self.scale**2 * self._mixture.variance, self.batch_shape)
+
+
+class ExtendedAsymmetricLaplace(AsymmetricLaplace):
+    """The exAL law of Yan and Kottas (2017): `loc` is still the `quantile`-th quantile, and the skewness is free.
+
+    The skewness must lie in `skewness_constraint(quantile)`; at 0 this is the AL.
+    """
+
+    arg_constraints: ClassVar = {
+        "loc": constraints.real,
+        "scale": constraints.positive,
+        "skewness": constraints.dependent(is_discrete=False, event_dim=0),
+        "quantile": _UNIT,
+    }
+    reparametrized_params: ClassVar = list(arg_constraints)
+    skewness: Array
+
+    def __init__(
+        self,
+        loc: Array = 0.0,
+        scale: Array = 1.0,
+        skewness: Array = 0.0,
+        quantile: Array = 0.5,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        self._store(validate_args, loc, scale, skewness, quantile)
+        if self._validate_args:
+            valid = self._valid
+            if not is_traced(valid) and not np.all(valid):
+                low, high = exal.bounds(quantile)
+                raise InputError(f"At quantile {quantile} the skewness must lie in ({low}, {high}); got {skewness}.")
+
+    @property
+    def _valid(self) -> Array:
+        return _within_bounds(self.skewness, self.quantile)
+
+    @property
+    def _mixture(self) -> exal.Mixture:
+        return exal.mixture(self.skewness, self.quantile)
+
+    @validate_sample
+    def log_prob(self, value: Array) -> Array:
+        density = _log_density((value - self.loc) / self.scale, self.skewness, self.quantile)
+        return jnp.where(self._valid, density - jnp.log(self.scale), -jnp.inf)
+
+    def _tails(self, value: Array) -> tuple[Array, Array]:
+        return _tails((value - self.loc) / self.scale, self.skewness, self.quantile)
+
+    def icdf(self, q: Array) -> Array:
+        return self.loc + self.scale * _inverse_cdf(jnp.asarray(q, self.loc.dtype), self.skewness, self.quantile)
+
+
+class NormalGeneralizedLaplace(_RealLaw):
+    """The NGAL law: `loc + drift U + sqrt(noise + spread U) Z`, with `U ~ Gamma(concentration, 1)`.
+
+    It is the one-step predictive law of `method="bayes_linear"` (Gonçalves et al., Theorem 3.3).
+    """
+
+    arg_constraints: ClassVar = {
+        "loc": constraints.real,
+        "drift": constraints.real,
+        "spread": constraints.positive,
+        "noise": constraints.nonnegative,
+        "concentration": constraints.positive,
+    }
+    reparametrized_params: ClassVar = list(arg_constraints)
+    drift: Array
+    spread: Array
+    noise: Array
+    concentration: Array
+
+    def __init__(
+        self,
+        loc: Array,
+        drift: Array,
+        spread: Array,
+        noise: Array,
+        concentration: Array,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        self._store(validate_args, loc, drift, spread, noise, concentration)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        shape, (first, second) = sample_shape + self.batch_shape, jax.random.split(key)
+        u = jax.random.gamma(first, self.concentration, shape, self.loc.dtype)
+        z = jax.random.normal(second, shape, self.loc.dtype)
+        return self.loc + self.drift * u + jnp.sqrt(self.noise + self.spread * u) * z
+
+    @validate_sample
+    def log_prob(self, value: Array) -> Array:
+        return ngal.log_density(value - self.loc, self.drift, self.spread, self.noise, self.concentration)
+
+    def cdf(self, value: Array) -> Array:
+        return ngal.cdf(value - self.loc, self.drift, self.spread, self.noise, self.concentration)
+
+    def icdf(self, q: Array) -> Array:
+        """By bisection; not differentiable."""
+
+        def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, step = state
+            return x + jnp.where(self.cdf(x) < q, step, -step), step / 2
+
+        start, step, _ = jnp.broadcast_arrays(self.mean, 64 * jnp.sqrt(self.variance), q)
+        return lax.fori_loop(0, 50, halve, (start, step))[0]
+
+    @property
+    def mean(self) -> Array:
+        return jnp.broadcast_to(self.loc + self.drift * self.concentration, self.batch_shape)
+
+    @property
+    def variance(self) -> Array:
+        return jnp.broadcast_to(self.noise + (self.spread + self.drift**2) * self.concentration, self.batch_shape)
+
+
+@jax.jit
+def _within_bounds(skewness: Array, quantile: Array) -> Array:
+    low, high = exal.bounds(lax.stop_gradient(quantile))
+    return (skewness > low) & (skewness < high)
+
+
+_log_density, _tails, _inverse_cdf = jax.jit(exal.log_density), jax.jit(exal.tails), jax.jit(exal.inverse_cdf)

@@ -1,0 +1,98 @@
+"""Special functions that stay accurate in the tails and are cheap inside a scan."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dqlm_jax.base.trees import Array
+
+LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+_PIVOT = 5.0
+
+
+@functools.cache
+def _tail_polynomial(degree: int) -> list[float]:
+    """Coefficients of `(1 + x) exp(x²/2) Φ(-x)` in `t = (x - 5) / (x + 5)`, by Chebyshev interpolation."""
+
+    def mills(x: float) -> float:
+        if x < 2:
+            return math.sqrt(math.pi / 2) * math.exp(x * x / 2) * math.erfc(x / math.sqrt(2))
+        return 1 / functools.reduce(lambda rest, k: x + k / rest, range(200, 0, -1), x)
+
+    def target(t: np.ndarray) -> np.ndarray:
+        return np.array([(1 + x) * mills(x) for x in _PIVOT * (1 + t) / (1 - t)]) / math.sqrt(2 * math.pi)
+
+    chebyshev = np.polynomial.chebyshev
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(target, degree)).tolist()
+
+
+def _tails(x: Array) -> tuple[Array, Array]:
+    """`Φ(-x) exp(max(x, 0)²/2)` and the hazard `φ(x) / Φ(-x)`."""
+    size = jnp.abs(x)
+    t = 1 - 2 * _PIVOT / (size + _PIVOT)
+    coefficients = _tail_polynomial(21 if x.dtype == jnp.float64 else 9)
+    # Even and odd powers run side by side, which halves the chain of dependent operations.
+    even, odd = (functools.reduce(lambda s, c: s * (t * t) + c, coefficients[k::2][::-1]) for k in (0, 1))
+    right = (even + t * odd) / (1 + size)
+    bell = jnp.exp(-0.5 * jnp.minimum(x, 0) ** 2)
+    scaled = jnp.where(x < 0, 1 - bell * right, right)
+    return scaled, bell / (math.sqrt(2 * math.pi) * scaled)
+
+
+def asymptotic_from(x: Array) -> float:
+    """Where tail series take over from differences that would cancel."""
+    return 40.0 if x.dtype == jnp.float64 else 9.0
+
+
+def _excess(x: Array, hazard: Array) -> Array:
+    """`hazard - max(x, 0)`."""
+    u = 1 / jnp.maximum(x, 1)
+    series = u * (1 + u * u * (-2 + u * u * (10 + u * u * (-74 + u * u * 706))))
+    return jnp.where(x > asymptotic_from(x), series, hazard - jnp.maximum(x, 0))
+
+
+@jax.custom_jvp
+def scaled_tail(x: Array) -> Array:
+    """`Φ(-x) exp(max(x, 0)²/2)`: the normal tail with its fast decay taken out."""
+    return _tails(x)[0]
+
+
+@scaled_tail.defjvp
+def _scaled_tail_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (dx,) = primals, tangents
+    value = scaled_tail(x)
+    hazard = jnp.exp(-0.5 * jnp.where(x < 0, x, 0) ** 2 - LOG_ROOT_2PI) / value
+    return value, -value * _excess(x, hazard) * dx
+
+
+def log_tail(x: Array) -> Array:
+    """`log Φ(-x)`."""
+    return jnp.log(scaled_tail(x)) - 0.5 * jnp.where(x > 0, x, 0) ** 2
+
+
+def truncated_moments(x: Array) -> tuple[Array, Array]:
+    """Mean and variance of `Z - x` given `Z > x`, for a standard normal `Z`."""
+    hazard = jnp.exp(-0.5 * jnp.where(x < 0, x, 0) ** 2 - LOG_ROOT_2PI) / scaled_tail(x)
+    mean = _excess(x, hazard) - jnp.where(x < 0, x, 0)
+    u = 1 / jnp.maximum(x, 1) ** 2
+    series = u * (1 + u * (-6 + u * (50 + u * (-518 + u * 6354))))
+    return mean, jnp.where(x > asymptotic_from(x), series, 1 - hazard * mean)
+
+
+def polygammas(x: Array) -> tuple[Array, Array, Array]:
+    """Digamma, trigamma and the next derivative, by ten steps of the recurrence and Stirling's series."""
+    near = 1 / (x[..., None] + jnp.arange(10, dtype=x.dtype).reshape((1,) * x.ndim + (10,)))
+    u = 1 / (x + 10)
+    w = u * u
+    first = jnp.log(x + 10) - u / 2 - w * (1 / 12 - w * (1 / 120 - w * (1 / 252 - w * (1 / 240 - w / 132))))
+    second = u * (1 + u / 2 + w * (1 / 6 - w * (1 / 30 - w * (1 / 42 - w * (1 / 30 - w * 5 / 66)))))
+    third = -w * (1 + u + w * (1 / 2 - w * (1 / 6 - w * (1 / 6 - w * (3 / 10 - w * 5 / 6)))))
+    return first - near.sum(-1), second + (near**2).sum(-1), third - 2 * (near**3).sum(-1)
+
+
+def check_loss(residual: Array, quantile: Array) -> Array:
+    """`ρ_p(u) = u (p - [u < 0])`. Works on NumPy and JAX arrays alike."""
+    return (quantile - 0.5) * residual + 0.5 * abs(residual)

@@ -1,0 +1,1 @@
+"""Components and their sum, and how they compile to a `StateSpace`."""

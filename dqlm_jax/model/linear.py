@@ -1,0 +1,237 @@
+"""Trend, regression, autoregression, transfer function and custom matrices."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from dqlm_jax.base.errors import InputError, choice, number, whole
+from dqlm_jax.base.trees import Array, is_traced
+from dqlm_jax.model.component import MAX_STATES, Bend, Columns, Component, as_array, is_prior
+
+
+def column_names(kind: str, columns: Any) -> tuple[str, ...]:
+    try:
+        names = tuple(str(name) for name in ([columns] if isinstance(columns, str | int) else columns))
+    except TypeError:
+        names = ()
+    if not names or len(set(names)) < len(names) or (hasattr(columns, "dtype") and columns.dtype.kind == "f"):
+        raise InputError(f"{kind} takes the names of distinct columns of X, not their values; got {columns!r}.")
+    return names
+
+
+def stack_columns(columns: Columns, names: tuple[str, ...]) -> Array:
+    values = [columns[name] for name in names]
+    return (jnp if is_traced(values) else np).stack(values, axis=1)
+
+
+def column_spread(columns: Columns, names: tuple[str, ...]) -> np.ndarray:
+    """The sd of each column; its size if it is constant, and 1 if it is zero or unknown."""
+    X = stack_columns(columns, names)
+    if is_traced(X):
+        return np.ones(len(names))
+    size = np.abs(X).max(0)
+    return np.where(X.std(0) > 1e-12 * size, X.std(0), np.where(size > 0, size, 1))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trend(Component):
+    """A polynomial trend: order 1 is a level, 2 a level and a slope, and so on."""
+
+    order: int = 1
+
+    def __post_init__(self) -> None:
+        self._set(order=whole("Trend order", self.order, 1, MAX_STATES))
+        super().__post_init__()
+
+    @property
+    def states(self) -> list[str]:
+        return ["level", "slope", *(f"difference_{k}" for k in range(2, self.order))][: self.order]
+
+    def matrices(self, columns: Columns) -> tuple[Array, Array]:
+        return np.eye(self.order)[0], np.eye(self.order) + np.eye(self.order, k=1)
+
+    def bands(self) -> set[int]:
+        return {0, 1} if self.order > 1 else {0}
+
+    def typical(self, columns: Columns) -> np.ndarray:
+        return 0.1 ** np.arange(self.order)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Regression(Component):
+    """Coefficients on columns of `X`. With `discount=1` they are static.
+
+    `shrinkage="horseshoe"` puts the regularised horseshoe of Piironen and Vehtari (2017) on them.
+    """
+
+    columns: Any
+    shrinkage: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self._set(columns=column_names("Regression", self.columns))
+        if self.shrinkage is not None:
+            choice("shrinkage", self.shrinkage, ["horseshoe"])
+            if self.prior_cov is not None:
+                raise InputError("The horseshoe is the prior of the coefficients: leave out prior_cov.")
+        super().__post_init__()
+
+    @property
+    def states(self) -> list[str]:
+        return list(self.columns)
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self.columns
+
+    def matrices(self, columns: Columns) -> tuple[Array, Array]:
+        return stack_columns(columns, self.columns), np.eye(self.size)
+
+    def typical(self, columns: Columns) -> np.ndarray:
+        return 1 / column_spread(columns, self.columns)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Autoregressive(Component):
+    """A latent autoregression. Coefficients that are left out are tuned, within the stationary region."""
+
+    order: int = 1
+    coefficients: Any = field(default=None, kw_only=True)
+    structure: ClassVar[str] = "coefficients"
+
+    def __post_init__(self) -> None:
+        self._set(order=whole("Autoregressive order", self.order, 1, MAX_STATES))
+        given = self.coefficients
+        if given is not None and not is_prior(given) and as_array("coefficients", given).size != self.order:
+            raise InputError(f"Autoregressive({self.order}) needs {self.order} coefficients; got {given!r}.")
+        super().__post_init__()
+
+    @property
+    def states(self) -> list[str]:
+        return [f"lag_{k}" for k in range(self.order)]
+
+    def matrices(self, columns: Columns) -> tuple[Array, Array]:
+        return np.eye(self.order)[0], np.eye(self.order, k=-1)
+
+    def bands(self) -> set[int]:
+        return set(range(-1 if self.order > 1 else 0, self.order))
+
+    def groups(self) -> np.ndarray:
+        return np.where(np.arange(self.order) == 0, 0, -1)
+
+    def discount_pattern(self) -> np.ndarray:
+        return self.noise_shape()
+
+    def default_prior(self, columns: Columns, magnitude: float) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros(self.order), np.eye(self.order)
+
+
+def _learn_decay(state: Array, x: Array) -> Array:
+    return jnp.concatenate([(state[-1] * state[0] + (x * state[1:-1]).sum())[None], state[1:]])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Transfer(Component):
+    """A decaying effect of one or more inputs (Barata et al., equations 21 and 22).
+
+        effect_t = decay · effect_{t-1} + x_t' gain_{t-1} + noise,   gain_t = gain_{t-1} + noise
+
+    `decay` is a number in [0, 1), a NumPyro prior, None to tune it, or "learn" to make it a state of a
+    nonlinear model (Migon et al., section 1.4). A discount applies to the effect and the gains separately.
+    """
+
+    column: Any
+    decay: Any = None
+    structure: ClassVar[str] = "decay"
+
+    def __post_init__(self) -> None:
+        names = column_names("Transfer", self.column)
+        self._set(column=names[0] if len(names) == 1 else names)
+        if isinstance(self.decay, str):
+            choice("decay", self.decay, ["learn"])
+        elif self.decay is not None and not is_prior(self.decay) and not is_traced(self.decay):
+            number("Transfer decay", self.decay, 0, 1, "[]")
+        super().__post_init__()
+
+    @property
+    def label(self) -> str:
+        return "transfer"
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return column_names("Transfer", self.column)
+
+    @property
+    def accumulates(self) -> bool:
+        return True
+
+    @property
+    def bend(self) -> Bend | None:
+        return Bend(evolve=_learn_decay) if isinstance(self.decay, str) else None
+
+    @property
+    def states(self) -> list[str]:
+        return ["effect", *(f"gain_{name}" for name in self.inputs)] + ["decay"] * (self.bend is not None)
+
+    def matrices(self, columns: Columns) -> tuple[Array, Array]:
+        X, unit = stack_columns(columns, self.inputs), np.eye(self.size)
+        coupling = unit[0][None, :, None] * (X @ unit[1 : 1 + X.shape[1]])[:, None, :]
+        return unit[0], coupling + (unit - np.outer(unit[0], unit[0]))[None]
+
+    def bands(self) -> set[int]:
+        return set(range(self.size))
+
+    def in_data_units(self) -> np.ndarray:
+        return np.arange(self.size) <= len(self.inputs)
+
+    def groups(self) -> np.ndarray:
+        return np.where(self.in_data_units(), np.arange(self.size), -1)
+
+    def discount_pattern(self) -> np.ndarray:
+        part = np.minimum(self.groups(), 1)
+        return ((part[:, None] == part) & (part >= 0)) * 1.0
+
+    def typical(self, columns: Columns) -> np.ndarray:
+        return np.concatenate([[1], 1 / column_spread(columns, self.inputs), [1]])[: self.size]
+
+    def default_prior(self, columns: Columns, magnitude: float) -> tuple[np.ndarray, np.ndarray]:
+        scaled = self.in_data_units()
+        return np.where(scaled, 0, 0.5), np.diag(np.where(scaled, 2 * self.typical(columns), 0.2) ** 2)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Custom(Component):
+    """Your own `F` and `G`. Either may have a leading time axis, which must cover any forecast too."""
+
+    F: Any
+    G: Any
+
+    def __post_init__(self) -> None:
+        F, G = as_array("Custom F", self.F), as_array("Custom G", self.G)
+        F, G = F.reshape(1) if F.ndim == 0 else F, G.reshape(1, 1) if G.size == 1 else G
+        if F.ndim > 2 or G.ndim > 3 or G.shape[-2:] != (F.shape[-1],) * 2:
+            raise InputError(
+                f"Custom needs F of shape (p,) or (T, p) and G of shape (p, p) or (T, p, p); got {F.shape} and {G.shape}."
+            )
+        self._set(F=F, G=G)
+        super().__post_init__()
+
+    @property
+    def states(self) -> list[str]:
+        return [f"state_{k}" for k in range(self.F.shape[-1])]
+
+    def matrices(self, columns: Columns) -> tuple[Array, Array]:
+        return self.F, self.G
+
+    def bands(self) -> set[int]:
+        if is_traced(self.G):
+            return set(range(1 - self.size, self.size))
+        rows, columns = np.nonzero(np.abs(self.G).reshape(-1, self.size, self.size).max(0))
+        return set((columns - rows).tolist()) | {0}
+
+    def typical(self, columns: Columns) -> np.ndarray:
+        size = np.ones(self.size) if is_traced(self.F) else np.sqrt((np.atleast_2d(self.F) ** 2).mean(0))
+        return 1 / np.where(size > 0, size, 1)

@@ -1,0 +1,164 @@
+"""Nonlinear components, and their linearisation by autodiff (Migon et al., section 1.4)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dqlm_jax.base.errors import InputError, choice
+from dqlm_jax.base.linalg import matvec
+from dqlm_jax.base.trees import Array
+from dqlm_jax.model.component import Bend, Columns, Component, as_array
+from dqlm_jax.model.linear import column_names
+from dqlm_jax.statespace.space import Belief, Step
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Nonlinear(Component):
+    """Your own evolution and observation functions, written with `jax.numpy`.
+
+    Both take `(state, x)`, where `x` holds this time's values of `columns`. `evolve` returns the next state
+    and `observe` a number in the data's units. `prior_mean` is required, and sets the number of states.
+    """
+
+    evolve: Callable[[Array, Array], Array]
+    observe: Callable[[Array, Array], Array]
+    columns: Any = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.prior_mean is None or self.prior_cov is None:
+            raise InputError("Nonlinear needs prior_mean and prior_cov: it is linearised about that guess.")
+        self._set(prior_mean=as_array("prior_mean", self.prior_mean).reshape(-1))
+        super().__post_init__()
+        state, x = jnp.zeros(self.size), jnp.zeros(len(self.inputs))
+        try:
+            shapes = jax.eval_shape(self.evolve, state, x).shape, jax.eval_shape(self.observe, state, x).shape
+        except (TypeError, AttributeError, IndexError) as error:
+            raise InputError(f"Nonlinear takes two JAX functions of (state, x) that return arrays: {error}") from error
+        if shapes != (state.shape, ()):
+            raise InputError(f"evolve must return shape {state.shape} and observe a number; got shapes {shapes}.")
+
+    @property
+    def states(self) -> list[str]:
+        return [f"state_{k}" for k in range(len(self.prior_mean))]
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return () if self.columns is None else column_names("Nonlinear", self.columns)
+
+    @property
+    def accumulates(self) -> bool:
+        return True
+
+    @property
+    def bend(self) -> Bend:
+        return Bend(self.evolve, self.observe)
+
+    def in_data_units(self) -> np.ndarray:
+        return np.zeros(self.size, bool)
+
+    def typical(self, columns: Columns) -> np.ndarray:
+        cov = np.asarray(self.prior_cov, float)
+        return np.sqrt(np.diag(cov) if cov.ndim == 2 else np.broadcast_to(cov, self.size))
+
+
+def _grow(state: Array, x: Array) -> Array:
+    return jnp.stack([state[0] + state[1], state[1] * state[2], state[2]])
+
+
+_CURVES = {
+    "gompertz": (np.log, lambda state, x: jnp.exp(state[0])),
+    "logistic": (np.reciprocal, lambda state, x: 1 / state[0]),
+    "exponential": (np.positive, lambda state, x: state[0]),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Growth(Component):
+    """A growth curve that levels off (Migon et al., Example 1.4).
+
+    The states are a level, its increment and the rate by which the increment is multiplied at each step.
+    The signal is `exp(level)` for "gompertz", `1 / level` for "logistic", and the level itself for
+    "exponential" (the modified exponential). The default prior comes from a least-squares fit of the curve.
+    """
+
+    curve: str = "gompertz"
+
+    def __post_init__(self) -> None:
+        choice("growth curve", self.curve, _CURVES)
+        super().__post_init__()
+
+    @property
+    def states(self) -> list[str]:
+        return ["level", "increment", "rate"]
+
+    @property
+    def bend(self) -> Bend:
+        return Bend(_grow, _CURVES[self.curve][1])
+
+    def in_data_units(self) -> np.ndarray:
+        return np.zeros(3, bool)
+
+    def groups(self) -> np.ndarray:
+        return np.array([0, -1, -1])
+
+    typical = Nonlinear.typical  # type: ignore[assignment]
+
+    def started(self, y: np.ndarray) -> Growth:
+        """This component with any missing prior taken from `y`."""
+        if self.prior_mean is not None and self.prior_cov is not None:
+            return self
+        usable = np.isfinite(y) & ((y > 0) | (self.curve == "exponential"))
+        if usable.sum() < 5:
+            raise InputError(f"A {self.curve} curve needs at least 5 positive values, or prior_mean and prior_cov.")
+        t, z = np.flatnonzero(usable) + 1.0, _CURVES[self.curve][0](y[usable])
+        weight = {"gompertz": y[usable], "logistic": y[usable] ** 2}.get(self.curve, np.ones_like(z)) ** 0.5
+        fits = []
+        for rate in np.exp(np.concatenate([-np.geomspace(0.05, 30, 60), np.geomspace(0.05, 5, 20)]) / t[-1]):
+            design = np.stack([np.ones_like(t), (1 - rate**t) / (1 - rate)], axis=1)
+            start = np.linalg.lstsq(design * weight[:, None], z * weight)[0]
+            fits.append((np.sum((weight * (z - design @ start)) ** 2), rate, *start))
+        _, rate, level, increment = min(fits)
+        spread = 0.3 * abs(level) if self.curve == "logistic" else 0.2 * np.std(z) + 1e-9 * abs(level)
+        sds = np.array([spread, 0.3 * abs(increment), 0.2 * abs(1 - rate)])
+        mean = [level, increment, rate] if self.prior_mean is None else self.prior_mean
+        return replace(self, prior_mean=mean, prior_cov=sds**2 if self.prior_cov is None else self.prior_cov)
+
+
+class Bends(NamedTuple):
+    """The hooks by which the core filter linearises a model. `spread` is the unit of the signal."""
+
+    blocks: tuple[tuple[int, int, Bend | None], ...]
+
+    def parts(self, state: Array, F: Array, spread: Array, inputs: tuple[Array, ...]) -> Array:
+        """Each component's contribution to the signal."""
+        values = jnp.stack(
+            [
+                bend.observe(state[start:stop], x) / spread if bend and bend.observe else (F * state)[start:stop].sum()
+                for (start, stop, bend), x in zip(self.blocks, inputs, strict=True)
+            ]
+        )
+        multiplies = np.array([bool(bend and bend.multiplies) for _, _, bend in self.blocks])
+        return jnp.where(multiplies, values * jnp.where(multiplies, 0, values).sum(), values)
+
+    def evolve(self, step: Step, m: Array, spread: Array, inputs: tuple[Array, ...]) -> Step:
+        def advance(state: Array) -> Array:
+            linear = matvec(step.G, state)
+            return jnp.concatenate(
+                [
+                    bend.evolve(state[start:stop], x) if bend and bend.evolve else linear[start:stop]
+                    for (start, stop, bend), x in zip(self.blocks, inputs, strict=True)
+                ]
+            )
+
+        G = jax.jacfwd(advance)(m)
+        return step._replace(G=G, drift=advance(m) - matvec(G, m) + (0 if step.drift is None else step.drift))
+
+    def observe(self, step: Step, belief: Belief, spread: Array, inputs: tuple[Array, ...]) -> Step:
+        value, F = jax.value_and_grad(lambda state: self.parts(state, step.F, spread, inputs).sum())(belief.m)
+        return step._replace(F=F, offset=value - (F * belief.m).sum())

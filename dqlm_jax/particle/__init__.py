@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo (Migon et al., section 3): one loop, and the parts that it exchanges."""

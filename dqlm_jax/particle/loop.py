@@ -1,0 +1,109 @@
+"""The one particle loop: look ahead, resample if the weights are uneven, move, reweight."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from dqlm_jax.base.trees import Array, select
+
+
+class Cloud(NamedTuple):
+    particles: Any
+    """A pytree whose leaves have one row a particle."""
+    weights: Array
+    """They sum to 1."""
+
+
+class Foresight(NamedTuple):
+    particles: Any
+    shared: Any = None
+    """Passed on to `move` without being resampled."""
+    log_weight: Array | None = None
+    """First-stage weights, which favour particles that will suit the observation. None for a plain filter."""
+
+
+class Proposal(NamedTuple):
+    foresee: Callable[[Array, Cloud, Any], Foresight]
+    """`(key, cloud, row)`."""
+    move: Callable[[Array, Any, Any, Any], tuple[Any, Array]]
+    """`(key, particles, shared, row) -> (particles, log weight)`, before division by the first-stage weight."""
+
+
+class Record(NamedTuple):
+    log_density: Array
+    ess: Array
+    summary: Any
+
+
+def systematic(u: Array, weights: Array, count: int | None = None) -> Array:
+    """Ancestors by systematic resampling. Offspring counts come from the cumulative weights, with no search."""
+    count = count or len(weights)
+
+    def mark(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Each particle writes itself at its first slot; one with no offspring is overwritten by the next.
+        total, firsts = state
+        slot = jnp.minimum((total * count + u).astype(jnp.int32), count)
+        return total + weights[i], lax.dynamic_update_index_in_dim(firsts, i.astype(jnp.int32), slot, 0)
+
+    firsts = lax.fori_loop(0, len(weights), mark, (jnp.zeros((), weights.dtype), jnp.zeros(count + 1, jnp.int32)))[1]
+    return lax.scan(lambda last, i: (jnp.maximum(last, i),) * 2, jnp.int32(0), firsts[:count])[1]
+
+
+def _reweigh(weights: Array, log_factor: Array) -> tuple[Array, Array]:
+    """New weights and the log of their sum. If none is left, the old ones stay and that log is -inf."""
+    log_factor = jnp.where((weights > 0) & ~jnp.isnan(log_factor), log_factor, -jnp.inf)
+    top = log_factor.max()
+    alive = jnp.isfinite(top)
+    scaled = weights * jnp.exp(jnp.where(alive, log_factor - top, 0))
+    total = scaled.sum()
+    return scaled * (1 / total), top + jnp.log(total)
+
+
+def weighted_moments(weights: Array, x: Array) -> tuple[Array, Array]:
+    w = weights.reshape((-1,) + (1,) * (x.ndim - 1))
+    mean = (w * x).sum(0)
+    return mean, (w * (x - mean[None]) ** 2).sum(0)
+
+
+def run(
+    key: Array,
+    proposal: Proposal,
+    cloud: Cloud,
+    rows: Any,
+    times: Array,
+    threshold: Array,
+    summarise: Callable[[Array, Foresight, Cloud, Cloud], Any],
+    active: Array | None = None,
+) -> tuple[Cloud, Record]:
+    """Filter through `rows`, resampling when the ESS falls under `threshold` times the particles.
+
+    `summarise(key, foresight, cloud before, cloud after)` gives all that is kept of a step. Each step's random
+    numbers depend on its entry of `times` alone, so filtering in pieces equals filtering at once.
+    """
+    count = len(cloud.weights)
+
+    def step(cloud: Cloud, inputs: tuple[Any, ...]) -> tuple[Cloud, Record]:
+        t, row, live = inputs
+        keys = jax.random.split(jax.random.fold_in(key, t), 4)
+        ahead = proposal.foresee(keys[0], cloud, row)
+        weights, first = (cloud.weights, 0) if ahead.log_weight is None else _reweigh(cloud.weights, ahead.log_weight)
+
+        def resample(carried: Any) -> tuple[Any, Array]:
+            ancestors = systematic(jax.random.uniform(keys[1], (), weights.dtype), weights)
+            return jax.tree.map(lambda x: x[ancestors], carried), jnp.full_like(weights, 1 / count)
+
+        uneven = (weights**2).sum() * threshold * count > 1
+        carried = (ahead.particles, ahead.log_weight)
+        (particles, favour), weights = lax.cond(uneven, resample, lambda carried: (carried, weights), carried)
+        particles, log_factor = proposal.move(keys[2], particles, ahead.shared, row)
+        weights, second = _reweigh(weights, log_factor if favour is None else log_factor - favour)
+        new = Cloud(particles, weights)
+        record = Record(first + second, 1 / (weights**2).sum(), summarise(keys[3], ahead, cloud, new))
+        return (new if live is None else select(live, new, cloud)), record
+
+    return lax.scan(step, cloud, (times, rows, active))

@@ -1,0 +1,1 @@
+"""Engines for the AL and exAL likelihoods, one algorithm a file."""

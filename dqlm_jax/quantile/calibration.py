@@ -1,0 +1,59 @@
+"""Choosing the scale and skewness from residuals that did not see their own observation."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import lax
+
+from dqlm_jax.base.trees import Array
+from dqlm_jax.quantile.laws import QuantileLaw, skewness_from, skewness_log_prior, skewness_to
+
+
+def calibrated_scale(residual: Array, seen: Array, quantile: Array, scale: Array, floor: Array) -> Array:
+    """One step from `scale` towards `p (1 - p) / density`, with the density of the residuals taken at 0.
+
+    The AL scale acts as a learning rate. At this value the posterior variance of the quantile equals the
+    sampling variance of its estimate, whatever the true law of the errors. The kernel's width is tied to
+    the scale, so that at the fixed point it covers a set share of the residuals, and nothing is sorted.
+    """
+    count, odds = jnp.maximum(seen.sum(), 1).astype(residual.dtype), quantile * (1 - quantile)
+    share = jnp.minimum(1.3 * odds**0.8 * count**-0.2, odds) + 0.5 / count
+    u = residual * odds / (share * scale)
+    inside = jnp.where(seen, jnp.maximum(1 - u**2 / 2, 0) ** 2, 0).sum() * (15 / 16 / 2**0.5) / count
+    return jnp.maximum(scale * jnp.clip(share / (inside + 1e-30), 0.25, 4.0), floor)
+
+
+def likelihood_step(
+    law: QuantileLaw,
+    bounds: tuple[Array, Array],
+    free: Array,
+    y: Array,
+    seen: Array,
+    f: Array,
+    q: Array,
+    size: Array,
+) -> tuple[Array, Array]:
+    """A Newton step in `(log scale, unconstrained skewness)` on the leave-one-out log density.
+
+    Where that is stationary, so is the evidence of expectation propagation. `free` marks the two that move.
+    The path is tightly coupled to both, so the step allows for a shift of it, which is returned too.
+    """
+    here = jnp.stack([jnp.log(law.scale), skewness_to(law.skewness, bounds)])
+    delta = 0.01 if y.dtype == jnp.float64 else 0.1
+    stencil = jnp.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1], [1, 1]], y.dtype)
+
+    def totals(point: Array) -> Array:
+        skewness = skewness_from(point[1], bounds)
+        tilt = replace(law, scale=jnp.exp(point[0]), skewness=skewness).tilt(y, f, q, size)
+        value, score, curvature = (jnp.where(seen, part, 0).sum() for part in tilt)
+        return jnp.stack([value + skewness_log_prior(skewness, bounds), score, curvature])
+
+    value, score, curvature = lax.map(totals, here[None] + delta * stencil).T
+    gradient, drag = ((part[1:3] - part[3:5]) / (2 * delta) * free for part in (value, score))
+    own = jnp.where(free, (2 * value[0] - value[1:3] - value[3:5]) / delta**2, 1)
+    cross = (value[1] + value[2] - value[0] - value[5]) / delta**2 * free.all()
+    information = jnp.diag(own - cross) + cross - drag[:, None] * drag[None] / (curvature[0] + 1e-12)
+    values, vectors = jnp.linalg.eigh(information)
+    step = vectors @ (vectors.T @ gradient / jnp.maximum(jnp.abs(values), 1)) * free
+    step = step / jnp.maximum(1, 3 * jnp.abs(step).max())
+    return step, (drag * step).sum() / (curvature[0] + 1e-12)

@@ -1,0 +1,81 @@
+"""Run any sampler in chunks, keeping running moments so that memory does not grow with the draws.
+
+A sampler is a pair of functions: `init(key, target) -> state`, and
+`step(key, target, state, index) -> (state, draw)`, where `index` counts sweeps from 0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from dqlm_jax.base.linalg import outer
+from dqlm_jax.base.trees import Array
+
+
+class Draw(NamedTuple):
+    scalars: dict[str, Array]
+    """Hyperparameters."""
+    statistics: dict[str, Array]
+    paths: dict[str, Array]
+    """One value a time. "path" is the signal."""
+    states: Array
+
+
+class Sampler(NamedTuple):
+    init: Callable[..., Any]
+    step: Callable[..., tuple[Any, Draw]]
+
+
+class Moments(NamedTuple):
+    """Running means, and sums of squared deviations, by Welford's update."""
+
+    count: Array
+    states: Array
+    states_square: Array
+    paths: dict[str, Array]
+    path_square: Array
+
+    def add(self, draw: Draw) -> Moments:
+        count = self.count + 1
+        before, path_before = draw.states - self.states, draw.paths["path"] - self.paths["path"]
+        shrink = 1 - 1 / count
+        return Moments(
+            count,
+            self.states + before / count,
+            self.states_square + shrink * outer(before, before),
+            jax.tree.map(lambda mean, x: mean + (x - mean) / count, self.paths, draw.paths),
+            self.path_square + shrink * path_before**2,
+        )
+
+
+def chain_key(stream: Array) -> Array:
+    """A key from three integers: the seed, the quantile's stream and the chain."""
+    return jax.random.fold_in(jax.random.fold_in(jax.random.key(stream[0]), stream[1]), stream[2])
+
+
+def start_chain(target: Any, stream: Array, *, sampler: Sampler) -> Any:
+    return sampler.init(jax.random.fold_in(chain_key(stream), 2**31 - 1), target)
+
+
+def run_chunk(
+    target: Any, state: Any, stream: Array, first: Array, count: Array, *, sampler: Sampler, capacity: int
+) -> tuple[Any, Moments, Draw]:
+    """Make `count` sweeps, at most `capacity`. Returns the state, the chunk's moments, and its draws without states."""
+    key = chain_key(stream)
+    sweep = jax.jit(lambda state, index: sampler.step(jax.random.fold_in(key, index), target, state, index))
+    like = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), sweep.eval_shape(state, first)[1])
+    states, path = like.states, like.paths["path"]
+    empty = Moments(jnp.zeros((), path.dtype), states, outer(states, states), like.paths, path)
+    rows = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), like._replace(states=None))
+
+    def body(row: Array, carry: tuple[Any, Moments, Draw]) -> tuple[Any, Moments, Draw]:
+        state, draw = sweep(carry[0], first + row.astype(first.dtype))
+        rows = jax.tree.map(lambda all_, x: all_.at[row].set(x), carry[2], draw._replace(states=None))
+        return state, carry[1].add(draw), rows
+
+    return lax.fori_loop(0, count, body, (state, empty, rows))

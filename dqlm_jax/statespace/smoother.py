@@ -1,0 +1,70 @@
+"""The backward pass. It inverts nothing, so static states and singular noise are ordinary cases."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from dqlm_jax.base.linalg import matmul, matvec, outer
+from dqlm_jax.base.trees import Array
+from dqlm_jax.statespace.filter import Filtered, Trace
+from dqlm_jax.statespace.space import StateSpace, join_steps, split_steps
+
+
+class Smoothed(NamedTuple):
+    """The signal given all sites, and given all but its own (the cavity)."""
+
+    mean: Array
+    variance: Array
+    cavity_mean: Array
+    cavity_variance: Array
+
+
+class Backward(NamedTuple):
+    kr: Array
+    kNk: Array
+    r: Array
+    N: Array
+    """`r` and `N` include the observations of their own time; `kr` and `kNk` count only later ones."""
+
+
+def backward(space: StateSpace, trace: Trace) -> Backward:
+    """De Jong's recursion. Under `jit`, `N` is not computed unless a variance is used."""
+    transition, constant, varying = split_steps(space, transposed=True)
+
+    def absorb(state: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], Any]:
+        (r, N), (F, k, g, h) = state, row
+        Nk = matvec(N, k)
+        kr, kNk = (k * r).sum(), (k * Nk).sum()
+        side = h * (0.5 * (1 + h * kNk) * F - Nk)
+        return (r + F * (g - h * kr), N + outer(F, side) + outer(side, F)), (kr, kNk)
+
+    def retreat(state: tuple[Array, Array], row: tuple[Any, ...]) -> tuple[tuple[Array, Array], Backward]:
+        step = join_steps(constant, row[0])
+        rows = (step.F, *row[1:])
+        (r, N), seen = absorb(state, rows) if step.F.ndim == 1 else lax.scan(absorb, state, rows, reverse=True)
+        return (transition.times(step.G, r), transition.sandwich(step.G, N)), Backward(*seen, r, N)
+
+    end = (jnp.zeros_like(space.m0), jnp.zeros_like(space.C0))
+    return lax.scan(retreat, end, (varying, trace.k, trace.g, trace.h), reverse=True)[1]
+
+
+def smooth(filtered: Filtered) -> Smoothed:
+    """Moments of the signal. Memory is O(T p)."""
+    f, q, _, g, h = filtered.trace
+    kr, kNk, _, _ = backward(filtered.space, filtered.trace)
+    eps = jnp.finfo(q.dtype).eps
+    kept = jnp.maximum(1 - h * q, eps)
+    mean = f + q * g + kept * kr
+    rest = jnp.maximum(q - kept * kNk, eps * q)
+    cavity_variance = rest / (1 + h * jnp.maximum(kNk, 0))
+    return Smoothed(mean, kept * rest, mean - cavity_variance * (g - h * kr), cavity_variance)
+
+
+def smooth_states(filtered: Filtered) -> tuple[Array, Array]:
+    """Means and covariances of the whole state. Memory is O(T p²)."""
+    _, _, r, N = backward(filtered.space, filtered.trace)
+    R = filtered.R
+    return filtered.a + matvec(R, r), R - matmul(matmul(R, N), R)

@@ -1,0 +1,1 @@
+"""Choosing what a model leaves open: by gradient, and by a first look at the data."""

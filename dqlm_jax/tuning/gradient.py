@@ -1,0 +1,127 @@
+"""Gradient descent on the filter's forecast loss."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+
+from dqlm_jax.base.trees import Array, select
+from dqlm_jax.model.template import Params, Template, assemble
+from dqlm_jax.quantile.calibration import calibrated_scale
+from dqlm_jax.statespace.assimilate import assimilate
+from dqlm_jax.statespace.filter import signal_ahead
+
+
+class Objective(NamedTuple):
+    """One tuning problem. `start` is unconstrained (see `constrain`), and is the centre of the penalty."""
+
+    template: Template
+    given: Params
+    start: Params
+    width: Params
+    """The sd of the normal penalty on each. Its weight is fixed, so it matters on short series only."""
+    law: Any
+    y: Array
+    size: Array
+    scored: Array
+    """Which observations count. The first ones tell more about the prior than about the hyperparameters."""
+    floor: Array
+    """The least calibrated scale; NaN if the scale is fixed."""
+
+
+class Descent(NamedTuple):
+    position: Any
+    carry: Any
+    loss: Array
+    rejected: Array
+
+
+def stationary(partial: Array) -> Array:
+    """Autoregressive coefficients from partial autocorrelations (the Durbin-Levinson recursion)."""
+    coefficients = partial[:1]
+    for k in range(1, len(partial)):
+        coefficients = jnp.concatenate([coefficients - partial[k] * coefficients[::-1], partial[k : k + 1]])
+    return coefficients
+
+
+def constrain(free: Params) -> Params:
+    maps: dict[str, Callable[[Array], Array]] = {
+        "discount": jax.nn.sigmoid,
+        "decay": jax.nn.sigmoid,
+        "coefficients": lambda x: stationary(jnp.tanh(x)),
+    }
+    return {key: maps.get(key.rpartition(".")[2], jnp.exp)(value) for key, value in free.items()}
+
+
+def descend(
+    loss: Callable[[Any, Any], tuple[Array, Any]], start: Any, carry: Any, retreat: Any, steps: Array, rate: float = 0.35
+) -> Descent:
+    """Adam on `loss(position, carry) -> (value, carry)`, with a step that falls linearly to 0.
+
+    A step that makes the loss or its gradient non-finite, or the loss much worse, is taken back and later
+    steps are halved. While no point has been finite, the position moves by `retreat` instead.
+    """
+    adam = optax.scale_by_adam(b1=0.6, b2=0.9, eps=1e-3)
+
+    def step(index: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        position, moments, good, direction, caution = state
+        (value, new_carry), gradient = jax.value_and_grad(loss, has_aux=True)(position, good.carry)
+        finite = jnp.isfinite(value) & jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(gradient)))
+        accept = finite & ~(value > good.loss + 0.25 * jnp.abs(good.loss) + 10)
+        direction, moments = select(accept, adam.update(gradient, moments), (direction, moments))
+        good = select(accept, Descent(position, new_carry, value, good.rejected), good._replace(rejected=good.rejected + 1))
+        lost = ~jnp.isfinite(good.loss)
+        caution = jnp.where(accept | lost, caution, caution / 2)
+        size = rate * caution * (1 - (index + 1) / steps).astype(value.dtype)
+        onward = jax.tree.map(lambda x, d: x - size * d, good.position, direction)
+        return select(lost, jax.tree.map(jnp.add, position, retreat), onward), moments, good, direction, caution
+
+    dtype = jax.tree.leaves(start)[0].dtype
+    nothing = Descent(start, carry, jnp.asarray(jnp.inf, dtype), jnp.int32(0))
+    first = (start, adam.init(start), nothing, jax.tree.map(jnp.zeros_like, start), jnp.ones((), dtype))
+    return lax.fori_loop(0, steps, step, first)[2]
+
+
+def _split(task: Objective, free: Params, law: Any) -> tuple[Params, Any]:
+    """The model's hyperparameters, and the law with those of its own that are being tuned."""
+    values = constrain(free)
+    own = {key[1:]: values.pop(key) for key in list(values) if key.startswith(".")}
+    return task.given | values, replace(law, **own)
+
+
+def tune(task: Objective, steps: Array, *, horizon: int | None, engine: Any = assimilate) -> tuple[Params, Any, Descent]:
+    """Minimise the check loss `horizon` steps ahead, or with `horizon=None` maximise the evidence.
+
+    Under the check loss, a free scale is recalibrated on the forecast errors at each step.
+    Keys of `task.start` that begin with a dot name fields of the law.
+    """
+
+    def loss(free: Params, law: Any) -> tuple[Array, Any]:
+        params, tuned_law = _split(task, free, law)
+        filtered = engine(assemble(task.template, params), tuned_law, task.y, task.size)
+        penalty = sum((((free[key] - task.start[key]) / task.width[key]) ** 2).sum() for key in free) / 2
+        if horizon is None:
+            return penalty - jnp.where(task.scored, filtered.outputs.log_density, 0).sum(), law
+        y = jnp.where(task.scored, task.y, 0)
+        unit = lax.stop_gradient(task.law.scale)
+        error = jnp.where(task.scored, y - signal_ahead(filtered, horizon), 0) / unit
+        # A wild value keeps its gradient, but is capped in the sum, which it would otherwise drown.
+        fixed = lax.stop_gradient(error)
+        error = jnp.clip(fixed, -1e3, 1e3) + (error - fixed)
+        # Rounding the kink makes the result vary smoothly with the data.
+        check = (law.quantile - 0.5) * error + 0.5 * jnp.sqrt(error**2 + 0.01)
+        residual = lax.stop_gradient((y - filtered.trace.f) / task.size)
+        scale = calibrated_scale(residual, task.scored, law.quantile, law.scale, task.floor)
+        law = replace(law, scale=jnp.where(jnp.isnan(task.floor), law.scale, jnp.sqrt(scale * law.scale)))
+        return penalty + jnp.where(task.scored, check, 0).sum(), law
+
+    calmer = {"discount": 1.0, "sd": -1.0, "decay": -0.5}
+    retreat = {key: jnp.full_like(x, calmer.get(key.rpartition(".")[2], 0.0)) for key, x in task.start.items()}
+    result = descend(loss, task.start, task.law, retreat, steps)
+    return *_split(task, result.position, result.carry), result
