@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from dqlm_jax.base.fixed_point import Iterate, Solution, solve
 from dqlm_jax.base.trees import Array
@@ -74,7 +75,11 @@ def expectation_propagation(
         smoothed = mean, variance, cavity_mean, cavity_variance = smooth(filtered)
         current = law_at(point)
         if skewed:
-            step, shift = likelihood_step(current, bounds, free, y, seen, cavity_mean, cavity_variance, size)
+            step, shift = lax.cond(
+                free.any(),
+                lambda: likelihood_step(current, bounds, free, y, seen, cavity_mean, cavity_variance, size),
+                lambda: (jnp.zeros_like(point), jnp.zeros_like(point[0])),
+            )
         else:
             scale = calibrated_scale((y - cavity_mean) / size, seen, law.quantile, current.scale, floor)
             step, shift = jnp.log(scale / current.scale) * jnp.array([1, 0], y.dtype) * free, 0

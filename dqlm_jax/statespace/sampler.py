@@ -46,7 +46,7 @@ def sample_path(key: Array, filtered: Filtered, sites: Sites) -> Path:
     origin = space.m0 + matvec(psd_root(space.C0), z_states[0])
     w = _disturbances(space, z_states[1:], filtered.noise)
     kept = 1 / (1 + sites.precision * trace.q)
-    pull = (sites.shift + jnp.sqrt(sites.precision) * z_sites) * kept
+    pull = (sites.shift + jnp.sqrt(jnp.maximum(sites.precision, 0)) * z_sites) * kept
     if space.offset is not None:
         pull = pull - trace.h * space.offset
     if space.drift is not None:

@@ -1,0 +1,1 @@
+"""Turn what users pass into arrays on a regular calendar."""

@@ -1,0 +1,228 @@
+"""Recognise the calendar of a set of times, and continue it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dqlm_jax.base.errors import InputError
+
+_DAY = 86_400_000_000  # microseconds
+_EVERY_DAY = "1111111"
+EQUAL_STEPS = "treat the rows as equal steps with equal_steps=True (--equal-steps)"
+
+
+def show(time: Any) -> str:
+    """A time as a user would write it."""
+    return str(time.date() if isinstance(time, pd.Timestamp) and time == time.normalize() else time)
+
+
+def _microseconds(times: pd.DatetimeIndex) -> np.ndarray:
+    return times.as_unit("us").asi8
+
+
+def _leap_days_before(days: np.ndarray) -> np.ndarray:
+    dates = days.astype("M8[D]")
+    year = (dates.astype("M8[M]") - 2).astype("M8[Y]").astype(int) + 1970  # years that begin on 1 March
+    return year // 4 - year // 100 + year // 400 - 477
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Maps times to whole positions, the first time being 0.
+
+    `kind` is "number"; "clock" (a fixed duration); "day" (wall-clock days, on the days of `weekmask`);
+    "noleap" (days but 29 February); "month"; or "rows", where the times are only labels.
+    """
+
+    kind: str
+    origin: Any
+    step: Any = 1
+    anchor: Any = None
+    """For months: the day, "end", "business_start" or "business_end"."""
+    weekmask: str = _EVERY_DAY
+    clock: int = 0
+    """The time of day, in microseconds."""
+    zone: str | None = None
+    unit: str | None = None
+    """The resolution of the dates, or None if the times are numbers."""
+
+    @property
+    def dated(self) -> bool:
+        return self.unit is not None
+
+    def _ticks(self, times: pd.Index) -> np.ndarray:
+        if not self.dated:
+            return np.asarray(times)
+        if self.kind in ("clock", "rows"):
+            return _microseconds(times)
+        wall = times.tz_localize(None).to_numpy()
+        if self.kind == "month":
+            return wall.astype("M8[M]").astype(int)
+        days = wall.astype("M8[D]")
+        if self.kind == "noleap":
+            return days.astype(int) - _leap_days_before(days.astype(int))
+        return np.busday_count(np.datetime64(0, "D"), days, weekmask=self.weekmask)
+
+    def times(self, positions: np.ndarray) -> pd.Index:
+        ticks = self.origin + self.step * np.asarray(positions)
+        if not self.dated:
+            return pd.Index(ticks)
+        if self.kind in ("clock", "rows"):
+            dates = pd.DatetimeIndex(ticks.astype("M8[us]"))
+            return (dates if self.zone is None else dates.tz_localize("UTC").tz_convert(self.zone)).as_unit(self.unit)
+        if self.kind == "month":
+            first, last = ticks.astype("M8[M]").astype("M8[D]"), (ticks + 1).astype("M8[M]").astype("M8[D]") - 1
+            if self.anchor in ("business_start", "business_end"):
+                edge, roll = (first, "forward") if self.anchor == "business_start" else (last, "backward")
+                days = np.busday_offset(edge, 0, roll=roll)  # type: ignore[call-overload]
+            else:
+                days = last if self.anchor == "end" else np.minimum(first + self.anchor - 1, last)
+        elif self.kind == "noleap":
+            year, day = np.divmod(ticks - 59, 365)
+            days = (year * 12 + 2).astype("M8[M]").astype("M8[D]") + day
+        else:
+            days = np.busday_offset(np.datetime64(0, "D"), ticks, roll="forward", weekmask=self.weekmask)
+        dates = pd.DatetimeIndex(days.astype("M8[us]") + self.clock)
+        if self.zone is not None:
+            dates = dates.tz_localize(self.zone, ambiguous=np.ones(len(dates), bool), nonexistent="shift_forward")
+        return dates.as_unit(self.unit)
+
+    def conform(self, times: Any) -> pd.Index:
+        """`times` as this calendar's type, in its time zone."""
+        try:
+            if not self.dated:
+                return pd.Index(pd.to_numeric(np.asarray(times) if not isinstance(times, pd.DatetimeIndex) else "date"))
+            if pd.api.types.is_numeric_dtype(pd.Index(times)):
+                raise TypeError
+            dates = pd.DatetimeIndex(times)
+            if dates.tz is None and self.zone is not None:
+                return dates.tz_localize(self.zone, ambiguous="infer")
+            return dates.tz_convert(self.zone) if self.zone else dates.tz_localize(None)
+        except (TypeError, ValueError) as error:
+            kind = "dates" if self.dated else "numbers"
+            raise InputError(f"The times of the series are {kind}, and {show(times[0])} is not one of them.") from error
+
+    def place(self, times: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest position of each time, and whether the time is on the calendar."""
+        times = self.conform(times)
+        exact = (self._ticks(times) - self.origin) / self.step
+        positions = np.rint(exact).astype(np.int64)
+        fits = np.abs(exact - positions) < (0.02 if self.kind == "number" and isinstance(self.step, float) else 1e-9)
+        if self.kind == "noleap":
+            fits &= ~((times.month == 2) & (times.day == 29))
+        elif self.kind == "day" and self.weekmask != _EVERY_DAY:
+            fits &= np.is_busday(times.tz_localize(None).to_numpy().astype("M8[D]"), weekmask=self.weekmask)
+        return positions, fits
+
+    def locate(self, times: Any) -> np.ndarray:
+        positions, fits = self.place(times)
+        if not fits.all():
+            raise InputError(f"{show(times[int(fits.argmin())])} is not on the calendar of the series, which is {self}.")
+        return positions
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        """The natural seasonal periods, in steps."""
+        if self.kind == "clock":
+            found = [_DAY / self.step * days for days in (1, 7, 365.25)]
+        elif self.kind == "day":
+            week = self.weekmask.count("1")
+            found = [week / self.step, 365.25 * week / 7 / self.step]
+        else:
+            found = {"noleap": [7.0, 365.0], "month": [12 / self.step]}.get(self.kind, [])
+        return tuple(round(period, 4) for period in found if period >= 2)
+
+    def __str__(self) -> str:
+        if self.kind == "day" and self.weekmask != _EVERY_DAY:
+            return "business days" if self.weekmask == "1111100" else f"{self.weekmask.count('1')} days a week"
+        if self.kind == "clock":
+            return f"every {pd.Timedelta(self.step, 'us')}".replace("0 days ", "") if self.step != _DAY // 24 else "hourly"
+        known = {("day", 1): "daily", ("day", 7): "weekly", ("month", 1): "monthly", ("month", 3): "quarterly"}
+        known |= {("month", 12): "yearly", ("noleap", 1): "daily without 29 February"}
+        other = {"number": f"steps of {self.step:g}", "rows": "rows as equal steps"}
+        return known.get((self.kind, self.step)) or other.get(self.kind, f"every {self.step} {self.kind}s")
+
+
+def _common_step(ticks: np.ndarray) -> int | None:
+    """The step of a regular grid with gaps: it divides every gap, and is itself a common one."""
+    gaps = np.diff(ticks)
+    step = int(np.gcd.reduce(gaps)) if len(gaps) else 1
+    return step if not len(gaps) or (gaps.min() > 0 and np.mean(gaps == step) >= 0.3) else None
+
+
+def _month_anchor(wall: pd.DatetimeIndex) -> Any:
+    """How dates sit in their months, or None if they are not monthly."""
+    day, left = wall.day.to_numpy(), (wall.days_in_month - wall.day).to_numpy()
+    if len(wall) > 1 and not 24 <= np.diff(wall.to_numpy().astype("M8[D]")).astype(int).min():
+        return None
+    if (left == 0).all():
+        return "end"
+    if (day == np.minimum(day.max(), day + left)).all():
+        return int(day.max())
+    if (wall.dayofweek < 5).all() and (left.max() <= 4 or day.max() <= 5):
+        return "business_end" if left.max() <= 4 else "business_start"
+    return int(np.median(day)) if np.ptp(day) <= 3 and len(wall) > 3 else None
+
+
+def _dated(times: pd.DatetimeIndex) -> Calendar | None:
+    wall = times.tz_localize(None)
+    zone = None if times.tz is None else getattr(times.tz, "key", None) or str(times.tz)
+    days, clock = np.divmod(_microseconds(wall), _DAY)
+    shared: dict[str, Any] = {"zone": zone, "unit": times.unit}
+    candidates = []
+    if len(times) == 1 or np.diff(days).min() > 0:
+        shared["clock"] = int(np.median(clock))
+        if len(times) > 1 and np.diff(days).min() >= 24 and (anchor := _month_anchor(wall)) is not None:
+            candidates.append(Calendar("month", 0, anchor=anchor, **shared))
+        if np.ptp(clock) <= _DAY // 24 and np.isin(clock - clock[0], np.array([-1, 0, 1]) * _DAY // 24).all():
+            if _common_step(days) == 1:
+                used = np.bincount((days + 3) % 7, minlength=7) > 0
+                if not used.all() and (days[-1] - days[0] >= 20 or (used.tolist() == [1] * 5 + [0] * 2 and len(days) > 5)):
+                    candidates.append(Calendar("day", 0, weekmask="".join(str(int(u)) for u in used), **shared))
+                leaps = np.diff(_leap_days_before(days))
+                if leaps.any() and (np.diff(days)[leaps > 0] == 2).all() and (wall.day[1:][leaps > 0] == 1).all():
+                    candidates.append(Calendar("noleap", 0, **shared))
+            candidates.append(Calendar("day", 0, **shared))
+    candidates.append(Calendar("clock", 0, zone=zone, unit=times.unit))
+    for calendar in candidates:
+        ticks = calendar._ticks(times)
+        if (step := _common_step(ticks)) is not None:
+            return Calendar(**(vars(calendar) | {"origin": int(ticks[0]), "step": step}))
+    return None
+
+
+def recognise(times: pd.Index) -> Calendar:
+    """The calendar of sorted, distinct times."""
+    values = np.asarray(times)
+    if isinstance(times, pd.DatetimeIndex):
+        calendar = _dated(times)
+    elif values.dtype.kind in "iu":
+        step = _common_step(values)
+        calendar = None if step is None else Calendar("number", int(values[0]), step)
+    else:
+        gaps = np.diff(values) if len(values) > 1 else np.ones(1)
+        steps = np.rint(gaps / np.median(gaps[gaps < 1.5 * gaps.min()]))
+        calendar = Calendar("number", float(values[0]), float(gaps.sum() / steps.sum()))
+        calendar = calendar if np.mean(steps == 1) >= 0.3 and calendar.place(times)[1].all() else None
+    if calendar is None:
+        gaps = np.diff(_microseconds(times) if isinstance(times, pd.DatetimeIndex) else values)
+        at = int(np.argmin(gaps))
+        raise InputError(
+            f"The times follow no regular calendar (the closest two are {show(times[at])} and {show(times[at + 1])}). "
+            f"Aggregate them, as with y.resample('D').mean(), or {EQUAL_STEPS}."
+        )
+    return calendar
+
+
+def as_rows(times: pd.Index) -> Calendar:
+    """Equal steps. Later times go on from the last at the median gap."""
+    dated = isinstance(times, pd.DatetimeIndex)
+    ticks = _microseconds(times) if dated else np.asarray(times)
+    gaps = np.diff(ticks)
+    step = np.sort(gaps[gaps > 0])[(gaps > 0).sum() // 2].item() if (gaps > 0).any() else 1
+    zone = str(times.tz) if dated and times.tz is not None else None
+    return Calendar("rows", ticks[-1].item() - step * (len(ticks) - 1), step, zone=zone, unit=times.unit if dated else None)

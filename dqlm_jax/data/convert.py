@@ -1,0 +1,121 @@
+"""pandas, polars, xarray, arrays and lists, as pandas objects and floats."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dqlm_jax.base.errors import InputError
+from dqlm_jax.data.calendar import show
+
+
+def library(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def as_times(index: pd.Index) -> pd.Index | None:
+    """An index as dates or numbers; None if it only labels rows."""
+    if isinstance(index, pd.MultiIndex):
+        raise InputError("The series has a MultiIndex. Select one series, or use dq.fit_panel for many.")
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if isinstance(index, pd.TimedeltaIndex):
+        return pd.Index(index.total_seconds())
+    if isinstance(index, pd.DatetimeIndex):
+        return index
+    if pd.api.types.is_numeric_dtype(index):
+        values = index.to_numpy(float, na_value=np.nan)
+        return pd.Index(values.astype(np.int64) if np.all(values == np.rint(values)) else values)
+    labels = index.astype(str)
+    if labels.str.fullmatch(r"\d{1,6}").all():
+        return labels.astype(np.int64)
+    if not labels.str.contains(r"\d{4}|\d+[/.-]\d+[/.-]\d+").any():
+        return None
+    from dqlm_jax.data.dates import parse_times
+
+    return parse_times(pd.Series(labels), "the index")
+
+
+def as_series(y: Any) -> pd.Series:
+    """One series. Where it has no times, the index is the default `RangeIndex`."""
+    if library(y) == "xarray":
+        y = y.squeeze(drop=True) if y.ndim > 1 else y
+        if getattr(y, "ndim", 0) != 1:
+            raise InputError("An xarray series has one dimension, its time. Use dq.fit_panel for a cube.")
+        y = pd.Series(y.values, y.get_index(y.dims[0]), name=y.name)
+    elif library(y) == "polars":
+        y = as_frame(y) if hasattr(y, "columns") else pd.Series(y.to_numpy(), name=y.name or None)
+    if isinstance(y, pd.DataFrame):
+        y = as_frame(y)
+        if y.shape[1] != 1:
+            raise InputError(
+                f"y has the columns {', '.join(map(str, y.columns[:8]))}. Pass one of them, or use dq.fit_panel."
+            )
+        y = y.iloc[:, 0]
+    if isinstance(y, pd.Series):
+        return y
+    if y is None or isinstance(y, str | bytes | Mapping):
+        raise InputError(f"y must be a series, an array or a list of numbers; got {type(y).__name__}.")
+    try:
+        array = np.ma.filled(y.astype(float), np.nan) if np.ma.isMaskedArray(y) else np.asarray(y)
+    except ValueError as error:
+        raise InputError("y must be a flat sequence of numbers.") from error
+    if array.size != max(array.shape, default=1) and array.size:
+        raise InputError(f"y has shape {array.shape}. Pass one series, or use dq.fit_panel for many.")
+    return pd.Series(array.reshape(-1))
+
+
+def as_frame(X: Any, names: tuple[str, ...] = ()) -> pd.DataFrame:
+    """A table with text column names. One without an index of times is indexed by its only date column, if any."""
+    if library(X) == "polars":
+        X = pd.DataFrame({part.name: part.to_numpy() for part in (X.get_columns() if hasattr(X, "columns") else [X])})
+    elif library(X) == "xarray":
+        X = X.to_dataframe() if hasattr(X, "data_vars") else X.to_pandas()
+    if isinstance(X, pd.Series):
+        X = X.to_frame(names[0] if len(names) == 1 and X.name is None else X.name)
+    elif not isinstance(X, pd.DataFrame):
+        try:
+            if isinstance(X, Mapping):
+                X = pd.DataFrame({key: v if isinstance(v, pd.Series) else np.atleast_1d(v) for key, v in X.items()})
+            else:
+                X = pd.DataFrame(np.asarray(X))
+                named = len(names) == X.shape[1] and not all(name.isdigit() for name in names)
+                X = X.set_axis(list(names), axis=1) if named else X
+        except ValueError as error:
+            raise InputError(f"X must be a table, a mapping of equally long columns or a 2-D array: {error}") from error
+    X = X.set_axis([str(name) for name in X.columns], axis=1)
+    dates = [name for name, dtype in X.dtypes.items() if dtype.kind == "M"]
+    return X.set_index(dates[0]) if len(dates) == 1 and is_default(X.index) else X
+
+
+def is_default(index: pd.Index) -> bool:
+    """Whether an index only counts rows from 0."""
+    return index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index)))
+
+
+def as_floats(values: pd.Series, what: str) -> np.ndarray:
+    """Floats with NaN for missing. Text and infinities are refused, naming the first."""
+
+    def refuse(row: int, problem: str, remedy: str) -> InputError:
+        where = f"row {row}" + ("" if is_default(values.index) else f" ({show(values.index[row])})")
+        return InputError(f"{what} has {problem} at {where}. {remedy}")
+
+    if values.dtype.kind in "Mmc":
+        raise InputError(f"{what} holds {values.dtype} values, not real numbers.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        numbers = values if values.dtype.kind in "fiub" else pd.to_numeric(values.astype(object), errors="coerce")
+    floats = numbers.to_numpy(float, na_value=np.nan, copy=True)
+    text = np.isnan(floats) & values.notna().to_numpy()
+    if text.any():
+        text &= ~values.astype(str).str.strip().str.lower().isin(["", "nan"]).to_numpy()
+    if text.any():
+        row = int(text.argmax())
+        raise refuse(row, f"the text {str(values.iloc[row])!r}", "Correct it, or make it NaN to mark it missing.")
+    if np.isinf(floats).any():
+        raise refuse(int(np.isinf(floats).argmax()), "an infinite value", "Make it NaN to mark it missing.")
+    return floats

@@ -1,0 +1,37 @@
+"""Four real series that ship with the package. docs/data.md gives their sources."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from dqlm_jax.base.errors import choice
+
+__all__ = ["coal", "nile", "path", "seattle", "ukgas"]
+
+
+def path(name: str) -> Path:
+    """The CSV file of a bundled data set."""
+    return Path(__file__).with_name(choice("data set", name, ("coal", "nile", "seattle", "ukgas")) + ".csv")
+
+
+def nile() -> pd.Series:
+    """Annual flow of the Nile at Aswan, 1871 to 1970, in 10⁸ m³. From Cobb (1978), by way of R's `datasets`."""
+    return pd.read_csv(path("nile"), index_col="year")["flow"]
+
+
+def ukgas() -> pd.Series:
+    """Quarterly UK gas use, 1960 to 1986, in million therms. From Durbin and Koopman (2001), by way of R's `datasets`."""
+    return pd.read_csv(path("ukgas"), index_col="date", parse_dates=True)["gas"]
+
+
+def coal() -> pd.Series:
+    """Yearly counts of British coal-mine disasters, 1851 to 1962. From Jarrett (1979), by way of R's `boot`."""
+    return pd.read_csv(path("coal"), index_col="year")["accidents"]
+
+
+def seattle() -> pd.DataFrame:
+    """Daily Seattle weather, 2012 to 2015: precipitation (mm), temp_max and temp_min (°C), and wind (m/s).
+
+    Public-domain observations of the US National Oceanic and Atmospheric Administration, by way of vega-datasets.
+    """
+    return pd.read_csv(path("seattle"), index_col="date", parse_dates=True)

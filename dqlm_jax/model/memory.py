@@ -1,0 +1,128 @@
+"""Short memory: regressors made from the series' own past.
+
+A latent autoregression lets the quantile chase each observation, which spoils its coverage. Regressing on
+what the past predicts, as quantile autoregression does (Koenker and Xiao, 2006), keeps it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.trees import Array
+from dqlm_jax.model.component import Columns, Component
+from dqlm_jax.model.linear import stack_columns
+
+MEAN, SPREAD, VALUE, ERROR, STALE = (f"memory:{name}" for name in ("mean", "spread", "value", "error", "stale"))
+_RESPONSES = 1024
+
+
+def baseline_design(t: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    """A constant, time in thousands of steps, then cosines and sines."""
+    angle = 2 * np.pi * np.outer(t, frequencies)
+    return np.column_stack([np.ones(len(t)), t / 1000, np.cos(angle), np.sin(angle)])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Memory(Component):
+    """Lets the quantile depend on the recent past, through two regressors that the fit builds.
+
+    Args:
+        mean: The anomaly that an autoregression predicts for this time.
+        volatility: A moving average of that prediction's recent absolute errors. It scales the errors too.
+    """
+
+    mean: bool = True
+    volatility: bool = True
+    recall: dict[str, Any] | None = field(default=None, repr=False)
+    """The recursion's constants, in standardised units. A fit estimates them."""
+
+    def __post_init__(self) -> None:
+        if not (self.mean or self.volatility):
+            raise InputError("Memory needs mean or volatility.")
+        super().__post_init__()
+
+    @property
+    def states(self) -> list[str]:
+        return ["mean"] * self.mean + ["volatility"] * self.volatility
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return (MEAN,) * self.mean + (SPREAD,) * self.volatility
+
+    @property
+    def _constants(self) -> dict[str, Any]:
+        if self.recall is None:
+            raise InputError("Memory builds its regressors inside dq.fit. Elsewhere, use a Regression on lagged values.")
+        return self.recall
+
+    def matrices(self, columns: Columns) -> tuple[Array, Array]:
+        return stack_columns(columns, self.inputs), np.eye(self.size)
+
+    def typical(self, columns: Columns) -> np.ndarray:
+        return np.array([1 / max(self._constants["anomaly"], self._constants["error"])] * self.mean + [1.0] * self.volatility)
+
+    def default_prior(self, columns: Columns, magnitude: float) -> tuple[np.ndarray, np.ndarray]:
+        sds = [0.5] * self.mean + [3 * self._constants["error"]] * self.volatility
+        return np.array([1.0] * self.mean + [0.0] * self.volatility), np.diag(np.square(sds))
+
+    def responses(self, count: int) -> np.ndarray:
+        """The effect of one error on the anomaly 0, 1, 2, ... steps later."""
+        phi = np.asarray(self._constants["lags"])[::-1]
+        psi = np.zeros(len(phi) + count)
+        psi[len(phi)] = 1
+        for k in range(1, count):
+            psi[len(phi) + k] = phi @ psi[k : len(phi) + k]
+        return psi[len(phi) :]
+
+    def unseen(self, columns: Columns) -> np.ndarray:
+        """The variance that missing values leave in the predicted anomaly, over that of one error."""
+        stale = np.abs(columns[STALE]).astype(int)
+        psi = self.responses(min(int(stale.max()), _RESPONSES) + 1)
+        return (np.cumsum(psi**2) - 1)[np.minimum(stale, _RESPONSES)]
+
+    def sizes(self, columns: Columns) -> np.ndarray:
+        """The multiplier of the observation scale."""
+        return (1 + columns[SPREAD] * self.volatility) * np.sqrt(1 + self.unseen(columns))
+
+    def extend(self, past: Columns | None, y: np.ndarray, first: int) -> dict[str, np.ndarray]:
+        """The columns for standardised `y`, which begins at position `first`. Only the end of `past` is read.
+
+        Each row of the regressors uses earlier rows alone. A missing value, or a lone wild one, is replaced
+        by its prediction.
+        """
+        c = self._constants
+        phi, typical, decay, share, limit = np.asarray(c["lags"])[::-1], c["error"], c["decay"], c["share"], c["limit"]
+        anomaly = y - baseline_design(first + np.arange(len(y)), np.asarray(c["frequencies"])) @ np.asarray(c["baseline"])
+        order = len(phi)
+        values = np.zeros(order + len(y))
+        error, stale = typical, _RESPONSES
+        if past is not None:
+            tail = past[VALUE][-order:]
+            values[order - len(tail) : order] = tail
+            error, stale = past[ERROR][-1], past[STALE + ":next"][-1]
+        rows = []
+        for t, x in enumerate(anomaly.tolist()):
+            mean, spread = c["constant"] + float(phi @ values[t : t + order]), typical + share * (error - typical)
+            miss, before = abs(x - mean), stale
+            if miss != miss or (miss > limit * (1 + abs(stale)) ** 0.5 and 0 <= stale < _RESPONSES):
+                # A negative count marks a rejected value: if the next is as far off, the level has moved.
+                x, stale, miss = mean, (abs(stale) + 1) * (1 if miss != miss else -1), spread
+            else:
+                stale, miss = 0, min(miss, limit) if stale == 0 else spread
+            values[t + order], error = x, decay * error + (1 - decay) * miss
+            rows.append((mean, spread / typical - 1, x, error, before, stale))
+        return dict(zip((MEAN, SPREAD, VALUE, ERROR, STALE, STALE + ":next"), np.array(rows).T, strict=True))
+
+    def drift_back(self, columns: Columns, horizon: int) -> Any:
+        """Yield, for h = 1 to `horizon`, the regressors of each time as they were predicted h steps before it."""
+        c = self._constants
+        errors, psi = columns[VALUE] - columns[MEAN], self.responses(horizon)
+        mean, persistence = columns[MEAN], c["decay"] + (1 - c["decay"]) * c["share"]
+        for lag in range(horizon):
+            if lag:
+                mean = mean - psi[lag] * np.roll(errors, lag)
+            yield stack_columns({MEAN: mean, SPREAD: persistence**lag * np.roll(columns[SPREAD], lag)}, self.inputs)

@@ -1,0 +1,81 @@
+"""Is the fit calibrated, are its errors independent, and did it converge?"""
+
+from __future__ import annotations
+
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dqlm_jax.plots.style import ACCENT, DATA, INK, by_quantile, canvas, tidy, wall
+
+_GUIDE = {"color": DATA, "linewidth": 0.8, "linestyle": ":"}
+
+
+def _hits(y: pd.Series, table: pd.DataFrame) -> list[tuple[Any, np.ndarray, Any]]:
+    seen = y.notna().to_numpy()
+    return [(p, (y.to_numpy() < rows["mean"].to_numpy())[seen] * 1.0, colour) for p, rows, colour in by_quantile(table)]
+
+
+def _coverage(axes: Any, smoothed: list[Any], ahead: list[Any]) -> None:
+    grid, count = np.linspace(0, 1, 101), len(ahead[0][1])
+    reach = 1.96 * np.sqrt(grid * (1 - grid) / count)
+    axes.fill_between(grid, -reach, reach, color="0.9", linewidth=0, label="95% range by chance")
+    for hits, marker, colour, label in ((smoothed, "o", INK, "smoothed"), (ahead, "x", ACCENT, "one step ahead")):
+        axes.plot([p for p, _, _ in hits], [x.mean() - p for p, x, _ in hits], marker, color=colour, markersize=5, label=label)
+    axes.axhline(0, **_GUIDE)
+    axes.set(title="Calibration", xlabel="quantile", ylabel="share below, less the quantile")
+    axes.legend(frameon=False, fontsize=8)
+
+
+def _autocorrelation(axes: Any, each: list[tuple[np.ndarray, Any]], what: str) -> None:
+    count = len(each[0][0])
+    lags = np.arange(1, int(np.clip(count // 4, 1, 30)) + 1)
+    axes.axhspan(-1.96 / np.sqrt(count), 1.96 / np.sqrt(count), color="0.9", linewidth=0)
+    for x, colour in each:
+        x = x - x.mean()
+        axes.plot(lags, [x[k:] @ x[:-k] / (x @ x + 1e-300) for k in lags], ".-", color=colour, linewidth=0.7, markersize=4)
+    axes.set(title=f"Autocorrelation of one-step {what}", xlabel="lag")
+
+
+def _convergence(axes: Any, progress: Any) -> None:
+    if isinstance(progress, pd.DataFrame):
+        for _, rows, colour in by_quantile(progress):
+            axes.semilogy(rows["iteration"], rows["change"].clip(lower=1e-12), ".-", color=colour, linewidth=0.8)
+        axes.set(title="Convergence", xlabel="iteration", ylabel="change, in posterior sds")
+        axes.xaxis.get_major_locator().set_params(integer=True)
+    else:
+        axes.plot(progress.T, linewidth=0.5, alpha=0.8)
+        axes.set(title="Chains of the signal at mid-series", xlabel="draw")
+
+
+def draw(y: pd.Series, smoothed: pd.DataFrame, ahead: pd.DataFrame, pit: np.ndarray | None, progress: Any, figure: Any) -> Any:
+    """With `pit` the panels judge a whole predictive law; without, each quantile's exceedances."""
+    figure = canvas(figure, 10, 6.2 if progress is not None else 3.3)
+    panels = figure.subplots(2, 2).ravel() if progress is not None else figure.subplots(1, 3)
+    time = y.dropna().index
+    if pit is None:
+        hits = _hits(y, ahead)
+        _coverage(panels[0], _hits(y, smoothed), hits)
+        hits = [hits[i] for i in np.unique(np.linspace(0, len(hits) - 1, 5).round().astype(int))]
+        width = max(len(time) // 8, 1)
+        for p, x, colour in hits:
+            panels[1].plot(wall(time), pd.Series(x).rolling(width, center=True).mean(), color=colour, linewidth=1)
+            panels[1].axhline(p, **(_GUIDE | {"color": colour}))
+        panels[1].set_title(f"Share below the one-step quantile, {width} at a time")
+        _autocorrelation(panels[2], [(x, colour) for _, x, colour in hits], "exceedances")
+    else:
+        scores = np.array([NormalDist().inv_cdf(u) for u in np.clip(pit, 1e-9, 1 - 1e-9)])
+        panels[0].hist(pit, 10, (0, 1), density=True, color=INK, edgecolor="white")
+        panels[0].axhline(1, **_GUIDE)
+        panels[0].set(title="Calibration", xlabel="one-step PIT")
+        panels[1].plot(wall(time), scores, ".", color=INK, markersize=3)
+        panels[1].set_title("One-step normal scores")
+        _autocorrelation(panels[2], [(scores, INK)], "scores")
+    if progress is not None:
+        _convergence(panels[3], progress)
+    for index, axes in enumerate(panels):
+        tidy(axes, time if index == 1 else None)
+        axes.title.set_fontsize(10)
+    return figure

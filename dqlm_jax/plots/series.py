@@ -1,0 +1,79 @@
+"""Estimates over time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dqlm_jax.plots.style import ACCENT, DATA, INK, band, by_quantile, canvas, legend, plain, tidy, wall, within
+
+
+def _points(axes: Any, y: pd.Series) -> None:
+    size = float(np.clip(3000 / max(len(y), 1), 2, 12))
+    axes.scatter(wall(y.index), y, s=size, color=DATA, alpha=0.35 if len(y) > 3000 else 0.55, linewidths=0, rasterized=True)
+
+
+def _frame(axes: Any, y: pd.Series, tables: list[pd.DataFrame]) -> None:
+    """Limits that hold the data and the means, and as much of the bands as leaves those readable."""
+    values = np.concatenate([y.dropna(), *(table["mean"] for table in tables)])
+    if len(values) and (reach := np.ptp(values)) > 0:
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(low, values.min() - 0.5 * reach), min(high, values.max() + 0.5 * reach))
+
+
+def estimates(y: pd.Series, past: pd.DataFrame, future: pd.DataFrame | None, window: Any, figure: Any) -> Any:
+    figure = canvas(figure, 10, 4)
+    axes, past = figure.subplots(), within(past, window)
+    y = y if window is None else y[(y.index >= window[0]) & (y.index <= window[1])]
+    _points(axes, y)
+    levels = past["quantile"].unique().tolist() if "quantile" in past else [None]
+    named = [levels[i] for i in np.unique(np.linspace(0, len(levels) - 1, 5).round().astype(int))] if levels else []
+    for quantile, rows, colour in by_quantile(past):
+        label = "mean" if quantile is None else f"{quantile:g} quantile" if len(levels) < 4 else f"{quantile:g}"
+        band(axes, rows, colour, len(levels) <= 5, label=label if quantile in named else None, **({"linewidth": 0.6} if len(levels) > 9 else {}))
+    if future is not None:
+        axes.axvline(wall(past["time"]).max() if len(past) else wall(future["time"]).min(), color=DATA, linewidth=0.8, linestyle=":")
+        for _, rows, colour in by_quantile(future):
+            band(axes, rows, colour, len(levels) <= 5, linestyle="--" if len(levels) <= 9 else "-", linewidth=1.4 if len(levels) <= 9 else 0.6)
+    _frame(axes, y, [past] if future is None else [past, future])
+    axes.set_ylabel(plain(y.name))
+    axes.margins(x=0.01)
+    tidy(axes, y.index)
+    legend(axes)
+    return figure
+
+
+def components(table: pd.DataFrame, window: Any, figure: Any) -> Any:
+    table = within(table, window)
+    names, count = table["component"].unique(), table["quantile"].nunique() if "quantile" in table else 1
+    figure = canvas(figure, 10, 0.6 + 1.8 * len(names))
+    panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+    for axes, name in zip(panels, names, strict=True):
+        for quantile, rows, colour in by_quantile(table[table["component"] == name]):
+            band(axes, rows, colour, count <= 5, label=None if quantile is None or count > 5 else f"{quantile:g} quantile")
+        axes.set_ylabel(plain(name))
+        axes.margins(x=0.01)
+        tidy(axes, table["time"])
+    legend(panels[0])
+    figure.align_ylabels()
+    return figure
+
+
+def changes(y: pd.Series, estimate: pd.DataFrame, probability: pd.Series, blocks: pd.Series, figure: Any) -> Any:
+    figure = canvas(figure, 10, 5)
+    panels = figure.subplot_mosaic([["fit", "blocks"], ["change", "blocks"]], width_ratios=[4, 1], height_ratios=[3, 2])
+    _points(panels["fit"], y)
+    band(panels["fit"], estimate, INK)
+    panels["fit"].set_ylabel(plain(y.name))
+    panels["change"].sharex(panels["fit"])
+    panels["change"].vlines(wall(probability.index), 0, probability, color=ACCENT, linewidth=1.6)
+    panels["change"].set(ylabel="chance of a change", ylim=(0, min(1.02, 1.2 * probability.max() + 0.02)))
+    likely = blocks[blocks > 1e-3 * blocks.max()]
+    panels["blocks"].bar(likely.index, likely, color=INK)
+    panels["blocks"].set(xlabel="blocks", ylabel="posterior probability")
+    panels["blocks"].xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    for name, axes in panels.items():
+        tidy(axes, None if name == "blocks" else y.index)
+    return figure

@@ -1,0 +1,1 @@
+"""The `Fit` object, and the tables behind its methods."""

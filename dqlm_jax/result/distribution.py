@@ -1,0 +1,70 @@
+"""A whole distribution at each time, from a grid of quantiles."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dqlm_jax.base.errors import InputError
+from dqlm_jax.data.scaling import box_cox, inverse_box_cox
+from dqlm_jax.distributions.special import check_loss
+
+_GRID = (np.arange(400) + 0.5) / 400
+
+
+def _logit(u: Any) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return np.log(u) - np.log1p(-np.asarray(u))
+
+
+@dataclass(frozen=True, eq=False)
+class QuantileDistribution:
+    """The quantile function is linear in the logit of the probability between the fitted quantiles.
+
+    It goes on so beyond them, which gives exponential tails. Arguments broadcast against a last axis of time.
+    """
+
+    time: pd.Index
+    quantiles: np.ndarray
+    values: np.ndarray
+    """Shape (quantile, time)."""
+    power: float | None = None
+    """Interpolate on this Box-Cox scale."""
+
+    def __post_init__(self) -> None:
+        if len(self.quantiles) < 2:
+            raise InputError("A distribution needs a fit of at least two quantiles; ten or more describe it well.")
+
+    def _segment(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Where the segment after knot `index` begins, in logit and in value, and its slope."""
+        knots, values, times = _logit(self.quantiles), box_cox(self.values, self.power), np.arange(len(self.time))
+        index = np.clip(index, 0, len(knots) - 2)
+        return knots[index], values[index, times], (values[index + 1, times] - values[index, times]) / np.diff(knots)[index]
+
+    def ppf(self, probability: Any) -> np.ndarray:
+        u = np.asarray(probability, float) + np.zeros(len(self.time))
+        if not ((u > 0) & (u < 1)).all():
+            raise InputError("A probability must lie strictly between 0 and 1.")
+        knot, value, slope = self._segment(np.searchsorted(self.quantiles, u) - 1)
+        return inverse_box_cox(value + slope * (_logit(u) - knot), self.power)
+
+    def cdf(self, y: Any) -> np.ndarray:
+        y = np.asarray(y, float) + np.zeros(len(self.time))
+        knot, value, slope = self._segment((y[..., None, :] >= self.values).sum(-2) - 1)
+        with np.errstate(all="ignore"):
+            gap = box_cox(y if self.power is None else np.maximum(y, 0), self.power) - value
+            return 0.5 + 0.5 * np.tanh((knot + np.where(gap == 0, 0, gap / slope)) / 2)
+
+    def mean(self) -> np.ndarray:
+        return self.ppf(_GRID[:, None]).mean(0)
+
+    def crps(self, y: Any) -> np.ndarray:
+        """The continuous ranked probability score: twice the check loss, integrated over the quantiles."""
+        return 2 * check_loss(np.asarray(y, float) - self.ppf(_GRID[:, None]), _GRID[:, None]).mean(0)
+
+    def sample(self, draws: int, seed: int = 0) -> np.ndarray:
+        """Independent across times; `Fit.sample_paths` keeps their dependence."""
+        return self.ppf(np.random.default_rng(seed).uniform(1e-12, 1 - 1e-12, (draws, len(self.time))))

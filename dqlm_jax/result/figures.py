@@ -1,0 +1,47 @@
+"""Gather the tables that each kind of figure needs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dqlm_jax.base.errors import choice
+from dqlm_jax.methods.problem import SIZE
+from dqlm_jax.plots import diagnostics, series
+
+
+def _observations(fit: Any) -> Any:
+    """What the smoothed estimate is comparable with: counts become rates, unless quantiles were fitted."""
+    size = fit._problem.series.columns.get(SIZE)
+    if not fit.quantiles and fit.likelihood in ("pareto", "beta"):
+        return fit.y * np.nan
+    return fit.y if size is None or fit.quantiles else fit.y / size
+
+
+def _progress(fit: Any) -> Any:
+    tracks, problem = fit._smoothed, fit._problem
+    if "trace" in tracks[0].info:
+        return fit.trace()
+    if "probe" in tracks[0].draws:
+        probe = tracks[len(tracks) // 2].draws["probe"]
+        return probe[:, :, probe.shape[2] // 2] * problem.layout.spread + problem.layout.centre
+    return None
+
+
+def draw(fit: Any, kind: str, steps: int | None, X: Any, window: Any, figure: Any) -> Any:
+    if window is not None:
+        window = tuple(fit._problem.series.calendar.conform(list(window)))
+    if choice("kind of plot", kind, ("fit", "forecast", "components", "diagnostics")) == "components":
+        return series.components(fit.components(), window, figure)
+    if kind == "diagnostics":
+        pit = None if fit.quantiles else fit.residuals()["pit"].dropna().to_numpy()
+        return diagnostics.draw(fit.y, fit.smoothed(), fit.one_step(), pit, _progress(fit), figure)
+    if kind == "forecast":
+        steps = steps or int(np.clip(len(fit.y) // 10, 3, 60))
+    future = None if steps is None else fit.forecast(steps, X)
+    if kind == "forecast" and future is not None and steps:
+        window = window or (fit.y.index[-min(len(fit.y), max(4 * steps, 30))], future["time"].max())
+        if not fit.quantiles:
+            return series.estimates(fit.y, fit.one_step(), future, window, figure)
+    return series.estimates(_observations(fit), fit.smoothed(), future, window, figure)

@@ -1,0 +1,88 @@
+"""Extending a fit: new observations, probability transforms and sample paths."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dqlm_jax.base.trees import Array
+from dqlm_jax.data.series import Series
+from dqlm_jax.methods import dispatch, horizons
+from dqlm_jax.methods.problem import Job, Problem, Track
+from dqlm_jax.methods.tune import first_look
+from dqlm_jax.model.layout import pad_rows
+from dqlm_jax.result import estimates
+from dqlm_jax.result.bands import to_data
+from dqlm_jax.result.distribution import QuantileDistribution
+from dqlm_jax.result.draws import Sample, replicates
+
+
+def joined(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
+    return {name: np.concatenate([first[name], part]) for name, part in second.items()} if first else second
+
+
+def updated(jobs: list[Job], later: Series) -> tuple[Problem, tuple[Track, ...]]:
+    """Filter only the new observations. What was smoothed no longer holds, and is dropped."""
+    problem, tracks = jobs[0].problem, []
+    for job, track in zip(jobs, dispatch.advance(jobs, later), strict=True):
+        dispatch.check_finite(problem, later, track.online)
+        info = dict(track.info)
+        if "log_evidence" in info:
+            info["log_evidence"] = info["log_evidence"] + track.online["log_density"].sum(dtype=float)
+        tracks.append(replace(track, online=joined(job.track.online, track.online), info=info, draws={}))
+    return replace(problem, series=problem.series.followed_by(later)), tuple(tracks)
+
+
+def whole_online(jobs: list[Job]) -> list[dict[str, Any]]:
+    """One-step records for all times, filtering those that the tracks do not hold."""
+    problem, records = jobs[0].problem, [job.track.online for job in jobs]
+    lacking = len(problem) - len(records[0].get("mean", ()))
+    if not lacking:
+        return records
+    head = problem.series if lacking == len(problem) else problem.series[:lacking]
+    filtered = [track.online for track in dispatch.advance(jobs, head)]
+    for record in filtered:
+        dispatch.check_finite(problem, head, record)
+    return [joined(early, late) if late else early for early, late in zip(filtered, records, strict=True)]
+
+
+def _cdf(law: Any, y: Array, f: Array, q: Array, size: Array) -> Array:
+    return law.cdf(y, f, q, size)
+
+
+def pit(job: Job, record: dict[str, Any]) -> np.ndarray:
+    """The one-step predictive CDF at each observation. For counts it is the midpoint of the jump."""
+    problem = job.problem
+    if "pit" in record:
+        return np.where(np.isnan(problem.y), np.nan, record["pit"])
+    if problem.options.for_quantiles:
+        span = problem.whole
+        f, q = (pad_rows(record[name], len(span.y)) for name in ("mean", "variance"))
+        return problem.options.placement.run(_cdf, job.track.law, span.y, f, q, span.size)[: len(problem)]
+    law, y = estimates.observation_law(problem, job.track, problem.series, record), np.nan_to_num(problem.y, nan=1.0)
+    counts = problem.options.likelihood in ("poisson", "binomial", "negative_binomial")
+    return np.where(np.isnan(problem.y), np.nan, (law.cdf(y) + law.cdf(y - 1)) / 2 if counts else law.cdf(y))
+
+
+def sample_paths(jobs: list[Job], future: Series, margins: QuantileDistribution | None, draws: int, seed: int) -> np.ndarray:
+    """Future observations, shape (draw, step). With `margins`, the model supplies only their dependence over time."""
+    rng = np.random.default_rng(seed)
+    job = min(jobs, key=lambda job: abs(getattr(job.track.law, "quantile", 0.5) - 0.5))
+    problem, track = job.problem, job.track
+    signal = horizons.signal_paths(job, future, max(draws, 200), seed).astype(float)
+    if margins is None:
+        factor = np.ones((len(signal), 1))
+        if learned := track.carry.get("law"):
+            factor = np.sqrt(learned["ratio"] * learned["dof"] / rng.chisquare(learned["dof"], factor.shape))
+            mean = horizons.signal_forecasts([job], future)[0]
+            signal = mean + (signal - mean) * factor
+        scalars = {"scale": track.law.scale * factor.T} if hasattr(track.law, "scale") else {}
+        return to_data(problem, replicates(job, Sample(signal[None], scalars, factor), problem.sizes(future), rng)[0, :draws])
+    noise = first_look(problem).noise * rng.normal(size=signal.shape)
+    if problem.memory is not None and problem.memory.mean:
+        size = 2 * len(future)
+        noise = np.fft.irfft(np.fft.rfft(noise, size) * np.fft.rfft(problem.memory.responses(len(future)), size))[:, : len(future)]
+    ranks = (signal + noise).argsort(0).argsort(0)
+    return margins.ppf((ranks + rng.uniform(0.001, 0.999, ranks.shape)) / len(ranks))[:draws]

@@ -1,0 +1,79 @@
+"""The summary table of a fit, its warnings and its repr."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from dqlm_jax.data.calendar import show
+from dqlm_jax.data.scaling import fill_value
+from dqlm_jax.distributions.special import check_loss
+from dqlm_jax.methods import dispatch
+from dqlm_jax.methods.problem import Problem, Track
+from dqlm_jax.result.bands import Band
+from dqlm_jax.result.draws import log_jacobian
+from dqlm_jax.result.structure import law_values, scale_unit
+
+_DIAGNOSTICS = ("iterations", "importance_ess", "r_hat", "ess", "divergences")
+
+
+def log_evidence(problem: Problem, track: Track) -> float | None:
+    return float(track.info["log_evidence"] + log_jacobian(problem).sum()) if "log_evidence" in track.info else None
+
+
+def summary(problem: Problem, tracks: tuple[Track, ...], smoothed: Band | None) -> pd.DataFrame:
+    rows, y = [], problem.series.y
+    seen = ~np.isnan(problem.y)
+    for index, quantile in enumerate(problem.quantiles or [None]):
+        track = tracks[index if problem.options.for_quantiles else 0]
+        law = {name: float(value) for name, value in law_values(track).items()}
+        row = {"quantile": quantile, "scale": law.pop("scale", np.nan) * scale_unit(problem)}
+        row["skewness"] = law.pop("skewness", 0.0 if problem.options.for_quantiles else np.nan)
+        if smoothed is not None and quantile is not None:
+            residual = (y - smoothed.mean[index])[seen]
+            row |= {"coverage": float(np.mean(residual < 0)), "check_loss": float(check_loss(residual, quantile).mean())}
+        row |= {"converged": dispatch.converged(track), "log_evidence": log_evidence(problem, track)} | law
+        row |= {name: np.asarray(track.info[name]).item() for name in _DIAGNOSTICS if name in track.info}
+        if "ess" in track.online:
+            row["ess"] = float(track.online["ess"].min())
+        rows.append({name: value for name, value in row.items() if value is not None and value == value})
+    return pd.DataFrame(rows)
+
+
+def doubts(problem: Problem, tracks: tuple[Track, ...], smoothed: Band | None) -> tuple[str, ...]:
+    """Every reason to doubt the fit. One that several quantiles share is given once."""
+    y, seen = problem.series.y, ~np.isnan(problem.y)
+    count, found = int(seen.sum()), {}
+    if (code := fill_value(y)) is not None:
+        found[f"The value {code:g} looks like a code for missing data. If it is, make it NaN, or pass --na-values={code:g}."] = []
+    for index, track in enumerate(tracks):
+        reasons = dispatch.doubts(problem, track)
+        p = problem.quantiles[index] if problem.options.for_quantiles else None
+        if p is not None and smoothed is not None:
+            residual, slack = (y - smoothed.mean[index])[seen], 0.0
+            if len(np.unique(y[seen])) < 0.5 * count:
+                slack = 2 * smoothed.sd[index][seen]  # with ties, a share can jump past the quantile
+            below, at_most = np.mean(residual < -slack), np.mean(residual <= slack)
+            allowed = 0.01 + 3 * np.sqrt(p * (1 - p) / count)
+            if count * min(p, 1 - p) < 3:
+                reasons.append(f"Too extreme for {count} observations: under 3 are expected beyond it, so it rests on the model.")
+            elif not below - allowed <= p <= at_most + allowed:
+                remedy = "Use likelihood='al'" if problem.options.likelihood == "exal" else "Let the evolution be tuned under method='ep'"
+                reasons.append(f"The coverage is off: {np.mean(residual < 0):.1%} of the data lie below the fit. {remedy} for a calibrated one.")
+        for reason in reasons:
+            found.setdefault(reason, []).extend([] if p is None else [f"{p:g}"])
+    return tuple(f"Quantile {', '.join(levels)}: {reason}" if levels else reason for reason, levels in found.items())
+
+
+def describe(problem: Problem, table: pd.DataFrame | None, warnings: tuple[str, ...]) -> str:
+    series, options = problem.series, problem.options
+    missing = int(np.isnan(series.y).sum())
+    lines = [
+        f"Fit of {series.name}: {len(series):,} steps ({series.calendar}), {show(series.time[0])} to {show(series.time[-1])}"
+        + f", {missing:,} missing" * bool(missing),
+        f"Model: {problem.layout.model!r}",
+        f"Likelihood {options.likelihood!r}, method {options.method!r}"
+        + ("" if problem.power is None else f", Box-Cox power {problem.power:g}"),
+        "Updated; summary() smooths it again." if table is None else table.to_string(index=False, max_rows=12, float_format="{:.4g}".format),
+    ]
+    return "\n".join(lines + [f"Warning: {warning}" for warning in warnings])

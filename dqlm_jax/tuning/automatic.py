@@ -1,0 +1,192 @@
+"""The automatic model: a level, and each of a slope, seasons and short memory that improves one-step forecasts.
+
+Each choice compares least-squares forecasts under a penalty for the added terms, so no candidate is compiled.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dqlm_jax.model.component import Component, Model
+from dqlm_jax.model.linear import Regression, Trend
+from dqlm_jax.model.memory import Memory, baseline_design
+from dqlm_jax.model.seasonal import Seasonal
+from dqlm_jax.tuning.pilot import anomalies, best_smoothing, least_squares, moving_average, robust_square, usable
+
+_GUESSED_PERIODS = (4.0, 7.0, 12.0, 24.0, 52.0, 365.25)
+_LEAST_FOR_MEMORY = 40
+
+
+def frequencies_of(model: Model) -> np.ndarray:
+    seasons = [part for part in model if isinstance(part, Seasonal)]
+    return np.array([k / s.period for s in seasons for k in s.harmonics or range(1, int(s.period // 2) + 1)])
+
+
+def has_slope(model: Model) -> bool:
+    return any(isinstance(part, Trend) and part.order > 1 for part in model)
+
+
+def _capped(x: np.ndarray) -> np.ndarray:
+    """Heavy tails pulled in, so that sums of squares can be compared."""
+    centre = np.median(x)
+    reach = 4 * np.abs(x - centre).mean()
+    return np.clip(x, centre - reach, centre + reach)
+
+
+def _harmonics(t: np.ndarray, y: np.ndarray, controls: np.ndarray, period: float, most: int, penalty: float) -> int:
+    """How many harmonics of `period` pay their `penalty` a coefficient, beside the controls."""
+    scores = []
+    for count in range(most + 1):
+        design = np.column_stack([controls, baseline_design(t, np.arange(1, count + 1) / period)])
+        if design.shape[1] > len(y) / 2 and count:
+            break
+        errors = _capped(y - design @ least_squares(design, y))
+        scores.append(len(y) * np.log(errors @ errors + 1e-12) + penalty * min(2 * count, period - 1))
+    return int(np.argmin(scores))
+
+
+def _seasons(y: np.ndarray, periods: tuple[float, ...], guessed: bool) -> list[Seasonal]:
+    """Seasons in the level or in the spread, shortest period first."""
+    found: list[Seasonal] = []
+    t = usable(y)[0]
+    penalty = np.log(len(t)) + 2 if guessed else min(np.log(len(t)), 4.5)
+    for period in periods:
+        if t[-1] - t[0] + 1 < (3 if guessed else 1.5) * period or len(t) < 12:
+            continue
+        x = anomalies(y, frequencies_of(Model(tuple(found))), True)[0]
+        controls = moving_average(x, np.array([1.0, 0.3, 0.03])).T
+        most = int(min(period // 2, 10 if period <= 200 else 4))
+        count = _harmonics(t, x, controls, period, most, penalty)
+        design = np.column_stack([controls, baseline_design(t, np.arange(1, count + 1) / period)])
+        size = np.sqrt(np.abs(x - design @ least_squares(design, x)))
+        controls = moving_average(size, np.array([0.3, 0.05])).T
+        count = max(count, _harmonics(t, size, controls, period, min(most, 2), penalty + 1.5))
+        if count:
+            found.append(Seasonal(period, count))
+    return found
+
+
+def _drifts(x: np.ndarray) -> bool:
+    """Whether the series keeps moving one way, judged on the medians of ten stretches."""
+    if len(x) < 12:
+        return False
+    steps = np.diff([np.median(part) for part in np.array_split(x, 10)])
+    return bool(abs(steps.mean()) * 3 > 2.5 * steps.std(ddof=1) + 1e-9)
+
+
+def _remembers(x: np.ndarray) -> tuple[bool, bool]:
+    """Whether an autoregression clearly beats a moving level in noise, and whether a moving slope does."""
+    size = float(np.abs(best_smoothing(x).errors).mean()) + 1e-9
+    single, double = best_smoothing(x, size=size), best_smoothing(x, double=True, size=size)
+    best = np.inf
+    means = moving_average(x, np.array([1.0, 0.5, 0.2, 0.08, 0.03, 0.01]))[:, 1:]
+    for slow in means[1:]:
+        for columns in ([means[0], slow], [means[0]], [slow]):
+            design = np.column_stack([np.ones(len(slow)), *columns])
+            coefficients = least_squares(design, x[1:])
+            errors = x[1:] - design @ coefficients
+            coefficients = least_squares(design, x[1:], 1 / np.maximum(np.abs(errors), 2 * size))
+            if (coefficients[1:] >= 0).all():
+                best = min(best, robust_square(x[1:] - design @ coefficients, size))
+    margin = np.exp((2 * np.log(len(x)) + 4) / len(x))
+    bends = double.loss * margin < min(single.loss, best)
+    if bends and double.gain < 0.5:
+        return False, True
+    return bool(best * margin < single.loss or single.gain > 0.7), False
+
+
+def _lag_basis(count: int, periods: list[float]) -> np.ndarray:
+    """Rows of weights on lags 1, 2, ...: single lags, short averages, and the same time in earlier seasons."""
+    spans = [(1, 1)] + [(2, 2)] * (count >= 100) + [(3, 3), (4, 7), (8, 25)] * (count >= 400)
+    for period in (int(p) for p in periods if float(p).is_integer() and p <= 168 and count >= 6 * p):
+        spans += [(period, period), (period + 1, period + 1)]
+    lags = np.arange(1, max(last for _, last in spans) + 1)
+    return np.array([((lags >= first) & (lags <= last)) / (last - first + 1) for first, last in dict.fromkeys(spans)])
+
+
+def _autoregression(x: np.ndarray, periods: list[float]) -> tuple[np.ndarray, float, np.ndarray]:
+    """Robust lag weights and constant, made stable, and their errors."""
+    basis = _lag_basis(len(x), periods)
+    order = basis.shape[1]
+    windows, target = np.lib.stride_tricks.sliding_window_view(x[:-1], order)[:, ::-1], x[order:]
+    design, weight = np.column_stack([np.ones(len(target)), windows @ basis.T]), None
+    for _ in range(4):
+        coefficients = least_squares(design, target, weight)
+        miss = np.abs(target - design @ coefficients)
+        weight = 1 / np.maximum(miss, miss.mean() + 1e-12)
+    lags = coefficients[1:] @ basis
+    radius = max(np.abs(np.roots(np.append(1, -lags))).max(initial=0), 1)
+    lags = lags / radius ** np.arange(1, order + 1)
+    errors = target - windows @ lags
+    return lags, float(errors.mean()), errors - errors.mean()
+
+
+def _volatility(errors: np.ndarray) -> tuple[float, float, float]:
+    """The decay and share of the best moving average of absolute errors, and its gain in Laplace log likelihood."""
+    size = np.abs(errors) + 1e-12
+    size = size / size.mean()
+    gains = np.array([0.5, 0.3, 0.15, 0.06, 0.02])
+    fade = (1 - gains[:, None]) ** np.arange(len(size))
+    recent = moving_average(size, gains) * (1 - fade) + fade
+    shares = np.array([0.3, 0.5, 0.7, 0.85, 0.95])
+    spread = 1 + shares[:, None, None] * (recent - 1)
+    # The square root tempers single large errors, which would otherwise decide alone.
+    root = np.sqrt(size / spread).mean(-1)
+    gain = len(size) * (2 * np.log(np.sqrt(size).mean() / root) - np.log(spread).mean(-1))
+    share, decay = np.unravel_index(gain.argmax(), gain.shape)
+    return float(1 - gains[decay]), float(shares[share]), float(gain.max())
+
+
+def estimate_memory(memory: Memory, model: Model, y: np.ndarray, optional: bool = False) -> Memory | None:
+    """`memory` with its recursion fitted to `y`. If `optional`, a volatility that does not help is dropped."""
+    frequencies = frequencies_of(model)
+    x, baseline = anomalies(y, frequencies, has_slope(model))
+    lags, constant, errors = np.zeros(1), 0.0, x
+    if memory.mean:
+        lags, constant, errors = _autoregression(x, [part.period for part in model if isinstance(part, Seasonal)])
+    elif (smoothing := best_smoothing(x)).gain * len(x) > 10:
+        # Volatility is measured about the moving level, which a long exponential average follows.
+        weights = (1 - smoothing.gain) ** np.arange(int(np.clip(4 / smoothing.gain, 1, 250)))
+        lags, errors = weights / weights.sum(), smoothing.errors
+    decay, share, gain = _volatility(errors)
+    volatility = memory.volatility and (not optional or gain > np.log(len(x)) + 1)
+    if not (memory.mean or volatility):
+        return None
+    error = max(float(np.abs(errors).mean()), 1e-7)
+    recall = {
+        "frequencies": frequencies.tolist(),
+        "baseline": baseline.tolist(),
+        "lags": lags.tolist(),
+        "constant": constant,
+        "anomaly": float(x.std()),
+        "error": error,
+        "limit": 3 * float(np.abs(errors).max()) + 10 * error,
+        "decay": decay,
+        "share": share,
+    }
+    return replace(memory, volatility=bool(volatility), recall=recall)
+
+
+def automatic_model(y: np.ndarray, periods: tuple[float, ...] | None, columns: dict[str, np.ndarray], memory: bool) -> Model:
+    """The model for standardised `y`. With `periods=None` there is no calendar, and common periods are tried."""
+    regression: list[Component] = [Regression(list(columns))] if columns else []
+    if columns:
+        X, (t, values) = np.column_stack(list(columns.values())), usable(y)
+        X = X - X[t].mean(0)
+        rest = y - X @ least_squares(X[t], values) if X.shape[1] < len(t) / 3 else y
+    else:
+        rest = y
+    if np.ptp(usable(rest)[1]) < 1e-9:
+        return Model((Trend(1), *regression))
+    seasons = _seasons(rest, _GUESSED_PERIODS if periods is None else periods, periods is None)
+    frequencies = frequencies_of(Model(tuple(seasons)))
+    slope = _drifts(anomalies(rest, frequencies, False)[0])
+    x = anomalies(rest, frequencies, slope)[0]
+    remembers, bends = _remembers(x) if len(x) >= _LEAST_FOR_MEMORY and np.ptp(x) > 1e-7 else (False, False)
+    model = Model((Trend(2 if slope or bends else 1), *seasons, *regression))
+    if memory and len(x) >= _LEAST_FOR_MEMORY and np.ptp(x) > 1e-7:
+        found = estimate_memory(Memory(mean=remembers), model, y, optional=True)
+        return model if found is None else model + found
+    return model
