@@ -183,3 +183,9 @@ class NegativeBinomial(ChanceFamily):
 
     def noise_variance(self, f: Array, size: Array) -> Array:
         return jnp.log1p(jnp.exp(-f) + 1 / self.shape)
+
+
+def family(name: str, shape: float | None, minimum: float | None) -> Law:
+    if name in ("gamma", "negative_binomial"):
+        return Gamma(shape) if name == "gamma" else NegativeBinomial(shape)
+    return Pareto(minimum or 1.0) if name == "pareto" else {"poisson": Poisson, "binomial": Binomial, "beta": Beta}[name]()

@@ -65,6 +65,9 @@ class Normal(Law):
     def log_prob(self, y: Array, signal: Array, size: Array) -> Array:
         return _normal_log_density(y - signal, self.variance(signal, size))
 
+    def sample(self, key: Array, signal: Array, size: Array) -> Array:
+        return signal + jnp.sqrt(self.variance(signal, size)) * jax.random.normal(key, signal.shape, signal.dtype)
+
     def augment(self, key: Array, residual: Array, size: Array) -> tuple[Array, Array]:
         return jnp.zeros_like(residual), jnp.ones_like(residual)
 

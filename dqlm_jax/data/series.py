@@ -146,8 +146,6 @@ def _rows(order: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def build_series(y: Any, X: Any = None, needs: Needs | None = None, equal_steps: bool = False) -> Series:
-    if isinstance(y, Series):
-        return y
     given, values, times, order = _timed(y, equal_steps)
     if not len(values):
         raise InputError("The series is empty, and a fit needs at least 3 observed values.")

@@ -57,7 +57,7 @@ def _with_size_column(y: Any, X: Any, options: Options) -> tuple[Any, Options]:
 
 def _automatic_columns(y: Any, X: Any, options: Options) -> tuple[str, ...]:
     """The numeric columns of X, other than y itself and the exposure."""
-    if X is None or isinstance(y, Series):
+    if X is None:
         return ()
     frame, values = as_frame(X), as_series(y)
     return tuple(
@@ -79,13 +79,21 @@ def _check_count(series: Series, y: np.ndarray, model: Model) -> None:
         )
 
 
+def read_series(y: Any, model: Any, X: Any, options: Options) -> tuple[Series, Options]:
+    """The series with the columns that the model reads; for the automatic model, all that it may use."""
+    if isinstance(y, Series):
+        return y, options
+    X, options = _with_size_column(y, X, options)
+    extra = dict.fromkeys(_automatic_columns(y, X, options) if model is None else (), False)
+    needs = needs_of(Model(()) if model is None else as_model(model), options)
+    return build_series(y, X, extra | dict(needs), options.equal_steps), options
+
+
 def prepare(y: Any, model: Any, quantiles: Any, X: Any, options: Options) -> Problem:
     levels = check_quantiles(quantiles, options)
-    X, options = _with_size_column(y, X, options)
-    chosen = Model((Trend(1),)) if model is None else without_shared_harmonics(as_model(model))
-    extra = _automatic_columns(y, X, options) if model is None else ()
-    Layout(chosen)
-    series = build_series(y, X, dict.fromkeys(extra, False) | dict(needs_of(chosen, options)), options.equal_steps)
+    chosen = Layout(Model((Trend(1),)) if model is None else without_shared_harmonics(as_model(model))).model
+    series, options = read_series(y, model, X, options)
+    columns = {name: values for name, values in series.columns.items() if name != size_setting(options)}
     series = with_size(series, options)
     check_work(len(series), chosen.size, options.method in (*SAMPLERS, "particle") or any(p.accumulates for p in chosen))
     power = {"log": 0.0, "boxcox": 1.0}.get(options.transform, options.transform)
@@ -99,7 +107,6 @@ def prepare(y: Any, model: Any, quantiles: Any, X: Any, options: Options) -> Pro
     start, spread = location_and_spread(values)
     if model is None:
         periods = series.calendar.periods if series.calendar.dated and series.calendar.kind != "rows" else None
-        columns = {name: series.columns[name] for name in extra}
         chosen = without_shared_harmonics(automatic_model((values - start) / spread, periods, columns, options.for_quantiles))
     chosen = Model(tuple(part.started(values if located else np.exp(values)) if isinstance(part, Growth) else part for part in chosen))
     options = options.with_method(chosen)

@@ -15,7 +15,7 @@ from dqlm_jax.data.scaling import tame
 from dqlm_jax.distributions import exal
 from dqlm_jax.methods.options import LOCATION
 from dqlm_jax.methods.prepare import on_link_scale
-from dqlm_jax.methods.problem import Job, Problem, Track
+from dqlm_jax.methods.problem import Job, Problem, Span, Track
 from dqlm_jax.model.layout import Hyperparameters, pad_rows
 from dqlm_jax.model.linear import Autoregressive, Trend
 from dqlm_jax.model.memory import MEAN, Memory
@@ -77,7 +77,7 @@ def _check_prior_shape(key: str, prior: Any, shape: tuple[int, ...]) -> None:
         raise InputError(f"The prior of the matrix {key} must be an InverseWishart.")
 
 
-def _classical_law(problem: Problem, scale: float, drift: float) -> Any:
+def _classical_law(problem: Problem, scale: float) -> Any:
     options, layout = problem.options, problem.layout
     if options.method == "multiprocess":
         chances = _REGIME_CHANCES | (options.regimes or {})
@@ -97,12 +97,8 @@ def _classical_law(problem: Problem, scale: float, drift: float) -> Any:
         return Normal(scale * (layout.spread if options.fixed_scale else 1 / level) ** (power / 2), power=power, origin=origin)
     if options.likelihood == "student":
         return Student(scale, options.df or 4.0)
-    if options.likelihood in ("gamma", "negative_binomial"):
-        shape = options.shape or float(np.clip(1 / scale**2 + 0.5, 0.5, 1e4 if options.likelihood == "gamma" else 30))
-        return (families.Gamma if options.likelihood == "gamma" else families.NegativeBinomial)(shape)
-    if options.likelihood == "pareto":
-        return families.Pareto(options.minimum or 1.0)
-    return {"poisson": families.Poisson, "binomial": families.Binomial, "beta": families.Beta}[options.likelihood]()
+    guess = float(np.clip(1 / scale**2 + 0.5, 0.5, 1e4 if options.likelihood == "gamma" else 30))
+    return families.family(options.likelihood, options.shape or guess, options.minimum)
 
 
 def _skewness(problem: Problem, quantile: float) -> float | None:
@@ -127,10 +123,10 @@ def start(problem: Problem) -> list[Job]:
     for stream, quantile in enumerate(problem.quantiles if options.for_quantiles else [None]):
         drift = pilot.level_sd if quantile is None or settled else pilot.drift(quantile)
         if quantile is None:
-            law, floor = _classical_law(problem, given or pilot.noise, drift), 0.0
+            law, floor = _classical_law(problem, given or pilot.noise), 0.0
         else:
             law = QuantileLaw(quantile, given or pilot.scale(quantile), _skewness(problem, quantile))
-            floor = 0.1 * quantile * (1 - quantile) * pilot.noise
+            floor = pilot.floor(quantile)
         params = found.given | ({} if settled else _guesses(problem, found, pilot, drift, count))
         jobs.append(Job(problem, Track(params, law, {"floor": floor, "first_scale": getattr(law, "scale", 1.0)}), stream))
     return jobs
@@ -156,11 +152,11 @@ def _unconstrained(key: str, value: np.ndarray) -> np.ndarray:
     return np.log(value / (1 - value)) if name in ("discount", "decay") else np.arctanh(value) if name == "coefficients" else np.log(value)
 
 
-def _objective(job: Job) -> Any:
+def _objective(job: Job, span: Span | None) -> Any:
     from dqlm_jax.tuning.gradient import Objective
 
     problem, track = job.problem, job.track
-    options, law, span = problem.options, track.law, problem.whole
+    options, law, span = problem.options, track.law, span or problem.whole
     free = {key: _unconstrained(key, track.params[key]) for key in problem.layout.hyperparameters().open}
     floor, horizon = np.nan, 1
     if options.for_quantiles:
@@ -169,10 +165,11 @@ def _objective(job: Job) -> Any:
             law, floor = replace(law, skewness=None), track.info["floor"]
         elif not options.fixed_scale:
             floor = track.info["floor"]
-    free |= {f".{name}": np.log(getattr(law, name)) for name in _free_in_law(job)}
+    free |= {f".{name}": np.log(getattr(law, name)) for name in free_in_law(job)}
     width = {key: 1.0 if options.for_quantiles and _is_measured(problem, key) else 2.0 if options.for_quantiles else 4.0 for key in free}
     given = {key: value for key, value in track.params.items() if key not in free}
     rows = pad_rows(scored(problem, horizon), len(span.y), False)
+    rows = rows if span.y.ndim == 1 else rows[:, None] & ~np.isnan(span.y)
     return Objective(span.template, given, free, width, law, span.y, span.size, rows, floor)
 
 
@@ -186,16 +183,19 @@ def tuning_horizon(problem: Problem) -> int:
     return 1 if problem.memory else problem.options.tune_horizon
 
 
-def _free_in_law(job: Job) -> list[str]:
+def free_in_law(job: Job) -> list[str]:
     options, law = job.problem.options, job.track.law
     if options.for_quantiles:
         return []
     return ["scale"] * (hasattr(law, "scale") and not options.fixed_scale) + ["shape"] * (hasattr(law, "shape") and not options.shape)
 
 
-def tune(jobs: list[Job]) -> list[Job]:
-    """Tune what is open, all jobs in one batch: a quantile by its check loss, a classical family by its evidence."""
-    chosen = [i for i, job in enumerate(jobs) if job.problem.layout.hyperparameters().open or _free_in_law(job)]
+def tune(jobs: list[Job], span: Span | None = None) -> list[Job]:
+    """Tune what is open, all jobs in one batch: a quantile by its check loss, a classical family by its evidence.
+
+    `span` replaces the problem's own data, as the vector observations of a joint fit do.
+    """
+    chosen = [i for i, job in enumerate(jobs) if job.problem.layout.hyperparameters().open or free_in_law(job)]
     if not chosen:
         return jobs
     from dqlm_jax.tuning import gradient
@@ -208,7 +208,7 @@ def tune(jobs: list[Job]) -> list[Job]:
         for i in members:
             if not scored(jobs[i].problem, horizon).any():
                 raise InputError(f"Tuning {horizon} steps ahead needs more than {horizon} observations.")
-        tasks = [(_objective(jobs[i]), steps) for i in members]
+        tasks = [(_objective(jobs[i], span), steps) for i in members]
         results = options.placement.map(gradient.tune, tasks, horizon=horizon if options.for_quantiles else None, engine=engine)
         for i, (params, law, descent) in zip(members, results, strict=True):
             track = jobs[i].track

@@ -10,7 +10,7 @@ import pandas as pd
 from dqlm_jax.plots.style import ACCENT, DATA, INK, band, by_quantile, canvas, legend, plain, tidy, wall, within
 
 
-def _points(axes: Any, y: pd.Series) -> None:
+def points(axes: Any, y: pd.Series) -> None:
     size = float(np.clip(3000 / max(len(y), 1), 2, 12))
     axes.scatter(wall(y.index), y, s=size, color=DATA, alpha=0.35 if len(y) > 3000 else 0.55, linewidths=0, rasterized=True)
 
@@ -27,7 +27,7 @@ def estimates(y: pd.Series, past: pd.DataFrame, future: pd.DataFrame | None, win
     figure = canvas(figure, 10, 4)
     axes, past = figure.subplots(), within(past, window)
     y = y if window is None else y[(y.index >= window[0]) & (y.index <= window[1])]
-    _points(axes, y)
+    points(axes, y)
     levels = past["quantile"].unique().tolist() if "quantile" in past else [None]
     named = [levels[i] for i in np.unique(np.linspace(0, len(levels) - 1, 5).round().astype(int))] if levels else []
     for quantile, rows, colour in by_quantile(past):
@@ -64,7 +64,7 @@ def components(table: pd.DataFrame, window: Any, figure: Any) -> Any:
 def changes(y: pd.Series, estimate: pd.DataFrame, probability: pd.Series, blocks: pd.Series, figure: Any) -> Any:
     figure = canvas(figure, 10, 5)
     panels = figure.subplot_mosaic([["fit", "blocks"], ["change", "blocks"]], width_ratios=[4, 1], height_ratios=[3, 2])
-    _points(panels["fit"], y)
+    points(panels["fit"], y)
     band(panels["fit"], estimate, INK)
     panels["fit"].set_ylabel(plain(y.name))
     panels["change"].sharex(panels["fit"])

@@ -74,10 +74,9 @@ def replicates(job: Job, sample: Sample, size: Any, rng: np.random.Generator) ->
     """A standardised observation for each draw of the signal."""
     law, shape = _law_of(job, sample), sample.path.shape
     if not isinstance(law, QuantileLaw):
-        from dqlm_jax.result.families import conditional
+        from dqlm_jax.result.families import conditional, draw_from
 
-        each = conditional(law, sample.path, size)
-        return each.rvs(shape, random_state=rng) if hasattr(each, "rvs") else each.ppf(rng.random(shape))
+        return draw_from(conditional(law, sample.path, size), shape, rng)
     p, rest, shift = job.problem.options.placement.run(_mixture, law)
     error = shift * np.abs(rng.normal(size=shape)) + rng.exponential(size=shape) / p - rng.exponential(size=shape) / rest
     return sample.path + law.scale * size * error

@@ -98,6 +98,10 @@ def conditional(law: Any, signal: np.ndarray, size: np.ndarray) -> Any:
     return _pareto_or_beta(law, stats.expon(scale=1 / value))
 
 
+def draw_from(law: Any, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    return law.rvs(shape, random_state=rng) if hasattr(law, "rvs") else law.ppf(rng.random(shape))
+
+
 def _conjugate(law: Any, f: Any, q: Any) -> Any:
     return law.conjugate(f, q)
 

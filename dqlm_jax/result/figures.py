@@ -5,18 +5,19 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dqlm_jax.base.errors import choice
-from dqlm_jax.methods.problem import SIZE
+from dqlm_jax.methods.problem import SIZE, Problem
 from dqlm_jax.plots import diagnostics, series
 
 
-def _observations(fit: Any) -> Any:
-    """What the smoothed estimate is comparable with: counts become rates, unless quantiles were fitted."""
-    size = fit._problem.series.columns.get(SIZE)
-    if not fit.quantiles and fit.likelihood in ("pareto", "beta"):
-        return fit.y * np.nan
-    return fit.y if size is None or fit.quantiles else fit.y / size
+def comparable(problem: Problem) -> pd.Series:
+    """The observations on the scale of the smoothed estimate: counts become rates, unless quantiles were fitted."""
+    series, size = problem.series, 1.0
+    if not problem.quantiles:
+        size = np.nan if problem.options.likelihood in ("pareto", "beta") else series.columns.get(SIZE, 1.0)
+    return pd.Series(series.y / size, series.time, name=series.name)
 
 
 def _progress(fit: Any) -> Any:
@@ -44,4 +45,4 @@ def draw(fit: Any, kind: str, steps: int | None, X: Any, window: Any, figure: An
         window = window or (fit.y.index[-min(len(fit.y), max(4 * steps, 30))], future["time"].max())
         if not fit.quantiles:
             return series.estimates(fit.y, fit.one_step(), future, window, figure)
-    return series.estimates(_observations(fit), fit.smoothed(), future, window, figure)
+    return series.estimates(comparable(fit._problem), fit.smoothed(), future, window, figure)

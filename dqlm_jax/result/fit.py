@@ -117,7 +117,7 @@ class Fit:
 
     def summary(self) -> pd.DataFrame:
         """One row a quantile. `coverage` is the share of observations under the smoothed quantile."""
-        return summary.summary(self._problem, self._smoothed, self._band if self.quantiles else None)
+        return pd.DataFrame(summary.summary_rows(self._problem, self._smoothed, self._band if self.quantiles else None))
 
     def smoothed(self, level: float = 0.95) -> pd.DataFrame:
         """The estimate at each time, given all the data."""

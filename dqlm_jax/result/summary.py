@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -21,7 +23,7 @@ def log_evidence(problem: Problem, track: Track) -> float | None:
     return float(track.info["log_evidence"] + log_jacobian(problem).sum()) if "log_evidence" in track.info else None
 
 
-def summary(problem: Problem, tracks: tuple[Track, ...], smoothed: Band | None) -> pd.DataFrame:
+def summary_rows(problem: Problem, tracks: tuple[Track, ...], smoothed: Band | None) -> list[dict[str, Any]]:
     rows, y = [], problem.series.y
     seen = ~np.isnan(problem.y)
     for index, quantile in enumerate(problem.quantiles or [None]):
@@ -37,7 +39,7 @@ def summary(problem: Problem, tracks: tuple[Track, ...], smoothed: Band | None) 
         if "ess" in track.online:
             row["ess"] = float(track.online["ess"].min())
         rows.append({name: value for name, value in row.items() if value is not None and value == value})
-    return pd.DataFrame(rows)
+    return rows
 
 
 def doubts(problem: Problem, tracks: tuple[Track, ...], smoothed: Band | None) -> tuple[str, ...]:

@@ -31,7 +31,7 @@ class StateSpace:
     ceiling: Float[Array, " p"] | None = None
     """Discounting stops for a state whose variance has reached this."""
     weight: Float[Array, "T p"] | None = None
-    """Multiplies the sd of the noise `W`."""
+    """Multiplies the sd of the noise."""
     inflation: Float[Array, " T"] | None = None
     """Multiplies the whole prior covariance `R`."""
     drift: Float[Array, "T p"] | None = None
@@ -141,8 +141,7 @@ def predict(space: StateSpace, transition: Transition, step: Step, belief: Belie
     if step.drift is not None:
         a = a + step.drift
     P = transition.sandwich(step.G, belief.C)
-    W = step.W if step.weight is None else step.W * outer(step.weight, step.weight)
-    noise = belief.noise
+    W, noise = step.W, belief.noise
     if space.discount is not None or step.inflation is not None or P.dtype != jnp.float64:
         P = (P + P.T) / 2  # a discount would multiply any rounding asymmetry at every step
     if space.discount is not None:
@@ -152,6 +151,8 @@ def predict(space: StateSpace, transition: Transition, step: Step, belief: Belie
             fresh = fresh * outer(room, room)
         noise = jnp.where(belief.hold, noise, fresh)
         W = W + noise
+    if step.weight is not None:
+        W = W * outer(step.weight, step.weight)
     if step.inflation is not None:
         W = W + (step.inflation - 1) * (P + W)
     return Belief(a, P + W, noise, belief.hold), W

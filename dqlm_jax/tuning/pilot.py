@@ -104,6 +104,10 @@ class Pilot(NamedTuple):
         low, high = np.quantile(self.errors, [quantile - half, quantile + half])
         return max(odds * (high - low) / (2 * half), 0.3 * odds * self.noise)
 
+    def floor(self, quantile: float) -> float:
+        """The least calibrated scale. Ties at the quantile would otherwise drive it to 0."""
+        return 0.1 * quantile * (1 - quantile) * self.noise
+
     def drift(self, quantile: float) -> float:
         """The sd of this quantile's own random walk: the level's, and what the run of exceedances adds."""
         hits = (self.errors > np.quantile(self.errors, quantile)) * 1.0

@@ -1,0 +1,1 @@
+"""Product partition models: the classical one, and the DGLM via PPM of Almeida (2016)."""

@@ -1,0 +1,94 @@
+"""One observation's step when a new block may begin at it, built from the core's predict and correct."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from dqlm_jax.base.linalg import matvec
+from dqlm_jax.base.trees import Array, pytree, select, static
+from dqlm_jax.statespace.assimilate import fill_missing
+from dqlm_jax.statespace.filter import filter_sites
+from dqlm_jax.statespace.smoother import smooth
+from dqlm_jax.statespace.space import (
+    Belief,
+    Sites,
+    StateSpace,
+    correct,
+    initial,
+    join_steps,
+    matching_site,
+    predict,
+    project,
+    split_steps,
+)
+
+
+class PartitionPrior(NamedTuple):
+    """A change at each time with a Beta(a, b) chance, or with the fixed chance `a / (a + b)` if `learns` is 0."""
+
+    a: Array
+    b: Array
+    learns: Array
+
+    def log_odds(self, changes: Array, chances: Array) -> Array:
+        """Of a change, given `changes` among `chances` other times."""
+        return jnp.log(self.a + self.learns * changes) - jnp.log(self.b + self.learns * (chances - changes))
+
+
+@pytree
+class Blocks:
+    """A model whose state takes noise only where a block begins. Within a block it follows `G` alone.
+
+    If `independent`, a new block forgets the past and starts from the prior.
+    """
+
+    space: StateSpace
+    law: Any
+    y: Array
+    size: Array
+    independent: bool = static()
+
+    def step(self, belief: Belief, t: Array, change: Array) -> tuple[Belief, Array, Sites, Array]:
+        """The belief after observation `t`, its log density, its site, and the noise added before it."""
+        space = self.space
+        transition, constant, varying = split_steps(space)
+        step = join_steps(constant, jax.tree.map(lambda part: part[t], varying))
+        if self.independent:
+            belief = select(change, initial(space), belief)
+        weight = jnp.full(space.size, change, belief.m.dtype)
+        prior, noise = predict(space, transition, step._replace(weight=weight), belief)
+        f, q, k = project(prior, step.F, step.offset)
+        y, seen = fill_missing(self.y[t])
+        log_density, g, h = (jnp.where(seen, part, 0) for part in self.law.tilt(y, f, q, self.size[t]))
+        return correct(prior, k, g, h), log_density, matching_site(f, q, g, h), noise
+
+    def given(self, changes: Array) -> tuple[Array, Array, Belief]:
+        """The smoothed signal's mean and variance, and the last belief, under one partition."""
+
+        def advance(belief: Belief, row: tuple[Array, Array]) -> tuple[Belief, Any]:
+            belief, _, site, noise = self.step(belief, *row)
+            return belief, (site, noise)
+
+        space = self.space
+        last, (sites, noise) = lax.scan(advance, initial(space), (jnp.arange(len(changes)), changes))
+        system = replace(space, W=noise, discount=None, inflation=None)
+        if self.independent:
+            G, fresh = jnp.broadcast_to(space.G, noise.shape), changes[:, None, None]
+            drift = jnp.where(changes[:, None], matvec(G, space.m0[None]), 0) + (0 if space.drift is None else space.drift)
+            W = noise + jnp.where(fresh, G @ space.C0[None] @ jnp.swapaxes(G, 1, 2), 0)
+            system = replace(system, G=jnp.where(fresh, 0, G), W=W, drift=drift)
+        smoothed = smooth(filter_sites(system, sites))
+        return smoothed.mean, smoothed.variance, last
+
+
+def product_estimate(blocks: Blocks, partitions: Array) -> tuple[Array, Array, Belief]:
+    """Moments averaged over sampled partitions (Almeida, equation 4.6)."""
+    mean, variance, last = lax.map(blocks.given, partitions, batch_size=16)
+    gap = last.m - last.m.mean(0)[None]
+    belief = Belief(last.m.mean(0), last.C.mean(0) + gap.T @ gap / len(gap), 0 * last.C[0], last.hold[0])
+    return mean.mean(0), variance.mean(0) + mean.var(0), belief

@@ -1,0 +1,88 @@
+"""The classical product partition model, by exact recursion (Barry and Hartigan, 1992)."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from scipy.special import betaln, logsumexp
+
+from dqlm_jax.base.trees import Array
+from dqlm_jax.changepoint.blocks import Blocks, PartitionPrior
+from dqlm_jax.statespace.space import initial
+
+
+class Partitions(NamedTuple):
+    probability: np.ndarray
+    """That a block begins at each time."""
+    blocks: np.ndarray
+    """That there are 0, 1, 2, ... blocks."""
+    log_evidence: float
+    draws: np.ndarray
+    """Sampled partitions, one row each."""
+
+
+def data_factors(blocks: Blocks) -> Array:
+    """Entry (j, i) is the log density of observations i to j as one block, or -inf where i > j."""
+    starts = jnp.arange(len(blocks.y))
+
+    def extend(state: tuple[Array, Array], t: Array) -> tuple[tuple[Array, Array], Array]:
+        beliefs, log_density, _, _ = jax.vmap(blocks.step, (0, None, 0))(state[0], t, starts >= t)
+        total = jnp.where(starts <= t, state[1] + log_density, 0)
+        return (beliefs, total), jnp.where(starts <= t, total, -jnp.inf)
+
+    first = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(starts), *x.shape)), initial(blocks.space))
+    return lax.scan(extend, (first, jnp.zeros_like(blocks.y)), starts)[1]
+
+
+def _backward_chances(factors: np.ndarray, log_odds: float) -> tuple[np.ndarray, float]:
+    """Entry (j, i): the chance that a block ending before j begins at i, if each block has cohesion `exp(log_odds)`."""
+    n = len(factors)
+    total, chances = np.zeros(n + 1), np.zeros((n + 1, n + 1))
+    for j in range(1, n + 1):
+        terms = total[:j] + factors[j - 1, :j] + log_odds
+        weights = np.exp(terms - terms.max())
+        total[j], chances[j, :j] = terms.max() + np.log(weights.sum()), weights / weights.sum()
+    return chances, total[n]
+
+
+def _log_prior(prior: PartitionPrior, counts: np.ndarray, n: int) -> np.ndarray:
+    """Of one partition with each number of blocks."""
+    changes, rest = np.maximum(counts - 1, 0), n - counts
+    if prior.learns:
+        return betaln(prior.a + changes, prior.b + rest) - betaln(prior.a, prior.b)
+    return changes * np.log(prior.a) + rest * np.log(prior.b) - (n - 1) * np.log(prior.a + prior.b)
+
+
+def exact_partitions(factors: np.ndarray, prior: PartitionPrior, draws: int, rng: np.random.Generator) -> Partitions:
+    """The recursion runs at one fixed cohesion. The prior depends on the number of blocks alone, so it is a reweighting."""
+    n, changes = len(factors), 0.0
+    for _ in range(1 + 3 * bool(prior.learns)):
+        log_odds = float(np.log(prior.a + changes) - np.log(prior.b + prior.learns * (n - 1 - changes)))
+        chances, log_total = _backward_chances(factors, log_odds)
+        reached = [np.eye(1, n + 1, n)[0]]  # row k: where k blocks counted from the end begin
+        while reached[-1][1:].sum() > 1e-60:
+            reached.append(reached[-1] @ chances)
+        after, counts = np.array(reached), np.arange(len(reached))
+        with np.errstate(divide="ignore"):
+            log_weight = _log_prior(prior, counts, n) - counts * log_odds
+            log_posterior = np.log(after[:, 0]) + log_weight
+        evidence = logsumexp(log_posterior)
+        posterior = np.exp(log_posterior - evidence)
+        changes = posterior @ counts - 1
+    before = [np.eye(1, n + 1)[0]]  # row k: the chance that what precedes a boundary is k blocks
+    for _ in counts[1:]:
+        before.append(chances @ before[-1])
+    weight = np.append(np.exp(np.minimum(log_weight - evidence, 600)), np.zeros(len(counts)))
+    probability = (after * (weight[counts[:, None] + counts] @ np.array(before))).sum(0)[:n]
+    sampled = np.zeros((draws, n), bool)
+    for row, count in zip(sampled, rng.choice(counts, draws, p=posterior), strict=True):
+        end = n
+        for k in range(count - 1, -1, -1):
+            total = np.cumsum(chances[end, :end] * before[k][:end])
+            end = int(np.searchsorted(total, rng.random() * total[-1], side="right"))
+            row[end] = True
+    return Partitions(np.minimum(probability, 1), posterior, float(log_total + evidence), sampled)

@@ -1,0 +1,106 @@
+"""State paths, quantile observations and marginal likelihoods inside NumPyro models."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+
+from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.trees import Array, is_traced
+from dqlm_jax.classical.normal import Normal
+from dqlm_jax.compose.system import compile_model
+from dqlm_jax.distributions.numpyro_laws import AsymmetricLaplace, ExtendedAsymmetricLaplace
+from dqlm_jax.model.template import assemble
+from dqlm_jax.statespace.assimilate import assimilate, fill_missing
+from dqlm_jax.statespace.sampler import simulate
+
+_NO_PRIOR = "A discount is no prior on a path, since its noise depends on the data. Give an sd, or a prior on it."
+
+
+def sample_path(name: str, model: Any, steps: int, *, X: Any = None, like: Any = None) -> Array:
+    """Sample a path of `model` in non-centred form, and return its signal, of shape (steps,).
+
+    Settings of the components may be numbers, your own random variables, or priors, which are sampled as
+    "name.component.parameter". The standard normals are the site "name.noise", and "name" and
+    "name.states" are deterministic sites. Default priors of the first state are scaled to the data `like`.
+    """
+
+    def draw(key: str, prior: Any, shape: tuple[int, ...]) -> Array:
+        whole = prior if prior.event_shape else prior.expand(shape).to_event(len(shape))
+        return numpyro.sample(f"{name}.{key}", whole)
+
+    layout, template, params = compile_model(model, steps, X, like, draw)
+    if any(key.endswith(".discount") for key in params):
+        raise InputError(_NO_PRIOR)
+    weight = jnp.ones((steps, layout.model.size))
+    for block in layout.blocks:
+        if (df := params.get(f"{block.name}.tail_df")) is not None:
+            precision = draw(f"{block.name}.weight", dist.Gamma(df / 2, df / 2), (steps,))
+            weight = weight.at[:, block.at].set(precision[:, None] ** -0.5)
+    z = draw("noise", dist.Normal(), (steps + 1, layout.model.size))
+    path = simulate(assemble(template, params, weight), z)
+    numpyro.deterministic(f"{name}.states", path.states * layout.units[None] + layout.origin[None])
+    return numpyro.deterministic(name, layout.centre + layout.spread * path.signal)
+
+
+def observe(name: str, loc: Array, y: Any = None, *, quantile: Array, scale: Array, skewness: Array | None = None) -> Array:
+    """Observe `y` with `loc` as its quantile, through the AL or, given a skewness, the exAL.
+
+    NaN in `y` is missing and adds nothing. With `y=None`, as under `Predictive`, it is sampled.
+    """
+    law = AsymmetricLaplace(loc, scale, quantile) if skewness is None else ExtendedAsymmetricLaplace(loc, scale, skewness, quantile)
+    if y is None:
+        return numpyro.sample(name, law)
+    values, seen = fill_missing(y if is_traced(y) else jnp.asarray(getattr(y, "values", y), jnp.result_type(float)))
+    return numpyro.sample(name, law.mask(seen), obs=values)
+
+
+class StateSpaceMarginal(dist.Distribution):
+    """The law of a whole series, with the states integrated out by the filter. NaN in a value is missing.
+
+    With no `quantile` the errors are normal with sd `scale`, and the density is exact. With one they are AL
+    or exAL, and the density is that of the moment-matching filter. `scale` may have one value a time.
+    Default priors of the first state are scaled to the data `like`.
+    """
+
+    support = dist.constraints.real_vector
+    pytree_data_fields: ClassVar = ("space", "law", "size", "centre", "spread")
+
+    def __init__(
+        self,
+        model: Any,
+        steps: int,
+        *,
+        scale: Array,
+        quantile: Array | None = None,
+        skewness: Array | None = None,
+        X: Any = None,
+        like: Any = None,
+    ) -> None:
+        system = compile_model(model, steps, X, like)
+        if any(key.endswith(".tail_df") for key in system.params):
+            raise InputError("A Student-t evolution cannot be integrated out. Use dq.sample_path for it.")
+        self.space, self.centre, self.spread = assemble(system.template, system.params), system.layout.centre, system.layout.spread
+        self.law = Normal(1 / self.spread) if quantile is None else system.law(quantile, skewness)
+        self.size = jnp.broadcast_to(jnp.asarray(scale, self.space.m0.dtype), (steps,))
+        super().__init__(event_shape=(steps,), validate_args=False)
+
+    def log_prob(self, value: Any) -> Array:
+        def one(y: Array) -> Array:
+            log_density = assimilate(self.space, self.law, y, self.size).outputs.log_density
+            return jnp.where(jnp.isnan(y), 0, log_density - jnp.log(self.spread)).sum()
+
+        values = jnp.asarray((getattr(value, "values", value) - self.centre) / self.spread, self.size.dtype)
+        return jnp.vectorize(one, signature="(t)->()")(values)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        if self.space.discount is not None:
+            raise InputError(_NO_PRIOR)
+        (first, second), dtype = jax.random.split(key), self.size.dtype
+        z = jax.random.normal(first, (*sample_shape, len(self.size) + 1, self.space.size), dtype)
+        signal = jnp.vectorize(lambda z: simulate(self.space, z).signal, signature="(s,p)->(t)")(z)
+        return self.centre + self.spread * self.law.sample(second, signal, jnp.broadcast_to(self.size, signal.shape))

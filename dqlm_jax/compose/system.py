@@ -1,0 +1,77 @@
+"""Compile a model whose settings may be JAX tracers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dqlm_jax.base.errors import InputError, unknown, whole
+from dqlm_jax.base.trees import Array, is_traced
+from dqlm_jax.data.convert import as_floats, as_frame, as_series
+from dqlm_jax.data.scaling import location_and_spread
+from dqlm_jax.model.component import as_model
+from dqlm_jax.model.layout import Layout
+from dqlm_jax.model.seasonal import without_shared_harmonics
+from dqlm_jax.model.template import Params, Template
+from dqlm_jax.quantile.laws import QuantileLaw
+
+
+class System(NamedTuple):
+    layout: Layout
+    template: Template
+    params: Params
+
+    def standardise(self, y: Any) -> Array:
+        return jnp.asarray((values_of(y) - self.layout.centre) / self.layout.spread)
+
+    def law(self, quantile: Array, skewness: Array | None) -> QuantileLaw:
+        """At a scale of 1 in the data's units. The actual scale, which may vary over time, is passed as the size."""
+        law = QuantileLaw(quantile, 1 / self.layout.spread, skewness)
+        return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(float)), law)
+
+
+def values_of(y: Any) -> Array:
+    return y if is_traced(y) else as_floats(as_series(y), "y")
+
+
+def _columns(X: Any, names: tuple[str, ...], steps: int) -> dict[str, Array]:
+    if not names:
+        return {}
+    if X is None:
+        raise InputError(f"The model needs {', '.join(map(repr, names))}: pass them as X.")
+    table = X if isinstance(X, dict) else as_frame(X, names)
+    for name in names:
+        if name not in table:
+            raise unknown("column", name, table)
+    columns = {name: values_of(table[name]) for name in names}
+    for name, column in columns.items():
+        if len(column) != steps or (not is_traced(column) and np.isnan(column).any()):
+            raise InputError(f"Column {name!r} of X must have {steps} values, none of them missing.")
+    return columns
+
+
+def compile_model(
+    model: Any, steps: int, X: Any, like: Any, draw: Callable[[str, Any, tuple[int, ...]], Array] | None = None
+) -> System:
+    """Default priors are scaled to `like` if it holds concrete data, and to data of spread 1 about 0 if not.
+
+    `draw(name, prior, shape)` supplies the hyperparameters that have priors.
+    """
+    model, steps = without_shared_harmonics(as_model(model)), whole("steps", steps)
+    known = like is not None and not is_traced(like) and not np.isnan(values_of(like)).all()
+    start, spread = location_and_spread(values_of(like)) if known else (0.0, 1.0)
+    layout = Layout(model, 0.0, spread)
+    if layout.level is not None and not layout.nonlinear:
+        layout = Layout(model, start, spread)
+    columns, found = _columns(X, model.inputs, steps), layout.hyperparameters()
+    if lacking := [*found.open, *(found.priors if draw is None else ())]:
+        remedy = "a number or a prior" if draw else "a number, or sample it yourself and pass the draw"
+        raise InputError(f"Nothing is tuned here, so {lacking[0]} needs a value: give it {remedy}.")
+    drawn = {key: draw(key, prior, np.shape(found.units[key])) / found.units[key] for key, prior in found.priors.items() if draw}
+    template = layout.template(layout.prior(columns, (start - layout.centre) / spread), columns, steps)
+    dtype = jnp.result_type(float)
+    return System(layout, *jax.tree.map(lambda x: jnp.asarray(x, dtype), (template, found.given | drawn)))

@@ -1,0 +1,1 @@
+"""Judging and choosing models: backtests, comparison, and the search for hyperparameters."""

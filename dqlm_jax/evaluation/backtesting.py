@@ -1,0 +1,153 @@
+"""Rolling-origin evaluation, beside simple baselines."""
+
+from __future__ import annotations
+
+import numbers
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dqlm_jax.base.errors import InputError, number, whole
+from dqlm_jax.base.progress import progress_bar
+from dqlm_jax.data.series import Series
+from dqlm_jax.distributions.special import check_loss
+from dqlm_jax.evaluation import baselines, scores
+from dqlm_jax.fitting import announced, checked, solve
+from dqlm_jax.methods import horizons, tune
+from dqlm_jax.methods.options import Options
+from dqlm_jax.methods.prepare import prepare, read_series
+from dqlm_jax.result import estimates
+from dqlm_jax.result.bands import to_data
+from dqlm_jax.result.distribution import QuantileDistribution
+from dqlm_jax.result.fit import Fit
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    forecasts: pd.DataFrame
+    """Columns `time, model, quantile, forecast, y`. The fitted model is named "dqlm"."""
+    scores: pd.DataFrame
+    """One row a model and quantile: `check_loss`, `coverage`, the p-values `kupiec`, `christoffersen` and
+    `dynamic_quantile`, and with several quantiles the model's `crps`."""
+    fit: Fit
+    """The last fit on training data."""
+    horizon: int
+
+    def __repr__(self) -> str:
+        table = self.scores.to_string(index=False, float_format="{:.4g}".format, max_rows=40)
+        return f"Backtest of {self.forecasts['time'].nunique():,} forecasts at horizon {self.horizon}\n{table}"
+
+    def plot(self, figure: Any = None) -> Any:
+        """The forecasts with the observations beyond them, and the loss saved against each baseline."""
+        from dqlm_jax.plots.backtest import draw
+
+        return draw(self.forecasts, str(self.fit.y.name), figure)
+
+
+def rolling_forecasts(fit: Fit, series: Series, horizon: int) -> np.ndarray:
+    """Each quantile's forecast of `series[n + horizon - 1:]`, from `horizon` steps before. `fit` has seen `n` rows."""
+    seen, problem = len(fit._problem), fit._problem
+    count = len(series) - seen - horizon + 1
+    if horizon == 1:
+        return fit.update(series[seen:])._one_step(last=count).mean
+    if problem.options.for_quantiles and fit.method not in ("bayes_linear", "particle") and not problem.layout.nonlinear:
+        later, means = fit.update(series[seen:]), []
+        for job, whole_job in zip(fit._jobs(fit._tracks), later._jobs(later._tracks), strict=True):
+            forecasts = deque(horizons.past_forecasts(whole_job, horizon, len(series) - seen), maxlen=1)[0]
+            means.append(forecasts[-count:] + horizons.widening(job, np.array([horizon])))
+        return np.sort(to_data(problem, np.array(means)), axis=0)
+    columns = []
+    for origin in range(seen, seen + count):
+        ahead = series[origin : origin + horizon]
+        future = fit._problem.later(Series(**(vars(ahead) | {"y": np.full(horizon, np.nan)})), None)
+        assert future is not None
+        columns.append(estimates.forecast(fit._jobs(fit._tracks), future, 0.95).mean[:, -1])
+        fit = fit.update(series[origin : origin + 1])
+    return np.array(columns).T
+
+
+def _training_rows(series: Series, start: Any) -> int:
+    if isinstance(start, float) and 0 < start < 1:
+        return int(number("start", start) * len(series))
+    counts_rows = isinstance(start, numbers.Integral) and (series.calendar.dated or start not in series.time)
+    return whole("start", start) if counts_rows else series.position(start)
+
+
+def _score(name: str, grid: np.ndarray, y: np.ndarray, quantiles: tuple[float, ...], horizon: int) -> list[dict[str, Any]]:
+    rows = []
+    for p, forecast in zip(quantiles, grid, strict=True):
+        hits = y < forecast
+        # Errors less than a horizon apart overlap, so the tests take every `horizon`-th.
+        apart, level = hits[::horizon], forecast[::horizon]
+        rows.append(
+            {
+                "model": name,
+                "quantile": p,
+                "check_loss": check_loss(y - forecast, p).mean(),
+                "coverage": hits.mean(),
+                "kupiec": scores.kupiec(apart, p),
+                "christoffersen": scores.christoffersen(apart, p),
+                "dynamic_quantile": scores.dynamic_quantile(apart, level, p),
+            }
+        )
+    if len(quantiles) > 1:
+        crps = QuantileDistribution(pd.RangeIndex(len(y)), np.array(quantiles), np.sort(grid, axis=0)).crps(y).mean()
+        rows = [row | {"crps": crps} for row in rows]
+    return rows
+
+
+def backtest(
+    y: Any,
+    model: Any = None,
+    *,
+    quantiles: Any = (0.1, 0.5, 0.9),
+    X: Any = None,
+    horizon: int = 1,
+    start: Any = 0.5,
+    refit: int | None = None,
+    windows: tuple[int, ...] = (30, 250),
+    **options: Any,
+) -> Backtest:
+    """Fit on the first part of `y`, then forecast `horizon` steps ahead from every later origin.
+
+    Args:
+        start: Where the training data end: a share of the series, a time, or a number of rows.
+        refit: Choose and tune the model again after this many steps. By default the fit is only updated.
+        windows: Lengths of the rolling quantiles to compare with. A quantile autoregression is always there.
+        **options: As for `dq.fit`. Regressors are taken as known at the time of the forecast.
+    """
+    horizon = whole("horizon", horizon)
+    series, settings = read_series(y, model, X, Options.of({"tune_horizon": horizon} | options))
+    first, last = _training_rows(series, start), len(series) - horizon + 1
+    if not 0 < first < last or np.isnan(series.y[first + horizon - 1 :]).all():
+        raise InputError(f"A start after {first} rows leaves nothing to forecast {horizon} steps ahead among {len(series)}.")
+    origins = range(first, last, last if refit is None else whole("refit", refit))
+    pieces: dict[str, list[np.ndarray]] = {"dqlm": [], "quantile_autoregression": []}
+    with progress_bar("Backtesting", len(origins), settings.progress if refit else False) as tick:
+        for origin in origins:
+            problem = prepare(series[:origin], model, (0.1, 0.5, 0.9) if quantiles is None else quantiles, None, settings)
+            fit, levels = checked(problem, solve([tune.start(problem)])[0]), problem.quantiles
+            stop = min(origin + origins.step, last) + horizon - 1
+            pieces["dqlm"].append(rolling_forecasts(fit, series[:stop], horizon))
+            period = max((p for p in series.calendar.periods if p <= origin), default=None)
+            fitted = [baselines.quantile_autoregression(series.y[:stop], p, horizon, origin, period) for p in levels]
+            pieces["quantile_autoregression"].append(np.array(fitted)[:, origin + horizon - 1 :])
+            tick(1)
+    rows = slice(first + horizon - 1, None)
+    grids = {name: np.concatenate(parts, axis=1) for name, parts in pieces.items()}
+    for window in windows:
+        rolled = [baselines.rolling_quantile(series.y, p, whole("A window", window), horizon)[rows] for p in levels]
+        grids[f"rolling_{window}"] = np.array(rolled)
+    seen = ~np.isnan(series.y[rows])
+    actual, time = series.y[rows][seen], series.time[rows][seen]
+    grids = {name: grid[:, seen] for name, grid in grids.items() if not np.isnan(grid[:, seen]).any()}
+    tables = [
+        pd.DataFrame({"time": time, "model": name, "quantile": p, "forecast": forecast, "y": actual})
+        for name, grid in grids.items()
+        for p, forecast in zip(levels, grid, strict=True)
+    ]
+    table = pd.DataFrame([row for name, grid in grids.items() for row in _score(name, grid, actual, levels, horizon)])
+    return Backtest(pd.concat(tables, ignore_index=True), table, announced(fit), horizon)

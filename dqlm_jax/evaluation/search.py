@@ -1,0 +1,119 @@
+"""`dq.tune`: hyperparameters by gradient, or over a grid."""
+
+from __future__ import annotations
+
+import itertools
+from collections import deque
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dqlm_jax.base.errors import InputError, choice, unknown, whole
+from dqlm_jax.distributions.special import check_loss
+from dqlm_jax.fitting import announced, checked, solve
+from dqlm_jax.methods import horizons
+from dqlm_jax.methods import tune as tuning
+from dqlm_jax.methods.options import Options
+from dqlm_jax.methods.prepare import prepare, read_series
+from dqlm_jax.model.component import Model, as_model
+from dqlm_jax.result.draws import kl_criterion
+from dqlm_jax.result.fit import Fit
+
+_NOISES = ("discount", "variance", "sd")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tuning:
+    table: pd.DataFrame
+    """One row a candidate and quantile: its hyperparameters, its score, and whether it is the `best`."""
+    models: dict[float | None, Model]
+    """For each quantile, the best model with every hyperparameter filled in. A classical family's key is None."""
+    fits: dict[str, Fit]
+    """The fit of each candidate. `dq.compare` takes this object as it is."""
+    fit: Fit
+    """The tuned fit; on a grid, the candidate with the best score summed over the quantiles."""
+
+    def __repr__(self) -> str:
+        return self.table.to_string(index=False, float_format="{:.5g}".format, max_rows=40)
+
+
+def _candidate(model: Model, point: dict[str, Any]) -> Model:
+    """`model` with values set. A key is "component.parameter", or a bare parameter for all that leave it open."""
+    parts = dict(zip(model.names, model, strict=True))
+    for key, value in point.items():
+        owner, _, name = key.rpartition(".")
+        choice("grid parameter", name, (*_NOISES, "decay"))
+        if owner and owner not in parts:
+            raise unknown("component", owner, parts)
+        cleared = dict.fromkeys(_NOISES if name in _NOISES else [name])
+        is_open = {label: all(isinstance(getattr(part, n, 0), str | None) for n in cleared) for label, part in zip(parts, model, strict=True)}
+        owners = [label for label in parts if hasattr(parts[label], name) and (label == owner or (not owner and is_open[label]))]
+        if not owners:
+            raise InputError(f"No component takes the grid's {key!r}. Leave it open in one, or name one as in 'trend.discount'.")
+        parts |= {label: replace(parts[label], **(cleared | {name: value})) for label in owners}
+    return Model(tuple(parts.values()))
+
+
+def _scores(fit: Fit, score: str, horizon: int) -> list[float]:
+    problem, jobs = fit._problem, fit._jobs(fit._tracks)
+    if score == "kl":
+        return kl_criterion(jobs)
+    if score == "evidence":
+        if fit.log_evidence is None:
+            raise InputError(f"Method {fit.method!r} gives no evidence. Use 'ep' or 'filter', or another score.")
+        return np.atleast_1d(fit.log_evidence).tolist()
+    if not problem.options.for_quantiles or (horizon > 1 and problem.layout.nonlinear):
+        raise InputError("The check loss scores likelihoods 'al' and 'exal', and past one step linear models only.")
+    counted = tuning.scored(problem, horizon)
+    means = [record["mean"] for record in fit._online] if horizon == 1 else [
+        deque(horizons.past_forecasts(job, horizon, len(problem)), maxlen=1)[0] + horizons.widening(job, np.array([horizon]))
+        for job in jobs
+    ]
+    return [problem.layout.spread * check_loss((problem.y - mean)[counted], p).mean() for p, mean in zip(fit.quantiles, means, strict=True)]
+
+
+def tune(
+    y: Any,
+    model: Any = None,
+    *,
+    quantiles: Any = None,
+    X: Any = None,
+    horizon: int = 1,
+    grid: dict[str, Any] | None = None,
+    score: str | None = None,
+    **options: Any,
+) -> Tuning:
+    """Choose the hyperparameters that `model` leaves open, as `dq.fit` does, and report them.
+
+    Args:
+        horizon: Tune on the check loss this many steps ahead.
+        grid: Values to try in every combination, all in one batch, as in
+            `{"trend.discount": [0.9, 0.95, 1], "decay": [0.2, 0.5]}`. The rest is tuned by gradient.
+        score: "check_loss" (the default for quantiles), "evidence" (for the other likelihoods) or "kl".
+        **options: As for `dq.fit`.
+    """
+    series, settings = read_series(y, model, X, Options.of({"tune_horizon": whole("horizon", horizon)} | options))
+    score = choice("score", score or ("check_loss" if settings.for_quantiles else "evidence"), ("check_loss", "evidence", "kl"))
+    axes = {key: np.atleast_1d(values).tolist() for key, values in (grid or {}).items()}
+    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    if not points or (axes and model is None):
+        raise InputError("A grid needs a model, and at least one value for each of its parameters.")
+    problems = [prepare(series, _candidate(as_model(model), point) if point else model, quantiles, None, settings) for point in points]
+    fits = [checked(*pair) for pair in zip(problems, solve([tuning.start(problem) for problem in problems]), strict=True)]
+    values = np.array([_scores(fit, score, horizon) for fit in fits])
+    losses = -values if score == "evidence" else values
+    levels = problems[0].quantiles if settings.for_quantiles else (None,)
+    rows, models = [], {}
+    for column, level in enumerate(levels):
+        best = int(losses[:, column].argmin())
+        models[level] = problems[best].layout.with_values(fits[best]._tracks[column].params)
+        for index, (point, fit) in enumerate(zip(points, fits, strict=True)):
+            table, open_ = fit.hyperparameters(), ("scale", *fit._problem.layout.hyperparameters().open)
+            table = table[table["parameter"].str.startswith(open_) & (table.get("quantile", 0) == (level or 0))]
+            tuned = dict(zip(table["parameter"], table["mean"], strict=True))
+            name = "log_evidence" if score == "evidence" else score
+            rows.append(({} if level is None else {"quantile": level}) | point | tuned | {name: values[index, column], "best": index == best})
+    names = [", ".join(f"{key}={value:g}" for key, value in point.items()) or "tuned" for point in points]
+    return Tuning(pd.DataFrame(rows), models, dict(zip(names, fits, strict=True)), announced(fits[int(losses.sum(1).argmin())]))

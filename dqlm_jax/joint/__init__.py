@@ -1,0 +1,1 @@
+"""Related series fitted together, on the core's vector observations: hierarchies and spatial fields."""

@@ -1,0 +1,81 @@
+"""A component repeated for several series, groups or basis functions, with one set of hyperparameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.trees import Array
+from dqlm_jax.model.component import Columns, Component, is_prior
+from dqlm_jax.model.memory import Memory
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Copies(Component):
+    """`count` independent copies. They describe deviations, so their default prior has sd `breadth`, not a vague one."""
+
+    part: Component
+    count: int
+    breadth: float
+
+    @staticmethod
+    def of(part: Component, count: int, breadth: float, name: str) -> Copies:
+        def repeated(value: Any) -> Any:
+            if value is None or np.ndim(value) == 0:
+                return value
+            return np.tile(value, count) if np.ndim(value) == 1 else np.kron(np.eye(count), value)
+
+        if part.structure and getattr(part, part.structure) is None:
+            raise InputError(f"A {type(part).__name__} that is repeated across series needs its {part.structure} given.")
+        sized = {key: repeated(getattr(part, key)) for key in ("variance", "sd", "prior_mean", "prior_cov")}
+        return Copies(part, count, breadth, discount=part.discount, name=name, **sized)
+
+    def _each(self, matrix: np.ndarray) -> np.ndarray:
+        return np.kron(np.eye(self.count).reshape((1,) * (matrix.ndim - 2) + (self.count,) * 2), matrix)
+
+    @property
+    def states(self) -> list[str]:
+        return [f"{state}[{copy}]" for copy in range(self.count) for state in self.part.states]
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self.part.inputs
+
+    @property
+    def accumulates(self) -> bool:
+        return self.part.accumulates
+
+    def matrices(self, columns: Columns) -> tuple[Array, Array]:
+        F, G = self.part.matrices(columns)
+        if self.part.structure:
+            G, row = np.array(G), np.ravel(getattr(self.part, self.part.structure))
+            G[..., 0, : len(row)] = row
+        return np.tile(F, self.count), self._each(G)
+
+    def bands(self) -> set[int]:
+        return self.part.bands()
+
+    def groups(self) -> np.ndarray:
+        return np.tile(self.part.groups(), self.count)
+
+    def noise_shape(self) -> np.ndarray:
+        return self._each(self.part.noise_shape())
+
+    def discount_pattern(self) -> np.ndarray:
+        return self._each(self.part.discount_pattern())
+
+    def typical(self, columns: Columns) -> np.ndarray:
+        return np.tile(self.part.typical(columns), self.count)
+
+    def default_prior(self, columns: Columns, magnitude: float) -> tuple[np.ndarray, np.ndarray]:
+        cov = self.part.default_prior(columns, 1.0)[1]
+        return np.zeros(self.size), self._each(cov * (self.breadth * self.part.typical(columns)[0]) ** 2 / cov[0, 0])
+
+
+def check_linear(part: Component) -> None:
+    settings = (part.variance, part.sd, getattr(part, part.structure or "sd"))
+    if part.bend or isinstance(part, Memory) or part.tail_df or getattr(part, "shrinkage", None) or any(map(is_prior, settings)):
+        raise InputError(f"A joint fit takes linear components whose noise is given or left to be tuned, and {part!r} is not one.")

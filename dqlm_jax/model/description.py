@@ -1,0 +1,110 @@
+"""Models and priors as plain data, for saved fits and config files. Only known classes are ever built."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from dqlm_jax.base.errors import InputError, choice, unknown
+from dqlm_jax.base.trees import pytree, static
+from dqlm_jax.model.component import Component, Model, is_prior
+from dqlm_jax.model.linear import Autoregressive, Custom, Regression, Transfer, Trend
+from dqlm_jax.model.memory import Memory
+from dqlm_jax.model.nonlinear import Growth, Nonlinear
+from dqlm_jax.model.seasonal import Seasonal
+
+KINDS: dict[str, type[Component]] = {
+    kind.__name__.lower(): kind for kind in (Trend, Seasonal, Regression, Autoregressive, Transfer, Custom, Memory, Growth, Nonlinear)
+}
+_PRIORS = {
+    "Beta": ("concentration1", "concentration0"),
+    "Cauchy": ("loc", "scale"),
+    "Exponential": ("rate",),
+    "Gamma": ("concentration", "rate"),
+    "HalfCauchy": ("scale",),
+    "HalfNormal": ("scale",),
+    "InverseGamma": ("concentration", "rate"),
+    "InverseWishart": ("concentration", "scale_matrix"),
+    "LogNormal": ("loc", "scale"),
+    "LogUniform": ("low", "high"),
+    "Normal": ("loc", "scale"),
+    "StudentT": ("df", "loc", "scale"),
+    "TruncatedCauchy": ("loc", "scale", "low", "high"),
+    "TruncatedNormal": ("loc", "scale", "low", "high"),
+    "Uniform": ("low", "high"),
+    "Weibull": ("scale", "concentration"),
+}
+
+
+@pytree
+class UnsavedPrior:
+    """Stands for a prior that a file could only name. A loaded fit holds its hyperparameters, and needs no more."""
+
+    name: str = static()
+    event_shape: tuple[int, ...] = static()
+
+    def log_prob(self, *_: Any) -> Any:
+        raise InputError(f"The {self.name} prior was not saved with this fit. Give the prior again, and fit anew.")
+
+    shape = expand = log_prob
+
+
+def describe_prior(prior: Any) -> dict[str, Any]:
+    name, base = getattr(prior, "name", type(prior).__name__), prior
+    if name.endswith("TruncatedDistribution"):
+        name, base = f"Truncated{type(prior.base_dist).__name__}", prior.base_dist
+    if name not in _PRIORS:
+        return {"prior": name, "unsaved": list(prior.event_shape)}
+    values = {key: getattr(prior if key in ("low", "high") else base, key, None) for key in _PRIORS[name]}
+    return {"prior": name} | {key: np.asarray(value, float).tolist() for key, value in values.items() if value is not None}
+
+
+def build_prior(description: dict[str, Any]) -> Any:
+    import numpyro.distributions as dist
+
+    values = dict(description)
+    name = values.pop("prior", None)
+    if "unsaved" in values:
+        return UnsavedPrior(str(name), tuple(values["unsaved"]))
+    for key in values:
+        choice(f"parameter of {name}", key, _PRIORS[choice("prior", name, _PRIORS)])
+    try:
+        return getattr(dist, choice("prior", name, _PRIORS))(**{key: np.asarray(value, float) for key, value in values.items()})
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The {name} prior takes {', '.join(_PRIORS[name])}: {error}") from error
+
+
+def describe(model: Model) -> list[dict[str, Any]]:
+    def plain(value: Any) -> Any:
+        return describe_prior(value) if is_prior(value) else getattr(value, "__name__", "function") if callable(value) else value
+
+    kinds = {kind: name for name, kind in KINDS.items()}
+    return [
+        {"kind": next(kinds[base] for base in type(part).__mro__ if base in kinds)}
+        | {field.name: plain(value) for field in dataclasses.fields(part) if (value := getattr(part, field.name)) is not None}
+        for part in model
+    ]
+
+
+def build(descriptions: list[dict[str, Any]], donor: Model | None = None) -> Model:
+    """`donor` supplies the functions of `Nonlinear` components, in order."""
+    parts, donors = [], (part for part in donor or () if isinstance(part, Nonlinear))
+    for description in descriptions:
+        values = dict(description)
+        kind = KINDS[choice("component kind", str(values.pop("kind", None)).lower(), KINDS)]
+        fields = {field.name: field for field in dataclasses.fields(kind)}
+        for key, value in values.items():
+            if key not in fields:
+                raise unknown(f"{kind.__name__} key", key, [name for name in fields if name != "recall"])
+            if isinstance(value, dict) and key != "recall":
+                values[key] = build_prior(value)
+        if kind is Nonlinear:
+            if (source := next(donors, None)) is None:
+                raise InputError("A file holds no functions: give the Nonlinear component again, as in dq.load(path, model=...).")
+            values |= {"evolve": source.evolve, "observe": source.observe}
+        if lacking := [name for name, field in fields.items() if field.default is dataclasses.MISSING and name not in values]:
+            raise InputError(f"A {kind.__name__} needs {' and '.join(lacking)}.")
+        parts.append(kind(**values))
+    return Model(tuple(parts))

@@ -1,0 +1,72 @@
+"""Multi-scale models on a tree, by an upward and a downward sweep (Migon et al., section 4.2)."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.linalg import matvec, outer
+from dqlm_jax.base.trees import Array
+from dqlm_jax.statespace.assimilate import fill_missing
+
+
+class TreePosterior(NamedTuple):
+    mean: Array
+    """Shape (node, p)."""
+    covariance: Array
+    log_evidence: Array
+
+
+def _levels(parents: np.ndarray) -> list[np.ndarray]:
+    if parents.ndim != 1 or parents.dtype.kind not in "iu" or not len(parents) or (parents >= np.arange(len(parents))).any():
+        raise InputError("parents gives each node's parent, which must come before it, or -1 for a root.")
+    depth = np.zeros(len(parents), int)
+    for node, parent in enumerate(parents):
+        depth[node] = 0 if parent < 0 else depth[parent] + 1
+    return [np.flatnonzero(depth == level) for level in range(depth.max() + 1)]
+
+
+def smooth_tree(
+    parents: Any, y: Array, *, V: Array, W: Array, F: Array = 1.0, G: Array = 1.0, prior_mean: Array = 0.0, prior_cov: Array = 1e4
+) -> TreePosterior:
+    """The posterior of `θ_i = G_i θ_parent + N(0, W_i)` given `y_i = F_i' θ_i + N(0, V_i)`, with NaN for missing.
+
+    A root has the prior `N(prior_mean, prior_cov)`. `F` has shape (p,) or (node, p), or is a number if p is 1.
+    `G` and `W` are numbers, one number a node, or matrices of shape (p, p) or (node, p, p). All nodes of a level
+    are handled at once, and the result is differentiable.
+    """
+    parents = np.asarray(parents)
+    levels, (y, seen) = _levels(parents), fill_missing(jnp.asarray(y, jnp.result_type(float)))
+    if y.shape != parents.shape:
+        raise InputError(f"y needs one value, or NaN, for each of the {len(parents)} nodes; it has shape {y.shape}.")
+    F = jnp.atleast_1d(jnp.asarray(F, y.dtype))
+    count, eye = len(y), jnp.eye(F.shape[-1], dtype=y.dtype)
+
+    def matrices(A: Array) -> Array:
+        A = jnp.asarray(A, y.dtype)
+        return jnp.broadcast_to(A if A.ndim > 1 else A.reshape(-1, 1, 1) * eye[None], (count, *eye.shape))
+
+    root, F = (parents < 0)[:, None, None], jnp.broadcast_to(F, (count, len(eye)))
+    G, W = jnp.where(root, eye[None], matrices(G)), jnp.where(root, matrices(prior_cov), matrices(W))
+    # Upwards, each subtree's likelihood is exp(c + h'θ - θ'Jθ/2) in its top node. Row -1 gathers the roots'.
+    precision = jnp.where(seen, 1 / jnp.asarray(V, y.dtype), 0)
+    J = jnp.concatenate([precision[:, None, None] * outer(F, F), 0 * eye[None]])
+    h = jnp.concatenate([(precision * y)[:, None] * F, 0 * eye[:1]])
+    c = 0.5 * jnp.where(seen, jnp.log(jnp.where(seen, precision, 1) / (2 * jnp.pi)) - precision * y**2, 0).sum()
+    shrinks = []
+    for nodes in reversed(levels):
+        spread = eye[None] + W[nodes] @ J[nodes]
+        shrinks.append(shrink := jnp.linalg.inv(spread))
+        back = jnp.swapaxes(shrink @ G[nodes], 1, 2)
+        c += 0.5 * ((h[nodes] * matvec(shrink @ W[nodes], h[nodes])).sum() - jnp.linalg.slogdet(spread)[1].sum())
+        J, h = J.at[parents[nodes]].add(back @ J[nodes] @ G[nodes]), h.at[parents[nodes]].add(matvec(back, h[nodes]))
+    start = jnp.broadcast_to(jnp.asarray(prior_mean, y.dtype), len(eye))
+    mean, cov = jnp.zeros_like(h).at[-1].set(start), jnp.zeros_like(J)
+    for nodes, shrink in zip(levels, reversed(shrinks), strict=True):
+        gain, own = shrink @ G[nodes], shrink @ W[nodes]
+        mean = mean.at[nodes].set(matvec(gain, mean[parents[nodes]]) + matvec(own, h[nodes]))
+        cov = cov.at[nodes].set(gain @ cov[parents[nodes]] @ jnp.swapaxes(gain, 1, 2) + own)
+    return TreePosterior(mean[:-1], cov[:-1], c + start @ (h[-1] - J[-1] @ start / 2))

@@ -1,0 +1,35 @@
+"""A backtest's forecasts, and how its loss compares over time."""
+
+from typing import Any
+
+import pandas as pd
+
+from dqlm_jax.distributions.special import check_loss
+from dqlm_jax.plots.style import DATA, by_quantile, canvas, legend, plain, tidy, wall
+
+
+def draw(forecasts: pd.DataFrame, name: str, figure: Any) -> Any:
+    figure = canvas(figure, 10, 5.5)
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
+    own = forecasts[forecasts["model"] == "dqlm"]
+    levels = own["quantile"].unique()
+    for quantile, rows, colour in by_quantile(own):
+        time = wall(rows["time"])
+        if quantile == levels[0]:
+            top.scatter(time, rows["y"], s=4, color=DATA, alpha=0.4, linewidths=0, rasterized=True)
+        outer = quantile in (levels[0], levels[-1])
+        top.plot(time, rows["forecast"], color=colour, linewidth=0.7, label=f"{quantile:g} quantile" if outer or len(levels) < 6 else None)
+        if outer and quantile != 0.5:
+            beyond = ((rows["y"] > rows["forecast"]) == (rows["quantile"] > 0.5)).to_numpy()
+            top.scatter(time[beyond], rows["y"][beyond], s=9, color=colour, linewidths=0)
+    loss = forecasts.assign(loss=check_loss(forecasts["y"] - forecasts["forecast"], forecasts["quantile"]))
+    total = loss.pivot_table(index="time", columns="model", values="loss", aggfunc="sum").cumsum()
+    for model in total.columns.drop("dqlm"):
+        bottom.plot(wall(total.index), total[model] - total["dqlm"], linewidth=1.1, label=f"against {model}")
+    bottom.axhline(0, color=DATA, linewidth=0.8, linestyle=":")
+    for axes, label in ((top, plain(name)), (bottom, "check loss saved")):
+        axes.set_ylabel(label)
+        axes.margins(x=0.01)
+        tidy(axes, own["time"])
+        legend(axes)
+    return figure
