@@ -18,7 +18,17 @@ from dqlm_jax.base.linalg import outer
 from dqlm_jax.base.trees import Array, pytree, select
 from dqlm_jax.classical.normal import Normal
 from dqlm_jax.statespace.assimilate import Online, fill_missing
-from dqlm_jax.statespace.space import Belief, Sites, StateSpace, correct, initial, join_steps, predict, project, split_steps
+from dqlm_jax.statespace.space import (
+    Belief,
+    Sites,
+    StateSpace,
+    correct,
+    initial,
+    join_steps,
+    predict,
+    project,
+    split_steps,
+)
 
 REGIMES = ("steady", "outlier", "level_change", "slope_change")
 

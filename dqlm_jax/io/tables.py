@@ -210,7 +210,7 @@ def read_table(
         time: The column of times, or those that make it up, such as ["year", "month"]. Found if left out.
         na_values: More marks of a missing value, such as -9999.
         timezone: The zone that times without an offset are in.
-        labels: Columns to keep as text, such as identifiers with leading zeros.
+        labels: Columns to keep as text if they are there, such as identifiers with leading zeros.
     """
     path, notes = existing(path), []
     if decimal is not None:
@@ -227,7 +227,7 @@ def read_table(
         rows, encoding, separator = read_rows(path, encoding, separator)
         notes.append(encoding + f", separated by {_SEPARATORS.get(separator, separator)}" * any(len(row) > 1 for row in rows.values()))
         frame = _framed(rows, path, notes)
-    labels = [find_column(name, list(frame)) for name in labels]
+    labels = [own for own in frame if own.casefold() in [name.casefold() for name in labels]]
     wanted = [] if time is None else ([time] if time in frame else time.split(",")) if isinstance(time, str) else list(time)
     names = [find_column(name, list(frame)) for name in wanted] or _time_columns(frame, labels)
     index = _times(frame, names, dayfirst).rename(names[0] if len(names) == 1 else "time") if names else pd.RangeIndex(len(frame))

@@ -13,8 +13,16 @@ from dqlm_jax.data.calendar import show
 from dqlm_jax.data.convert import as_floats, as_frame, as_series
 from dqlm_jax.data.scaling import box_cox, choose_power, location_and_spread
 from dqlm_jax.data.series import Series, build_series
+from dqlm_jax.methods.first_look import informed_prior, on_link_scale
 from dqlm_jax.methods.options import LOCATION, SAMPLERS, Options, check_quantiles
-from dqlm_jax.methods.problem import SIZE, Problem, check_support, check_work, needs_of, size_setting, with_size
+from dqlm_jax.methods.problem import (
+    Problem,
+    check_support,
+    check_work,
+    needs_of,
+    size_setting,
+    with_size,
+)
 from dqlm_jax.model.component import Model, as_model
 from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.linear import Trend
@@ -25,18 +33,6 @@ from dqlm_jax.tuning.automatic import automatic_model, estimate_memory
 
 _LINK_SPREAD = 0.2
 """Default priors on a link scale are those of data with this spread: an sd of 2 for a level."""
-
-
-def on_link_scale(series: Series, options: Options) -> np.ndarray:
-    """A rough value of the signal from each observation of a generalised linear model."""
-    y, size = series.y, series.columns.get(SIZE, 1.0)
-    forms = {
-        "binomial": lambda: (y + 0.5) / (size - y + 0.5),
-        "gamma": lambda: y,
-        "pareto": lambda: 0.56 / (np.log(y / (options.minimum or 1.0)) + 1e-3),
-        "beta": lambda: -0.56 / np.log(y),
-    }
-    return np.log(forms.get(options.likelihood, lambda: (y + 0.5) / size)())
 
 
 def _with_size_column(y: Any, X: Any, options: Options) -> tuple[Any, Options]:
@@ -134,4 +130,6 @@ def prepare(y: Any, model: Any, quantiles: Any, X: Any, options: Options) -> Pro
         if series.position(event.time) < 0:
             raise InputError(f"The intervention at {event.time} is before the series, which begins at {show(series.time[0])}.")
     _check_count(series, problem.y, layout.model)
+    if options.for_quantiles and layout.hyperparameters().open and layout.level is not None and not layout.nonlinear:
+        return replace(problem, prior=informed_prior(problem))
     return problem

@@ -13,32 +13,20 @@ from dqlm_jax.classical.multiprocess import Regimes, multiprocess
 from dqlm_jax.classical.normal import Normal, Student
 from dqlm_jax.data.scaling import tame
 from dqlm_jax.distributions import exal
-from dqlm_jax.methods.options import LOCATION
-from dqlm_jax.methods.prepare import on_link_scale
+from dqlm_jax.methods.first_look import first_look
 from dqlm_jax.methods.problem import Job, Problem, Span, Track
 from dqlm_jax.model.layout import Hyperparameters, pad_rows
 from dqlm_jax.model.linear import Autoregressive, Trend
-from dqlm_jax.model.memory import MEAN, Memory
+from dqlm_jax.model.memory import Memory
 from dqlm_jax.model.seasonal import Seasonal
 from dqlm_jax.model.template import Params
 from dqlm_jax.quantile.laws import QuantileLaw
 from dqlm_jax.statespace.assimilate import assimilate
-from dqlm_jax.tuning.automatic import frequencies_of, has_slope
-from dqlm_jax.tuning.pilot import Pilot, anomalies
+from dqlm_jax.tuning.automatic import has_slope
+from dqlm_jax.tuning.pilot import Pilot
 
 _REGIME_CHANCES = {"outlier": 0.05, "level_change": 0.03, "slope_change": 0.02}
 _FIRST_GUESS = {"discount": 0.97, "decay": 0.5, "local": 1.0, "global": 0.1, "slab": 4.0}
-
-
-def first_look(problem: Problem) -> Pilot:
-    model, columns = problem.layout.model, problem.series.columns
-    y = problem.y if problem.options.likelihood in LOCATION else on_link_scale(problem.series, problem.options)
-    names = [name for name in model.inputs if not name.startswith("memory:")]
-    if problem.memory is not None and problem.memory.mean:
-        y = y - columns[MEAN]
-    X = np.column_stack([columns[name] for name in names]) if names else None
-    slope = has_slope(model) or problem.layout.nonlinear
-    return Pilot.of(anomalies(y, frequencies_of(model), slope, X)[0], slope)
 
 
 def _guesses(problem: Problem, found: Hyperparameters, pilot: Pilot, drift: float, count: int) -> Params:
@@ -138,7 +126,7 @@ def burn_in(problem: Problem) -> int:
     vague = [part for part in model if part.prior_cov is None]
     longest = max((part.period for part in vague if isinstance(part, Seasonal)), default=0)
     states = sum(part.size for part in vague)
-    return int(min(max(3 * states if problem.options.for_quantiles else states, longest), count // 3))
+    return int(min(max(3 * states if problem.options.for_quantiles else states, min(longest, 60)), count // 3))
 
 
 def scored(problem: Problem, horizon: int) -> np.ndarray:
@@ -214,6 +202,9 @@ def tune(jobs: list[Job], span: Span | None = None) -> list[Job]:
             track = jobs[i].track
             if options.for_quantiles:
                 law = track.law if options.fixed_scale else replace(track.law, scale=law.scale)
+                # A trend that happened to hold still must stay able to move: the filter's steps are bounded,
+                # so too little noise costs far more later than it saves now.
+                params |= {key: np.maximum(params[key], 0.6 * track.params[key]) for key in params if _is_measured(jobs[i].problem, key)}
             info = track.info | {"tuned": np.isfinite(descent.loss), "rejected_steps": descent.rejected}
             jobs[i] = jobs[i]._replace(track=replace(track, params=params, law=law, info=info))
     return jobs

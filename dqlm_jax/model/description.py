@@ -76,6 +76,13 @@ def build_prior(description: dict[str, Any]) -> Any:
         raise InputError(f"The {name} prior takes {', '.join(_PRIORS[name])}: {error}") from error
 
 
+def positional_names(role: str, name: str) -> list[str]:
+    """The arguments that a "kind" of component, or a "prior", takes by position."""
+    if role == "prior":
+        return list(_PRIORS[choice("prior", name, _PRIORS)])
+    return [field.name for field in dataclasses.fields(KINDS[choice("component kind", name.lower(), KINDS)]) if not field.kw_only]
+
+
 def describe(model: Model) -> list[dict[str, Any]]:
     def plain(value: Any) -> Any:
         return describe_prior(value) if is_prior(value) else getattr(value, "__name__", "function") if callable(value) else value

@@ -11,7 +11,15 @@ import numpy as np
 
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.trees import Array, is_traced
-from dqlm_jax.model.component import MAX_STATES, Columns, Component, Model, as_array, is_prior, too_many_states
+from dqlm_jax.model.component import (
+    MAX_STATES,
+    Columns,
+    Component,
+    Model,
+    as_array,
+    is_prior,
+    too_many_states,
+)
 from dqlm_jax.model.linear import Regression, Trend, stack_columns
 from dqlm_jax.model.template import Block, Params, Prior, Template
 

@@ -66,7 +66,7 @@ class Memory(Component):
         return np.array([1 / max(self._constants["anomaly"], self._constants["error"])] * self.mean + [1.0] * self.volatility)
 
     def default_prior(self, columns: Columns, magnitude: float) -> tuple[np.ndarray, np.ndarray]:
-        sds = [0.5] * self.mean + [3 * self._constants["error"]] * self.volatility
+        sds = [0.5] * self.mean + [2 * self._constants["error"]] * self.volatility
         return np.array([1.0] * self.mean + [0.0] * self.volatility), np.diag(np.square(sds))
 
     def responses(self, count: int) -> np.ndarray:

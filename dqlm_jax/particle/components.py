@@ -19,7 +19,17 @@ from dqlm_jax.particle.custom import defensive
 from dqlm_jax.particle.liu_west import cloud_moments, with_learning
 from dqlm_jax.particle.loop import Cloud, Foresight, Proposal, Record, run, systematic, weighted_moments
 from dqlm_jax.statespace.assimilate import fill_missing
-from dqlm_jax.statespace.space import Belief, StateSpace, Step, correct, initial, join_steps, predict, project, split_steps
+from dqlm_jax.statespace.space import (
+    Belief,
+    StateSpace,
+    Step,
+    correct,
+    initial,
+    join_steps,
+    predict,
+    project,
+    split_steps,
+)
 
 _KEPT = 256
 _SHRINK = 0.9

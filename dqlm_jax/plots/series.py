@@ -7,7 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.plots.style import ACCENT, DATA, INK, band, by_quantile, canvas, legend, plain, tidy, wall, within
+from dqlm_jax.plots.style import (
+    ACCENT,
+    DATA,
+    INK,
+    band,
+    by_quantile,
+    canvas,
+    legend,
+    plain,
+    tidy,
+    wall,
+    within,
+)
 
 
 def points(axes: Any, y: pd.Series) -> None:

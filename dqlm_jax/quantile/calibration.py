@@ -9,16 +9,29 @@ from dqlm_jax.base.trees import Array
 from dqlm_jax.quantile.laws import QuantileLaw, skewness_from, skewness_log_prior, skewness_to
 
 
-def calibrated_scale(residual: Array, seen: Array, quantile: Array, scale: Array, floor: Array) -> Array:
-    """One step from `scale` towards `p (1 - p) / density`, with the density of the residuals taken at 0.
+def calibrated_scale(residual: Array, blur: Array, seen: Array, quantile: Array, scale: Array, floor: Array) -> Array:
+    """One step from `scale` towards `p (1 - p) / density`, with the density of the errors taken at their quantile.
 
     The AL scale acts as a learning rate. At this value the posterior variance of the quantile equals the
     sampling variance of its estimate, whatever the true law of the errors. The kernel's width is tied to
     the scale, so that at the fixed point it covers a set share of the residuals, and nothing is sorted.
+
+    A residual is an error plus the error of its estimate, whose variance is `blur`. That flattens the
+    density, and is allowed for as if both were normal, up to a limit.
     """
     count, odds = jnp.maximum(seen.sum(), 1).astype(residual.dtype), quantile * (1 - quantile)
     share = jnp.minimum(1.3 * odds**0.8 * count**-0.2, odds) + 0.5 / count
-    u = residual * odds / (share * scale)
+    height = 0.3989 * (4 * odds) ** 0.815  # close to the normal density at its own p quantile
+    excess = (odds / height / scale) ** 2 * count / jnp.where(seen, 1 / blur, 0).sum()
+    u = residual * odds / (share * scale * jnp.sqrt(1 + excess / (1 + excess / 4)))
+
+    def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        below = jnp.where(seen, jnp.clip(2 * (state[0] - u) + 0.5, 0, 1), 0).sum() / count
+        return state[0] + jnp.where(below < quantile, state[1], -state[1]), state[1] / 2
+
+    # The density is read at the residuals' own quantile. At 0 it would be lower whenever the path is off,
+    # and the larger scale would push the path further off.
+    u = u - lax.fori_loop(0, 18, halve, (jnp.zeros_like(scale), jnp.full_like(scale, 16)))[0]
     inside = jnp.where(seen, jnp.maximum(1 - u**2 / 2, 0) ** 2, 0).sum() * (15 / 16 / 2**0.5) / count
     return jnp.maximum(scale * jnp.clip(share / (inside + 1e-30), 0.25, 4.0), floor)
 

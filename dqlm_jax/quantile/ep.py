@@ -81,7 +81,7 @@ def expectation_propagation(
                 lambda: (jnp.zeros_like(point), jnp.zeros_like(point[0])),
             )
         else:
-            scale = calibrated_scale((y - cavity_mean) / size, seen, law.quantile, current.scale, floor)
+            scale = calibrated_scale((y - cavity_mean) / size, cavity_variance / size**2, seen, law.quantile, current.scale, floor)
             step, shift = jnp.log(scale / current.scale) * jnp.array([1, 0], y.dtype) * free, 0
         step = step.at[0].max(jnp.log(floor / current.scale) * free[0])
         tilt = law_at(point + step).tilt(y, cavity_mean + shift, cavity_variance, size)

@@ -10,8 +10,8 @@ import numpy as np
 from dqlm_jax.base.trees import Array
 from dqlm_jax.data.series import Series
 from dqlm_jax.methods import dispatch, horizons
+from dqlm_jax.methods.first_look import first_look
 from dqlm_jax.methods.problem import Job, Problem, Track
-from dqlm_jax.methods.tune import first_look
 from dqlm_jax.model.layout import pad_rows
 from dqlm_jax.result import estimates
 from dqlm_jax.result.bands import to_data

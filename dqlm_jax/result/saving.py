@@ -67,7 +67,7 @@ def build_options(values: dict[str, Any]) -> dict[str, Any]:
     if isinstance(values.get("monitor"), dict):
         values["monitor"] = Monitor(**values["monitor"])
     for name in ("scale_prior", "skewness_prior"):
-        if name in values:
+        if isinstance(values.get(name), dict):
             values[name] = None if "unsaved" in values[name] else description.build_prior(values[name])
     return values
 

@@ -13,7 +13,14 @@ from dqlm_jax.model.component import Component, Model
 from dqlm_jax.model.linear import Regression, Trend
 from dqlm_jax.model.memory import Memory, baseline_design
 from dqlm_jax.model.seasonal import Seasonal
-from dqlm_jax.tuning.pilot import anomalies, best_smoothing, least_squares, moving_average, robust_square, usable
+from dqlm_jax.tuning.pilot import (
+    anomalies,
+    best_smoothing,
+    least_squares,
+    moving_average,
+    robust_square,
+    usable,
+)
 
 _GUESSED_PERIODS = (4.0, 7.0, 12.0, 24.0, 52.0, 365.25)
 _LEAST_FOR_MEMORY = 40
@@ -47,24 +54,31 @@ def _harmonics(t: np.ndarray, y: np.ndarray, controls: np.ndarray, period: float
     return int(np.argmin(scores))
 
 
+def _count_harmonics(y: np.ndarray, known: np.ndarray, period: float, penalty: float) -> int:
+    """The harmonics that the level needs, or that the spread about it does."""
+    t, x = usable(y)[0], anomalies(y, known, True)[0]
+    controls = moving_average(x, np.array([1.0, 0.3, 0.03])).T
+    most = int(min(period // 2, 10 if period <= 200 else 4))
+    count = _harmonics(t, x, controls, period, most, penalty)
+    design = np.column_stack([controls, baseline_design(t, np.arange(1, count + 1) / period)])
+    size = np.sqrt(np.abs(x - design @ least_squares(design, x)))
+    count = max(count, _harmonics(t, size, moving_average(size, np.array([0.1])).T, period, min(most, 2), penalty + 1.5))
+    # A few sizes only, so that many series share few compiled models.
+    return min(next(rung for rung in (0, 2, 4, 10) if rung >= count + 2 * (count > 0 and most == 3)), most)
+
+
 def _seasons(y: np.ndarray, periods: tuple[float, ...], guessed: bool) -> list[Seasonal]:
-    """Seasons in the level or in the spread, shortest period first."""
+    """Shortest period first. Each is looked for in the values and in their ranks, which show it under heavy tails."""
     found: list[Seasonal] = []
-    t = usable(y)[0]
+    (t, values), ranks = usable(y), np.full(len(y), np.nan)
+    ordered = np.sort(values)
+    ranks[t] = (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")) / len(t)
     penalty = np.log(len(t)) + 2 if guessed else min(np.log(len(t)), 4.5)
     for period in periods:
-        if t[-1] - t[0] + 1 < (3 if guessed else 1.5) * period or len(t) < 12:
-            continue
-        x = anomalies(y, frequencies_of(Model(tuple(found))), True)[0]
-        controls = moving_average(x, np.array([1.0, 0.3, 0.03])).T
-        most = int(min(period // 2, 10 if period <= 200 else 4))
-        count = _harmonics(t, x, controls, period, most, penalty)
-        design = np.column_stack([controls, baseline_design(t, np.arange(1, count + 1) / period)])
-        size = np.sqrt(np.abs(x - design @ least_squares(design, x)))
-        controls = moving_average(size, np.array([0.3, 0.05])).T
-        count = max(count, _harmonics(t, size, controls, period, min(most, 2), penalty + 1.5))
-        if count:
-            found.append(Seasonal(period, count))
+        if t[-1] - t[0] + 1 >= (3 if guessed else 1.5) * period and len(t) >= 12:
+            known = frequencies_of(Model(tuple(found)))
+            if count := max(_count_harmonics(version, known, period, penalty) for version in (y, ranks)):
+                found.append(Seasonal(period, count))
     return found
 
 
@@ -76,6 +90,12 @@ def _drifts(x: np.ndarray) -> bool:
     return bool(abs(steps.mean()) * 3 > 2.5 * steps.std(ddof=1) + 1e-9)
 
 
+def _robust_fit(design: np.ndarray, y: np.ndarray, size: float) -> tuple[np.ndarray, float]:
+    errors = y - design @ least_squares(design, y)
+    coefficients = least_squares(design, y, 1 / np.maximum(np.abs(errors), 2 * size))
+    return coefficients, float(robust_square(y - design @ coefficients, size))
+
+
 def _remembers(x: np.ndarray) -> tuple[bool, bool]:
     """Whether an autoregression clearly beats a moving level in noise, and whether a moving slope does."""
     size = float(np.abs(best_smoothing(x).errors).mean()) + 1e-9
@@ -85,16 +105,16 @@ def _remembers(x: np.ndarray) -> tuple[bool, bool]:
     for slow in means[1:]:
         for columns in ([means[0], slow], [means[0]], [slow]):
             design = np.column_stack([np.ones(len(slow)), *columns])
-            coefficients = least_squares(design, x[1:])
-            errors = x[1:] - design @ coefficients
-            coefficients = least_squares(design, x[1:], 1 / np.maximum(np.abs(errors), 2 * size))
+            coefficients, loss = _robust_fit(design, x[1:], size)
             if (coefficients[1:] >= 0).all():
-                best = min(best, robust_square(x[1:] - design @ coefficients, size))
+                best = min(best, loss)
+    # The smoothers get a constant too, or skewed noise alone would favour the autoregression.
+    level, slope = (_robust_fit(np.ones((len(x) - 1, 1)), each.errors, size)[1] for each in (single, double))
     margin = np.exp((2 * np.log(len(x)) + 4) / len(x))
-    bends = double.loss * margin < min(single.loss, best)
+    bends = slope * margin < min(level, best)
     if bends and double.gain < 0.5:
         return False, True
-    return bool(best * margin < single.loss or single.gain > 0.7), False
+    return bool(best * margin < level or single.gain > 0.7), False
 
 
 def _lag_basis(count: int, periods: list[float]) -> np.ndarray:

@@ -116,8 +116,8 @@ def tune(task: Objective, steps: Array, *, horizon: int | None, engine: Any = as
         error = jnp.clip(fixed, -1e3, 1e3) + (error - fixed)
         # Rounding the kink makes the result vary smoothly with the data.
         check = (law.quantile - 0.5) * error + 0.5 * jnp.sqrt(error**2 + 0.01)
-        residual = lax.stop_gradient((y - filtered.trace.f) / task.size)
-        scale = calibrated_scale(residual, task.scored, law.quantile, law.scale, task.floor)
+        residual, blur = lax.stop_gradient(((y - filtered.trace.f) / task.size, filtered.trace.q / task.size**2))
+        scale = calibrated_scale(residual, blur, task.scored, law.quantile, law.scale, task.floor)
         law = replace(law, scale=jnp.where(jnp.isnan(task.floor), law.scale, jnp.sqrt(scale * law.scale)))
         return penalty + jnp.where(task.scored, check, 0).sum(), law
 

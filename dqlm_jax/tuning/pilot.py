@@ -67,17 +67,16 @@ def usable(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def anomalies(y: np.ndarray, frequencies: np.ndarray, slope: bool, X: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """What a fixed baseline and regression leave of the usable values, and the baseline's coefficients."""
+    """What a fixed baseline and regression leave of the usable values, and their coefficients."""
     t, values = usable(y)
     design = baseline_design(t, frequencies)
     design[:, 1] *= slope
-    count = design.shape[1]
-    if X is not None and X.shape[1] + count < len(t) / 2:
-        design = np.column_stack([design, X[t] - X[t].mean(0)])
-    if count > len(t) / 1.5:
+    if X is not None:
+        design = np.column_stack([design, X[t] - X.mean(0)])
+    if design.shape[1] > len(t) / 1.5:
         design[:, 1:] = 0
     coefficients = least_squares(design, values)
-    return values - design @ coefficients, coefficients[:count]
+    return values - design @ coefficients, coefficients
 
 
 class Pilot(NamedTuple):
@@ -94,7 +93,7 @@ class Pilot(NamedTuple):
         double = best_smoothing(x, double=True) if slope else single
         chosen = double if double.loss < single.loss else single
         noise = max(1.25 * float(np.abs(chosen.errors).mean()), _QUIET)
-        slope_gain = double.gain if chosen is double else min(double.gain, 3 / len(x))
+        slope_gain = double.gain if chosen is double else min(8 / len(x), 0.15)
         return Pilot(chosen.errors, noise, noise * chosen.gain, noise * slope_gain**2)
 
     def scale(self, quantile: float) -> float:

@@ -1,0 +1,67 @@
+"""The yardstick, and timing. Every figure is a ratio to the yardstick as timed in the same run."""
+
+import os
+import resource
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+import dqlm_jax as dq
+
+STEPS = 14_965
+PAPER = {"discount": 1, "prior_mean": 0, "prior_cov": 100}
+M0 = dq.Trend(2, **PAPER) + dq.Seasonal(365, harmonics=[1, 2, 4], **PAPER)
+
+
+def best(function, repeats=5):
+    """The least of several timings, in seconds."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def ivt(steps=STEPS):
+    """The IVT series from the file named by `DQLM_IVT`. Without it, a simulated series of its length and shape."""
+    if path := os.environ.get("DQLM_IVT"):
+        y = pd.read_csv(Path(path), index_col="date", parse_dates=True)["ivt"]
+        return y if steps == len(y) else pd.Series(np.resize(y.to_numpy(), steps))
+    rng, season = np.random.default_rng(0), np.cos(2 * np.pi * np.arange(steps) / 365)
+    noise = np.convolve(rng.normal(size=steps + 5), 0.55 ** np.arange(6), "valid")
+    return pd.Series(np.exp(4.4 + 0.1 * season + (0.5 + 0.1 * season) * noise))
+
+
+def m0_matrices():
+    turns = [2 * np.pi * k / 365 for k in (1, 2, 4)]
+    G = block_diag([[1, 1], [0, 1]], *([[np.cos(w), np.sin(w)], [-np.sin(w), np.cos(w)]] for w in turns))
+    return np.tile([1.0, 0.0], 4), G, np.random.default_rng(0).uniform(2000, 8000, STEPS)
+
+
+def yardstick():
+    """Y: one statsmodels smoothing pass over the IVT series with the eight states of M0, best of five."""
+    from statsmodels.tsa.statespace import kalman_smoother as ks
+
+    F, G, V = m0_matrices()
+    smoother = ks.KalmanSmoother(1, 8, smoother_output=ks.SMOOTHER_STATE | ks.SMOOTHER_STATE_COV)
+    smoother.bind(ivt().to_numpy()[:, None].copy())
+    smoother["design"], smoother["transition"], smoother["selection"] = F[None], G, np.eye(8)
+    smoother["obs_cov"] = V[None, None]
+    smoother.initialize_known(np.zeros(8), 100 * np.eye(8))
+    return best(smoother.smooth)
+
+
+def skewed_trend():
+    """1,000 points of a linear trend with exAL errors: quantile 0.85, scale 1, skewness -2.5."""
+    if path := os.environ.get("DQLM_SYNTHETIC"):
+        return pd.read_csv(path)["y"]
+    model = dq.Trend(2, variance=[[0.01, 0.001], [0.001, 0.001]])
+    return dq.simulate(model, 1000, likelihood="exal", quantile=0.85, skewness=-2.5)["y"]

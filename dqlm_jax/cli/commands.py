@@ -1,0 +1,152 @@
+"""The commands and their flags. Each builds a job in the form of a config file, and hands it on."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from dqlm_jax import __version__
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
+
+Text = str | None
+File = Annotated[Path, Argument(help="CSV, TSV, Excel, Parquet, NetCDF or Zarr.")]
+Saved = Annotated[Path, Argument(help="A saved fit, or the folder that holds fit.nc.")]
+Out = Annotated[Path, Option(help="The folder to write to.")]
+Column = Annotated[Text, Option(help="The column to fit. Not needed if there is only one.")]
+Time = Annotated[Text, Option(help="The column of times, or several such as year,month. Found if left out.")]
+Quantiles = Annotated[Text, Option(help="Such as 0.1,0.5,0.9, the default.")]
+Horizon = Annotated[int, Option(help="Steps to forecast.")]
+Future = Annotated[Path | None, Option(help="A table of the regressors' future values.")]
+Model = Annotated[Text, Option(help='Such as "Trend(2) + Seasonal(12)". Chosen from the data if left out.')]
+Likelihood = Annotated[Text, Option(help="al, exal, normal, student, poisson, binomial, ...")]
+Method = Annotated[Text, Option(help="ep, filter, isvb, gibbs, nuts, bayes_linear, particle or multiprocess.")]
+Transform = Annotated[Text, Option(help="log, boxcox or a power.")]
+Seed = Annotated[int | None, Option(help="For methods that draw random numbers.")]
+Settings = Annotated[list[str] | None, Option("--set", help="Any other option of dq.fit, as in --set draws=2000.")]
+EqualSteps = Annotated[bool, Option("--equal-steps", help="Treat rows as equal steps, whatever their times.")]
+DayFirst = Annotated[bool | None, Option("--dayfirst/--monthfirst", help="How to read 03/04/2020.")]
+Decimal = Annotated[Text, Option(help="The decimal mark: . or ,")]
+Separator = Annotated[Text, Option(help="One character, 'tab' or 'space'.")]
+Encoding = Annotated[Text, Option(help="Such as cp1250.")]
+Sheet = Annotated[Text, Option(help="The sheet of a workbook; the first by default.")]
+Missing = Annotated[list[str] | None, Option(help="A mark of missing values, as in --na-values=-9999.")]
+Zone = Annotated[Text, Option(help="The zone of times that have no offset, such as Europe/London.")]
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"dqlm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _group(version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False) -> None:
+    """Quantiles that move over time."""
+
+
+def _run(action: str, flags: dict[str, Any]) -> None:
+    from dqlm_jax.cli import actions, config
+
+    getattr(actions, action)(config.from_flags(flags), flags)
+
+
+# fmt: off
+@app.command()
+def fit(
+    file: File, out: Out, column: Column = None, time: Time = None, quantiles: Quantiles = None, horizon: Horizon = 0,
+    future: Future = None, model: Model = None, likelihood: Likelihood = None, method: Method = None,
+    transform: Transform = None, seed: Seed = None, settings: Settings = None, equal_steps: EqualSteps = False,
+    dayfirst: DayFirst = None, decimal: Decimal = None, separator: Separator = None, encoding: Encoding = None,
+    sheet: Sheet = None, na_values: Missing = None, timezone: Zone = None,
+) -> None:
+    """Fit one series, and write tables, figures, a report and the saved fit."""
+    _run("fit", locals())
+
+
+@app.command()
+def run(
+    config: Annotated[Path, Argument(help="A TOML file; see docs/commands.md.")],
+    data: Annotated[Path | None, Option(help="The data file, in place of the config's.")] = None,
+    out: Annotated[Path | None, Option(help="The folder to write to, in place of the config's.")] = None,
+    settings: Settings = None,
+) -> None:
+    """Do what `fit` does, from a config file."""
+    from dqlm_jax.cli import actions
+    from dqlm_jax.cli.config import from_file
+
+    actions.fit(from_file(config, data, out, settings), {})
+
+
+@app.command()
+def forecast(
+    saved: Saved, horizon: Horizon, future: Future = None,
+    out: Annotated[Path | None, Option(help="A folder or a .csv file; by default the table is printed.")] = None,
+) -> None:
+    """Forecast from a saved fit."""
+    from dqlm_jax.cli import actions
+
+    actions.forecast(saved, horizon, future, out)
+
+
+@app.command()
+def update(
+    saved: Saved, file: File,
+    out: Annotated[Path | None, Option(help="A folder or a .nc file; by default the saved fit is replaced.")] = None,
+    column: Column = None, time: Time = None, horizon: Horizon = 0, future: Future = None,
+    smooth: Annotated[bool, Option("--smooth", help="Smooth the whole series again, and write all that `fit` does.")] = False,
+    dayfirst: DayFirst = None, decimal: Decimal = None, separator: Separator = None, encoding: Encoding = None,
+    sheet: Sheet = None, na_values: Missing = None, timezone: Zone = None,
+) -> None:
+    """Add new observations to a saved fit. The file may repeat the old ones."""
+    _run("update", locals())
+
+
+@app.command()
+def backtest(
+    file: File, out: Out, column: Column = None, time: Time = None, quantiles: Quantiles = None,
+    horizon: Annotated[int, Option(help="How far ahead each forecast is.")] = 1,
+    start: Annotated[str, Option(help="Where training ends: a share, a time or a number of rows.")] = "0.5",
+    refit: Annotated[int | None, Option(help="Tune again after this many steps.")] = None,
+    model: Model = None, likelihood: Likelihood = None, method: Method = None, transform: Transform = None,
+    seed: Seed = None, settings: Settings = None, equal_steps: EqualSteps = False, dayfirst: DayFirst = None,
+    decimal: Decimal = None, separator: Separator = None, encoding: Encoding = None, sheet: Sheet = None,
+    na_values: Missing = None, timezone: Zone = None,
+) -> None:
+    """Score rolling forecasts beside simple baselines."""
+    _run("backtest", locals())
+
+
+@app.command()
+def panel(
+    file: File, out: Out,
+    id_column: Annotated[Text, Option("--id", help="The column that names the series in a long table.")] = None,
+    column: Annotated[Text, Option(help="The column of values in a long table, or a grid's variable.")] = None,
+    time: Time = None, quantiles: Quantiles = None, horizon: Horizon = 0, future: Future = None,
+    format: Annotated[Text, Option(help="parquet or csv; a grid is written as zarr.")] = None,
+    memory: Annotated[str, Option(help="Working memory for one chunk of series.")] = "500MB",
+    chunk_size: Annotated[int | None, Option(help="Series in one chunk, in place of --memory.")] = None,
+    workers: Annotated[int | None, Option(help="Start a local Dask cluster of this many processes.")] = None,
+    scheduler: Annotated[Text, Option(help="The address of a Dask scheduler.")] = None,
+    model: Model = None, likelihood: Likelihood = None, method: Method = None, transform: Transform = None,
+    seed: Seed = None, settings: Settings = None, equal_steps: EqualSteps = False, dayfirst: DayFirst = None,
+    decimal: Decimal = None, separator: Separator = None, encoding: Encoding = None, sheet: Sheet = None,
+    na_values: Missing = None, timezone: Zone = None,
+) -> None:
+    """Fit every series of a long table, a wide table or a grid. Run it again to resume."""
+    _run("panel", locals())
+
+
+@app.command()
+def changepoints(
+    file: File, out: Out, column: Column = None, time: Time = None, model: Model = None, likelihood: Likelihood = None,
+    quantile: Annotated[float | None, Option(help="The quantile to follow under al and exal.")] = None,
+    change_prob: Annotated[Text, Option(help="A chance, a,b for a beta prior, or uniform.")] = None,
+    transform: Transform = None, seed: Seed = None, settings: Settings = None, equal_steps: EqualSteps = False,
+    dayfirst: DayFirst = None, decimal: Decimal = None, separator: Separator = None, encoding: Encoding = None,
+    sheet: Sheet = None, na_values: Missing = None, timezone: Zone = None,
+) -> None:
+    """Find where a series changes."""
+    _run("changepoints", locals())
+# fmt: on

@@ -1,0 +1,171 @@
+"""A job for the command line: from a TOML file or from flags, and back to TOML."""
+
+from __future__ import annotations
+
+import ast
+import json
+import tomllib
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from dqlm_jax.base.errors import InputError, unknown
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+class Data(_Section):
+    path: Path | None = None
+    dataset: str | None = None
+    column: str | None = None
+    time: str | list[str] | None = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    na_values: list[str | float] = []
+    timezone: str | None = None
+
+
+class Output(_Section):
+    directory: Path | None = None
+    horizon: int = 0
+    future: Path | None = None
+    criteria: bool = False
+    windows: list[tuple[Any, Any]] = []
+    figure_formats: list[Literal["png", "pdf", "svg"]] = ["png"]
+
+
+class Event(_Section):
+    time: Any
+    ignore: bool = False
+    discount: float | None = None
+    shift: float | list[float] | None = None
+
+
+class Watch(_Section):
+    threshold: float | None = None
+    shift: float = 3.0
+    discount: float = 0.1
+
+
+class Config(_Section):
+    data: Data = Data()
+    model: list[dict[str, Any]] = []
+    fit: dict[str, Any] = {}
+    output: Output = Output()
+
+
+def _validated(kind: type[BaseModel], values: Any, where: str = "") -> Any:
+    try:
+        return kind.model_validate(values)
+    except ValidationError as error:
+        first = error.errors()[0]
+        *sections, key = first["loc"] or ("",)
+        if first["type"] == "extra_forbidden":
+            section: Any = kind.model_fields[str(sections[0])].annotation if sections else kind
+            raise unknown("config key", key, section.model_fields) from error
+        raise InputError(f"The config's {'.'.join(map(str, filter(str, (where, *first['loc']))))} is wrong: {first['msg']}.") from error
+
+
+def plain_value(text: str) -> Any:
+    """A number, a list or a table if the text is one in TOML; otherwise the text."""
+    try:
+        return tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def number_list(text: str, flag: str) -> list[float]:
+    try:
+        return [float(part) for part in text.replace(",", " ").split()]
+    except ValueError as error:
+        raise InputError(f"{flag} takes numbers between commas, such as 0.1,0.5,0.9; got {text!r}.") from error
+
+
+def _settings(pairs: list[str] | None) -> dict[str, Any]:
+    for pair in pairs or ():
+        if "=" not in pair:
+            raise InputError(f"--set takes name=value, as in --set draws=2000; got {pair!r}.")
+    return {name.strip(): plain_value(value.strip()) for name, _, value in (pair.partition("=") for pair in pairs or ())}
+
+
+def parse_model(text: str) -> list[dict[str, Any]]:
+    """A sum of components as written in Python, read without running it. A nested call is a prior."""
+    from dqlm_jax.model.description import positional_names
+
+    def call(node: ast.expr, role: str) -> dict[str, Any]:
+        target, arguments, keywords = (node.func, node.args, node.keywords) if isinstance(node, ast.Call) else (node, [], [])
+        name = target.attr if isinstance(target, ast.Attribute) else target.id  # type: ignore[attr-defined]
+        values = [*zip(positional_names(role, name)[: len(arguments)], arguments, strict=True), *((k.arg, k.value) for k in keywords)]
+        return {role: name} | {str(key): call(v, "prior") if isinstance(v, ast.Call) else ast.literal_eval(v) for key, v in values}
+
+    def terms(node: ast.expr) -> list[dict[str, Any]]:
+        return terms(node.left) + terms(node.right) if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add) else [call(node, "kind")]
+
+    try:
+        return terms(ast.parse(text.strip(), mode="eval").body)
+    except InputError:
+        raise
+    except (SyntaxError, ValueError, AttributeError) as error:
+        raise InputError(f"--model takes a sum such as \"Trend(2, discount=0.98) + Regression(['x'])\"; got {text!r}.") from error
+
+
+def from_flags(flags: dict[str, Any]) -> Config:
+    given = {name: value for name, value in flags.items() if value is not None}
+    fit = {name: given[name] for name in ("likelihood", "method", "seed") if name in given}
+    fit |= {"equal_steps": True} if given.get("equal_steps") else {}
+    fit |= {"transform": plain_value(given["transform"])} if "transform" in given else {}
+    fit |= {"quantiles": number_list(given["quantiles"], "--quantiles")} if "quantiles" in given else {}
+    return Config(
+        data=Data(path=given["file"], **{name: given[name] for name in Data.model_fields if name in given}),
+        model=parse_model(given["model"]) if "model" in given else [],
+        fit=fit | _settings(given.get("settings")),
+        output=Output(directory=given.get("out"), horizon=given.get("horizon", 0), future=given.get("future")),
+    )
+
+
+def from_file(path: Path, data: Path | None, out: Path | None, settings: list[str] | None) -> Config:
+    """Input paths in the file are relative to it, and the output folder to where the command runs."""
+    try:
+        config = _validated(Config, tomllib.loads(path.read_text(encoding="utf-8-sig")))
+    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from error
+    config.data.path = data or (config.data.path and path.parent / config.data.path.expanduser())
+    config.output.future = config.output.future and path.parent / config.output.future.expanduser()
+    config.output.directory = out or config.output.directory or Path("out") / path.stem
+    config.fit |= _settings(settings)
+    return config
+
+
+def fit_keywords(config: Config) -> dict[str, Any]:
+    """The config as keywords of `dq.fit`."""
+    from dqlm_jax.model.description import build
+    from dqlm_jax.result.saving import build_options
+
+    values = dict(config.fit)
+    events = values.get("interventions", [])
+    values["interventions"] = [_validated(Event, e, "fit.interventions").model_dump() for e in (events if isinstance(events, list) else [events])]
+    if isinstance(values.get("monitor"), dict):
+        values["monitor"] = _validated(Watch, values["monitor"], "fit.monitor").model_dump()
+    return build_options(values) | {"model": build(config.model) if config.model else None}
+
+
+def _inline(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_inline(item)}" for key, item in value.items() if item is not None) + " }"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_inline, value)) + "]"
+    return json.dumps(str(value.resolve()) if isinstance(value, Path) else value, default=str, ensure_ascii=False)
+
+
+def to_toml(config: Config) -> str:
+    values = config.model_dump(exclude_defaults=True)
+    tables = [("[data]", values.get("data")), *(("[[model]]", part) for part in config.model), ("[fit]", config.fit), ("[output]", values.get("output"))]
+    return "\n".join(
+        head + "\n" + "".join(f"{key} = {_inline(value)}\n" for key, value in table.items() if value is not None) for head, table in tables if table
+    )

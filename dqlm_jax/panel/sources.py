@@ -1,0 +1,191 @@
+"""Cut a long table, a wide table or a cube into chunks of series."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dqlm_jax.base.devices import padded_length
+from dqlm_jax.base.errors import InputError, unknown
+from dqlm_jax.data.convert import as_frame, as_times
+
+
+class Member(NamedTuple):
+    name: Any
+    y: pd.Series
+    X: Any
+    future: Any
+
+
+class Names(NamedTuple):
+    """The columns of a long table."""
+
+    id: str
+    time: str
+    value: str
+
+
+def _digest(*tables: Any) -> str:
+    digest = hashlib.sha256()
+    for table in tables:
+        if table is not None:
+            digest.update(repr(list(getattr(table, "columns", ()))).encode())
+            digest.update(pd.util.hash_pandas_object(table).to_numpy().tobytes())
+    return digest.hexdigest()
+
+
+@dataclass(frozen=True)
+class LongChunk:
+    """The rows of some series, indexed by time, each series in one run."""
+
+    rows: pd.DataFrame
+    names: Names
+    future: pd.DataFrame | None
+
+    def digest(self) -> str:
+        return _digest(self.rows, self.future)
+
+    def members(self) -> Iterator[Member]:
+        key, value = self.names.id, self.names.value
+        futures = {} if self.future is None else dict(list(self.future.groupby(key, sort=False, observed=True)))
+        for name, rows in self.rows.groupby(key, sort=False, observed=True):
+            yield Member(name, rows[value].rename(str(name)), rows if rows.shape[1] > 2 else None, futures.get(name))
+
+
+@dataclass(frozen=True)
+class WideChunk:
+    """Series as the columns of an array. For a cube, `values` has time first and may still be lazy."""
+
+    values: Any
+    time: pd.Index
+    labels: list[Any]
+    region: dict[str, slice] | None = None
+
+    def _table(self) -> pd.DataFrame:
+        return pd.DataFrame(np.asarray(self.values).reshape(len(self.time), -1), self.time)
+
+    def digest(self) -> str:
+        return _digest(self._table(), pd.Series(map(str, self.labels)))
+
+    def members(self) -> Iterator[Member]:
+        for name, (_, column) in zip(self.labels, self._table().items(), strict=True):
+            yield Member(name, column.rename(str(name)), None, None)
+
+
+Chunk = LongChunk | WideChunk
+Capacity = Callable[[int], int]
+"""How many series of a given length a chunk may hold."""
+
+
+class Source(NamedTuple):
+    count: int  # type: ignore[assignment]
+    chunks: list[Callable[[], Chunk]]
+    """Each makes its chunk when called, so that only those in hand take memory."""
+    order: pd.Index | None = None
+    """The series' names as given."""
+    cube: Any = None
+    block: dict[str, int] | None = None
+
+
+def _indexed(frame: pd.DataFrame, column: str) -> pd.DataFrame:
+    times = as_times(pd.Index(frame[column]))
+    if times is None:
+        raise InputError(f"Column {column!r} must hold dates or numbers.")
+    return frame.drop(columns=column).set_axis(times)
+
+
+def _long(frame: pd.DataFrame, names: Names, inputs: list[str], future: Any, capacity: Capacity) -> Source:
+    for name in names:
+        if name not in frame:
+            raise unknown("column", name, frame.columns)
+    frame = frame[list(dict.fromkeys([*names, *(name for name in inputs if name in frame)]))]
+    codes, order = pd.factorize(frame[names.id])
+    if (codes < 0).any():
+        raise InputError(f"Row {int(codes.argmin())} has no {names.id}. Give it one, or drop the row.")
+    if frame[names.time].dtype.kind == "O":
+        distinct, labels = pd.factorize(frame[names.time], use_na_sentinel=False)
+        frame = frame.assign(**{names.time: _indexed(pd.DataFrame({names.time: labels}), names.time).index[distinct]})
+    rows, lengths = np.argsort(codes, kind="stable"), np.bincount(codes)
+    ends, buckets = lengths.cumsum(), np.array([padded_length(int(n)) for n in lengths])
+    future = None if future is None else _flat(future)
+    future = _indexed(future, names.time) if future is not None and names.id in future and names.time in future else None
+
+    def make(members: np.ndarray) -> LongChunk:
+        taken = np.concatenate([rows[ends[i] - lengths[i] : ends[i]] for i in members])
+        own = None if future is None else future[future[names.id].isin(order[members])]
+        return LongChunk(_indexed(frame.iloc[taken], names.time), names, own)
+
+    groups = [
+        alike[first : first + capacity(int(bucket))]
+        for bucket in np.unique(buckets)
+        for alike in [np.flatnonzero(buckets == bucket)]
+        for first in range(0, len(alike), capacity(int(bucket)))
+    ]
+    return Source(len(order), [lambda group=group: make(group) for group in groups], pd.Index(order))  # type: ignore[misc]
+
+
+def _wide(frame: pd.DataFrame, capacity: Capacity) -> Source:
+    if not frame.columns.is_unique:
+        raise InputError(f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}.")
+
+    def make(columns: slice) -> WideChunk:
+        return WideChunk(frame.iloc[:, columns].to_numpy(), frame.index, list(frame.columns[columns]))
+
+    size = capacity(len(frame))
+    return Source(frame.shape[1], [lambda i=i: make(slice(i, i + size)) for i in range(0, frame.shape[1], size)], frame.columns)  # type: ignore[misc]
+
+
+def _cube(cube: Any, time: str | None, value: str | None, capacity: Capacity) -> Source:
+    if hasattr(cube, "data_vars"):
+        if value is None and len(cube.data_vars) != 1:
+            raise InputError(f"Say which variable to fit: {', '.join(map(str, cube.data_vars))}.")
+        if value is not None and value not in cube:
+            raise unknown("variable", value, cube.data_vars)
+        cube = cube[value or next(iter(cube.data_vars))]
+    time = time or next((dim for dim in cube.dims if cube[dim].dtype.kind == "M" and "time" not in cube.dims), "time")
+    if time not in cube.dims:
+        raise unknown("time dimension", time, cube.dims)
+    if cube.ndim < 2:
+        raise InputError("The array has only a time dimension. Use dq.fit for one series.")
+    cube = cube.transpose(time, ...)
+    space, room, block = cube.dims[1:], capacity(cube.sizes[time]), {}
+    for dim in reversed(space):
+        block[dim] = max(min(room, max(cube.chunksizes.get(dim, [cube.sizes[dim]]))), 1)
+        room //= block[dim]
+
+    def make(corner: tuple[int, ...]) -> WideChunk:
+        region = {dim: slice(start, min(start + block[dim], cube.sizes[dim])) for dim, start in zip(space, corner, strict=True)}
+        part = cube.isel(region)
+        return WideChunk(part.data, cube.get_index(time), list(itertools.product(*(part[dim].values.tolist() if dim in part.coords else range(s.start, s.stop) for dim, s in region.items()))), region)
+
+    corners = itertools.product(*(range(0, cube.sizes[dim], block[dim]) for dim in space))
+    return Source(cube.size // max(cube.sizes[time], 1), [lambda corner=corner: make(corner) for corner in corners], None, cube, block)  # type: ignore[misc]
+
+
+def _flat(data: Any) -> pd.DataFrame:
+    """A table with any named index as columns."""
+    frame = data if isinstance(data, pd.DataFrame) else data.to_frame() if isinstance(data, pd.Series) else as_frame(data)
+    return frame.reset_index() if any(name is not None and name not in frame for name in frame.index.names) else frame
+
+
+def open_source(data: Any, id_: str | None, time: str | None, value: str | None, inputs: list[str], future: Any, capacity: Capacity) -> Source:
+    if hasattr(data, "dims"):
+        return _cube(data, time, value, capacity)
+    frame = _flat(data)
+    if id_ is not None or "unique_id" in frame:
+        dated = [name for name, dtype in frame.dtypes.items() if dtype.kind == "M"]
+        time = time or ("ds" if "ds" in frame or len(dated) != 1 else dated[0])
+        return _long(frame, Names(id_ or "unique_id", time, value or "y"), inputs, future, capacity)
+    if time is not None and time not in frame:
+        raise unknown("column", time, frame.columns)
+    time = time or next((name for name, dtype in frame.dtypes.items() if dtype.kind == "M" or name == "ds"), None)
+    frame = _indexed(frame, time) if time is not None else data if isinstance(data, pd.DataFrame) else frame
+    if not frame.index.is_unique:
+        raise InputError("Times are repeated, so this is no wide table. If it is a long one, name its id_column (--id).")
+    return _wide(frame, capacity)

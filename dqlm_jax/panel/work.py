@@ -1,0 +1,95 @@
+"""Fit one chunk of series. This is what a Dask worker runs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dqlm_jax.base.errors import InputError
+from dqlm_jax.fitting import checked, solve
+from dqlm_jax.methods import tune
+from dqlm_jax.methods.options import Options
+from dqlm_jax.methods.prepare import prepare
+from dqlm_jax.methods.problem import Job, Track
+from dqlm_jax.panel.sources import Chunk, Member
+from dqlm_jax.result import estimates, summary
+from dqlm_jax.result.bands import Band
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to do with every series."""
+
+    model: Any
+    quantiles: tuple[float, ...]
+    horizon: int
+    X: Any
+    future: Any
+    options: Options
+
+
+class Outcome(NamedTuple):
+    """One series' results, or its `error`."""
+
+    name: Any
+    bands: dict[str, tuple[Band, pd.Index]]
+    summary: list[dict[str, Any]]
+    error: str | None = None
+
+
+def _failed(member: Member, error: Exception) -> Outcome:
+    return Outcome(member.name, {}, [], str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
+
+
+def _outcome(member: Member, plan: Plan, jobs: list[Job], tracks: tuple[Track, ...]) -> Outcome:
+    problem = jobs[0].problem
+    fit = checked(problem, tracks)
+    bands = {"smoothed": (fit._band, problem.series.time)}
+    if plan.horizon:
+        future = problem.future(plan.horizon, plan.future if member.future is None else member.future)
+        bands["forecast"] = (estimates.forecast(fit._jobs(tracks), future, 0.95), future.time)
+    notes = {"model": repr(fit.model), "warnings": " ".join(fit.warnings)}
+    return Outcome(member.name, bands, [row | notes for row in summary.summary_rows(problem, tracks, fit._band)])
+
+
+def fit_chunk(chunk: Chunk, plan: Plan) -> list[Outcome]:
+    """All series in one batch. Whatever goes wrong with one of them is recorded, and the others go on."""
+    members, outcomes, groups = list(chunk.members()), {}, {}
+    for index, member in enumerate(members):
+        try:
+            X = plan.X if member.X is None else member.X
+            groups[index] = tune.start(prepare(member.y, plan.model, plan.quantiles or None, X, plan.options))
+        except Exception as error:
+            outcomes[index] = _failed(member, error)
+    try:
+        solved = dict(zip(groups, solve(list(groups.values())), strict=True)) if groups else {}
+    except Exception:
+        solved = {}  # one series spoilt the batch: fitting each alone shows which
+    for index, jobs in groups.items():
+        try:
+            outcomes[index] = _outcome(members[index], plan, jobs, solved.get(index) or solve([jobs])[0])
+        except Exception as error:
+            outcomes[index] = _failed(members[index], error)
+    return [outcomes[index] for index in range(len(members))]
+
+
+def tables(outcomes: list[Outcome], key: str, quantiles: tuple[float, ...]) -> dict[str, pd.DataFrame]:
+    """A chunk's results as long tables, each with the series' name first."""
+    done = [outcome for outcome in outcomes if outcome.error is None]
+    found = {"failures": pd.DataFrame([(o.name, o.error) for o in outcomes if o.error is not None], columns=[key, "error"])}
+    if not done:
+        return found
+    found["summary"] = pd.DataFrame([{key: outcome.name} | row for outcome in done for row in outcome.summary])
+    for kind in done[0].bands:
+        bands, times = zip(*(outcome.bands[kind] for outcome in done), strict=True)
+        count, lengths = max(len(quantiles), 1), np.array([len(time) for time in times])
+        repeated = [time for time in times for _ in range(count)]
+        columns = {key: pd.Index([outcome.name for outcome in done], tupleize_cols=False).repeat(count * lengths), "time": repeated[0].append(repeated[1:])}
+        if quantiles:
+            columns["quantile"] = np.tile(quantiles, len(done)).repeat(lengths.repeat(count))
+        columns |= {name: np.concatenate([band[i].ravel() for band in bands]) for i, name in enumerate(Band._fields)}
+        found[kind] = pd.DataFrame(columns, copy=False)
+    return found
