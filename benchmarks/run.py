@@ -24,7 +24,7 @@ def report(name):
     except ImportError as error:
         print(f"{name}: skipped, since {error.name} is not installed")
         return
-    peak, Y = peak_megabytes(), yardstick()
+    peak, Y = peak_megabytes(), min(yardstick() for _ in range(3))
     for label, value, unit in rows:
         shown = {"s": f"{value / Y:10.3g} Y", "per s": f"{value * Y:10.3g} per Y"}.get(unit, f"{value:10.3g} {unit}")
         print(f"{label:52}{shown}")

@@ -1,4 +1,4 @@
-from dqlm_jax.cli import main
+from dqlm_jax.cli import start
 
 if __name__ == "__main__":
-    main()
+    start()

@@ -8,6 +8,7 @@ from typing import Any
 from dqlm_jax.base.errors import warn
 from dqlm_jax.base.progress import progress_bar
 from dqlm_jax.methods import dispatch, tune
+from dqlm_jax.methods.approximate import prepare_ep
 from dqlm_jax.methods.options import SAMPLERS, Options
 from dqlm_jax.methods.prepare import prepare
 from dqlm_jax.methods.problem import Job, Problem, Track
@@ -52,6 +53,8 @@ def fit(
 def solve(groups: list[list[Job]]) -> list[tuple[Track, ...]]:
     """Tune and fit the jobs of problems that share their options, all in one batch."""
     options = groups[0][0].problem.options
+    if options.method == "ep" and groups[0][0].problem.layout.hyperparameters().open:
+        prepare_ep(groups[0][0])
     with progress_bar("Tuning", None, options.progress):
         jobs = tune.tune([job for group in groups for job in group])
     with progress_bar("Fitting", None, False if options.method in SAMPLERS else options.progress):

@@ -2,10 +2,11 @@
 
 import functools
 import os
+import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,10 +47,32 @@ def padded_length(length: int) -> int:
     return -(-length // step) * step
 
 
-@functools.cache
-def _compiled(function: Callable[..., Any], batched: bool, settings: tuple[tuple[str, Any], ...]) -> Any:
+def _signature(problem: Any) -> tuple[Any, ...]:
+    leaves, structure = jax.tree.flatten(problem)
+    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+class _Kernel:
+    """A function compiled for one signature. Threads that ask for it at once wait for the same compilation."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self._lock = function, threading.Lock()
+        self._compiled: Any = None
+
+    def compiled(self, arguments: tuple[Any, ...]) -> Any:
+        with self._lock:
+            if self._compiled is None:
+                self._compiled = jax.jit(self._function).lower(*arguments).compile()
+        return self._compiled
+
+
+_LOOKUP = threading.Lock()
+
+
+@functools.lru_cache(maxsize=256)
+def _kernel(function: Callable[..., Any], batched: bool, settings: tuple[tuple[str, Any], ...], *_key: Any) -> _Kernel:
     bound = functools.partial(function, **dict(settings))
-    return jax.jit(jax.vmap(bound) if batched else bound)
+    return _Kernel(jax.vmap(bound) if batched else bound)
 
 
 @dataclass(frozen=True)
@@ -75,28 +98,44 @@ class Placement:
         """Compile and call `function` once; the result is NumPy."""
         return self.map(function, [arguments], **settings)[0]
 
+    def _executable(self, function: Callable[..., Any], arguments: Any, batched: bool, device: Any, settings: dict[str, Any]) -> Any:
+        with _LOOKUP:
+            kernel = _kernel(function, batched, tuple(sorted(settings.items())), self.dtype, device, _signature(arguments))
+        return kernel.compiled(arguments)
+
+    def _batched(self, device: Any) -> bool:
+        return self.batching == "vmap" if self.batching else device.platform != "cpu"
+
+    def prepare(self, function: Callable[..., Any], *arguments: Any, **settings: Any) -> None:
+        """Start compiling, on another core, a kernel that will soon be needed. Any error is left for that call."""
+        device, arguments = find_devices(self.device)[0], jax.tree.map(self._cast, arguments)
+
+        def work() -> None:
+            with suppress(Exception), self.scope(device):
+                self._executable(function, arguments, False, device, settings)
+
+        if cores() > 1 and not self._batched(device):
+            threading.Thread(target=work).start()
+
     def map(self, function: Callable[..., Any], problems: Sequence[tuple[Any, ...]], **settings: Any) -> list[Any]:
         """`[function(*problem, **settings) for problem in problems]`, compiled. Settings are constants."""
         devices = find_devices(self.device)
-        on_cpu = devices[0].platform == "cpu"
-        batched = self.batching == "vmap" if self.batching else not on_cpu
-        kernel = _compiled(function, batched, tuple(sorted(settings.items())))
+        on_cpu, batched = devices[0].platform == "cpu", self._batched(devices[0])
         problems = [jax.tree.map(self._cast, problem) for problem in problems]
         groups = _groups(problems, len(devices)) if batched else [[i] for i in range(len(problems))]
         results: list[Any] = [None] * len(problems)
 
         def work(turn: int) -> None:
-            members = groups[turn]
-            with self.scope(devices[turn % len(devices)]):
-                if not batched:
-                    results[members[0]] = jax.tree.map(np.asarray, kernel(*problems[members[0]]))
-                    return
+            members, device = groups[turn], devices[turn % len(devices)]
+            arguments = problems[members[0]]
+            if batched:
                 # Repeats fill the batch to a power of two, which bounds the number of compilations.
                 filled = members + members[-1:] * ((1 << (len(members) - 1).bit_length()) - len(members))
-                stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(problems[i] for i in filled))
-                output = jax.device_get(kernel(*stacked))
+                arguments = jax.tree.map(lambda *leaves: np.stack(leaves), *(problems[i] for i in filled))
+            with self.scope(device):
+                output = jax.tree.map(np.asarray, self._executable(function, arguments, batched, device, settings)(*arguments))
             for row, member in enumerate(members):
-                results[member] = jax.tree.map(lambda leaf, row=row: leaf[row, ...], output)
+                results[member] = jax.tree.map(lambda leaf, row=row: leaf[row, ...], output) if batched else output
 
         threads = min(len(groups), cores() if on_cpu else len(devices))
         if threads <= 1:
@@ -119,6 +158,5 @@ def _groups(problems: Sequence[Any], parts: int) -> list[list[int]]:
     """Indices of problems with the same structure and shapes, each set split among `parts` devices."""
     alike = defaultdict(list)
     for index, problem in enumerate(problems):
-        leaves, structure = jax.tree.flatten(problem)
-        alike[structure, tuple(leaf.shape for leaf in leaves)].append(index)
+        alike[_signature(problem)].append(index)
     return [members[part::parts] for members in alike.values() for part in range(min(parts, len(members)))]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 import warnings
@@ -36,3 +37,14 @@ def main(arguments: list[str] | None = None) -> None:
         except (InputError, OSError) as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)
+
+
+def start() -> None:
+    """The entry point of the process."""
+    # Importing and tracing make millions of objects that live on; at its usual pace, and again at exit,
+    # the collector spends a fifth of a short run looking them over.
+    gc.set_threshold(100_000, 50, 100)
+    try:
+        main()
+    finally:
+        gc.freeze()

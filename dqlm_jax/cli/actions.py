@@ -12,6 +12,7 @@ import dqlm_jax as dq
 from dqlm_jax.base.devices import cores
 from dqlm_jax.base.errors import InputError, require, whole
 from dqlm_jax.cli.config import Config, Data, fit_keywords, number_list, plain_value
+from dqlm_jax.cli.outputs import write_figure, write_fit
 from dqlm_jax.cli.reading import data_path, inputs, say, table_of
 from dqlm_jax.data.series import build_series, future_series
 from dqlm_jax.io.files import csv_text, existing, write_csv
@@ -19,6 +20,7 @@ from dqlm_jax.io.tables import find_column, is_cube, open_cube
 from dqlm_jax.methods.options import Options
 from dqlm_jax.methods.problem import needs_of
 from dqlm_jax.model.component import Model
+from dqlm_jax.plots.recipe import encode
 
 
 def _folder(path: Path | None) -> Path:
@@ -48,8 +50,6 @@ def fit(config: Config, flags: dict[str, Any]) -> None:
         future_series(build_series(keywords["y"], None, None, options.equal_steps), horizon, future, needs)
     result = dq.fit(**keywords)
     print("\n".join(line for line in repr(result).splitlines() if not line.startswith("Warning")))
-    from dqlm_jax.cli.outputs import write_fit
-
     write_fit(result, config, folder, future, how_read)
     say(f"Wrote {folder / 'report.html'}, with its tables and figures.")
 
@@ -81,8 +81,6 @@ def update(config: Config, flags: dict[str, Any]) -> None:
         tables["update"] = new._table(new._one_step(last=added), new._problem.series.time[-added:])
         tables["update"]["y"] = new.y.iloc[-added:].tolist() * max(len(new.quantiles), 1)
     if flags["smooth"]:
-        from dqlm_jax.cli.outputs import write_fit
-
         write_fit(new, config, folder, future, table.attrs["read"], target.name)
     else:
         new.save(target)
@@ -92,20 +90,16 @@ def update(config: Config, flags: dict[str, Any]) -> None:
 
 
 def backtest(config: Config, flags: dict[str, Any]) -> None:
-    from dqlm_jax.cli.outputs import write_figure
-
     folder, config.output.horizon = _folder(config.output.directory), 0
     result = dq.backtest(**_job(config)[0], horizon=flags["horizon"], start=plain_value(flags["start"]), refit=flags["refit"])
     print(result)
     write_csv(folder / "scores.csv", result.scores)
     write_csv(folder / "forecasts.csv", result.forecasts)
-    write_figure(result.plot, folder / "backtest")
+    write_figure(encode(result.plot), folder / "backtest")
     say(f"Wrote scores.csv, forecasts.csv and backtest.png in {folder}.")
 
 
 def changepoints(config: Config, flags: dict[str, Any]) -> None:
-    from dqlm_jax.cli.outputs import write_figure
-
     folder, prior = _folder(config.output.directory), flags["change_prob"]
     if prior not in (None, "uniform"):
         prior = values if len(values := number_list(prior, "--change-prob")) != 1 else values[0]
@@ -115,7 +109,7 @@ def changepoints(config: Config, flags: dict[str, Any]) -> None:
     print(result)
     for name, table in {"changes": result.probability.reset_index(), "blocks": result.blocks.reset_index(), "smoothed": result.smoothed()}.items():
         write_csv(folder / f"{name}.csv", table)
-    write_figure(result.plot, folder / "changes")
+    write_figure(encode(result.plot), folder / "changes")
     say(f"Wrote changes.csv, blocks.csv, smoothed.csv and changes.png in {folder}.")
 
 

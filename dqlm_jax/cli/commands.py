@@ -7,6 +7,7 @@ import typer
 from typer import Argument, Option
 
 from dqlm_jax import __version__
+from dqlm_jax.cli import painter
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
 
@@ -62,6 +63,7 @@ def fit(
     sheet: Sheet = None, na_values: Missing = None, timezone: Zone = None,
 ) -> None:
     """Fit one series, and write tables, figures, a report and the saved fit."""
+    painter.start()
     _run("fit", locals())
 
 
@@ -73,6 +75,7 @@ def run(
     settings: Settings = None,
 ) -> None:
     """Do what `fit` does, from a config file."""
+    painter.start()
     from dqlm_jax.cli import actions
     from dqlm_jax.cli.config import from_file
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,27 +9,21 @@ from typing import Any
 import pandas as pd
 
 from dqlm_jax.base.errors import InputError
+from dqlm_jax.cli import painter
 from dqlm_jax.cli.config import Config, to_toml
 from dqlm_jax.io.files import atomic, write_csv, write_text
 from dqlm_jax.io.report import render
 from dqlm_jax.methods.problem import MAX_WORK
 from dqlm_jax.model.linear import Transfer
 from dqlm_jax.model.seasonal import Seasonal
-from dqlm_jax.plots.style import offscreen
+from dqlm_jax.result.figures import recipe
 from dqlm_jax.result.fit import Fit
 
 
-def write_figure(draw: Callable[[Any], Any], stem: Path, formats: Any = ("png",)) -> bytes:
-    """Write a figure in each format, and return it as PNG."""
-    figure, contents = draw(offscreen()), {}
-    for format in dict.fromkeys(["png", *formats]):
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format=format, dpi=150 if format == "png" else 300)
-        contents[format] = buffer.getvalue()
-        if format in formats:
-            with atomic(stem.with_name(f"{stem.name}.{format}")) as draft:
-                draft.write_bytes(contents[format])
-    return contents["png"]
+def write_figure(contents: dict[str, bytes], stem: Path, formats: Any = ("png",)) -> None:
+    for format in formats:
+        with atomic(stem.with_name(f"{stem.name}.{format}")) as draft:
+            draft.write_bytes(contents[format])
 
 
 def _tables(fit: Fit, config: Config, future: Any, splits: bool) -> dict[str, pd.DataFrame]:
@@ -57,21 +50,22 @@ def write_fit(fit: Fit, config: Config, folder: Path, future: Any, how_read: str
     fit.save(folder / saved)
     output = config.output
     splits = len(fit._problem) * fit.model.size**2 <= MAX_WORK and fit.model.size > 1
-    try:
-        tables = _tables(fit, config, future, splits)
-    except InputError as error:
-        raise InputError(f"{error} The fit itself is saved in {folder / saved}.") from error
-    for name, table in tables.items():
-        write_csv(folder / f"{name}.csv", table)
     plots: dict[str, dict[str, Any]] = {"fit": {}}
     plots |= {f"fit_window_{i}": {"window": window} for i, window in enumerate(output.windows, start=1)}
     plots |= {"forecast": {"kind": "forecast", "steps": output.horizon, "X": future}} if output.horizon else {}
     plots |= {"components": {"kind": "components"}} if splits else {}
     plots |= {"diagnostics": {"kind": "diagnostics"}}
-    images = {
-        name: write_figure(lambda figure, own=own: fit.plot(**own, figure=figure), folder / name, output.figure_formats)  # type: ignore[misc]
-        for name, own in plots.items()
-    }
+    try:
+        painted = {name: painter.paint(recipe(fit, **own), output.figure_formats) for name, own in plots.items()}
+        tables = _tables(fit, config, future, splits)
+    except InputError as error:
+        raise InputError(f"{error} The fit itself is saved in {folder / saved}.") from error
+    for name, table in tables.items():
+        write_csv(folder / f"{name}.csv", table)
+    images = {}
+    for name, collect in painted.items():
+        write_figure(contents := collect(), folder / name, output.figure_formats)
+        images[name] = contents["png"]
     settings = to_toml(config)
     write_text(folder / "config.toml", settings)
     heading = repr(fit).splitlines()[:3]

@@ -54,12 +54,17 @@ def _ep(span: Span, params: Params, law: QuantileLaw, *settings: Any) -> tuple[A
     return posterior.law, posterior.last, site_record(posterior.smoothed, posterior.sites, space, used), info
 
 
+def _ep_task(job: Job, held: bool) -> tuple[Any, ...]:
+    return job.problem.whole, job.track.params, job.track.law, freedom(job, held), job.track.info["floor"], *_stopping(job)
+
+
+def prepare_ep(job: Job) -> None:
+    """Compile while the tuner does."""
+    job.problem.options.placement.prepare(_ep, *_ep_task(job, False))
+
+
 def fit_ep(jobs: list[Job], held: bool = False) -> list[Track]:
-    tasks = [
-        (job.problem.whole, job.track.params, job.track.law, freedom(job, held), job.track.info["floor"], *_stopping(job))
-        for job in jobs
-    ]
-    results = jobs[0].problem.options.placement.map(_ep, tasks)
+    results = jobs[0].problem.options.placement.map(_ep, [_ep_task(job, held) for job in jobs])
     return [_finished(job, *result) for job, result in zip(jobs, results, strict=True)]
 
 

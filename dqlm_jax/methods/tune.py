@@ -105,7 +105,8 @@ def start(problem: Problem) -> list[Job]:
     """One job a quantile, or one in all for a classical family, at first guesses."""
     options, found = problem.options, problem.layout.hyperparameters()
     given = options.scale / problem.layout.spread if options.fixed_scale else None
-    settled = not found.open and not found.priors and given is not None
+    law_known = given is not None or options.shape is not None or options.likelihood in ("poisson", "binomial", "pareto", "beta")
+    settled = law_known and not found.open and not found.priors
     pilot = Pilot(np.zeros(2), 1.0, 1.0, 1.0) if settled else first_look(problem)
     count, jobs = int((~np.isnan(problem.y)).sum()), []
     for stream, quantile in enumerate(problem.quantiles if options.for_quantiles else [None]):

@@ -77,10 +77,23 @@ class _System:
         return (F * state).sum() if bends is None else bends.parts(state, F, self.constants, row.inputs).sum()
 
 
+def _scrambled(x: Array) -> Array:
+    """The finaliser of MurmurHash3: each input bit flips each output bit half the time."""
+    x = (x ^ (x >> 16)) * jnp.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * jnp.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
 def paired_normals(key: Array, count: int, size: int, dtype: Any) -> Array:
-    """Standard normals in antithetic pairs, made in single precision: they are most of a bootstrap filter's cost."""
-    half = jax.random.normal(key, (-(-count // 2), size), jnp.float32).astype(dtype)
-    return jnp.concatenate([half, -half])[:count]
+    """Standard normals in antithetic pairs, made in single precision from a twice-keyed hash of a counter.
+
+    With `jax.random.normal`, the noise alone would cost more than all the rest of a bootstrap filter on CPU.
+    """
+    first, second = jax.random.bits(key, (2,), jnp.uint32)
+    bits = _scrambled(_scrambled(jnp.arange(-(-count // 2) * size, dtype=jnp.uint32) + first) ^ second)
+    half = lax.erf_inv(((bits >> 9).astype(jnp.float32) + 0.5) * 2.0**-22 - 1) * 2**0.5
+    pairs = lax.optimization_barrier(half)[None] * jnp.array([[1], [-1]], jnp.float32)
+    return pairs.reshape(-1, size)[:count].astype(dtype)
 
 
 def _state_proposal(system: _System, law: Any, looks: bool) -> Proposal:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from dqlm_jax.base.linalg import matvec, outer, psd_root
 from dqlm_jax.base.trees import Array
@@ -14,8 +15,15 @@ from dqlm_jax.particle.loop import Cloud, Foresight, Proposal
 
 def cloud_moments(weights: Array, x: Array) -> tuple[Array, Array]:
     """Mean and covariance of vectors."""
-    mean = (weights[:, None] * x).sum(0)
-    return mean, (weights[:, None, None] * outer(x - mean[None], x - mean[None])).sum(0)
+    if x.shape[1] == 1:
+        # XLA sums an array with trailing axes of length 1 twenty times more slowly, so they are kept out.
+        column = lax.optimization_barrier(x[:, 0])
+        centre = (weights * column).sum()
+        centre, spread = lax.optimization_barrier((centre, (weights * (column - centre) ** 2).sum()))
+        return centre.reshape(1), spread.reshape(1, 1)
+    mean = jnp.matmul(weights, x, precision="highest")
+    gap = x - mean[None]
+    return mean, jnp.matmul((gap * weights[:, None]).T, gap, precision="highest")
 
 
 def with_learning(proposal: Proposal, discount: Array) -> Proposal:

@@ -65,9 +65,10 @@ def _reweigh(weights: Array, log_factor: Array) -> tuple[Array, Array]:
 
 
 def weighted_moments(weights: Array, x: Array) -> tuple[Array, Array]:
-    w = weights.reshape((-1,) + (1,) * (x.ndim - 1))
-    mean = (w * x).sum(0)
-    return mean, (w * (x - mean[None]) ** 2).sum(0)
+    x = jnp.moveaxis(x, 0, -1)
+    weights = weights.reshape((1,) * (x.ndim - 1) + (-1,))
+    mean = (weights * x).sum(-1)
+    return mean, (weights * (x - mean[..., None]) ** 2).sum(-1)
 
 
 def run(

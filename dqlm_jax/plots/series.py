@@ -24,7 +24,7 @@ from dqlm_jax.plots.style import (
 
 def points(axes: Any, y: pd.Series) -> None:
     size = float(np.clip(3000 / max(len(y), 1), 2, 12))
-    axes.scatter(wall(y.index), y, s=size, color=DATA, alpha=0.35 if len(y) > 3000 else 0.55, linewidths=0, rasterized=True)
+    axes.scatter(wall(y.index), y, s=size, color=DATA, alpha=0.35 if len(y) > 3000 else 0.55, linewidths=0, rasterized=True, zorder=1 if len(y) > 3000 else 3)
 
 
 def _frame(axes: Any, y: pd.Series, tables: list[pd.DataFrame]) -> None:

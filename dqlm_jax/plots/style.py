@@ -15,11 +15,6 @@ INK, DATA, ACCENT = "#1f4e79", "#6b7280", "#b4451f"
 _QUANTILE_COLOURS = matplotlib.colors.LinearSegmentedColormap.from_list("quantiles", ["#1d6fb8", "#2a9d8f", "#30343b", "#e09f3e", "#c1272d"])
 
 
-def offscreen() -> Figure:
-    """A figure that needs no window and that pyplot does not keep."""
-    return Figure()
-
-
 def canvas(figure: Any, width: float, height: float) -> Any:
     if figure is None:
         import matplotlib.pyplot as plt
@@ -65,11 +60,15 @@ def within(table: pd.DataFrame, window: Any) -> pd.DataFrame:
     return table if window is None else table[table["time"].between(*window)]
 
 
+def _is_smooth(line: pd.Series) -> bool:
+    return bool(line.diff().abs().sum() < 100 * np.ptp(line))
+
+
 def band(axes: Any, rows: pd.DataFrame, colour: Any, shade: bool = True, **line: Any) -> None:
     time = wall(rows["time"])
     if shade:
         axes.fill_between(time, rows["lower"], rows["upper"], color=colour, alpha=0.2, linewidth=0, rasterized=len(rows) > 3000)
-    axes.plot(time, rows["mean"], color=colour, **({"linewidth": 1.4 if len(rows) < 1000 else 0.8} | line))
+    axes.plot(time, rows["mean"], color=colour, **({"linewidth": 1.4 if len(rows) < 1000 or _is_smooth(rows["mean"]) else 0.5} | line))
 
 
 def legend(axes: Any) -> None:

@@ -27,6 +27,7 @@ from dqlm_jax.statespace.space import Belief, Sites, StateSpace, initial
 
 PARTICLES = 233  # a Fibonacci number, so that the points form an even lattice
 _LATENT_ROUNDS = 2
+_REHEARSED = 1000
 
 
 class Particles(NamedTuple):
@@ -92,6 +93,36 @@ def _importance_sample(sums: Array, count: Array, law: QuantileLaw, free: Array,
     return Particles(scale, skewness, jax.nn.softmax(value + 0.5 * (z**2 * free[::-1, None]).sum(0)))
 
 
+class _Latents(NamedTuple):
+    inverse_v: Array
+    s: Array
+    s_square: Array
+
+    def updated(self, m: Array, residual: Array, variance: Array, skewed: bool) -> _Latents:
+        """The moments of r(s), then of r(v). `m` holds the expectations of `_terms`."""
+        _, s, s_square = self
+        if skewed:
+            sd = lax.rsqrt(m[2] * self.inverse_v + 1)
+            mean, spread = truncated_moments(-sd * (residual * self.inverse_v * m[1] - m[4]))
+            # Without the barrier, XLA computes these again inside every sum that uses them.
+            s, s_square = lax.optimization_barrier((sd * mean, sd**2 * (spread + mean**2)))
+        chi = m[0] * (residual**2 + variance) - 2 * m[1] * s * residual + m[2] * s_square
+        return _Latents(jnp.sqrt(m[5] / jnp.maximum(chi, 0.01 * m[0] * variance)), s, s_square)
+
+    def sums(self, m: Array, residual: Array, variance: Array, weight: Array) -> Array:
+        inverse_v, s, s_square = self
+        rows = [(residual**2 + variance) * inverse_v, -2 * residual * s * inverse_v, s_square * inverse_v]
+        return jnp.stack([(weight * row).sum() for row in (*rows, -2 * residual, 2 * s, 1 / inverse_v + 1 / m[5])])
+
+    def pull(self, m: Array) -> tuple[Array, Array]:
+        """Each site's precision, and that times how far below y its mean lies."""
+        return self.inverse_v * m[0], self.inverse_v * m[1] * self.s + m[3]
+
+    @staticmethod
+    def first(m: Array, residual: Array, variance: Array) -> _Latents:
+        return _Latents(lax.rsqrt(m[0] / m[5] * (residual**2 + variance)), 0 * residual, 0 * residual)
+
+
 def isvb(
     space: StateSpace,
     law: QuantileLaw,
@@ -105,42 +136,34 @@ def isvb(
     """Coordinate ascent from the scale and skewness of `law`; `free` marks which of the two are estimated."""
     start = smooth(assimilate(space, QuantileLaw(law.quantile, law.scale), y, size))
     y, seen = fill_missing(y)
-    count, skewed = seen.sum().astype(y.dtype), law.skewness is not None
-    bounds = exal.bounds(law.quantile) if skewed else None
+    counted, skewed = seen.astype(y.dtype), law.skewness is not None
+    count, bounds = counted.sum(), exal.bounds(law.quantile) if skewed else None
 
-    def latent_round(residual: Array, variance: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
-        """Update r(s), r(v) and r(σ, γ) in turn. `m` holds the expectations of `_terms`."""
-        inverse_v, m, _, _ = state
-        s = s2 = jnp.zeros_like(residual)
-        if skewed:
-            sd = lax.rsqrt(m[2] * inverse_v + 1)
-            mean, spread = truncated_moments(-sd * (residual * inverse_v * m[1] - m[4]))
-            s, s2 = sd * mean, sd**2 * (spread + mean**2)
-        square = residual**2 + variance
-        chi = jnp.maximum(m[0] * square - 2 * m[1] * s * residual + m[2] * s2, 0.01 * m[0] * variance)
-        inverse_v = jnp.sqrt(m[5] / chi)
-        rows = [square * inverse_v, -2 * residual * s * inverse_v, s2 * inverse_v, -2 * residual, 2 * s]
-        sums = jnp.stack([jnp.where(seen, row, 0).sum() for row in (*rows, 1 / inverse_v + 1 / m[5])])
+    def hyper(sums: Array) -> tuple[Array, Particles]:
         particles = _importance_sample(sums, count, law, free, priors, bounds)
         mixture = exal.mixture(particles.skewness, law.quantile) if skewed else law.mixture
-        return inverse_v, (particles.weight[:, None] * _terms(particles.scale, mixture)).sum(0), s, particles
+        return (particles.weight[:, None] * _terms(particles.scale, mixture)).sum(0), particles
 
     def update(x: tuple[Array, ...], previous: Posterior) -> Iterate:
         mean, log_variance, log_inverse_v, m = x
         residual, variance = (y - mean) / size, jnp.exp(log_variance) / size**2
-        state = (jnp.exp(log_inverse_v), m, jnp.zeros_like(y), previous.particles)
-        rounds = _LATENT_ROUNDS if skewed else 1
-        inverse_v, new_m, s, particles = lax.fori_loop(0, rounds, lambda _, z: latent_round(residual, variance, z), state)
-        precision = jnp.where(seen, inverse_v * new_m[0] / size**2, 0)
-        sites = Sites(precision, precision * y - jnp.where(seen, inverse_v * new_m[1] * s + new_m[3], 0) / size)
+
+        def latent_round(_: int, state: tuple[_Latents, Array, Particles]) -> tuple[_Latents, Array, Particles]:
+            latents = state[0].updated(state[1], residual, variance, skewed)
+            return latents, *hyper(latents.sums(state[1], residual, variance, counted))
+
+        state = (_Latents(jnp.exp(log_inverse_v), 0 * y, 0 * y), m, previous.particles)
+        latents, new_m, particles = lax.fori_loop(0, _LATENT_ROUNDS if skewed else 1, latent_round, state)
+        precision, below = latents.pull(new_m)
+        sites = Sites(counted * precision / size**2, counted * (precision * y / size - below) / size)
         filtered = filter_sites(space, sites, seen)
         smoothed = smooth(filtered)
         sd = jnp.sqrt(smoothed.variance)
-        moved = jnp.sqrt(jnp.where(seen, ((smoothed.mean - mean) / sd) ** 2, 0).sum() / count)
+        moved = jnp.sqrt((counted * ((smoothed.mean - mean) / sd) ** 2).sum() / count)
         error = jnp.maximum(moved, jnp.sqrt(count) * jnp.abs(new_m / m - 1)[::5].max())
         record = jnp.stack([(particles.weight * part).sum() for part in (particles.scale, particles.skewness)])
-        new = (smoothed.mean, jnp.log(smoothed.variance), jnp.log(inverse_v), new_m)
-        weight = (seen / sd, 1.0 * seen, 1.0 * seen, count * jnp.array([1, 0, 0, 0, 0, 1], y.dtype) / jnp.maximum(m, 1e-30))
+        new = (smoothed.mean, jnp.log(smoothed.variance), jnp.log(latents.inverse_v), new_m)
+        weight = (counted / sd, counted, counted, count * jnp.array([1, 0, 0, 0, 0, 1], y.dtype) / jnp.maximum(m, 1e-30))
         return Iterate(new, weight, error, record, Posterior(smoothed, sites, filtered.last, particles))
 
     def admissible(mixed: Any, plain: Any) -> Any:
@@ -148,9 +171,27 @@ def isvb(
         valid = (m[0] > 0) & (m[5] > 0) & (m[2] >= 0) & (m[0] * m[2] >= 0.99 * m[1] ** 2)
         return jax.tree.map(lambda a, b: jnp.where(valid, a, b), mixed, plain)
 
-    m = _terms(law.scale, law.mixture)
-    inverse_v = lax.rsqrt(m[0] / m[5] * ((y - start.mean) ** 2 + start.variance) / size**2)
+    m, mean, variance = _terms(law.scale, law.mixture), start.mean, start.variance / size**2
+    if skewed and len(y) > 4 * _REHEARSED:
+        # The skewness takes most of the iterations to travel. On a long series it first does so cheaply,
+        # on a sample of the times, with one common shift in place of the smoother.
+        rows = (np.arange(_REHEARSED) * 0.618034 % 1 * len(y)).astype(int)
+        weight = counted[rows] * count / jnp.maximum(counted[rows].sum(), 1)
+
+        def rehearse(_: int, state: tuple[_Latents, Array, Array]) -> tuple[_Latents, Array, Array]:
+            (latents, m, shift), residual = state, (y[rows] - mean[rows] - state[2]) / size[rows]
+            latents = latents.updated(m, residual, variance[rows], True)
+            m = hyper(latents.sums(m, residual, variance[rows], weight))[0]
+            precision, below = latents.pull(m)
+            step = (weight * (precision * residual - below) / size[rows]).sum() / ((weight * precision / size[rows] ** 2).sum() + 1e-30)
+            return latents, m, shift + step
+
+        few = _Latents.first(m, ((y - mean) / size)[rows], variance[rows])
+        _, m, shift = lax.fori_loop(0, 80, rehearse, (few, m, jnp.zeros((), y.dtype)))
+        mean = mean + shift
+    residual = (y - mean) / size
+    latents = lax.fori_loop(0, 4, lambda _, x: x.updated(m, residual, variance, skewed), _Latents.first(m, residual, variance))
     even = jnp.ones(PARTICLES, y.dtype)
     blank = Posterior(start, Sites(0 * y, 0 * y), initial(space), Particles(even, even, even))
-    first = (start.mean, jnp.log(start.variance), jnp.log(inverse_v), m)
+    first = (mean, jnp.log(start.variance), jnp.log(latents.inverse_v), m)
     return solve(update, first, blank, tolerance, max_iterations, records=2, project=admissible, begin=3.0)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dqlm_jax.base.errors import choice
 from dqlm_jax.methods.problem import SIZE, Problem
-from dqlm_jax.plots import diagnostics, series
+from dqlm_jax.plots.recipe import Recipe
 
 
 def comparable(problem: Problem) -> pd.Series:
@@ -30,19 +30,19 @@ def _progress(fit: Any) -> Any:
     return None
 
 
-def draw(fit: Any, kind: str, steps: int | None, X: Any, window: Any, figure: Any) -> Any:
+def recipe(fit: Any, kind: str = "fit", steps: int | None = None, X: Any = None, window: Any = None) -> Recipe:
     if window is not None:
         window = tuple(fit._problem.series.calendar.conform(list(window)))
     if choice("kind of plot", kind, ("fit", "forecast", "components", "diagnostics")) == "components":
-        return series.components(fit.components(), window, figure)
+        return Recipe("series.components", (fit.components(), window))
     if kind == "diagnostics":
         pit = None if fit.quantiles else fit.residuals()["pit"].dropna().to_numpy()
-        return diagnostics.draw(fit.y, fit.smoothed(), fit.one_step(), pit, _progress(fit), figure)
+        return Recipe("diagnostics.draw", (fit.y, fit.smoothed(), fit.one_step(), pit, _progress(fit)))
     if kind == "forecast":
         steps = steps or int(np.clip(len(fit.y) // 10, 3, 60))
     future = None if steps is None else fit.forecast(steps, X)
     if kind == "forecast" and future is not None and steps:
         window = window or (fit.y.index[-min(len(fit.y), max(4 * steps, 30))], future["time"].max())
         if not fit.quantiles:
-            return series.estimates(fit.y, fit.one_step(), future, window, figure)
-    return series.estimates(comparable(fit._problem), fit.smoothed(), future, window, figure)
+            return Recipe("series.estimates", (fit.y, fit.one_step(), future, window))
+    return Recipe("series.estimates", (comparable(fit._problem), fit.smoothed(), future, window))

@@ -260,9 +260,9 @@ class Fit:
 
         `window` is a pair of times to zoom to, and `figure` a figure or subfigure to draw in.
         """
-        from dqlm_jax.result.figures import draw
+        from dqlm_jax.result.figures import recipe
 
-        return draw(self, kind, steps, X, window, figure)
+        return recipe(self, kind, steps, X, window).draw(figure)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file, atomically. `dq.load` reads it."""
