@@ -47,28 +47,33 @@ __all__ = ["datasets", *_HOME_OF]
 if TYPE_CHECKING:
     from dqlm_jax import datasets
     from dqlm_jax.base.errors import FitWarning, InputError
-    from dqlm_jax.model.component import Model
-    from dqlm_jax.model.linear import Autoregressive, Custom, Regression, Transfer, Trend
-    from dqlm_jax.model.seasonal import Seasonal
-    from dqlm_jax.model.memory import Memory
-    from dqlm_jax.model.nonlinear import Growth, Nonlinear
-    from dqlm_jax.model.events import Intervention, Monitor
-    from dqlm_jax.distributions.numpyro_laws import AsymmetricLaplace, ExtendedAsymmetricLaplace, NormalGeneralizedLaplace, skewness_constraint
-    from dqlm_jax.fitting import fit
-    from dqlm_jax.result.fit import Fit, load
-    from dqlm_jax.evaluation.search import Tuning, tune
-    from dqlm_jax.evaluation.backtesting import Backtest, backtest
-    from dqlm_jax.evaluation.comparison import compare
-    from dqlm_jax.simulation import simulate
+    from dqlm_jax.changepoint.analysis import ChangePoints, changepoints
     from dqlm_jax.compose.losses import forecast_loss, quantile_filter
     from dqlm_jax.compose.numpyro_models import StateSpaceMarginal, observe, sample_path
+    from dqlm_jax.distributions.numpyro_laws import (
+        AsymmetricLaplace,
+        ExtendedAsymmetricLaplace,
+        NormalGeneralizedLaplace,
+        skewness_constraint,
+    )
+    from dqlm_jax.evaluation.backtesting import Backtest, backtest
+    from dqlm_jax.evaluation.comparison import compare
+    from dqlm_jax.evaluation.search import Tuning, tune
+    from dqlm_jax.fitting import fit
     from dqlm_jax.io.tables import read_table
-    from dqlm_jax.panel.fitting import PanelFit, fit_panel
-    from dqlm_jax.changepoint.analysis import ChangePoints, changepoints
-    from dqlm_jax.particle.custom import ParticleModel, particle_filter, particle_smoother
     from dqlm_jax.joint.fitting import JointFit, fit_hierarchy, fit_spatial
-    from dqlm_jax.multivariate.tree import smooth_tree
+    from dqlm_jax.model.component import Model
+    from dqlm_jax.model.events import Intervention, Monitor
+    from dqlm_jax.model.linear import Autoregressive, Custom, Regression, Transfer, Trend
+    from dqlm_jax.model.memory import Memory
+    from dqlm_jax.model.nonlinear import Growth, Nonlinear
+    from dqlm_jax.model.seasonal import Seasonal
     from dqlm_jax.multivariate.lattice import LatticeField
+    from dqlm_jax.multivariate.tree import smooth_tree
+    from dqlm_jax.panel.fitting import PanelFit, fit_panel
+    from dqlm_jax.particle.custom import ParticleModel, particle_filter, particle_smoother
+    from dqlm_jax.result.fit import Fit, load
+    from dqlm_jax.simulation import simulate
 
 
 def __getattr__(name: str) -> Any:

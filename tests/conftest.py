@@ -35,3 +35,10 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the reference data, which may not be redistributed, is not beside the checkout")
     return folder
+
+
+@pytest.fixture(scope="session")
+def ivt(shared):
+    import pandas as pd
+
+    return pd.read_csv(shared / "data/ivt.csv", index_col="date", parse_dates=True)

@@ -134,13 +134,24 @@ def test_gradients_match_finite_differences(x64):
     check_grads(jax.jit(total), (jnp.array([1.0, 0.1]),), 1, modes=["rev"], eps=1e-6)
 
 
-@pytest.mark.parametrize(("dtype", "vague", "tolerance"), [("float64", 1e8, 1e-6), ("float32", 1e3, 1e-2)])
+@pytest.mark.parametrize(("dtype", "vague", "tolerance"), [("float64", 1e8, 1e-6), ("float32", 1e4, 1e-2)])
 def test_vague_prior_keeps_its_digits(dtype, vague, tolerance):
     y, one = np.random.default_rng(0).normal(size=50), np.ones((1, 1))
     space = StateSpace(np.ones(1), one, 0 * one, np.zeros(1), vague * one)
     signal = Placement(dtype=dtype).run(everything, space, Sites(np.ones(50), y))[0]
     assert signal.mean.dtype == dtype
     np.testing.assert_allclose(signal.variance, 1 / (50 + 1 / vague), rtol=tolerance)
+
+
+@pytest.mark.parametrize("case", ["varying", "discount", "static"])
+def test_square_root_smoother_equals_dense_gaussian(case):
+    space, sites, (prior, H, y, V) = make_case(case)
+    mean, cov, _ = oracles.condition(*prior, H, y, V)
+    signal, (states, covariances), _ = Placement(dtype="float32").run(everything, space, sites)
+    np.testing.assert_allclose(states.ravel(), mean, atol=1e-3)
+    np.testing.assert_allclose(signal.variance, np.diag(H @ cov @ H.T), rtol=1e-3)
+    np.testing.assert_allclose(covariances, np.einsum("titj->tij", cov.reshape(T, P, T, P)), atol=1e-3)
+    np.testing.assert_allclose(signal.cavity_mean, Placement().run(everything, space, sites)[0].cavity_mean, atol=1e-2)
 
 
 def test_both_forms_of_batching_agree():

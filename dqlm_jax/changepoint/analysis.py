@@ -14,7 +14,7 @@ from dqlm_jax.changepoint.exact import Partitions, data_factors, exact_partition
 from dqlm_jax.changepoint.sampled import filter_partitions, gibbs_sweeps
 from dqlm_jax.methods import dispatch, sequential, tune
 from dqlm_jax.methods.approximate import freedom
-from dqlm_jax.methods.options import Options, check_quantiles
+from dqlm_jax.methods.options import LOCATION, Options, check_quantiles
 from dqlm_jax.methods.prepare import prepare, read_series
 from dqlm_jax.methods.problem import Job, Problem, Track
 from dqlm_jax.model.component import Model, as_model
@@ -22,6 +22,7 @@ from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.linear import Trend
 from dqlm_jax.model.template import assemble
 from dqlm_jax.result import estimates
+from dqlm_jax.result.bands import Band
 from dqlm_jax.result.draws import log_jacobian
 
 MAX_EXACT, MAX_SAMPLED = 5000, 2000
@@ -65,6 +66,7 @@ class ChangePoints:
     def smoothed(self, level: float = 0.95) -> pd.DataFrame:
         """The product estimates, in the form of `Fit.smoothed`."""
         band = estimates.smoothed(self._problem, (self._track,), level)
+        band = band._replace(mean=self._track.smooth.get("response", band.mean))
         return band.table(self._problem.series.time, quantile=self._problem.quantiles or None)
 
     def forecast(self, steps: int, X: Any = None, level: float = 0.95) -> pd.DataFrame:
@@ -173,7 +175,10 @@ def changepoints(
     else:
         found = _sampled(blocks, prior, settings)
     mean, variance, last = placement.run(product_estimate, blocks, found.draws)
-    smooth = {"mean": mean, "variance": variance}
+    smooth = {"mean": mean.mean(0), "variance": variance.mean(0) + mean.var(0)}
+    if likelihood not in LOCATION and not levels:
+        # Near a change the signal is a mixture, far from normal, so its inverse link is averaged partition by partition.
+        smooth["response"] = np.mean([estimates.response_band(track.law, Band.normal(*pair, 0.95)).mean for pair in zip(mean, variance, strict=True)], axis=0)
     dispatch.check_finite(problem, problem.series, smooth)
     dispatch.check_finite(problem, problem.series, smooth | {"mean": found.probability})
 

@@ -163,7 +163,7 @@ def _month_anchor(wall: pd.DatetimeIndex) -> Any:
         return "end"
     if (day == np.minimum(day.max(), day + left)).all():
         return int(day.max())
-    if (wall.dayofweek < 5).all() and (left.max() <= 4 or day.max() <= 5):
+    if (wall.day_of_week < 5).all() and (left.max() <= 4 or day.max() <= 5):
         return "business_end" if left.max() <= 4 else "business_start"
     return int(np.median(day)) if np.ptp(day) <= 3 and len(wall) > 3 else None
 

@@ -8,14 +8,14 @@ _HEAD = 10
 _FILL_VALUES = (-99, -999, -9999, -99999, -999999, 999, 9999, 99999, 999999, -99.9, -999.9, -99.99, -999.99, -32768, 32767)
 
 
-def tame(y: np.ndarray) -> np.ndarray:
-    """`y` with NaN for values far outside the range of all but its most extreme hundredths."""
+def tame(y: np.ndarray, ranges: float = 10) -> np.ndarray:
+    """`y` with NaN for values many `ranges` outside the range of all but its most extreme hundredths."""
     seen = np.sort(y[~np.isnan(y)])
     skip = max(1, len(seen) // 100)
     if len(seen) < 5:
         return y
     low, high = seen[skip], seen[-1 - skip]
-    reach = 10 * (high - low)
+    reach = ranges * (high - low)
     return np.where((y < low - reach) | (y > high + reach), np.nan, y) if reach > 0 else y
 
 

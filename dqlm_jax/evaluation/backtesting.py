@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -53,17 +52,14 @@ def rolling_forecasts(fit: Fit, series: Series, horizon: int) -> np.ndarray:
     count = len(series) - seen - horizon + 1
     if horizon == 1:
         return fit.update(series[seen:])._one_step(last=count).mean
-    if problem.options.for_quantiles and fit.method not in ("bayes_linear", "particle") and not problem.layout.nonlinear:
-        later, means = fit.update(series[seen:]), []
-        for job, whole_job in zip(fit._jobs(fit._tracks), later._jobs(later._tracks), strict=True):
-            forecasts = deque(horizons.past_forecasts(whole_job, horizon, len(series) - seen), maxlen=1)[0]
-            means.append(forecasts[-count:] + horizons.widening(job, np.array([horizon])))
+    plain = fit.method not in ("bayes_linear", "particle") and not (problem.layout.nonlinear or problem.options.monitor)
+    if problem.options.for_quantiles and plain:
+        later = problem.completed(series[seen:])
+        means = [horizons.forecasts_at(job, later, horizon)[-count:] for job in fit._jobs(fit._tracks)]
         return np.sort(to_data(problem, np.array(means)), axis=0)
     columns = []
     for origin in range(seen, seen + count):
-        ahead = series[origin : origin + horizon]
-        future = fit._problem.later(Series(**(vars(ahead) | {"y": np.full(horizon, np.nan)})), None)
-        assert future is not None
+        future = fit._problem.completed(replace(series[origin : origin + horizon], y=np.full(horizon, np.nan)))
         columns.append(estimates.forecast(fit._jobs(fit._tracks), future, 0.95).mean[:, -1])
         fit = fit.update(series[origin : origin + 1])
     return np.array(columns).T

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections import deque
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -67,10 +66,7 @@ def _scores(fit: Fit, score: str, horizon: int) -> list[float]:
     if not problem.options.for_quantiles or (horizon > 1 and problem.layout.nonlinear):
         raise InputError("The check loss scores likelihoods 'al' and 'exal', and past one step linear models only.")
     counted = tuning.scored(problem, horizon)
-    means = [record["mean"] for record in fit._online] if horizon == 1 else [
-        deque(horizons.past_forecasts(job, horizon, len(problem)), maxlen=1)[0] + horizons.widening(job, np.array([horizon]))
-        for job in jobs
-    ]
+    means = [record["mean"] for record in fit._online] if horizon == 1 else [horizons.forecasts_at(job, problem.series, horizon) for job in jobs]
     return [problem.layout.spread * check_loss((problem.y - mean)[counted], p).mean() for p, mean in zip(fit.quantiles, means, strict=True)]
 
 

@@ -20,7 +20,7 @@ from dqlm_jax.io.files import PathLike, existing
 _TIME_NAMES = re.compile(r"(?i)(.*[ _])?(date|time|datetime|timestamp|year|month|quarter|week|day|period|datum|fecha|jahr|ano|año|année)|ds|t|yr")
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _DATUM = re.compile(r"[-+−($€£'\s]*[.,]?\d[\d.,:/'’\sTZQMWeE+%)€$£-]*([AP]M)?|.*\b(19|20)\d\d\b.*\d\d:\d\d.*")
-_WORDY_DATE = re.compile(r"(?i)(\w+,? )?(\d\d?\w{0,2}[ -])?[a-z]{3,9}\.?[ -](\d\d?\w{0,2},? )?(\d{4}|\d\d)|Q[1-4][ -]?\d{4}")
+_WORDY_DATE = re.compile(r"(?i)(\w+,? )?(\d\d?\w{0,2}[ -])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[ -](\d\d?\w{0,2},? )?(\d{4}|\d\d)|Q[1-4][ -]?\d{4}")
 
 
 def find_column(name: Any, names: Sequence[str]) -> str:

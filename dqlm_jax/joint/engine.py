@@ -68,7 +68,7 @@ def _posterior(span: Span, params: Params, law: Any, *settings: Any) -> tuple[An
         filtered = assimilate(space, law, span.y, span.size)
         return law, filtered.last, smooth_states(filtered), {"log_evidence": filtered.outputs.log_density.sum()}
     solution, _ = expectation_propagation(space, law, span.y, span.size, *settings)
-    _, sites, last, law, evidence = solution.output
+    _, sites, last, law, evidence, _ = solution.output
     states = smooth_states(filter_sites(space, sites, span.y == span.y))
     return law, last, states, {"log_evidence": evidence, "converged": solution.converged, "iterations": solution.iterations}
 

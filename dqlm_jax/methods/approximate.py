@@ -34,7 +34,7 @@ def freedom(job: Job, held: bool) -> np.ndarray:
 
 def _stopping(job: Job) -> tuple[float, Any]:
     options = job.problem.options
-    return max(options.tolerance, 0.02 * (options.dtype == "float32")), np.int32(options.max_iterations)
+    return max(options.tolerance, 0.005 * (options.dtype == "float32")), np.int32(options.max_iterations)
 
 
 def _report(solution: Solution) -> dict[str, Array]:

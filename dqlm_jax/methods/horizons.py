@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
@@ -51,23 +52,24 @@ def signal_paths(job: Job, future: Series, draws: int, seed: int) -> np.ndarray:
     return np.concatenate(job.problem.options.placement.map(_future_paths, tasks, draws=batch))[:draws, : len(future)]
 
 
-def _prior_means(span: Span, params: Params, law: Any) -> tuple[Array, ...]:
-    filtered = assimilate(assemble(span.template, params), law, span.y, span.size)
+def _prior_means(span: Span, params: Params, law: Any, start: Belief | None) -> tuple[Array, ...]:
+    filtered = assimilate(assemble(span.template, params), law, span.y, span.size, start)
     return filtered.a, filtered.space.F, filtered.space.G, filtered.space.drift
 
 
-def past_forecasts(job: Job, horizon: int, last: int) -> Iterator[np.ndarray]:
-    """Yield, for h = 1 to `horizon`, the signal at each of the `last` times as forecast h steps before it.
+def past_forecasts(job: Job, series: Series, horizon: int, last: int | None = None) -> Iterator[np.ndarray]:
+    """Yield, for h = 1 to `horizon`, the signal at each time as forecast h steps before it.
 
-    The model must be linear. The first h - 1 values are undefined.
+    `series` is the job's own, or one that follows it; only its `last` times are given. The model must be
+    linear. The first h - 1 values are undefined.
     """
-    problem = job.problem
-    rows = slice(max(len(problem) - last, 0), len(problem))
-    a, F, G, drift = problem.options.placement.run(_prior_means, problem.whole, job.track.params, job.track.law)
+    problem, track = job.problem, job.track
+    rows, start = slice(max(len(series) - (last or len(series)), 0), len(series)), track.state if series.first else None
+    a, F, G, drift = problem.options.placement.run(_prior_means, problem.span(series), track.params, track.law, start)
     a, F = a[rows], np.array(np.broadcast_to(F, a.shape)[rows])
     memory = problem.memory
     if memory is not None:
-        regressors = memory.drift_back(problem.series[rows].columns, horizon)
+        regressors = memory.drift_back(series[rows].columns, horizon)
         at = next(block.at for block, part in problem.layout.pairs() if part is memory)
     for lag in range(horizon):
         if lag:
@@ -93,7 +95,12 @@ def widening(job: Job, horizons: np.ndarray) -> np.ndarray:
     grid = grid[: np.searchsorted(grid, horizons.max()) + 1]
     offsets = [
         np.quantile((y - means)[h:][counted[h:]], quantile)
-        for h, means in enumerate(past_forecasts(job, grid[-1], _WINDOW), start=1)
+        for h, means in enumerate(past_forecasts(job, problem.series, grid[-1], _WINDOW), start=1)
         if h in grid
     ]
     return np.interp(np.log(horizons), np.log(grid), np.array(offsets) - offsets[0])
+
+
+def forecasts_at(job: Job, series: Series, horizon: int) -> np.ndarray:
+    """The quantile at each time of `series`, as `Fit.forecast` would have given it `horizon` steps before."""
+    return deque(past_forecasts(job, series, horizon), maxlen=1)[0] + widening(job, np.array([horizon]))

@@ -91,7 +91,7 @@ def prepare(y: Any, model: Any, quantiles: Any, X: Any, options: Options) -> Pro
     series, options = read_series(y, model, X, options)
     columns = {name: values for name, values in series.columns.items() if name != size_setting(options)}
     series = with_size(series, options)
-    check_work(len(series), chosen.size, options.method in (*SAMPLERS, "particle") or any(p.accumulates for p in chosen))
+    check_work(len(series), chosen.size, options.method in (*SAMPLERS, "particle") or options.dtype == "float32" or any(p.accumulates for p in chosen))
     power = {"log": 0.0, "boxcox": 1.0}.get(options.transform, options.transform)
     check_support(series, options, power)
     _check_count(series, series.y, chosen)

@@ -11,9 +11,9 @@ import numpy as np
 from dqlm_jax.base.devices import padded_length
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.data.calendar import show
-from dqlm_jax.data.scaling import box_cox
+from dqlm_jax.data.scaling import box_cox, tame
 from dqlm_jax.data.series import Needs, Series, future_series, later_series
-from dqlm_jax.methods.options import LOCATION, Options
+from dqlm_jax.methods.options import LOCATION, SAMPLERS, Options
 from dqlm_jax.model.component import Model
 from dqlm_jax.model.layout import Layout, pad_rows
 from dqlm_jax.model.memory import Memory
@@ -175,9 +175,23 @@ class Problem:
 
     @cached_property
     def whole(self) -> Span:
-        return self.span(self.series)
+        span = self.span(self.series)
+        if not self.wild.any():
+            return span
+        # Any value beyond the path pulls on it alike, so moving one to the edge of the rest changes only the scale.
+        rest = self.y[~self.wild]
+        return span._replace(y=np.clip(span.y, np.nanmin(rest), np.nanmax(rest)))
 
-    def _completed(self, later: Series) -> Series:
+    @cached_property
+    def wild(self) -> np.ndarray:
+        """Which values lie so far out that they alone would set a scale that is estimated from the likelihood."""
+        options = self.options
+        estimates = not options.fixed_scale and (options.method in ("isvb", *SAMPLERS) or options.likelihood == "exal")
+        if options.for_quantiles and (estimates or options.method == "bayes_linear"):
+            return np.isnan(tame(self.y, 1000)) & ~np.isnan(self.y)
+        return np.zeros(len(self), bool)
+
+    def completed(self, later: Series) -> Series:
         """`later` with the columns that derive from the settings and from the past."""
         later = with_size(later, self.options)
         check_support(later, self.options, self.power)
@@ -186,11 +200,11 @@ class Problem:
         return replace(later, columns=later.columns | self.memory.extend(self.series.columns, self.standardised(later), later.first))
 
     def future(self, steps: int, X: Any) -> Series:
-        return self._completed(future_series(self.series, steps, X, needs_of(self.layout.model, self.options)))
+        return self.completed(future_series(self.series, steps, X, needs_of(self.layout.model, self.options)))
 
     def later(self, y: Any, X: Any) -> Series | None:
         later = y if isinstance(y, Series) else later_series(self.series, y, X, needs_of(self.layout.model, self.options))
-        return None if later is None else self._completed(later)
+        return None if later is None else self.completed(later)
 
 
 class Job(NamedTuple):

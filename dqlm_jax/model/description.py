@@ -68,12 +68,13 @@ def build_prior(description: dict[str, Any]) -> Any:
     name = values.pop("prior", None)
     if "unsaved" in values:
         return UnsavedPrior(str(name), tuple(values["unsaved"]))
+    names = _PRIORS[choice("prior", name, _PRIORS)]
     for key in values:
-        choice(f"parameter of {name}", key, _PRIORS[choice("prior", name, _PRIORS)])
+        choice(f"parameter of {name}", key, names)
     try:
-        return getattr(dist, choice("prior", name, _PRIORS))(**{key: np.asarray(value, float) for key, value in values.items()})
+        return getattr(dist, name)(**{key: np.asarray(value, float) for key, value in values.items()})
     except (TypeError, ValueError) as error:
-        raise InputError(f"The {name} prior takes {', '.join(_PRIORS[name])}: {error}") from error
+        raise InputError(f"The {name} prior takes {', '.join(names)}: {error}") from error
 
 
 def positional_names(role: str, name: str) -> list[str]:

@@ -91,7 +91,7 @@ class TableStore:
         if self.format == "parquet":
             return pd.read_parquet(path)
         text = {name: str for name in (self.key if mark["text_names"] else "", "warnings")}
-        table = pd.read_csv(path, converters=text, float_precision="round_trip")
+        table = pd.read_csv(path, converters=text)
         if mark["text_names"]:
             table[self.key] = table[self.key].str.replace(r"^'(?=[=+\-@\t\r])", "", regex=True)
         if "time" in table and table["time"].dtype.kind == "O":

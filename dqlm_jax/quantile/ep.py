@@ -18,6 +18,9 @@ from dqlm_jax.statespace.filter import filter_sites
 from dqlm_jax.statespace.smoother import Smoothed, smooth
 from dqlm_jax.statespace.space import Belief, Sites, StateSpace, initial, matching_site, site_update
 
+_CALIBRATIONS = 25
+"""The scale is held after this many rounds. Under heavy ties the density that sets it has no stable value."""
+
 
 class Posterior(NamedTuple):
     smoothed: Smoothed
@@ -25,6 +28,7 @@ class Posterior(NamedTuple):
     last: Belief
     law: QuantileLaw
     log_evidence: Array
+    rounds: Array
 
 
 def _site_mass(sites: Sites, centre: Array, f: Array, q: Array) -> Array:
@@ -82,7 +86,7 @@ def expectation_propagation(
             )
         else:
             scale = calibrated_scale((y - cavity_mean) / size, cavity_variance / size**2, seen, law.quantile, current.scale, floor)
-            step, shift = jnp.log(scale / current.scale) * jnp.array([1, 0], y.dtype) * free, 0
+            step, shift = jnp.log(scale / current.scale) * jnp.array([1, 0], y.dtype) * free * (previous.rounds < _CALIBRATIONS), 0
         step = step.at[0].max(jnp.log(floor / current.scale) * free[0])
         tilt = law_at(point + step).tilt(y, cavity_mean + shift, cavity_variance, size)
         target = matching_site(cavity_mean + shift, cavity_variance, tilt.score, tilt.curvature)
@@ -96,7 +100,7 @@ def expectation_propagation(
         error = jnp.maximum(jnp.maximum(jnp.minimum(moved, 1e6), mismatch), jnp.abs(step).max())
         masses = _site_mass(sites, mean, filtered.trace.f, filtered.trace.q)
         masses = masses - _site_mass(sites, mean, cavity_mean, cavity_variance) + tilt.log_density
-        posterior = Posterior(smoothed, sites, filtered.last, current, jnp.where(seen, masses, 0).sum())
+        posterior = Posterior(smoothed, sites, filtered.last, current, jnp.where(seen, masses, 0).sum(), previous.rounds + 1)
         influence = jnp.sqrt(1 + (sites.precision * variance).sum())
         record = jnp.stack([current.scale, current.skewness if skewed else 0 * current.scale])
         return Iterate(packed(target, point + step), (variance, jnp.sqrt(variance), influence), error, record, posterior)
@@ -106,7 +110,7 @@ def expectation_propagation(
 
     sites = matching_site(f, q, g, h)
     point = jnp.stack([jnp.log(law.scale), skewness_to(law.skewness, bounds) if skewed else 0 * law.scale])
-    blank = Posterior(Smoothed(anchor, q, f, q), sites, initial(space), law, jnp.zeros((), y.dtype))
+    blank = Posterior(Smoothed(anchor, q, f, q), sites, initial(space), law, jnp.zeros((), y.dtype), jnp.int32(0))
     solution = solve(
         update, packed(sites, point), blank, tolerance, max_iterations, records=2, damping=0.7, project=admissible, begin=0.5
     )

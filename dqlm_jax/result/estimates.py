@@ -7,6 +7,7 @@ forecasts are of the observation.
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -71,11 +72,16 @@ def _implied(problem: Problem, law: Any, signal: Band, size: np.ndarray, learned
     return Band(mean, np.abs(above - below) / 2, np.minimum.reduce([*ends, mean]), np.maximum.reduce([*ends, mean]))
 
 
-def _response(law: Any, signal: Band) -> Band:
+@functools.cache
+def _hermite_rule() -> tuple[np.ndarray, np.ndarray]:
+    return np.polynomial.hermite_e.hermegauss(24)
+
+
+def response_band(law: Any, signal: Band) -> Band:
     """Moments of the inverse link of a normal signal."""
     from dqlm_jax.result.families import response
 
-    nodes, weights = np.polynomial.hermite_e.hermegauss(24)
+    nodes, weights = _hermite_rule()
     values = response(law, signal.mean[..., None] + signal.sd[..., None] * nodes)
     mean = values @ weights / weights.sum()
     sd = np.sqrt((values - mean[..., None]) ** 2 @ weights / weights.sum())
@@ -93,7 +99,7 @@ def smoothed(problem: Problem, tracks: tuple[Track, ...], level: float) -> Band:
     if not problem.options.for_quantiles and problem.quantiles:
         band = _implied(problem, tracks[0].law, band, problem.sizes(problem.series), learned)
     elif problem.options.likelihood not in LOCATION:
-        band = _response(tracks[0].law, band)
+        band = response_band(tracks[0].law, band)
     return band.uncrossed().in_data_units(problem)
 
 

@@ -48,6 +48,9 @@ def doubts(problem: Problem, tracks: tuple[Track, ...], smoothed: Band | None) -
     count, found = int(seen.sum()), {}
     if (code := fill_value(y)) is not None:
         found[f"The value {code:g} looks like a code for missing data. If it is, make it NaN, or pass --na-values={code:g}."] = []
+    if problem.wild.any():
+        at = show(problem.series.time[int(problem.wild.argmax())])
+        found[f"Values over a thousand ranges from the rest, first at {at}, were moved to the edge of the rest."] = []
     for index, track in enumerate(tracks):
         reasons = dispatch.doubts(problem, track)
         p = problem.quantiles[index] if problem.options.for_quantiles else None

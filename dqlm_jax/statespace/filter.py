@@ -98,7 +98,9 @@ def forward(
         new = (belief._replace(hold=~seen.any()), carry)
         if space.length is not None:
             new = select(t < space.length, new, state)
-        R = prior.C if inflation is None else prior.C * inflation
+        R = prior.C
+        if inflation is not None:
+            R, noise = R * inflation, noise + R * (inflation - 1)
         return new, (trace, output, prior.m, R, noise, inflation, None if bends is None else step)
 
     rows = (jnp.arange(observed.shape[0]), varying, inputs, observed, bend_inputs)

@@ -10,7 +10,8 @@ from jax import lax
 from dqlm_jax.base.linalg import matmul, matvec, outer
 from dqlm_jax.base.trees import Array
 from dqlm_jax.statespace.filter import Filtered, Trace
-from dqlm_jax.statespace.space import StateSpace, join_steps, split_steps
+from dqlm_jax.statespace.root import smooth_by_roots
+from dqlm_jax.statespace.space import Sites, StateSpace, join_steps, matching_site, split_steps
 
 
 class Smoothed(NamedTuple):
@@ -51,12 +52,27 @@ def backward(space: StateSpace, trace: Trace) -> Backward:
     return lax.scan(retreat, end, (varying, trace.k, trace.g, trace.h), reverse=True)[1]
 
 
-def smooth(filtered: Filtered) -> Smoothed:
-    """Moments of the signal. Memory is O(T p)."""
+def _needs_roots(filtered: Filtered) -> bool:
+    return filtered.trace.f.dtype != jnp.float64 and filtered.trace.f.ndim == 1
+
+
+def _sites(filtered: Filtered) -> Sites:
     f, q, _, g, h = filtered.trace
-    kr, kNk, _, _ = backward(filtered.space, filtered.trace)
+    return matching_site(f, q, g, h)
+
+
+def smooth(filtered: Filtered) -> Smoothed:
+    """Moments of the signal. Memory is O(T p), or O(T p²) in single precision."""
+    f, q, _, g, h = filtered.trace
     eps = jnp.finfo(q.dtype).eps
     kept = jnp.maximum(1 - h * q, eps)
+    if _needs_roots(filtered):
+        precision, shift = sites = _sites(filtered)
+        mean, variance, _, _ = smooth_by_roots(filtered.space, sites, filtered.noise)
+        variance = jnp.maximum(variance, eps**2 * q)
+        cavity_variance = variance / jnp.maximum(1 - precision * variance, jnp.minimum(kept, 1))
+        return Smoothed(mean, variance, mean - cavity_variance * (shift - precision * mean), cavity_variance)
+    kr, kNk, _, _ = backward(filtered.space, filtered.trace)
     mean = f + q * g + kept * kr
     rest = jnp.maximum(q - kept * kNk, eps * q)
     cavity_variance = rest / (1 + h * jnp.maximum(kNk, 0))
@@ -65,6 +81,8 @@ def smooth(filtered: Filtered) -> Smoothed:
 
 def smooth_states(filtered: Filtered) -> tuple[Array, Array]:
     """Means and covariances of the whole state. Memory is O(T p²)."""
+    if _needs_roots(filtered):
+        return smooth_by_roots(filtered.space, _sites(filtered), filtered.noise)[2:]
     _, _, r, N = backward(filtered.space, filtered.trace)
     R = filtered.R
     return filtered.a + matvec(R, r), R - matmul(matmul(R, N), R)

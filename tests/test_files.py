@@ -1,0 +1,188 @@
+"""Reading tables as people save them, and saved fits."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+import xarray as xr
+from cases import COAL, LEVEL, NILE, SHORT, assert_same, persistent
+
+import dqlm_jax as dq
+
+DATA = Path(__file__).parent / "data"
+DAYS, VALUES = pd.date_range("2020-03-10", periods=6), [1234.5, -2.25, np.nan, 1_000_000.0, 0.125, 17.0]
+
+
+def text(separator=",", date="%Y-%m-%d", number="{}".format, missing="", head="date,débit"):
+    cells = [(f"{day:{date}}", missing if np.isnan(value) else number(value)) for day, value in zip(DAYS, VALUES, strict=True)]
+    return "\n".join(separator.join(row) for row in [head.split(","), *cells]) + "\n"
+
+
+def european(value):
+    return f"{value:,}".translate(str.maketrans(",.", ".,"))
+
+
+SPELLINGS = {
+    "plain": text().encode(),
+    "bom and crlf": text().replace("\n", "\r\n").encode("utf-8-sig"),
+    "old mac": text().replace("\n", "\r").encode(),
+    "utf-16": text("\t").encode("utf-16"),
+    "utf-16 without a mark": text().encode("utf-16-be"),
+    "cp1252": text().encode("cp1252"),
+    "decimal commas": text(";", "%d.%m.%Y", lambda v: str(v).replace(".", ",")).encode(),
+    "european thousands": text(";", "%d/%m/%y", european).encode(),
+    "quoted thousands": text(",", "%m/%d/%Y", '"{:,}"'.format).encode(),
+    "spaced thousands": text(";", number=lambda v: european(v).replace(".", "\u00a0").replace("-", "−")).encode(),
+    "currency": text("|", "%d %b %Y", "${}".format).encode(),
+    "title and footer": ("River flow,\nStation 12, daily\n\n" + text() + "\nSource: the agency,\n").encode(),
+    "comments and empty rows": ("# exported 2020-04-01\n" + text().replace("\n2020-03-13", "\n\n,\n# gap\n2020-03-13")).encode(),
+    "units row": text().replace("débit\n", "débit\n,m³/s\n").encode(),
+    "NA": text(missing="NA").encode(),
+    "n/a and padding": text(" , ", missing="n/a").encode(),
+    "aligned": text("   ", missing="NaN").encode(),
+    "declared separator": ("sep=;\n" + text(";", "%Y%m%d")).encode(),
+    "trailing separator": text().replace("\n", ",\n").encode(),
+}
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_every_spelling_reads_the_same(tmp_path, name):
+    (tmp_path / "a.csv").write_bytes(SPELLINGS[name])
+    table = dq.read_table(tmp_path / "a.csv")
+    assert list(table) == ["débit"] and table.index.tolist() == DAYS.tolist()
+    np.testing.assert_array_equal(table["débit"], VALUES)
+
+
+@pytest.mark.parametrize("suffix", ["xlsx", "parquet", "nc", "zarr"])
+def test_typed_formats(tmp_path, suffix):
+    frame, path = pd.DataFrame({"flow": VALUES}, DAYS.rename("date")), tmp_path / f"a.{suffix}"
+    writers = {"xlsx": lambda: frame.to_excel(path, startrow=2), "parquet": lambda: frame.to_parquet(path)}
+    writers |= {"nc": lambda: frame.to_xarray().to_netcdf(path), "zarr": lambda: frame.to_xarray().to_zarr(path, consolidated=False)}
+    writers[suffix]()
+    table = dq.read_table(path, na_values=[17])
+    assert table.index.tolist() == DAYS.tolist()
+    np.testing.assert_array_equal(table["flow"], [*VALUES[:-1], np.nan])
+
+
+def read(tmp_path, content, *arguments, **options):
+    (tmp_path / "a.csv").write_text(content)
+    return dq.read_table(tmp_path / "a.csv", *arguments, **options)
+
+
+def test_ambiguity_is_settled_by_the_column_or_refused(tmp_path):
+    unclear = "d,v\n03/04/2020,1\n04/04/2020,2\n05/04/2020,3\n"
+    with pytest.raises(dq.InputError, match=r"03/04/2020.*--dayfirst"):
+        read(tmp_path, unclear)
+    assert read(tmp_path, unclear, dayfirst=False).index.month.tolist() == [3, 4, 5]
+    assert read(tmp_path, unclear + "13/04/2020,4\n").index.month.tolist() == [4] * 4
+    with pytest.raises(dq.InputError, match=r"1,250 at line 2.*--decimal"):
+        read(tmp_path, "year\tv\n2000\t1,250\n2001\t2,500\n")
+    assert read(tmp_path, "year;v\n2000;1.120\n2001;963\n")["v"].tolist() == [1120, 963]
+    assert read(tmp_path, "v\n1,5\n2,25\n")["v"].tolist() == [1.5, 2.25]
+    assert read(tmp_path, "year,month,v\n2000,12,1\n2001,1,2\n").index[1] == pd.Timestamp("2001-01-01")
+    autumn = "t,v\n" + "".join(f"2021-10-31 0{hour}:00,1\n" for hour in (0, 1, 1, 2))
+    assert read(tmp_path, autumn, timezone="Europe/London").index.is_unique
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "no rows"),
+        ("date,v\n2020-01-01,1\n2020-01-02,2,5\n2020-01-03,1\n2020-01-04,1\n", "Line 3.*3 cells"),
+        ("date,v\n2020-01-01,1\n2020-13-45,2\n2020-01-03,1\n", "'2020-13-45' at line 3"),
+        ("date,v\n2020-01-01,1\n,2\n2020-01-03,1\n", "Line 3 has no time"),
+        ("date,v\n2020-01-01,1\n2020-01-02,broken\n2020-01-03,1\n", r"'broken' at row 1 \(2020-01-02\)"),
+    ],
+)
+def test_broken_tables_name_the_line(tmp_path, content, message):
+    with pytest.raises(dq.InputError, match=message):
+        dq.fit(read(tmp_path, content)["v"])
+
+
+HALF = dq.Trend(1, sd=dist.HalfCauchy(25.0), prior_mean=0, prior_cov=1e5)
+SAVED = {
+    "ep": (pd.Series(np.exp(persistent(500)), pd.date_range("2021-01-01", periods=500, freq="h", tz="Asia/Tokyo")), None, {"transform": "log"}),
+    "filter": (NILE, LEVEL, {"method": "filter", "monitor": True, "interventions": [dq.Intervention(1913, ignore=True)]}),
+    "isvb": (NILE, LEVEL, {"method": "isvb", "likelihood": "exal"}),
+    "gibbs": (NILE, LEVEL, {"method": "gibbs", **SHORT}),
+    "nuts": (NILE, HALF, {"method": "nuts", "quantiles": 0.25, "scale_prior": dist.LogNormal(3.5, 1.0), "draws": 20, "chains": 1}),
+    "bayes_linear": (NILE, LEVEL, {"method": "bayes_linear"}),
+    "particle": (NILE, LEVEL, {"method": "particle", "scale": 25}),
+    "normal": (NILE, dq.Trend(1, discount=0.9), {"likelihood": "normal"}),
+    "multiprocess": (NILE, LEVEL, {"likelihood": "normal", "method": "multiprocess", "scale": 120}),
+    "poisson": (COAL, dq.Trend(1, discount=0.85), {"likelihood": "poisson", "quantiles": [0.1, 0.9]}),
+}
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_a_loaded_fit_behaves_exactly_as_the_original(tmp_path, name):
+    y, model, options = SAVED[name]
+    fit, path = dq.fit(y[:-6], model, **options), tmp_path / "fit.nc"
+    fit.save(path)
+    loaded = dq.load(path)
+    assert repr(loaded) == repr(fit)
+    for table in ("smoothed", "one_step", "hyperparameters"):
+        assert_same(getattr(loaded, table)(), getattr(fit, table)(), check_exact=True, check_index_type=False)
+    assert_same(loaded.forecast(4), fit.forecast(4), check_exact=True)
+    loaded.update(y[-6:-2]).save(path)
+    assert_same(dq.load(path).update(y[-2:]).forecast(4), fit.update(y[-6:]).forecast(4))
+
+
+def test_the_file_describes_itself(tmp_path):
+    fit = dq.fit(NILE, LEVEL)
+    fit.save(tmp_path / "fit.nc")
+    with xr.open_dataset(tmp_path / "fit.nc") as data:
+        assert data.attrs["format_version"] == 1 and data.attrs["model"] == repr(fit.model)
+        np.testing.assert_array_equal(data["smoothed_mean"].sel(quantile=0.9), fit.smoothed().query("quantile == 0.9")["mean"])
+
+
+@pytest.mark.parametrize("path", sorted(DATA.glob("version1_*.nc")), ids=lambda path: path.stem)
+def test_version_1_files_still_open(path):
+    fit, expected = dq.load(path), pd.read_csv(path.with_suffix(".csv"))
+    np.testing.assert_allclose(fit.forecast(3)[["mean", "sd"]], expected[["mean", "sd"]], rtol=1e-7)
+    assert len(fit.update(fit.y.iloc[-2:].tolist()).one_step()) > len(fit.smoothed())
+
+
+def test_foreign_and_truncated_files_are_refused(tmp_path):
+    class Payload:
+        def __reduce__(self):
+            return Path.touch, (tmp_path / "executed",)
+
+    dq.fit(NILE, LEVEL).save(tmp_path / "whole.nc")
+    whole = (tmp_path / "whole.nc").read_bytes()
+    xr.Dataset({"a": ("x", [1])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    for content in (whole[: len(whole) // 2], b"", b"a,b\n1,2\n", pickle.dumps(Payload()), (tmp_path / "other.nc").read_bytes()):
+        (tmp_path / "bad.nc").write_bytes(content)
+        with pytest.raises(dq.InputError, match=r"not a (saved )?fit"):
+            dq.load(tmp_path / "bad.nc")
+    assert not (tmp_path / "executed").exists()
+
+
+def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    import h5netcdf
+
+    fit, path = dq.fit(NILE, LEVEL), tmp_path / "fit.nc"
+    fit.save(path)
+    before = path.read_bytes()
+
+    def full_disk(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(h5netcdf.File, "create_group", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        fit.update([900]).save(path)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+def test_functions_are_not_saved_and_unusual_priors_are_named(tmp_path):
+    from dqlm_jax.model import description
+
+    part = dq.Nonlinear(lambda s, x: 0.9 * s, lambda s, x: s[0], prior_mean=1, prior_cov=1, sd=0.1)
+    described = description.describe(part + dq.Trend(sd=dist.Chi2(3.0)) + dq.Transfer("x", dist.TruncatedNormal(0.5, 0.2, low=0.0, high=1.0)))
+    with pytest.raises(dq.InputError, match="holds no functions"):
+        description.build(described)
+    rebuilt = description.build(described, dq.Model((part,))).components
+    assert rebuilt[0].evolve is part.evolve and rebuilt[1].sd.name == "Chi2" and rebuilt[2].decay.high == 1

@@ -1,0 +1,101 @@
+"""Hierarchical, spatial, tree and lattice models against dense Gaussians."""
+
+import jax
+import numpy as np
+import oracles
+import pandas as pd
+import pytest
+from scipy import stats
+from scipy.linalg import block_diag
+
+import dqlm_jax as dq
+
+RNG = np.random.default_rng(0)
+Y = pd.DataFrame(RNG.normal(size=(8, 4)) + np.arange(4), columns=list("abcd")).mask(RNG.random((8, 4)) < 0.2)
+WALK = np.minimum.outer(np.arange(1, 11), np.arange(1, 11))
+
+
+def level(sd, cov, mean=0):
+    return dq.Trend(1, sd=sd, prior_mean=mean, prior_cov=cov)
+
+
+def dense(cov, series):
+    """Over 10 times, series by series; the last two times, and any series past the fourth, are unobserved."""
+    y = np.full((series, 10), np.nan)
+    y[:4, :8] = Y.T
+    mean, cov, evidence = oracles.condition(np.ones(len(cov)), cov, np.eye(len(cov)), y.ravel(), 0.49)
+    return mean.reshape(series, 10), np.diag(cov).reshape(series, 10), evidence
+
+
+def test_hierarchy_equals_a_dense_gaussian():
+    groups = dict(zip("abcd", "xxyy", strict=True))
+    white = dq.Custom(1, 0, sd=0.4, prior_cov=1)
+    fit = dq.fit_hierarchy(Y, level(0.3, 4, 1), own=level(0.1, 1), groups=groups, group_model=white, likelihood="normal", scale=0.7)
+    together = np.kron(np.eye(2), np.ones((2, 2)))
+    cov = np.kron(np.ones((4, 4)), 4 + 0.09 * WALK) + np.kron(np.eye(4), 1 + 0.01 * WALK) + np.kron(together, 0.16 * np.eye(10))
+    mean, variance, evidence = dense(cov, 4)
+    for table, times in ((fit.smoothed(), slice(8)), (fit.forecast(2), slice(8, 10))):
+        np.testing.assert_allclose(table["mean"], mean[:, times].ravel(), atol=1e-8)
+        np.testing.assert_allclose(table["sd"] ** 2, variance[:, times].ravel(), atol=1e-8)
+    assert fit.log_evidence == pytest.approx(evidence)
+    assert fit.smoothed()["series"].unique().tolist() == list("abcd") and len(fit.shared()) == 8
+
+
+@pytest.mark.parametrize("rank", [4, 2])
+def test_spatial_model_equals_a_dense_gaussian(rank):
+    places = np.array([[0, 0], [1, 0], [0, 1.5], [2, 2], [0.7, 0.6]])
+    scaled = 3**0.5 * np.linalg.norm(places[:, None] - places[None], axis=2) / 1.5
+    K = (1 + scaled) * np.exp(-scaled)
+    values, vectors = np.linalg.eigh(K[:4, :4])
+    loadings = K[:, :4] @ vectors[:, -rank:] / np.sqrt(values[-rank:])
+    mean, variance, evidence = dense(np.kron(np.ones((5, 5)), 4 + 0.09 * WALK) + np.kron(loadings @ loadings.T, 1 + 0.04 * WALK), 5)
+    sites = pd.DataFrame(places[:4], list("abcd"), ["east", "north"])[::-1]
+    fit = dq.fit_spatial(Y, sites, level(0.3, 4, 1), field=level(0.2, 1), rank=rank, length_scale=1.5, likelihood="normal", scale=0.7)
+    np.testing.assert_allclose(fit.smoothed()["mean"], mean[:4, :8].ravel(), atol=1e-8)
+    np.testing.assert_allclose(fit.smoothed()["sd"] ** 2, variance[:4, :8].ravel(), atol=1e-8)
+    new = fit.predict({"e": places[4]})
+    np.testing.assert_allclose(new["mean"], mean[4, :8], atol=1e-8)
+    assert (new["sd"] ** 2 > variance[4, :8]).all()  # the basis misses some of a new site, and the band says so
+    assert fit.log_evidence == pytest.approx(evidence)
+    assert len(fit.plot("map").axes) == 4
+
+
+def test_tree_equals_a_dense_gaussian(x64):
+    parents, y = np.array([-1, 0, 0, 1, 1, 2, 2, 2, -1, 8]), RNG.normal(size=10)
+    y[[0, 4]] = np.nan
+    F, G, W = RNG.normal(size=(10, 2)), RNG.normal(size=(10, 2, 2)), np.array([[0.5, 0.5], [0.5, 0.5]])
+    link = np.zeros((20, 20))
+    for node, parent in enumerate(parents):
+        if parent >= 0:
+            link[2 * node : 2 * node + 2, 2 * parent : 2 * parent + 2] = G[node]
+    reach = np.linalg.inv(np.eye(20) - link)
+    prior = reach @ np.repeat(parents < 0, 2) * 1.5, reach @ block_diag(*(3 * np.eye(2) if p < 0 else W for p in parents)) @ reach.T
+    mean, cov, evidence = oracles.condition(*prior, block_diag(*F), y, 0.3)
+    result = jax.jit(lambda y: dq.smooth_tree(parents, y, V=0.3, W=W, F=F, G=G, prior_mean=1.5, prior_cov=3.0))(y)
+    np.testing.assert_allclose(result.mean.ravel(), mean, atol=1e-8)
+    np.testing.assert_allclose(result.covariance, np.einsum("titj->tij", cov.reshape(10, 2, 10, 2)), atol=1e-8)
+    assert float(result.log_evidence) == pytest.approx(evidence)
+
+
+def test_lattice_equals_a_dense_gaussian(x64):
+    def chain(n):
+        return np.diff(np.eye(n), axis=0).T @ np.diff(np.eye(n), axis=0)
+
+    cov = np.linalg.inv(2.0 * (np.kron(chain(8), np.eye(4)) + np.kron(np.eye(8), chain(4))) + 0.1 * np.eye(32))
+    field, y, keys = dq.LatticeField((8, 4), 2.0, 0.1), Y.to_numpy(), jax.random.split(jax.random.key(0), 6000)
+    mean, posterior, evidence = oracles.condition(np.zeros(32), cov, np.eye(32), y.ravel(), 0.49)
+    ours = jax.jit(lambda f: (*f.smooth(y, 0.7), f.log_likelihood(y, 0.7), f.log_prob(np.nan_to_num(y))))(field)
+    expected = (mean, np.diag(posterior), evidence, stats.multivariate_normal(cov=cov).logpdf(np.nan_to_num(y).ravel()))
+    for value, truth in zip(ours, expected, strict=True):
+        np.testing.assert_allclose(value.ravel(), truth, atol=1e-8)
+    draws = np.asarray(jax.jit(jax.vmap(field.sample))(keys)).reshape(6000, 32)
+    assert np.abs(draws.T @ draws / 6000 - cov).max() < 5 * np.sqrt(2 / 6000) * cov.max()
+
+
+def test_joint_fits_refuse_what_they_cannot_do():
+    with pytest.raises(dq.InputError, match="which group 'b'"):
+        dq.fit_hierarchy(Y, groups={"a": 1})
+    with pytest.raises(dq.InputError, match="Unknown site 'c'"):
+        dq.fit_spatial(Y, {"a": (0, 0), "b": (1, 1)})
+    with pytest.raises(dq.InputError, match="likelihood"):
+        dq.fit_hierarchy(Y, likelihood="poisson")
