@@ -27,6 +27,13 @@ if __name__ == "__main__":
             return dq.fit(dq.datasets.nile(), LEVEL, quantiles=p, scale=scale, method=method, **options)
 
         gibbs, particle = fit("gibbs", draws=10_000, thin=8).smoothed(), fit("particle", particles=50_000).one_step()
-        rows.append((p, scale, *gaps(fit("filter").one_step(), particle), *(x for m in ("ep", "isvb") for x in gaps(fit(m).smoothed(), gibbs))))
+        rows.append(
+            (
+                p,
+                scale,
+                *gaps(fit("filter").one_step(), particle),
+                *(x for m in ("ep", "isvb") for x in gaps(fit(m).smoothed(), gibbs)),
+            )
+        )
     columns = [f"{method} {what}" for method in ("filter", "ep", "isvb") for what in ("mean", "sd ratio")]
     print(pd.DataFrame(rows, columns=["quantile", "scale", *columns]).round(3).to_string(index=False))

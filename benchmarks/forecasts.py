@@ -68,7 +68,9 @@ def study(series, horizon=1, quantiles=(0.05, 0.95)):
         for p, scores in result.scores.set_index("model").groupby("quantile"):
             others = scores["check_loss"].drop("dqlm")
             own = scores.loc["dqlm"]
-            rows.append((name, p, own["check_loss"] / others.min(), own["coverage"], others.idxmin(), repr(result.fit.model)))
+            rows.append(
+                (name, p, own["check_loss"] / others.min(), own["coverage"], others.idxmin(), repr(result.fit.model))
+            )
     return pd.DataFrame(rows, columns=["series", "quantile", "ratio", "coverage", "best baseline", "model"])
 
 

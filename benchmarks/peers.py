@@ -38,7 +38,7 @@ def pybats():
 
 
 def numpyro_nuts():
-    """A moving Nile median, under a half-Cauchy prior on its sd. The figure is the least ESS of that sd and the path."""
+    """A moving Nile median with a half-Cauchy prior on its sd. The figure is the least ESS of the sd and the path."""
     import jax
     import numpyro
     import numpyro.distributions as dist
@@ -71,7 +71,11 @@ def numpyro_nuts():
             start = time.perf_counter()
             draws = run()
             elapsed = time.perf_counter() - start
-            yield f"effective draws, {name}, {state}", min(effective_sample_size(x).min() for x in draws) / elapsed, "per s"
+            yield (
+                f"effective draws, {name}, {state}",
+                min(effective_sample_size(x).min() for x in draws) / elapsed,
+                "per s",
+            )
 
 
 def particles():
@@ -89,7 +93,9 @@ def particles():
         x, weights = rng.normal(1100, 300, count), np.full(count, 1 / count)
         for value in y:
             if weights @ weights > 2 / count:
-                x = x[np.minimum(np.searchsorted(weights.cumsum(), (np.arange(count) + rng.random()) / count), count - 1)]
+                x = x[
+                    np.minimum(np.searchsorted(weights.cumsum(), (np.arange(count) + rng.random()) / count), count - 1)
+                ]
                 weights = np.full(count, 1 / count)
             x = x + sd * rng.standard_normal(count)
             moments.append((mean := weights @ x, weights @ (x - mean) ** 2))
@@ -107,7 +113,11 @@ def particles():
     def ours():
         one = np.ones((1, 1))
         with jax.enable_x64(True):
-            return float(kernel(StateSpace(one[0], one, sd**2 * one, 1100 * one[0], 300**2 * one), Normal(scale), y).log_density.sum())
+            return float(
+                kernel(
+                    StateSpace(one[0], one, sd**2 * one, 1100 * one[0], 300**2 * one), Normal(scale), y
+                ).log_density.sum()
+            )
 
     yield from cold_and_warm("bootstrap filter, 1,000 steps", ours)
     yield "a NumPy bootstrap filter, over ours", best(plain) / best(ours), "times"

@@ -34,7 +34,9 @@ def core():
 
 def isvb():
     y = ivt()
-    yield from cold_and_warm("ISVB fit of M0", lambda: dq.fit(y, M0, quantiles=0.85, likelihood="exal", method="isvb", scale=15))
+    yield from cold_and_warm(
+        "ISVB fit of M0", lambda: dq.fit(y, M0, quantiles=0.85, likelihood="exal", method="isvb", scale=15)
+    )
 
 
 def ep():
@@ -72,7 +74,11 @@ def gibbs():
     elapsed = time.perf_counter() - start
     from numpyro.diagnostics import effective_sample_size
 
-    yield "effective exAL skewness draws", effective_sample_size(fit._tracks[0].draws["scalars"]["skewness"]) / elapsed, "per s"
+    yield (
+        "effective exAL skewness draws",
+        effective_sample_size(fit._tracks[0].draws["scalars"]["skewness"]) / elapsed,
+        "per s",
+    )
 
 
 def long_gibbs():
@@ -100,7 +106,11 @@ def changepoints():
         return dq.changepoints(dq.datasets.coal(), dq.Trend(1, discount=0.8), likelihood="poisson", seed=seed)
 
     yield from cold_and_warm("change points of the coal series", run, 2)
-    yield "its largest gap in probability between seeds", np.ptp([run(seed).probability for seed in range(4)], axis=0).max(), ""
+    yield (
+        "its largest gap in probability between seeds",
+        np.ptp([run(seed).probability for seed in range(4)], axis=0).max(),
+        "",
+    )
 
 
 def command():

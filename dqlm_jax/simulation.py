@@ -24,7 +24,14 @@ from dqlm_jax.result.families import conditional, draw_from
 
 
 def simulate(
-    model: Any, steps: int, *, likelihood: str = "al", quantile: float = 0.5, X: Any = None, seed: int = 0, **options: Any
+    model: Any,
+    steps: int,
+    *,
+    likelihood: str = "al",
+    quantile: float = 0.5,
+    X: Any = None,
+    seed: int = 0,
+    **options: Any,
 ) -> pd.DataFrame:
     """Draw one series. The columns are `y`, the `signal` (the quantile, mean or linear predictor) and each state.
 
@@ -38,21 +45,29 @@ def simulate(
     settings = Options.of({"likelihood": likelihood, "seed": seed} | options)
     model = Model(
         tuple(
-            part if part.prior_cov is not None or getattr(part, "shrinkage", None) else replace(part, prior_cov=float(not isinstance(part, Trend)))
+            part
+            if part.prior_cov is not None or getattr(part, "shrinkage", None)
+            else replace(part, prior_cov=float(not isinstance(part, Trend)))
             for part in without_shared_harmonics(as_model(model))
         )
     )
     scale, size = settings.scale if settings.fixed_scale else 1.0, size_setting(settings)
-    size = np.broadcast_to(1.0 if size is None else values_of(as_frame(X)[size] if isinstance(size, str) else size), whole("steps", steps))
+    size = np.broadcast_to(
+        1.0 if size is None else values_of(as_frame(X)[size] if isinstance(size, str) else size), whole("steps", steps)
+    )
     with settings.placement.scope():
         path_key, error_key = jax.random.split(jax.random.key(seed))
         sites = handlers.trace(handlers.seed(sample_path, path_key)).get_trace("path", model, steps, X=X)
         signal, states = np.asarray(sites["path"]["value"]), np.asarray(sites["path.states"]["value"])
         if settings.for_quantiles:
             (quantile,) = check_quantiles(quantile, settings)
-            y = np.asarray(ExtendedAsymmetricLaplace(signal, scale, settings.skewness or 0.0, quantile, validate_args=True).sample(error_key))
+            y = np.asarray(
+                ExtendedAsymmetricLaplace(signal, scale, settings.skewness or 0.0, quantile, validate_args=True).sample(
+                    error_key
+                )
+            )
         elif likelihood in LOCATION:
-            law = Normal(scale) if likelihood == "normal" else Student(scale, settings.df or 4.0)
+            law: Any = Normal(scale) if likelihood == "normal" else Student(scale, settings.df or 4.0)
             y = draw_from(conditional(law, signal, size), signal.shape, np.random.default_rng(seed))
         elif likelihood in ("gamma", "negative_binomial") and settings.shape is None:
             raise InputError(f"Simulating from {likelihood!r} needs its shape.")

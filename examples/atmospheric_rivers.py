@@ -1,6 +1,6 @@
 """The analysis of Barata et al., section 5: does the El Niño index move the 0.85 quantile of water-vapour transport?
 
-    python examples/atmospheric_rivers.py ivt.csv
+python examples/atmospheric_rivers.py ivt.csv
 """
 
 import sys

@@ -20,7 +20,9 @@ def trend_and_season(draws):
     sampled = dq.Custom(F, G, variance=dist.InverseWishart(8.0, 0.1 * np.eye(4)), prior_cov=1e5)
     fits = {
         "gibbs": dq.fit(data["y"], sampled, quantiles=QUANTILES, draws=draws),
-        "bayes_linear": dq.fit(data["y"], dq.Custom(F, G, discount=0.95, prior_cov=1e5), quantiles=QUANTILES, method="bayes_linear"),
+        "bayes_linear": dq.fit(
+            data["y"], dq.Custom(F, G, discount=0.95, prior_cov=1e5), quantiles=QUANTILES, method="bayes_linear"
+        ),
     }
     rows = []
     for method, fit in fits.items():
@@ -37,15 +39,19 @@ def gamma(draws, replicates):
         truth = stats.gamma(shape).ppf(QUANTILES)
         for _ in range(replicates):
             options = {"method": "gibbs", "chains": 1, "draws": draws, "transform": transform}
-            band = dq.fit(rng.gamma(shape, size=length), dq.Trend(1, discount=1), quantiles=QUANTILES, **options).smoothed().query("time == 0")
+            band = (
+                dq.fit(rng.gamma(shape, size=length), dq.Trend(1, discount=1), quantiles=QUANTILES, **options)
+                .smoothed()
+                .query("time == 0")
+            )
             held = (band["lower"] < truth) & (truth < band["upper"])
             rows.append((shape, length, transform or "none", held.mean(), np.abs(band["mean"] / truth - 1).mean()))
     table = pd.DataFrame(rows, columns=["shape", "length", "transform", "held", "relative error"])
     return table.pivot_table(index=["shape", "length"], columns="transform")
 
 
-def main(draws=2000, replicates=50):
-    tables = trend_and_season(draws), gamma(draws, replicates)
+def main(draws=2000, replicates=20):
+    tables = trend_and_season(draws), gamma(draws // 2, replicates)
     print(*(table.round(3) for table in tables), sep="\n\n")
     return tables
 

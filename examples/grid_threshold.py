@@ -17,9 +17,23 @@ import dqlm_jax as dq
 
 
 def simulated_transport(side, days):
-    grid = xr.Dataset(coords={"time": pd.date_range("2015-01-01", periods=days), "lat": np.linspace(30, 50, side), "lon": np.linspace(-140, -120, side)})
-    level = 4.6 + 0.3 * np.cos(2 * np.pi * grid["time"].dt.dayofyear / 365.25) + 0.5 * np.exp(-(((grid["lat"] - 0.6 * grid["lon"] - 118) / 5) ** 2))
-    return np.exp(level + 0.5 * np.random.default_rng(0).normal(size=level.shape)).rename("ivt").assign_attrs(units="kg/m/s")
+    grid = xr.Dataset(
+        coords={
+            "time": pd.date_range("2015-01-01", periods=days),
+            "lat": np.linspace(30, 50, side),
+            "lon": np.linspace(-140, -120, side),
+        }
+    )
+    level = (
+        4.6
+        + 0.3 * np.cos(2 * np.pi * grid["time"].dt.dayofyear / 365.25)
+        + 0.5 * np.exp(-(((grid["lat"] - 0.6 * grid["lon"] - 118) / 5) ** 2))
+    )
+    return (
+        np.exp(level + 0.5 * np.random.default_rng(0).normal(size=level.shape))
+        .rename("ivt")
+        .assign_attrs(units="kg/m/s")
+    )
 
 
 def main(side=16, days=1461, client=None, out=Path("out")):

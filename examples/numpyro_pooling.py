@@ -1,4 +1,4 @@
-"""Partial pooling in your own NumPyro model: how fast each series' 0.9 quantile moves, with the states integrated out."""
+"""Partial pooling in your own NumPyro model: how fast each series' 0.9 quantile moves, its states integrated out."""
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,9 @@ def model(y):
 
 def main(count=8, draws=500):
     sds = 0.2 * np.exp(0.3 * np.random.default_rng(0).normal(size=count))
-    y = np.array([dq.simulate(dq.Trend(1, sd=sd), 100, quantile=0.9, scale=0.1, seed=i)["y"] for i, sd in enumerate(sds)])
+    y = np.array(
+        [dq.simulate(dq.Trend(1, sd=sd), 100, quantile=0.9, scale=0.1, seed=i)["y"] for i, sd in enumerate(sds)]
+    )
     mcmc = MCMC(NUTS(model), num_warmup=draws, num_samples=draws, progress_bar=False)
     mcmc.run(jax.random.key(0), y)
     estimates = np.asarray(mcmc.get_samples()["sd"]).mean(0)

@@ -23,7 +23,9 @@ def main(steps=4000):
     y = rng.normal(0, 0.03, 300).cumsum() + np.exp(-1 + 0.6 * x) * errors
     y[100:120] = np.nan
     guide = autoguide.AutoNormal(model, init_loc_fn=numpyro.infer.init_to_median)
-    result = SVI(model, guide, numpyro.optim.Adam(0.01), Trace_ELBO()).run(jax.random.key(0), steps, x, y, progress_bar=False)
+    result = SVI(model, guide, numpyro.optim.Adam(0.01), Trace_ELBO()).run(
+        jax.random.key(0), steps, x, y, progress_bar=False
+    )
     effect = float(guide.median(result.params)["effect"])
     print(f"The covariate's effect on the log scale is {effect:.2f} (true 0.6).")
     return effect

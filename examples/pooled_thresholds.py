@@ -16,8 +16,16 @@ def main(replicates=10, out=Path("out")):
     for seed in range(replicates):
         rng = np.random.default_rng(seed)
         sites = pd.DataFrame(rng.uniform(0, 100, (12, 2)), columns=["east", "north"])
-        level = 10 + rng.normal(0, 0.2, 60).cumsum()[:, None] + np.sin(sites["east"].to_numpy() / 30) + sites["north"].to_numpy() / 100
-        data, truth = pd.DataFrame(level + NOISE.rvs(level.shape, random_state=rng)), (level + NOISE.ppf(0.95)).T.ravel()
+        level = (
+            10
+            + rng.normal(0, 0.2, 60).cumsum()[:, None]
+            + np.sin(sites["east"].to_numpy() / 30)
+            + sites["north"].to_numpy() / 100
+        )
+        data, truth = (
+            pd.DataFrame(level + NOISE.rvs(level.shape, random_state=rng)),
+            (level + NOISE.ppf(0.95)).T.ravel(),
+        )
         fits = {
             "apart": dq.fit_panel(data, dq.Trend(1), quantiles=0.95),
             "hierarchy": dq.fit_hierarchy(data, quantiles=0.95),

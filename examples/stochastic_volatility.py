@@ -32,22 +32,35 @@ MODEL = dq.ParticleModel(
     initial=lambda key, theta: {"turbulent": 0 * theta[0], "log_variance": theta[0]},
     transition=transition,
     log_likelihood=lambda y, state, theta, t: norm.logpdf(y, 0, jnp.exp(state["log_variance"] / 2)),
-    expected=lambda state, theta, t: state | {"log_variance": mean_log_variance(state["turbulent"], state["log_variance"], theta)},
+    expected=lambda state, theta, t: (
+        state | {"log_variance": mean_log_variance(state["turbulent"], state["log_variance"], theta)}
+    ),
 )
 
 
 def prior(key):
-    return jnp.array([0.0, 0.7, 0.0, -1.0, 3.5, 3.5]) + jnp.array([1.0, 0.5, 1.0, 0.5, 1.0, 1.0]) * jax.random.normal(key, (6,))
+    return jnp.array([0.0, 0.7, 0.0, -1.0, 3.5, 3.5]) + jnp.array([1.0, 0.5, 1.0, 0.5, 1.0, 1.0]) * jax.random.normal(
+        key, (6,)
+    )
 
 
 def main(steps=1500, particles=10_000, out=Path("out")):
     keys = jax.random.split(jax.random.key(1), steps)
-    _, truth = jax.lax.scan(lambda state, key: (new := transition(key, state, TRUE, 0), new), MODEL.initial(None, TRUE), keys)
+    _, truth = jax.lax.scan(
+        lambda state, key: (new := transition(key, state, TRUE, 0), new), MODEL.initial(None, TRUE), keys
+    )
     y = np.exp(truth["log_variance"] / 2) * np.random.default_rng(0).normal(size=steps)
     result = dq.particle_filter(jax.random.key(0), MODEL, y, prior, algorithm="liu_west", particles=particles)
     chance = np.asarray(result.mean["state"]["turbulent"])
     right = np.mean((chance > 0.5) == truth["turbulent"])
-    print("true     ", TRUE, "\nestimated", np.round(result.mean["parameters"][-1], 2), "\nsd       ", np.round(result.variance["parameters"][-1] ** 0.5, 2))
+    print(
+        "true     ",
+        TRUE,
+        "\nestimated",
+        np.round(result.mean["parameters"][-1], 2),
+        "\nsd       ",
+        np.round(result.variance["parameters"][-1] ** 0.5, 2),
+    )
     print(f"The filter names the regime rightly on {right:.0%} of the days. Log evidence: {result.log_evidence:.1f}")
 
     figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(10, 5), layout="constrained")

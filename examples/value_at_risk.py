@@ -1,6 +1,6 @@
 """One-day value at risk with a backtest, on simulated GARCH returns or on a file of your own.
 
-    python examples/value_at_risk.py [returns.csv COLUMN]
+python examples/value_at_risk.py [returns.csv COLUMN]
 """
 
 import sys

@@ -17,7 +17,12 @@ PRIORS = {
 
 
 def shape_of(q):
-    return optimize.newton(lambda r: 1 / special.polygamma(1, r) - 1 / q, 0.5 + 1 / q, lambda r: -special.polygamma(2, r) / special.polygamma(1, r) ** 2, tol=1e-13)
+    return optimize.newton(
+        lambda r: 1 / special.polygamma(1, r) - 1 / q,
+        0.5 + 1 / q,
+        lambda r: -special.polygamma(2, r) / special.polygamma(1, r) ** 2,
+        tol=1e-13,
+    )
 
 
 def poisson_partitions(independent):
@@ -45,7 +50,9 @@ def test_both_models_match_enumeration(independent, prior):
     assert result.independent == independent
     assert result.log_evidence == pytest.approx(special.logsumexp(log_joint), abs=1e-8)
     np.testing.assert_allclose(result.probability, [0, *(posterior @ PARTITIONS)], atol=tolerance / 2)
-    np.testing.assert_allclose(result.blocks.reindex(range(1, 13), fill_value=0), np.bincount(PARTITIONS.sum(1), posterior), atol=tolerance)
+    np.testing.assert_allclose(
+        result.blocks.reindex(range(1, 13), fill_value=0), np.bincount(PARTITIONS.sum(1), posterior), atol=tolerance
+    )
     assert result.smoothed()["mean"].iloc[-1] == pytest.approx(posterior @ np.exp(m + C / 2), rel=0.02)
 
 

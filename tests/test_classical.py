@@ -18,11 +18,15 @@ def test_normal_dlm_equals_statsmodels():
 
     y = np.log(dq.datasets.ukgas().to_numpy())
     y[[0, 20, 21, 22, 107]] = np.nan
-    model = dq.Trend(2, variance=[1e-3, 1e-5], prior_mean=[5, 0], prior_cov=10) + dq.Seasonal(4, variance=1e-3, prior_cov=10)
+    model = dq.Trend(2, variance=[1e-3, 1e-5], prior_mean=[5, 0], prior_cov=10) + dq.Seasonal(
+        4, variance=1e-3, prior_cov=10
+    )
     fit = dq.fit(y, model, likelihood="normal", scale=0.05)
     G, W = np.zeros((5, 5)), np.diag([1e-3, 1e-5, 1e-3, 1e-3, 1e-3])
     G[:2, :2], G[2:4, 2:4], G[4, 4] = [[1, 1], [0, 1]], [[0, 1], [-1, 0]], -1
-    theirs = KalmanSmoother(1, 5, design=[[1, 0, 1, 0, 1]], transition=G, selection=np.eye(5), state_cov=W, obs_cov=[[0.05**2]], tolerance=0)
+    theirs = KalmanSmoother(
+        1, 5, design=[[1, 0, 1, 0, 1]], transition=G, selection=np.eye(5), state_cov=W, obs_cov=[[0.05**2]], tolerance=0
+    )
     theirs.bind(y[:, None].copy())
     theirs.initialize_known(G @ [5, 0, 0, 0, 0], 10 * G @ G.T + W)
     result, states = theirs.smooth(), fit.states()
@@ -39,7 +43,9 @@ def test_tuning_finds_the_niles_maximum_likelihood():
 
 @pytest.mark.parametrize("delta", [1.0, 0.9])
 def test_learned_variance_follows_the_conjugate_recursion(delta):
-    fit = dq.fit(NILE, dq.Trend(1, discount=0.9, prior_mean=1000, prior_cov=1e5), likelihood="normal", variance_discount=delta)
+    fit = dq.fit(
+        NILE, dq.Trend(1, discount=0.9, prior_mean=1000, prior_cov=1e5), likelihood="normal", variance_discount=delta
+    )
     m, C, n, S, evidence = 1000.0, 1e5, 1.0, float(fit._tracks[0].law.scale * fit._problem.layout.spread) ** 2, 0.0
     for y in NILE:
         R = C / 0.9
@@ -58,15 +64,23 @@ def test_power_law_and_implied_quantiles():
     for y in NILE:
         gain = (C + 1600) / (C + 1600 + 16 * m)
         m, C = m + gain * (y - m), (1 - gain) * (C + 1600)
-    np.testing.assert_allclose(fit.forecast(1)["mean"], stats.norm(m, np.sqrt(C + 1600 + 16 * m)).ppf([0.1, 0.9]), rtol=1e-7)
+    np.testing.assert_allclose(
+        fit.forecast(1)["mean"], stats.norm(m, np.sqrt(C + 1600 + 16 * m)).ppf([0.1, 0.9]), rtol=1e-7
+    )
     np.testing.assert_allclose(grid(fit.smoothed())[:, -1], stats.norm(m, np.sqrt(16 * m)).ppf([0.1, 0.9]), rtol=1e-7)
     assert fit.summary()["scale"][0] == pytest.approx(4)
 
 
-@pytest.mark.parametrize("options", [{"likelihood": "normal", "scale": 123}, {"quantiles": 0.5, "scale": 60, "method": "filter"}])
+@pytest.mark.parametrize(
+    "options", [{"likelihood": "normal", "scale": 123}, {"quantiles": 0.5, "scale": 60, "method": "filter"}]
+)
 def test_interventions(options):
     plain = dq.fit(NILE.mask(NILE.index == 1913), LEVEL, **options).one_step().set_index("time")["mean"]
-    events = [dq.Intervention(1913, ignore=True), dq.Intervention(1950, shift=-200), dq.Intervention(1972, shift=50, discount=0.1)]
+    events = [
+        dq.Intervention(1913, ignore=True),
+        dq.Intervention(1950, shift=-200),
+        dq.Intervention(1972, shift=50, discount=0.1),
+    ]
     fit = dq.fit(NILE, LEVEL, interventions=events, **options)
     ahead, forecast = fit.one_step().set_index("time")["mean"], fit.forecast(2)
     np.testing.assert_allclose((ahead - plain)[:80], [0] * 79 + [-200], atol=1e-8)
@@ -92,7 +106,9 @@ def test_multiprocess_tells_a_change_from_an_outlier():
 
 def test_multiprocess_is_exact_over_two_steps():
     y, V = np.array([0.3, 6.0]), np.array([1, 25, 1, 1])
-    fit = dq.fit(y, dq.Trend(2, variance=0, prior_mean=0, prior_cov=1), likelihood="normal", method="multiprocess", scale=1)
+    fit = dq.fit(
+        y, dq.Trend(2, variance=0, prior_mean=0, prior_cov=1), likelihood="normal", method="multiprocess", scale=1
+    )
     chance, jumps = [0.9, 0.05, 0.03, 0.02], [np.diag(d) for d in ([0, 0], [0, 0], [10, 0], [0, 0.25])]
     G, joint = np.array([[1, 1], [0, 1]]), np.zeros((4, 4))
     for i, j in np.ndindex(4, 4):
@@ -118,7 +134,11 @@ def conjugate_density(name, x, f, q):
     """The conjugate prior with the signal's mean and variance, found by SciPy's root finder."""
     if "binomial" in name:
         centre = f - np.log(2.5) * (name != "binomial")
-        gaps = lambda v: [np.subtract(*special.digamma(np.exp(v))) - centre, np.log(special.polygamma(1, np.exp(v)).sum() / q)]  # noqa: E731
+
+        def gaps(v):
+            pair = np.exp(v)
+            return [np.subtract(*special.digamma(pair)) - centre, np.log(special.polygamma(1, pair).sum() / q)]
+
         r, s = np.exp(optimize.fsolve(gaps, np.log([2 / q, 2 / q]), xtol=1e-12))
         z = x - f + centre
         return np.exp(-r * np.logaddexp(0, -z) - s * np.logaddexp(0, z) - special.betaln(r, s))
@@ -129,7 +149,10 @@ def conjugate_density(name, x, f, q):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_conjugate_update_matches_quadrature(x64, name):
     options, y, given = FAMILIES[name]
-    law, size = families.family(name, options.get("shape"), options.get("minimum")), float(options.get("exposure", options.get("trials", 1)))
+    law, size = (
+        families.family(name, options.get("shape"), options.get("minimum")),
+        float(options.get("exposure", options.get("trials", 1))),
+    )
     tilt = jax.jit(lambda f, q: law.tilt(jax.numpy.asarray(float(y)), f, q, size))
     for f, q in ((0.5, 0.01), (-1.0, 0.7), (2.0, 4.0)):
         x = f + np.sqrt(q) * np.linspace(-16, 16, 20001)
@@ -146,7 +169,10 @@ def test_conjugate_update_matches_quadrature(x64, name):
         assert forecast.ppf(cdf - 2e-4 * isinstance(y, int))[0] == pytest.approx(y, rel=5e-3) or weight.sum() < 1e-3
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=() if name in ("poisson", "binomial") else pytest.mark.study) for name in FAMILIES])
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=() if name in ("poisson", "binomial") else pytest.mark.study) for name in FAMILIES],
+)
 def test_smoothed_path_is_close_to_the_exact_samplers(name):
     model, options = dq.Trend(1, sd=0.1, prior_mean=0.7, prior_cov=0.3), FAMILIES[name][0] | {"likelihood": name}
     y = dq.simulate(model, 60, seed=2, **options)["y"]
@@ -161,7 +187,9 @@ def test_student_update_matches_quadrature(x64):
     for y in (0.4, 9.0):
         log_mass, mean, variance = oracles.tilted(stats.t(3, y, 0.7).logpdf, 0.0, 2.0)
         tilt = Student(0.7, 3.0).tilt(jax.numpy.asarray(y), 0.0, 2.0, 1.0)
-        np.testing.assert_allclose([tilt.log_density, 2 * tilt.score, 2 - 4 * tilt.curvature], [log_mass, mean, variance], rtol=1e-4)
+        np.testing.assert_allclose(
+            [tilt.log_density, 2 * tilt.score, 2 - 4 * tilt.curvature], [log_mass, mean, variance], rtol=1e-4
+        )
 
 
 def test_coal_is_best_discounted_at_four_fifths():
@@ -178,11 +206,23 @@ def test_exposure_scales_the_counts():
     fit = dq.fit(y, dq.Trend(1, discount=0.98), likelihood="poisson", X=X, exposure="people")
     assert fit.smoothed()["mean"].iloc[-1] == pytest.approx(2, rel=0.05)
     assert fit.forecast(1, {"people": [1000.0]})["mean"][0] == pytest.approx(2000, rel=0.05)
-    assert dq.fit(y, dq.Trend(1, discount=0.98), likelihood="poisson", exposure=X["people"].to_numpy()).log_evidence == fit.log_evidence
+    assert (
+        dq.fit(y, dq.Trend(1, discount=0.98), likelihood="poisson", exposure=X["people"].to_numpy()).log_evidence
+        == fit.log_evidence
+    )
 
 
 @pytest.mark.parametrize(
-    ("name", "bad"), [("poisson", -1), ("poisson", 1.5), ("binomial", 10), ("negative_binomial", 0.5), ("gamma", 0), ("pareto", 1), ("beta", 1)]
+    ("name", "bad"),
+    [
+        ("poisson", -1),
+        ("poisson", 1.5),
+        ("binomial", 10),
+        ("negative_binomial", 0.5),
+        ("gamma", 0),
+        ("pareto", 1),
+        ("beta", 1),
+    ],
 )
 def test_values_outside_the_support_name_their_row(name, bad):
     options, good, _ = FAMILIES[name]
@@ -192,7 +232,14 @@ def test_values_outside_the_support_name_their_row(name, bad):
 
 
 def test_a_users_nonlinear_model_follows_the_extended_kalman_filter():
-    part = dq.Nonlinear(lambda s, x: jax.numpy.sin(s) + x, lambda s, x: s[0] ** 3, columns="u", prior_mean=1, prior_cov=0.1, variance=0.01)
+    part = dq.Nonlinear(
+        lambda s, x: jax.numpy.sin(s) + x,
+        lambda s, x: s[0] ** 3,
+        columns="u",
+        prior_mean=1,
+        prior_cov=0.1,
+        variance=0.01,
+    )
     rng = np.random.default_rng(0)
     u, y = rng.uniform(0.2, 0.6, 20), rng.normal(2, 0.5, 20)
     m, C, means = 1.0, 0.1, []
@@ -211,11 +258,19 @@ def test_multiplicative_season_and_learned_decay():
     x = rng.normal(size=120)
     effect = np.convolve(x, 3 * 0.7**t)[:120]
     y = (50 + t + effect) * (1 + 0.3 * np.cos(np.pi * t / 2)) + rng.normal(size=120)
-    model = dq.Trend(2, discount=1) + dq.Seasonal(4, [1], multiplicative=True, discount=1) + dq.Transfer("x", "learn", discount=1)
+    model = (
+        dq.Trend(2, discount=1)
+        + dq.Seasonal(4, [1], multiplicative=True, discount=1)
+        + dq.Transfer("x", "learn", discount=1)
+    )
     fit = dq.fit(y, model, X={"x": x}, likelihood="normal", scale=1)
     last = fit.states().query("time == 119").set_index("state")["mean"]
-    assert last["transfer.decay"] == pytest.approx(0.7, abs=0.05) and fit.harmonics()["amplitude"][0] == pytest.approx(0.3, abs=0.01)
-    np.testing.assert_allclose(fit.components().groupby("time")["mean"].sum()[20:], fit.smoothed()["mean"][20:], rtol=0.01)
+    assert last["transfer.decay"] == pytest.approx(0.7, abs=0.05) and fit.harmonics()["amplitude"][0] == pytest.approx(
+        0.3, abs=0.01
+    )
+    np.testing.assert_allclose(
+        fit.components().groupby("time")["mean"].sum()[20:], fit.smoothed()["mean"][20:], rtol=0.01
+    )
 
 
 def test_gompertz_quantile_forecast_levels_off():

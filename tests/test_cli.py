@@ -29,7 +29,9 @@ def dqlm(tmp_path, monkeypatch, capsys):
 
 def test_fit_writes_its_folder_and_the_config_reproduces_it(dqlm, tmp_path):
     pd.DataFrame({"<script>$x$": Y, "other": 1}).rename_axis("day").to_csv("y.csv", sep=";", decimal=",")
-    printed = dqlm("fit", "y.csv", "--column", "<script>$x$", "--quantiles", "0.1,0.999", "--horizon", 4, "--out", "a", *MODEL)
+    printed = dqlm(
+        "fit", "y.csv", "--column", "<script>$x$", "--quantiles", "0.1,0.999", "--horizon", 4, "--out", "a", *MODEL
+    )
     assert "semicolons" in printed.err and "decimal commas" in printed.err and "daily" in printed.out
     assert "Warning: Quantile 0.999" in printed.err
     fit = dq.fit(Y, WALK, quantiles=[0.1, 0.999])
@@ -58,8 +60,13 @@ def test_last_rows_without_y_are_future_regressors(dqlm):
     X.assign(y=Y[:117]).to_csv("x.csv")
     model = WALK + dq.Regression("x", discount=1)
     dqlm("fit", "x.csv", "--column", "y", "--model", repr(model), "--horizon", 3, "--out", "a")
-    np.testing.assert_allclose(pd.read_csv("a/forecast.csv")["mean"], dq.fit(Y[:117], model, X=X).forecast(3, X)["mean"])
-    assert "no value at 2020-04-30" in dqlm("fit", "x.csv", "--column", "y", "--model", repr(model), "--horizon", 4, "--out", "b", status=2).err
+    np.testing.assert_allclose(
+        pd.read_csv("a/forecast.csv")["mean"], dq.fit(Y[:117], model, X=X).forecast(3, X)["mean"]
+    )
+    assert (
+        "no value at 2020-04-30"
+        in dqlm("fit", "x.csv", "--column", "y", "--model", repr(model), "--horizon", 4, "--out", "b", status=2).err
+    )
 
 
 def test_backtest_and_changepoints(dqlm):
@@ -113,5 +120,10 @@ def test_bad_configs_name_the_closest_key(dqlm, tmp_path, config, message):
 def test_importing_and_help_load_nothing_heavy():
     code = "import sys, dqlm_jax.cli.commands; assert not {'jax', 'pandas', 'numpy'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
-    assert "backtest" in subprocess.run([sys.executable, "-m", "dqlm_jax", "--help"], check=True, capture_output=True, text=True).stdout
+    assert (
+        "backtest"
+        in subprocess.run(
+            [sys.executable, "-m", "dqlm_jax", "--help"], check=True, capture_output=True, text=True
+        ).stdout
+    )
     assert all(getattr(dq, name) for name in dq.__all__)

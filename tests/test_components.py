@@ -31,7 +31,10 @@ def test_static_components_are_least_squares(form):
     assert fit.states().query("state == 'regression.a'")["mean"].iloc[-1] == pytest.approx(coefficients[-2], abs=1e-3)
     if form == "fourier":
         first = fit.harmonics().iloc[0]
-        assert first["amplitude_lower"] < 2 < first["amplitude_upper"] and first["phase_lower"] < 0.7 < first["phase_upper"]
+        assert (
+            first["amplitude_lower"] < 2 < first["amplitude_upper"]
+            and first["phase_lower"] < 0.7 < first["phase_upper"]
+        )
         assert fit.harmonics(time=7)["phase"][0] == pytest.approx(first["phase"], abs=0.01)
 
 
@@ -84,5 +87,8 @@ def test_bad_components_are_refused(make, message):
 
 def test_models_read_as_they_are_written():
     model = sum([dq.Trend(2, discount=0.98), dq.Seasonal(365, [1, 2]), dq.Transfer("eli", 0.38), dq.Trend()])
-    assert repr(model) == "Trend(2, discount=0.98) + Seasonal(365, harmonics=[1, 2]) + Transfer('eli', decay=0.38) + Trend(1)"
+    assert (
+        repr(model)
+        == "Trend(2, discount=0.98) + Seasonal(365, harmonics=[1, 2]) + Transfer('eli', decay=0.38) + Trend(1)"
+    )
     assert model.names == ["trend", "seasonal_365", "transfer", "trend_2"]

@@ -27,20 +27,33 @@ def with_marginal(y=None):
 
 @pytest.mark.parametrize("model", [with_path, with_marginal])
 def test_mcmc_svi_and_predictive(x64, model):
-    ours = dq.fit(Y, dq.Trend(1, sd=dist.HalfNormal(50.0), **PRIOR), quantiles=0.3, scale=50).to_arviz().posterior["trend.sd"][..., 0, 0]
+    ours = (
+        dq.fit(Y, dq.Trend(1, sd=dist.HalfNormal(50.0), **PRIOR), quantiles=0.3, scale=50)
+        .to_arviz()
+        .posterior["trend.sd"][..., 0, 0]
+    )
     mcmc = MCMC(NUTS(model), num_warmup=300, num_samples=1000, progress_bar=False)
     mcmc.run(jax.random.key(0), Y)
     theirs = np.asarray(mcmc.get_samples()["level.trend.sd"]).reshape(1, -1)
     assert abs(theirs.mean() - ours.mean()) < 4 * np.hypot(standard_error(theirs), standard_error(ours))
     guide = autoguide.AutoNormal(model)
-    result = SVI(model, guide, numpyro.optim.Adam(0.03), Trace_ELBO()).run(jax.random.key(1), 1500, Y, progress_bar=False)
-    assert result.losses[-100:].mean() < result.losses[:20].mean() and guide.median(result.params)["level.trend.sd"].item() < theirs.max()
+    result = SVI(model, guide, numpyro.optim.Adam(0.03), Trace_ELBO()).run(
+        jax.random.key(1), 1500, Y, progress_bar=False
+    )
+    assert (
+        result.losses[-100:].mean() < result.losses[:20].mean()
+        and guide.median(result.params)["level.trend.sd"].item() < theirs.max()
+    )
     draws = np.asarray(Predictive(model, num_samples=2000)(jax.random.key(2))["y"])
-    assert draws.shape == (2000, 40) and np.mean(draws[:, 0]) == pytest.approx(1000 + 50 * 0.4 / 0.21, abs=4 * 350 / 2000**0.5)
+    assert draws.shape == (2000, 40) and np.mean(draws[:, 0]) == pytest.approx(
+        1000 + 50 * 0.4 / 0.21, abs=4 * 350 / 2000**0.5
+    )
 
 
 def test_normal_marginal_is_exact(x64):
-    expected = oracles.condition(*oracles.joint_prior([[1]], [[1600]], np.array([1000.0]), [[300**2]], 40), np.eye(40), Y, 120.0**2)[2]
+    expected = oracles.condition(
+        *oracles.joint_prior([[1]], [[1600]], np.array([1000.0]), [[300**2]], 40), np.eye(40), Y, 120.0**2
+    )[2]
     law = dq.StateSpaceMarginal(LEVEL, 40, scale=120.0, like=Y)
     np.testing.assert_allclose(jax.jit(lambda d: d.log_prob(np.stack([Y, Y])))(law), expected)
 
@@ -64,7 +77,9 @@ def test_arviz_export(method):
     posterior = data.posterior
     assert posterior["path"].dims == (*lead, "time") and posterior["scale"].dims == posterior["skewness"].dims == lead
     assert posterior["time"].values.tolist() == y.index.tolist() and data.observed_data["y"].size == 99
-    expected = oracles.al_log_density(y[1871] - posterior["path"][..., 0, 0].values, posterior["scale"][..., 0].values, 0.25)
+    expected = oracles.al_log_density(
+        y[1871] - posterior["path"][..., 0, 0].values, posterior["scale"][..., 0].values, 0.25
+    )
     assert np.median(np.abs(data.log_likelihood["y"][..., 0, 0] - expected)) < 1e-9
     assert data.posterior_predictive["y"].shape == data.log_likelihood["y"].shape
     gap = posterior["path"].mean(["chain", "draw"]).values.ravel() - fit.smoothed()["mean"]

@@ -108,7 +108,10 @@ def test_finite_in_the_tails_and_at_the_bounds(quantile, share, dtype):
 
 def test_exal_gradients_match_finite_differences(x64):
     point, function = np.array([-1.3, -2.0, 0.85]), jax.jit(lambda v: exal.log_density(*v))
-    for f, at in ((function, point), (jax.jit(lambda v: exal.inverse_cdf(*v) + exal.bounds(v[2])[0]), point + np.array([1.5, 0, 0]))):
+    for f, at in (
+        (function, point),
+        (jax.jit(lambda v: exal.inverse_cdf(*v) + exal.bounds(v[2])[0]), point + np.array([1.5, 0, 0])),
+    ):
         numeric = [(f(at + step) - f(at - step)) / 2e-6 for step in np.eye(3) * 1e-6]
         np.testing.assert_allclose(jax.jit(jax.grad(f))(at), numeric, rtol=1e-6)
 
@@ -128,9 +131,16 @@ def test_tilted_moments_match_quadrature(x64, q, skewness):
     rates = (law.p / scale, law.rest / scale)
     tolerance = 1e-5 if skewness == 0 else 2e-3
     for y in (-6.0, -0.4, 0.02, 3.0):
-        tilt = jax.jit(convolution.exal_tilt)(y, q, *rates, law.shift * scale) if skewness else jax.jit(convolution.al_tilt)(y, q, *rates)
+        tilt = (
+            jax.jit(convolution.exal_tilt)(y, q, *rates, law.shift * scale)
+            if skewness
+            else jax.jit(convolution.al_tilt)(y, q, *rates)
+        )
         log_mass, mean, variance = oracles.tilted(
-            lambda x, y=y: np.asarray(jax.jit(exal.log_density)((y - x) / scale, skewness, 0.85)) - np.log(scale), 0.0, q, [y]
+            lambda x, y=y: np.asarray(jax.jit(exal.log_density)((y - x) / scale, skewness, 0.85)) - np.log(scale),
+            0.0,
+            q,
+            [y],
         )
         assert tilt.log_density == pytest.approx(log_mass, abs=tolerance)
         assert q * tilt.score == pytest.approx(mean, abs=tolerance * variance**0.5)
@@ -147,7 +157,11 @@ def test_predictive_cdf_integrates_the_density(x64):
 @pytest.mark.parametrize("chi", [0.0, 1e-20, 0.3, 50.0])
 def test_gig_draws(x64, chi):
     draws = np.asarray(jax.jit(latent.gig_half)(jax.random.key(0), jnp.full(2000, chi), 3.0))
-    law = stats.gamma(0.5, scale=2 / 3) if chi < 1e-10 else stats.geninvgauss(0.5, (3 * chi) ** 0.5, scale=(chi / 3) ** 0.5)
+    law = (
+        stats.gamma(0.5, scale=2 / 3)
+        if chi < 1e-10
+        else stats.geninvgauss(0.5, (3 * chi) ** 0.5, scale=(chi / 3) ** 0.5)
+    )
     assert draws.min() > 0 and stats.kstest(draws, law.cdf).pvalue > 1e-3
 
 
@@ -155,6 +169,8 @@ def test_gig_draws(x64, chi):
 def test_half_normal_latent_draws(x64, residual, skewness):
     law = exal.mixture(jnp.asarray(skewness), 0.85)
     s = np.linspace(0, 12, 120001)
-    density = np.exp((log := -0.5 * s**2 + oracles.al_log_density(residual - float(law.shift) * s, 1, float(law.p))) - log.max())
+    density = np.exp(
+        (log := -0.5 * s**2 + oracles.al_log_density(residual - float(law.shift) * s, 1, float(law.p))) - log.max()
+    )
     draws = jax.jit(latent.half_normal_latent)(jax.random.key(0), jnp.full(4000, residual), law)
     assert stats.kstest(np.asarray(draws), lambda v: np.interp(v, s, density.cumsum() / density.sum())).pvalue > 1e-3

@@ -17,7 +17,10 @@ DAYS, VALUES = pd.date_range("2020-03-10", periods=6), [1234.5, -2.25, np.nan, 1
 
 
 def text(separator=",", date="%Y-%m-%d", number="{}".format, missing="", head="date,débit"):
-    cells = [(f"{day:{date}}", missing if np.isnan(value) else number(value)) for day, value in zip(DAYS, VALUES, strict=True)]
+    cells = [
+        (f"{day:{date}}", missing if np.isnan(value) else number(value))
+        for day, value in zip(DAYS, VALUES, strict=True)
+    ]
     return "\n".join(separator.join(row) for row in [head.split(","), *cells]) + "\n"
 
 
@@ -38,7 +41,9 @@ SPELLINGS = {
     "spaced thousands": text(";", number=lambda v: european(v).replace(".", "\u00a0").replace("-", "−")).encode(),
     "currency": text("|", "%d %b %Y", "${}".format).encode(),
     "title and footer": ("River flow,\nStation 12, daily\n\n" + text() + "\nSource: the agency,\n").encode(),
-    "comments and empty rows": ("# exported 2020-04-01\n" + text().replace("\n2020-03-13", "\n\n,\n# gap\n2020-03-13")).encode(),
+    "comments and empty rows": (
+        "# exported 2020-04-01\n" + text().replace("\n2020-03-13", "\n\n,\n# gap\n2020-03-13")
+    ).encode(),
     "units row": text().replace("débit\n", "débit\n,m³/s\n").encode(),
     "NA": text(missing="NA").encode(),
     "n/a and padding": text(" , ", missing="n/a").encode(),
@@ -60,7 +65,10 @@ def test_every_spelling_reads_the_same(tmp_path, name):
 def test_typed_formats(tmp_path, suffix):
     frame, path = pd.DataFrame({"flow": VALUES}, DAYS.rename("date")), tmp_path / f"a.{suffix}"
     writers = {"xlsx": lambda: frame.to_excel(path, startrow=2), "parquet": lambda: frame.to_parquet(path)}
-    writers |= {"nc": lambda: frame.to_xarray().to_netcdf(path), "zarr": lambda: frame.to_xarray().to_zarr(path, consolidated=False)}
+    writers |= {
+        "nc": lambda: frame.to_xarray().to_netcdf(path),
+        "zarr": lambda: frame.to_xarray().to_zarr(path, consolidated=False),
+    }
     writers[suffix]()
     table = dq.read_table(path, na_values=[17])
     assert table.index.tolist() == DAYS.tolist()
@@ -104,11 +112,23 @@ def test_broken_tables_name_the_line(tmp_path, content, message):
 
 HALF = dq.Trend(1, sd=dist.HalfCauchy(25.0), prior_mean=0, prior_cov=1e5)
 SAVED = {
-    "ep": (pd.Series(np.exp(persistent(500)), pd.date_range("2021-01-01", periods=500, freq="h", tz="Asia/Tokyo")), None, {"transform": "log"}),
-    "filter": (NILE, LEVEL, {"method": "filter", "monitor": True, "interventions": [dq.Intervention(1913, ignore=True)]}),
+    "ep": (
+        pd.Series(np.exp(persistent(500)), pd.date_range("2021-01-01", periods=500, freq="h", tz="Asia/Tokyo")),
+        None,
+        {"transform": "log"},
+    ),
+    "filter": (
+        NILE,
+        LEVEL,
+        {"method": "filter", "monitor": True, "interventions": [dq.Intervention(1913, ignore=True)]},
+    ),
     "isvb": (NILE, LEVEL, {"method": "isvb", "likelihood": "exal"}),
     "gibbs": (NILE, LEVEL, {"method": "gibbs", **SHORT}),
-    "nuts": (NILE, HALF, {"method": "nuts", "quantiles": 0.25, "scale_prior": dist.LogNormal(3.5, 1.0), "draws": 20, "chains": 1}),
+    "nuts": (
+        NILE,
+        HALF,
+        {"method": "nuts", "quantiles": 0.25, "scale_prior": dist.LogNormal(3.5, 1.0), "draws": 20, "chains": 1},
+    ),
     "bayes_linear": (NILE, LEVEL, {"method": "bayes_linear"}),
     "particle": (NILE, LEVEL, {"method": "particle", "scale": 25}),
     "normal": (NILE, dq.Trend(1, discount=0.9), {"likelihood": "normal"}),
@@ -136,7 +156,9 @@ def test_the_file_describes_itself(tmp_path):
     fit.save(tmp_path / "fit.nc")
     with xr.open_dataset(tmp_path / "fit.nc") as data:
         assert data.attrs["format_version"] == 1 and data.attrs["model"] == repr(fit.model)
-        np.testing.assert_array_equal(data["smoothed_mean"].sel(quantile=0.9), fit.smoothed().query("quantile == 0.9")["mean"])
+        np.testing.assert_array_equal(
+            data["smoothed_mean"].sel(quantile=0.9), fit.smoothed().query("quantile == 0.9")["mean"]
+        )
 
 
 @pytest.mark.parametrize("path", sorted(DATA.glob("version1_*.nc")), ids=lambda path: path.stem)
@@ -154,7 +176,13 @@ def test_foreign_and_truncated_files_are_refused(tmp_path):
     dq.fit(NILE, LEVEL).save(tmp_path / "whole.nc")
     whole = (tmp_path / "whole.nc").read_bytes()
     xr.Dataset({"a": ("x", [1])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
-    for content in (whole[: len(whole) // 2], b"", b"a,b\n1,2\n", pickle.dumps(Payload()), (tmp_path / "other.nc").read_bytes()):
+    for content in (
+        whole[: len(whole) // 2],
+        b"",
+        b"a,b\n1,2\n",
+        pickle.dumps(Payload()),
+        (tmp_path / "other.nc").read_bytes(),
+    ):
         (tmp_path / "bad.nc").write_bytes(content)
         with pytest.raises(dq.InputError, match=r"not a (saved )?fit"):
             dq.load(tmp_path / "bad.nc")
@@ -181,7 +209,9 @@ def test_functions_are_not_saved_and_unusual_priors_are_named(tmp_path):
     from dqlm_jax.model import description
 
     part = dq.Nonlinear(lambda s, x: 0.9 * s, lambda s, x: s[0], prior_mean=1, prior_cov=1, sd=0.1)
-    described = description.describe(part + dq.Trend(sd=dist.Chi2(3.0)) + dq.Transfer("x", dist.TruncatedNormal(0.5, 0.2, low=0.0, high=1.0)))
+    described = description.describe(
+        part + dq.Trend(sd=dist.Chi2(3.0)) + dq.Transfer("x", dist.TruncatedNormal(0.5, 0.2, low=0.0, high=1.0))
+    )
     with pytest.raises(dq.InputError, match="holds no functions"):
         description.build(described)
     rebuilt = description.build(described, dq.Model((part,))).components

@@ -70,7 +70,11 @@ def test_an_update_filters_only_the_new_rows(monkeypatch):
     from dqlm_jax.base.devices import Placement
 
     fit, lengths, original = dq.fit(REMEMBERING, quantiles=0.9), [], Placement.map
-    monkeypatch.setattr(Placement, "map", lambda self, f, tasks, **s: lengths.append(len(tasks[0][0].y)) or original(self, f, tasks, **s))
+    monkeypatch.setattr(
+        Placement,
+        "map",
+        lambda self, f, tasks, **s: lengths.append(len(tasks[0][0].y)) or original(self, f, tasks, **s),
+    )
     fit.update([0.5]).forecast(1)
     assert lengths == [128, 128]
 
@@ -85,7 +89,10 @@ def test_forecasts_of_a_persistent_series_are_quantiles_at_every_horizon():
     assert result.loc["dqlm", "check_loss"] < 1.03 * result["check_loss"].min()
 
 
-@pytest.mark.parametrize(("model", "options"), [(dq.Trend(2, sd=[0.1, 0.01]), {"scale": 0.5}), (WALK, {"likelihood": "normal", "scale": 1.0})])
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [(dq.Trend(2, sd=[0.1, 0.01]), {"scale": 0.5}), (WALK, {"likelihood": "normal", "scale": 1.0})],
+)
 def test_a_backtest_is_repeated_updating_and_forecasting(model, options):
     result = dq.backtest(Y, model, quantiles=[0.2, 0.8], horizon=3, start=100, **options)
     own, fit = result.forecasts.query("model == 'dqlm'"), dq.fit(Y[:100], model, quantiles=[0.2, 0.8], **options)
@@ -105,7 +112,11 @@ def test_refitting_covers_every_time_once():
 def test_coverage_tests_have_their_size_and_power():
     rng = np.random.default_rng(0)
     fair = rng.random((300, 1000)) < 0.1
-    tests = (scores.kupiec, scores.christoffersen, lambda hits, p: scores.dynamic_quantile(hits, rng.normal(size=1000), p))
+    tests = (
+        scores.kupiec,
+        scores.christoffersen,
+        lambda hits, p: scores.dynamic_quantile(hits, rng.normal(size=1000), p),
+    )
     for test in tests:
         assert np.mean([test(hits, 0.1) < 0.1 for hits in fair]) == pytest.approx(0.1, abs=4 * np.sqrt(0.09 / 300))
     clustered = np.arange(1000) % 100 < 10
@@ -118,7 +129,9 @@ def test_quantile_regression_matches_statsmodels():
 
     design = np.column_stack([np.ones(500), REMEMBERING[:500]])
     y = REMEMBERING[1:501].to_numpy()
-    np.testing.assert_allclose(baselines.quantile_regression(design, y, 0.9), QuantReg(y, design).fit(0.9).params, atol=5e-3)
+    np.testing.assert_allclose(
+        baselines.quantile_regression(design, y, 0.9), QuantReg(y, design).fit(0.9).params, atol=5e-3
+    )
 
 
 def test_a_grid_of_quantiles_gives_a_distribution():
@@ -140,7 +153,9 @@ def test_a_grid_of_quantiles_gives_a_distribution():
 def test_transforms_return_the_original_units():
     logged, plain = dq.fit(np.exp(Y), WALK, transform="log"), dq.fit(Y, WALK)
     for table in (lambda fit: fit.smoothed(), lambda fit: fit.forecast(3)):
-        np.testing.assert_allclose(np.log(table(logged)[["mean", "lower", "upper"]]), table(plain)[["mean", "lower", "upper"]])
+        np.testing.assert_allclose(
+            np.log(table(logged)[["mean", "lower", "upper"]]), table(plain)[["mean", "lower", "upper"]]
+        )
     np.testing.assert_allclose(logged.log_evidence, plain.log_evidence - Y.sum())
     root = (np.linspace(3, 30, 500) + np.random.default_rng(0).normal(0, 1, 500)) ** 2
     assert prepare(root, WALK, None, None, Options(transform="boxcox")).power == pytest.approx(0.5, abs=0.11)
@@ -151,9 +166,16 @@ def test_gradients_match_finite_differences(x64):
 
     @jax.jit
     def loss(v):
-        model = dq.Trend(1, discount=v[0]) + dq.Autoregressive(1, coefficients=v[1:2], sd=v[2]) + dq.Transfer("x", v[3], variance=v[4])
+        model = (
+            dq.Trend(1, discount=v[0])
+            + dq.Autoregressive(1, coefficients=v[1:2], sd=v[2])
+            + dq.Transfer("x", v[3], variance=v[4])
+        )
         options = {"quantile": 0.8, "scale": v[5], "X": X}
-        return dq.forecast_loss(model, y, horizon=2, skip=10, **options) + dq.quantile_filter(model, y, skewness=v[6], **options).log_density.mean()
+        return (
+            dq.forecast_loss(model, y, horizon=2, skip=10, **options)
+            + dq.quantile_filter(model, y, skewness=v[6], **options).log_density.mean()
+        )
 
     point = np.array([0.95, 0.5, 0.3, 0.4, 0.01, 0.4, -0.5])
     numeric = [(loss(point + step) - loss(point - step)) / 2e-6 for step in np.eye(7) * 1e-6]
@@ -172,7 +194,9 @@ def test_descent_recovers_from_a_diverging_step(x64):
 def test_tuning_discounts_of_collinear_blocks_stays_finite():
     y = dq.datasets.seattle()["temp_max"]
     result = dq.tune(y, dq.Trend(1, discount="tune") + dq.Seasonal(365.25, 1, discount="tune"), quantiles=0.9)
-    assert result.table["check_loss"][0] < 1.1 * 0.1755 * y.groupby(y.index.month).transform(lambda m: m - m.mean()).std()
+    assert (
+        result.table["check_loss"][0] < 1.1 * 0.1755 * y.groupby(y.index.month).transform(lambda m: m - m.mean()).std()
+    )
 
 
 def test_tuning_finds_dynamics_and_returns_usable_models():
@@ -192,7 +216,11 @@ def test_grids_are_scored_in_one_batch(score):
     result = dq.tune(NILE, dq.Trend(1), quantiles=[0.25, 0.5], grid={"discount": [0.5, 0.8, 0.99]}, score=score)
     assert len(result.table) == 6 and result.table["best"].sum() == 2
     single = dq.fit(NILE, dq.Trend(1, discount=0.8), quantiles=[0.25, 0.5])
-    expected = {"check_loss": lambda: dq.compare(single)["one_step_check_loss"], "evidence": lambda: single.log_evidence, "kl": lambda: single.criteria()["kl"]}
+    expected = {
+        "check_loss": lambda: dq.compare(single)["one_step_check_loss"],
+        "evidence": lambda: single.log_evidence,
+        "kl": lambda: single.criteria()["kl"],
+    }
     np.testing.assert_allclose(result.table.query("discount == 0.8").iloc[:, -2], expected[score](), rtol=0.02)
 
 
@@ -206,7 +234,13 @@ def test_default_bands_hold_the_truth():
 def test_default_bands_hold_the_truth_in_every_cell():
     from calibration import study
 
-    assert study(20, ["walk 0.05", "walk 0.2"]).groupby(["level", "noise", "quantile"])["held"].mean().between(0.88, 0.99).all()
+    assert (
+        study(20, ["walk 0.05", "walk 0.2"])
+        .groupby(["level", "noise", "quantile"])["held"]
+        .mean()
+        .between(0.88, 0.99)
+        .all()
+    )
 
 
 @pytest.mark.study

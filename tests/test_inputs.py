@@ -49,7 +49,10 @@ def no_leap_days(*arguments):
 
 
 CALENDARS = {
-    "business days": (pd.bdate_range("2021-11-01", "2022-01-14").drop(pd.to_datetime(["2021-11-25", "2021-12-24"])), ["2022-01-17", "2022-01-18"]),
+    "business days": (
+        pd.bdate_range("2021-11-01", "2022-01-14").drop(pd.to_datetime(["2021-11-25", "2021-12-24"])),
+        ["2022-01-17", "2022-01-18"],
+    ),
     "daily without 29 February": (no_leap_days("2015-06-01", "2020-02-27"), ["2020-02-28", "2020-03-01"]),
     "monthly": (pd.date_range("2019-01-31", periods=12, freq="ME"), ["2020-01-31", "2020-02-29"]),
     "quarterly": (pd.period_range("2018Q1", periods=8, freq="Q"), ["2020-01-01", "2020-04-01"]),
@@ -57,8 +60,14 @@ CALENDARS = {
     "weekly": (pd.date_range("2020-01-05", periods=9, freq="W"), ["2020-03-08", "2020-03-15"]),
     "steps of 1": (pd.Index([1990, 1991, 1993, 1994]), [1995, 1996]),
     "steps of 0.25": (pd.Index([0.0, 0.25, 0.75, 1.0]), [1.25, 1.5]),
-    "hourly": (pd.date_range("2021-03-27", "2021-10-31 00:00", freq="h", tz="Europe/London"), ["2021-10-31 00:00Z", "2021-10-31 01:00Z"]),
-    "daily": (pd.date_range("2021-03-01", "2021-10-30", tz="Europe/London"), ["2021-10-30 23:00Z", "2021-11-01 00:00Z"]),
+    "hourly": (
+        pd.date_range("2021-03-27", "2021-10-31 00:00", freq="h", tz="Europe/London"),
+        ["2021-10-31 00:00Z", "2021-10-31 01:00Z"],
+    ),
+    "daily": (
+        pd.date_range("2021-03-01", "2021-10-30", tz="Europe/London"),
+        ["2021-10-30 23:00Z", "2021-11-01 00:00Z"],
+    ),
 }
 
 
@@ -67,10 +76,16 @@ def test_calendars_are_recognised_and_continued(name):
     index, expected = CALENDARS[name]
     series = build_series(pd.Series(1.0, index))
     assert str(series.calendar) == name
-    assert future_series(series, 2, None, {}).time.tolist() == [pd.Timestamp(t) if isinstance(t, str) else t for t in expected]
+    assert future_series(series, 2, None, {}).time.tolist() == [
+        pd.Timestamp(t) if isinstance(t, str) else t for t in expected
+    ]
 
 
-@given(st.sampled_from(["D", "B", "h", "15min", "W-WED", "MS", "ME", "BME", "BMS", "QE", "YS"]), st.integers(0, 3000), st.sets(st.integers(3, 36), max_size=3))
+@given(
+    st.sampled_from(["D", "B", "h", "15min", "W-WED", "MS", "ME", "BME", "BMS", "QE", "YS"]),
+    st.integers(0, 3000),
+    st.sets(st.integers(3, 36), max_size=3),
+)
 def test_any_pandas_frequency_survives_gaps(freq, day, gaps):
     index = pd.date_range(pd.Timestamp("1995-01-01") + pd.Timedelta(days=day), periods=43, freq=freq)
     series = build_series(pd.Series(1.0, index[:40].delete(list(gaps))))
@@ -83,10 +98,21 @@ def test_order_and_container_do_not_matter():
     import xarray
 
     expected = dq.fit(Y, WALK).smoothed()
-    dated = (Y[::-1], Y.sample(frac=1, random_state=0), xarray.DataArray(Y.rename_axis("time")), Y.set_axis(Y.index.astype(str)), polars.DataFrame({"day": Y.index, "v": Y.to_numpy()}))
+    dated = (
+        Y[::-1],
+        Y.sample(frac=1, random_state=0),
+        xarray.DataArray(Y.rename_axis("time")),
+        Y.set_axis(Y.index.astype(str)),
+        polars.DataFrame({"day": Y.index, "v": Y.to_numpy()}),
+    )
     for y in dated:
         assert_same(dq.fit(y, WALK).smoothed(), expected, check_dtype=False)
-    for y in (Y.tolist(), Y.to_numpy()[:, None], polars.Series(Y.to_numpy()), Y.reset_index(drop=True).astype("Float64")):
+    for y in (
+        Y.tolist(),
+        Y.to_numpy()[:, None],
+        polars.Series(Y.to_numpy()),
+        Y.reset_index(drop=True).astype("Float64"),
+    ):
         np.testing.assert_allclose(dq.fit(y, WALK).smoothed()["mean"], expected["mean"])
 
 
@@ -103,7 +129,12 @@ def test_repeated_and_irregular_times():
 
 @pytest.mark.parametrize(
     ("model", "options"),
-    [(None, {}), (dq.Trend(1, discount=0.9), {"method": "isvb"}), (dq.Trend(1, discount=0.9), {"method": "gibbs", **SHORT}), (dq.Trend(1), {"likelihood": "normal"})],
+    [
+        (None, {}),
+        (dq.Trend(1, discount=0.9), {"method": "isvb"}),
+        (dq.Trend(1, discount=0.9), {"method": "gibbs", **SHORT}),
+        (dq.Trend(1), {"likelihood": "normal"}),
+    ],
 )
 def test_units_do_not_matter(model, options):
     expected = dq.fit(Y, model, **options).smoothed()
@@ -200,7 +231,10 @@ def test_collinear_and_empty_regressors(noise):
 
 def test_missing_and_future_regressors():
     X = pd.DataFrame({"x": np.sin(np.arange(130.0))}, pd.date_range("2020-01-01", periods=130))
-    model, holed = WALK + dq.Regression("x", discount=1), X.mask(X.index.to_series().eq("2020-01-11").to_numpy()[:, None])
+    model, holed = (
+        WALK + dq.Regression("x", discount=1),
+        X.mask(X.index.to_series().eq("2020-01-11").to_numpy()[:, None]),
+    )
     with pytest.raises(dq.InputError, match="'x' of X has no value at 2020-01-11"):
         dq.fit(Y, model, X=holed)
     assert is_finite(dq.fit(with_values(Y, 10, np.nan), model, X=holed).smoothed())
@@ -210,14 +244,20 @@ def test_missing_and_future_regressors():
     assert_same(fit.smoothed(), dq.fit(Y[::-1], model, X=X["x"].to_numpy()[119::-1]).smoothed())
     for same in (X[115:][::-1], X["x"].to_numpy()[120:125], {"x": X["x"][120:].tolist()}):
         assert_same(fit.forecast(5, same), fit.forecast(5, X))
-    for future, message in ((None, "needs 'x' for 2020-04-30"), (X[:123], "no value at 2020-05-03"), (np.ones(3), "3 rows, and 5")):
+    for future, message in (
+        (None, "needs 'x' for 2020-04-30"),
+        (X[:123], "no value at 2020-05-03"),
+        (np.ones(3), "3 rows, and 5"),
+    ):
         with pytest.raises(dq.InputError, match=message):
             fit.forecast(5, future)
 
 
 def test_shared_and_nyquist_harmonics_count_once():
     y = walk(500, freq="h") + np.tile([1, -1], 250)
-    fit = dq.fit(y, WALK + dq.Seasonal(168, [1, 7, 14, 84], discount=1) + dq.Seasonal(24, [1, 2, 12], discount=1), quantiles=0.5)
+    fit = dq.fit(
+        y, WALK + dq.Seasonal(168, [1, 7, 14, 84], discount=1) + dq.Seasonal(24, [1, 2, 12], discount=1), quantiles=0.5
+    )
     assert fit.model.size == 1 + 2 + 5 and fit.smoothed()["sd"].max() < 1
     assert fit.harmonics().query("harmonic == 12")["amplitude"].item() == pytest.approx(1, abs=0.2)
 
@@ -243,11 +283,20 @@ def test_a_fit_survives_pickling_copying_and_another_process():
     for twin in (pickle.loads(pickle.dumps(fit)), copy.deepcopy(fit)):
         assert_same(twin.forecast(3), fit.forecast(3))
     code = "import pickle, sys; print(float(pickle.load(sys.stdin.buffer).forecast(1)['mean'][0]))"
-    printed = subprocess.run([sys.executable, "-c", code], input=pickle.dumps(fit), capture_output=True, check=True).stdout
+    printed = subprocess.run(
+        [sys.executable, "-c", code], input=pickle.dumps(fit), capture_output=True, check=True
+    ).stdout
     assert float(printed) == pytest.approx(fit.forecast(1)["mean"][0])
 
 
-@pytest.mark.parametrize("options", [{"likelihood": "poisson"}, {"likelihood": "negative_binomial", "shape": 2}, {"likelihood": "binomial", "trials": 20}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"likelihood": "poisson"},
+        {"likelihood": "negative_binomial", "shape": 2},
+        {"likelihood": "binomial", "trials": 20},
+    ],
+)
 def test_counts_that_start_with_zeros_and_long_forecasts(options):
     fit = dq.fit(np.r_[np.zeros(80), np.arange(20) % 7], dq.Trend(1, discount=0.8), **options)
     assert is_finite(fit.smoothed()) and is_finite(fit.one_step()) and is_finite(fit.forecast(500))

@@ -30,9 +30,15 @@ def dense(cov, series):
 def test_hierarchy_equals_a_dense_gaussian():
     groups = dict(zip("abcd", "xxyy", strict=True))
     white = dq.Custom(1, 0, sd=0.4, prior_cov=1)
-    fit = dq.fit_hierarchy(Y, level(0.3, 4, 1), own=level(0.1, 1), groups=groups, group_model=white, likelihood="normal", scale=0.7)
+    fit = dq.fit_hierarchy(
+        Y, level(0.3, 4, 1), own=level(0.1, 1), groups=groups, group_model=white, likelihood="normal", scale=0.7
+    )
     together = np.kron(np.eye(2), np.ones((2, 2)))
-    cov = np.kron(np.ones((4, 4)), 4 + 0.09 * WALK) + np.kron(np.eye(4), 1 + 0.01 * WALK) + np.kron(together, 0.16 * np.eye(10))
+    cov = (
+        np.kron(np.ones((4, 4)), 4 + 0.09 * WALK)
+        + np.kron(np.eye(4), 1 + 0.01 * WALK)
+        + np.kron(together, 0.16 * np.eye(10))
+    )
     mean, variance, evidence = dense(cov, 4)
     for table, times in ((fit.smoothed(), slice(8)), (fit.forecast(2), slice(8, 10))):
         np.testing.assert_allclose(table["mean"], mean[:, times].ravel(), atol=1e-8)
@@ -48,9 +54,13 @@ def test_spatial_model_equals_a_dense_gaussian(rank):
     K = (1 + scaled) * np.exp(-scaled)
     values, vectors = np.linalg.eigh(K[:4, :4])
     loadings = K[:, :4] @ vectors[:, -rank:] / np.sqrt(values[-rank:])
-    mean, variance, evidence = dense(np.kron(np.ones((5, 5)), 4 + 0.09 * WALK) + np.kron(loadings @ loadings.T, 1 + 0.04 * WALK), 5)
+    mean, variance, evidence = dense(
+        np.kron(np.ones((5, 5)), 4 + 0.09 * WALK) + np.kron(loadings @ loadings.T, 1 + 0.04 * WALK), 5
+    )
     sites = pd.DataFrame(places[:4], list("abcd"), ["east", "north"])[::-1]
-    fit = dq.fit_spatial(Y, sites, level(0.3, 4, 1), field=level(0.2, 1), rank=rank, length_scale=1.5, likelihood="normal", scale=0.7)
+    fit = dq.fit_spatial(
+        Y, sites, level(0.3, 4, 1), field=level(0.2, 1), rank=rank, length_scale=1.5, likelihood="normal", scale=0.7
+    )
     np.testing.assert_allclose(fit.smoothed()["mean"], mean[:4, :8].ravel(), atol=1e-8)
     np.testing.assert_allclose(fit.smoothed()["sd"] ** 2, variance[:4, :8].ravel(), atol=1e-8)
     new = fit.predict({"e": places[4]})
@@ -69,7 +79,10 @@ def test_tree_equals_a_dense_gaussian(x64):
         if parent >= 0:
             link[2 * node : 2 * node + 2, 2 * parent : 2 * parent + 2] = G[node]
     reach = np.linalg.inv(np.eye(20) - link)
-    prior = reach @ np.repeat(parents < 0, 2) * 1.5, reach @ block_diag(*(3 * np.eye(2) if p < 0 else W for p in parents)) @ reach.T
+    prior = (
+        reach @ np.repeat(parents < 0, 2) * 1.5,
+        reach @ block_diag(*(3 * np.eye(2) if p < 0 else W for p in parents)) @ reach.T,
+    )
     mean, cov, evidence = oracles.condition(*prior, block_diag(*F), y, 0.3)
     result = jax.jit(lambda y: dq.smooth_tree(parents, y, V=0.3, W=W, F=F, G=G, prior_mean=1.5, prior_cov=3.0))(y)
     np.testing.assert_allclose(result.mean.ravel(), mean, atol=1e-8)

@@ -19,21 +19,35 @@ OPTIONS = {"quantiles": [0.2, 0.8], "horizon": 3}
 
 
 def long(series):
-    return pd.concat([pd.DataFrame({"unique_id": name, "ds": y.index, "y": y.to_numpy()}) for name, y in series.items()], ignore_index=True)
+    return pd.concat(
+        [pd.DataFrame({"unique_id": name, "ds": y.index, "y": y.to_numpy()}) for name, y in series.items()],
+        ignore_index=True,
+    )
 
 
 def assert_equals_single_fits(result, series=SERIES, **tolerance):
     for name, y in series.items():
         fit = dq.fit(y, WALK, quantiles=[0.2, 0.8])
-        for ours, expected in ((result.smoothed(), fit.smoothed()), (result.forecast(), fit.forecast(3)), (result.summary(), fit.summary())):
-            assert_same(ours[ours.iloc[:, 0] == name].reset_index(drop=True)[list(expected)], expected, check_dtype=False, **tolerance)
+        for ours, expected in (
+            (result.smoothed(), fit.smoothed()),
+            (result.forecast(), fit.forecast(3)),
+            (result.summary(), fit.summary()),
+        ):
+            assert_same(
+                ours[ours.iloc[:, 0] == name].reset_index(drop=True)[list(expected)],
+                expected,
+                check_dtype=False,
+                **tolerance,
+            )
 
 
 def test_long_and_wide_panels_equal_single_fits():
     import polars
 
     shuffled = long(SERIES).sample(frac=1, random_state=0).set_axis(["site", "day", "flow"], axis=1)
-    assert_equals_single_fits(dq.fit_panel(shuffled, WALK, id_column="site", time_column="day", value_column="flow", chunk_size=3, **OPTIONS))
+    assert_equals_single_fits(
+        dq.fit_panel(shuffled, WALK, id_column="site", time_column="day", value_column="flow", chunk_size=3, **OPTIONS)
+    )
     equal = {name: y[:60] for name, y in SERIES.items()}
     for data in (pd.DataFrame(equal), polars.from_pandas(long(equal))):
         result = dq.fit_panel(data, WALK, **OPTIONS)
@@ -58,7 +72,9 @@ result.smoothed().to_parquet("out.parquet")
 """
     data = long(SERIES).query("unique_id != 'long'")
     data.to_parquet(tmp_path / "in.parquet")
-    subprocess.run([sys.executable, "-c", code], check=True, cwd=tmp_path, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})
+    subprocess.run(
+        [sys.executable, "-c", code], check=True, cwd=tmp_path, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    )
     assert_same(pd.read_parquet(tmp_path / "out.parquet"), dq.fit_panel(data, WALK, quantiles=[0.2, 0.8]).smoothed())
 
 
@@ -67,13 +83,24 @@ def test_regressors_and_their_future():
     past, model = data["ds"] < "2020-02-27", WALK + dq.Regression("x", discount=1)
     result = dq.fit_panel(data[past], model, future=data[~past], horizon=3)
     own = data.query("unique_id == 's2'").set_index("ds")
-    np.testing.assert_allclose(result.forecast().query("unique_id == 's2'")["mean"], dq.fit(own["y"][:57], model, X=own).forecast(3, own)["mean"])
+    np.testing.assert_allclose(
+        result.forecast().query("unique_id == 's2'")["mean"],
+        dq.fit(own["y"][:57], model, X=own).forecast(3, own)["mean"],
+    )
 
 
 @pytest.mark.parametrize("format", ["parquet", "csv"])
 def test_failures_are_listed_and_names_stay_text(tmp_path, format):
     y = SERIES["s0"]
-    series = {"=1+1": y, "../x": y, "<script>": y * 0 + 2, "007": y, "short": y[:2], "wild": y.mask(y > 11, np.inf), "twice": pd.concat([y, y])}
+    series = {
+        "=1+1": y,
+        "../x": y,
+        "<script>": y * 0 + 2,
+        "007": y,
+        "short": y[:2],
+        "wild": y.mask(y > 11, np.inf),
+        "twice": pd.concat([y, y]),
+    }
     with pytest.warns(dq.FitWarning, match="3 of 7 series failed"):
         result = dq.fit_panel(long(series), WALK, out=tmp_path / "out", format=format, **OPTIONS)
     causes = result.failures.set_index("unique_id")["error"]
@@ -98,7 +125,8 @@ def test_a_rerun_redoes_only_what_changed(tmp_path):
     (tmp_path / "smoothed/part-000001.parquet").unlink()
     assert run(SERIES).reused == 5
     changed = SERIES | {"s0": SERIES["s0"] + 1}
-    assert (result := run(changed)).reused == 5
+    result = run(changed)
+    assert result.reused == 5
     assert_equals_single_fits(result, changed)
     assert run({"s0": SERIES["s0"]}, horizon=2).reused == 0 and len(pd.read_parquet(tmp_path / "forecast")) == 4
 
@@ -115,7 +143,10 @@ def assert_cube_is_right(result):
     np.testing.assert_allclose(smoothed["mean"].sel(lat=20, lon=2).values.ravel(), fit.smoothed()["mean"])
     np.testing.assert_allclose(result.forecast()["upper"].sel(lat=20, lon=2).values.ravel(), fit.forecast(3)["upper"])
     assert smoothed["height"].values.tolist() == [5, 6, 7] and smoothed["mean"].attrs["units"] == "kg/m/s"
-    assert result.failures[["lat", "lon"]].values.tolist() == [[20, 3]] and smoothed["mean"].sel(lat=20, lon=3).isnull().all()
+    assert (
+        result.failures[["lat", "lon"]].values.tolist() == [[20, 3]]
+        and smoothed["mean"].sel(lat=20, lon=3).isnull().all()
+    )
 
 
 def test_a_cube_comes_back_as_a_cube(tmp_path):
@@ -138,7 +169,12 @@ def wait_for_marks(folder, count):
 def test_a_two_worker_cluster_survives_losing_a_worker(tmp_path):
     from distributed import Client, LocalCluster
 
-    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}, "silence_logs": 50}
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+        "silence_logs": 50,
+    }
     with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
         assert_equals_single_fits(dq.fit_panel(long(SERIES), WALK, client=client, chunk_size=2, **OPTIONS))
         assert_cube_is_right(dq.fit_panel(cube().chunk(lat=1), WALK, out=tmp_path / "cube", **OPTIONS))
@@ -159,7 +195,18 @@ def test_a_two_worker_cluster_survives_losing_a_worker(tmp_path):
 
 def test_a_killed_command_resumes(tmp_path):
     long(MANY).to_csv(tmp_path / "in.csv", index=False)
-    flags = ["--model", repr(WALK), "--quantiles", "0.2,0.8", "--horizon", "3", "--chunk-size", "2", "--out", str(tmp_path / "out")]
+    flags = [
+        "--model",
+        repr(WALK),
+        "--quantiles",
+        "0.2,0.8",
+        "--horizon",
+        "3",
+        "--chunk-size",
+        "2",
+        "--out",
+        str(tmp_path / "out"),
+    ]
     command = [sys.executable, "-m", "dqlm_jax", "panel", str(tmp_path / "in.csv"), *flags]
     with subprocess.Popen(command) as process:
         wait_for_marks(tmp_path / "out", 3)
@@ -169,4 +216,8 @@ def test_a_killed_command_resumes(tmp_path):
     printed = subprocess.run([*command, "--workers", "1"], check=True, capture_output=True, text=True).stdout
     assert f"0 failed, {2 * len(finished)} reused" in printed
     assert all(path.stat().st_mtime_ns == stamp for path, stamp in finished.items())
-    assert_same(pd.read_parquet(tmp_path / "out/smoothed"), dq.fit_panel(long(MANY), WALK, **OPTIONS).smoothed(), check_dtype=False)
+    assert_same(
+        pd.read_parquet(tmp_path / "out/smoothed"),
+        dq.fit_panel(long(MANY), WALK, **OPTIONS).smoothed(),
+        check_dtype=False,
+    )

@@ -22,17 +22,28 @@ AUTOREGRESSION = dq.ParticleModel(
     log_transition=lambda later, x, phi, t: norm.logpdf(later, phi.sum() * x, 0.5),
 )
 Y = np.array([0.5, -0.3, np.nan, 1.2, 1.9, 0.4, -0.8, 0.1])
-MEAN, COV, EVIDENCE = oracles.condition(*oracles.joint_prior([[0.8]], [[0.25]], np.zeros(1), [[1]], 8), np.eye(8), Y, 1.0)
+MEAN, COV, EVIDENCE = oracles.condition(
+    *oracles.joint_prior([[0.8]], [[0.25]], np.zeros(1), [[1]], 8), np.eye(8), Y, 1.0
+)
 
 
 @pytest.mark.parametrize("algorithm", ["bootstrap", "sis", "auxiliary"])
 def test_filters_converge_at_the_monte_carlo_rate(x64, algorithm):
     def errors(key, count):
         result = dq.particle_filter(key, AUTOREGRESSION, Y, jnp.asarray(0.8), particles=count, algorithm=algorithm)
-        return jnp.stack([result.log_evidence - EVIDENCE, result.mean["state"][-1] - MEAN[-1], result.variance["state"][-1] - COV[-1, -1]])
+        return jnp.stack(
+            [
+                result.log_evidence - EVIDENCE,
+                result.mean["state"][-1] - MEAN[-1],
+                result.variance["state"][-1] - COV[-1, -1],
+            ]
+        )
 
     runs, keys = 100, jax.random.split(jax.random.key(0), 100)
-    few, many = (np.asarray(jax.jit(lambda k, n=n: jax.lax.map(functools.partial(errors, count=n), k))(keys)) for n in (250, 4000))
+    few, many = (
+        np.asarray(jax.jit(lambda k, n=n: jax.lax.map(functools.partial(errors, count=n), k))(keys))
+        for n in (250, 4000)
+    )
     assert np.abs(many.mean(0) / many.std(0)).max() < 4 / np.sqrt(runs)
     assert np.abs(np.log(np.sqrt((few**2).mean(0) / (many**2).mean(0)) / 4)).max() < 4 / np.sqrt(runs)
 
@@ -48,7 +59,14 @@ def test_backward_sampling_matches_the_smoother(x64):
 
 def test_liu_west_recovers_a_parameter(x64):
     y = dq.simulate(dq.Autoregressive(1, coefficients=[0.8], sd=0.5), 600, likelihood="normal")["y"].to_numpy()
-    result = dq.particle_filter(jax.random.key(0), AUTOREGRESSION, y, lambda key: jax.random.uniform(key, (1,)), algorithm="liu_west", particles=3000)
+    result = dq.particle_filter(
+        jax.random.key(0),
+        AUTOREGRESSION,
+        y,
+        lambda key: jax.random.uniform(key, (1,)),
+        algorithm="liu_west",
+        particles=3000,
+    )
     mean, sd = result.mean["parameters"][-1, 0], result.variance["parameters"][-1, 0] ** 0.5
     assert abs(mean - 0.8) < 3 * sd < 0.15
 
@@ -60,10 +78,14 @@ def test_liu_west_learns_an_sd_through_fit():
 
 
 def test_collapse_warns_and_memory_is_flat(x64):
-    run = functools.partial(dq.particle_filter, jax.random.key(0), AUTOREGRESSION, parameters=jnp.asarray(0.8), particles=2000)
+    run = functools.partial(
+        dq.particle_filter, jax.random.key(0), AUTOREGRESSION, parameters=jnp.asarray(0.8), particles=2000
+    )
     with pytest.warns(dq.FitWarning, match="collapsed at step 4"):
         run(np.where(np.arange(8) == 4, 40, Y))
-    short, long = (jax.jit(run).lower(np.zeros(n)).compile().memory_analysis().temp_size_in_bytes for n in (100, 10_000))
+    short, long = (
+        jax.jit(run).lower(np.zeros(n)).compile().memory_analysis().temp_size_in_bytes for n in (100, 10_000)
+    )
     assert long < short + 10_000 * 64
 
 
@@ -72,7 +94,9 @@ def test_default_evidence_on_the_nile_is_stable():
     exact = dq.fit(NILE, dq.Trend(1, sd=38), **options)
     fits = [dq.fit(NILE, dq.Trend(1, sd=38), method="particle", seed=seed, **options) for seed in range(12)]
     evidence = np.array([fit.log_evidence for fit in fits])
-    assert evidence.std(ddof=1) < 0.5 and abs(evidence.mean() - exact.log_evidence) < 4 * evidence.std() / 12**0.5 + 0.02
+    assert (
+        evidence.std(ddof=1) < 0.5 and abs(evidence.mean() - exact.log_evidence) < 4 * evidence.std() / 12**0.5 + 0.02
+    )
     smoothed = np.mean([fit.smoothed()[["mean", "sd"]] for fit in fits], axis=0)
     assert np.abs((smoothed - exact.smoothed()[["mean", "sd"]]).to_numpy() / smoothed[:, 1:]).max() < 0.15
 
@@ -81,11 +105,18 @@ def test_default_evidence_on_the_nile_is_stable():
 def test_quantile_particle_filter_agrees_with_gibbs_and_the_exact_filter(p):
     fit = dq.fit(NILE, LEVEL, quantiles=p, scale=25, method="particle", particles=4000)
     grid = np.linspace(-200, 2600, 1401)
-    mean, sd, _, _, evidence = oracles.grid_level(NILE, lambda v, x: oracles.al_log_density(v - x, 25, p), 1600, 1000, 300**2, grid)
+    mean, sd, _, _, evidence = oracles.grid_level(
+        NILE, lambda v, x: oracles.al_log_density(v - x, 25, p), 1600, 1000, 300**2, grid
+    )
     assert np.abs((fit.one_step()["mean"][1:] - mean[:-1]) / sd[:-1]).max() < 5 / np.sqrt(fit.summary()["ess"][0] / 2)
     assert fit.log_evidence == pytest.approx(evidence, abs=0.5)
-    ours, gibbs = (each.forecast(1).iloc[0] for each in (fit, dq.fit(NILE, LEVEL, quantiles=p, scale=25, method="gibbs", draws=4000)))
-    assert ours["mean"] == pytest.approx(gibbs["mean"], abs=0.1 * sd[-1]) and ours["sd"] == pytest.approx(gibbs["sd"], rel=0.05)
+    ours, gibbs = (
+        each.forecast(1).iloc[0]
+        for each in (fit, dq.fit(NILE, LEVEL, quantiles=p, scale=25, method="gibbs", draws=4000))
+    )
+    assert ours["mean"] == pytest.approx(gibbs["mean"], abs=0.1 * sd[-1]) and ours["sd"] == pytest.approx(
+        gibbs["sd"], rel=0.05
+    )
 
 
 def test_exal_particle_filter_with_several_states():

@@ -6,7 +6,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
-from cases import LEVEL, M0, M1, NILE, grid, is_finite
+from cases import LEVEL, M0, M1, NILE, is_finite
 
 import dqlm_jax as dq
 
@@ -39,7 +39,9 @@ def test_exal_ep_matches_the_exact_posterior_and_finds_the_skewness(x64):
     law = dq.ExtendedAsymmetricLaplace(0.0, 30.0, -1.5, 0.8)
     x = np.linspace(-3000, 3000, 60001)
     table = np.asarray(law.log_prob(x))
-    _, _, mean, sd, evidence = oracles.grid_level(NILE, lambda v, g: np.interp(v - g, x, table), 1600, 1000, 300**2, GRID)
+    _, _, mean, sd, evidence = oracles.grid_level(
+        NILE, lambda v, g: np.interp(v - g, x, table), 1600, 1000, 300**2, GRID
+    )
     fit = dq.fit(NILE, LEVEL, quantiles=0.8, likelihood="exal", scale=30, skewness=-1.5)
     assert np.abs((fit.smoothed()["mean"] - mean) / sd).max() < 0.05
     assert fit.log_evidence == pytest.approx(evidence, abs=0.2)
@@ -53,7 +55,9 @@ def test_filter_matches_quadrature_step_by_step():
     for t, y in enumerate(NILE[:12]):
         assert (ahead["mean"][t], ahead["sd"][t] ** 2) == pytest.approx((f, q), rel=1e-5)
         x = f + np.sqrt(q) * np.linspace(-8, 8, 4001)
-        cdf = np.where(y < x, 0.85 * np.exp(0.15 * np.minimum(y - x, 0) / 25), 1 - 0.15 * np.exp(-0.85 * np.maximum(y - x, 0) / 25))
+        cdf = np.where(
+            y < x, 0.85 * np.exp(0.15 * np.minimum(y - x, 0) / 25), 1 - 0.15 * np.exp(-0.85 * np.maximum(y - x, 0) / 25)
+        )
         assert residuals["pit"][t] == pytest.approx(np.average(cdf, weights=np.exp(-0.5 * (x - f) ** 2 / q)), abs=1e-5)
         log_mass, f, q = oracles.tilted(lambda x, y=y: oracles.al_log_density(y - x, 25, 0.85), f, q, [y])
         assert residuals["log_density"][t] == pytest.approx(log_mass, abs=1e-5)
@@ -90,7 +94,16 @@ def test_isvb_reproduces_the_ivt_analysis(ivt, shared, name, model, skewness):
     reference = pd.read_csv(shared / "reference/ivt_isvb.csv")
     for start in (-5.0, 0.2, 0.0):
         with pytest.warns(dq.FitWarning, match="coverage is off: 80"):
-            fit = dq.fit(ivt["ivt"], model, X=ivt, quantiles=0.85, likelihood="exal", method="isvb", scale=15, initial_skewness=start)
+            fit = dq.fit(
+                ivt["ivt"],
+                model,
+                X=ivt,
+                quantiles=0.85,
+                likelihood="exal",
+                method="isvb",
+                scale=15,
+                initial_skewness=start,
+            )
         assert np.abs(fit.smoothed()["mean"] - reference[f"{name}_mean"]).mean() < 0.3
         assert fit.summary()["skewness"][0] == pytest.approx(skewness, abs=0.02)
     np.testing.assert_allclose(fit.smoothed()["sd"], reference[f"{name}_sd"], rtol=0.01)
@@ -98,7 +111,9 @@ def test_isvb_reproduces_the_ivt_analysis(ivt, shared, name, model, skewness):
 
 @pytest.mark.parametrize("options", [{}, {"likelihood": "exal", "method": "isvb"}])
 def test_float32_agrees_with_float64_on_m0(ivt, options):
-    single, double = (dq.fit(ivt["ivt"], M0, quantiles=0.85, scale=15, dtype=dtype, **options) for dtype in ("float32", "float64"))
+    single, double = (
+        dq.fit(ivt["ivt"], M0, quantiles=0.85, scale=15, dtype=dtype, **options) for dtype in ("float32", "float64")
+    )
     assert single.summary()["converged"][0]
     assert np.abs((single.smoothed()["mean"] - double.smoothed()["mean"]) / double.smoothed()["sd"]).max() < 0.1
     np.testing.assert_allclose(single.smoothed()["sd"], double.smoothed()["sd"], rtol=0.1)

@@ -13,7 +13,7 @@ from scipy import stats
 
 import dqlm_jax as dq
 from dqlm_jax.classical.families import Poisson
-from dqlm_jax.classical.normal import Normal, Student
+from dqlm_jax.classical.normal import Student
 from dqlm_jax.distributions import exal
 from dqlm_jax.methods import mcmc
 from dqlm_jax.model.component import as_model
@@ -88,9 +88,23 @@ def test_joint_distribution(x64, monkeypatch, name):
     model, law, settings, cdfs = GEWEKE[name]()
     layout, columns = Layout(as_model(model)), {"x": np.array([1.0, -1, 2, 0, 1])}
     found, ones = layout.hyperparameters(), np.ones(STEPS)
-    params = found.given | {key: 0.3 * (np.eye(2) if np.ndim(found.units[key]) == 2 else found.units[key]) for key in found.priors}
+    params = found.given | {
+        key: 0.3 * (np.eye(2) if np.ndim(found.units[key]) == 2 else found.units[key]) for key in found.priors
+    }
     template = layout.template(layout.prior(columns), columns, STEPS)
-    target = Target(template, params, found.priors, found.units, law, ScalePriors(4.0, 3.0, 1.0), ones, ones, 0 * ones, 0, **({"free_scale": True} | settings))
+    target = Target(
+        template,
+        params,
+        found.priors,
+        found.units,
+        law,
+        ScalePriors(4.0, 3.0, 1.0),
+        ones,
+        ones,
+        0 * ones,
+        0,
+        **({"free_scale": True} | settings),
+    )
     sampler, kind = DISTURBANCES if isinstance(law, Poisson) else GIBBS, type(law)
     method = "log_prob" if isinstance(law, Poisson) else "augment"
     honest = getattr(kind, method)
@@ -108,18 +122,26 @@ def test_joint_distribution(x64, monkeypatch, name):
             state, draw = sampler.step(keys[0], replace(target, y=y), state, jnp.int32(1))
             current = getattr(state, "law", target.law)
             size = draw.paths["scale_path"] / current.scale if "scale_path" in draw.paths else target.size
-            values = {key: value.ravel()[0] for key, value in draw.scalars.items()} | {"first_scale": size[0] * getattr(current, "scale", 1)}
-            return (state, observe(keys[1], current, draw.paths["path"], size)), values | {"above": draw.states[0, 0] > 0.5 * model_start}
+            values = {key: value.ravel()[0] for key, value in draw.scalars.items()} | {
+                "first_scale": size[0] * getattr(current, "scale", 1)
+            }
+            return (state, observe(keys[1], current, draw.paths["path"], size)), values | {
+                "above": draw.states[0, 0] > 0.5 * model_start
+            }
 
         state = sampler.init(jax.random.key(0), target)
-        return jax.lax.scan(alternate, (state, target.y), jax.random.split(jax.random.key(1), 20_000 if target.nuts else 60_000))[1]
+        return jax.lax.scan(
+            alternate, (state, target.y), jax.random.split(jax.random.key(1), 20_000 if target.nuts else 60_000)
+        )[1]
 
     model_start = 1 + (layout.model.components[0].size == 2)
 
     def worst(error):
         draws = chain(jax.tree.map(jnp.asarray, target), error)
         uniform = [cdf(np.asarray(draws[key])[500:]) - 0.5 for key, cdf in cdfs.items()]
-        tests = np.stack([*uniform, *(u**2 - 1 / 12 for u in uniform), np.asarray(draws["above"])[500:] - 0.5], axis=-1)[None]
+        tests = np.stack(
+            [*uniform, *(u**2 - 1 / 12 for u in uniform), np.asarray(draws["above"])[500:] - 0.5], axis=-1
+        )[None]
         return np.abs(tests.mean((0, 1)) / standard_error(tests)).max()
 
     assert worst(1.0) < 4
@@ -138,17 +160,26 @@ def test_gibbs_nuts_and_plain_numpyro_agree(x64):
         sd, z = numpyro.sample("sd", dist.HalfCauchy(25.0)), numpyro.sample("z", dist.Normal().expand([100]))
         first = numpyro.sample("first", dist.Normal(0, 1e5**0.5))
         path = numpyro.deterministic("path", first + sd * z.cumsum())
-        numpyro.sample("y", dist.AsymmetricLaplaceQuantile(path, numpyro.sample("scale", prior), 0.25), obs=NILE.to_numpy(float))
+        numpyro.sample(
+            "y", dist.AsymmetricLaplaceQuantile(path, numpyro.sample("scale", prior), 0.25), obs=NILE.to_numpy(float)
+        )
 
     prior = dist.LogNormal(3.5, 1.0)
-    reference = MCMC(NUTS(plain, init_strategy=numpyro.infer.init_to_value(values={"first": 1000.0, "sd": 30.0})), num_warmup=500, num_samples=4000, progress_bar=False)
+    reference = MCMC(
+        NUTS(plain, init_strategy=numpyro.infer.init_to_value(values={"first": 1000.0, "sd": 30.0})),
+        num_warmup=500,
+        num_samples=4000,
+        progress_bar=False,
+    )
     reference.run(jax.random.key(0))
     theirs = reference.get_samples(group_by_chain=True)
     theirs = np.concatenate([theirs["sd"][..., None], theirs["scale"][..., None], theirs["path"][..., ::10]], axis=-1)
     for method in ("gibbs", "nuts"):
         fit = dq.fit(NILE, nile_model(), quantiles=0.25, method=method, scale_prior=prior, draws=2000)
         posterior = fit.to_arviz().posterior
-        ours = np.concatenate([posterior["trend.sd"][:, :, 0], posterior["scale"], posterior["path"][:, :, 0, ::10]], axis=-1)
+        ours = np.concatenate(
+            [posterior["trend.sd"][:, :, 0], posterior["scale"], posterior["path"][:, :, 0, ::10]], axis=-1
+        )
         gap = (ours.mean((0, 1)) - theirs.mean((0, 1))) / np.hypot(standard_error(ours), standard_error(theirs))
         assert np.abs(gap).max() < 4
         assert fit.summary()["converged"][0]
@@ -189,19 +220,29 @@ def test_poor_mixing_warns_and_paths_are_thinned(monkeypatch):
     monkeypatch.setattr(mcmc, "PATH_BUDGET", 40_000)
     thinned = dq.fit(NILE, level, quantiles=0.5, method="gibbs", scale=25)
     assert thinned.to_arviz().posterior["path"].shape == (4, 100, 1, 100)
-    np.testing.assert_allclose(thinned.smoothed()["mean"], whole.to_arviz().posterior["path"].mean(["chain", "draw"])[0])
-    np.testing.assert_allclose(thinned.smoothed()["sd"], whole.to_arviz().posterior["path"].std(["chain", "draw"], ddof=1)[0])
+    np.testing.assert_allclose(
+        thinned.smoothed()["mean"], whole.to_arviz().posterior["path"].mean(["chain", "draw"])[0]
+    )
+    np.testing.assert_allclose(
+        thinned.smoothed()["sd"], whole.to_arviz().posterior["path"].std(["chain", "draw"], ddof=1)[0]
+    )
 
 
 def test_normal_gibbs_matches_the_exact_posterior_of_v_and_w():
     import oracles
 
     level = dq.Trend(1, variance=dist.InverseGamma(3.0, 3000.0), prior_mean=1000, prior_cov=1e5)
-    draws = dq.fit(NILE[:40], level, likelihood="normal", scale_prior=dist.HalfNormal(200.0), draws=3000).to_arviz().posterior
+    draws = (
+        dq.fit(NILE[:40], level, likelihood="normal", scale_prior=dist.HalfNormal(200.0), draws=3000)
+        .to_arviz()
+        .posterior
+    )
     sds, Ws = np.meshgrid(np.linspace(70, 260, 30), np.geomspace(150, 30_000, 30))
     log_posterior = stats.halfnorm(0, 200).logpdf(sds) + stats.invgamma(3, scale=3000).logpdf(Ws) + np.log(Ws)
     for at in np.ndindex(sds.shape):
         prior = np.full(40, 1000.0), 1e5 + Ws[at] * np.minimum.outer(np.arange(1, 41), np.arange(1, 41))
         log_posterior[at] += oracles.condition(*prior, np.eye(40), NILE[:40].to_numpy(float), sds[at] ** 2)[2]
     for ours, values in ((draws["scale"], sds), (np.log(draws["trend.variance"][..., 0]), np.log(Ws))):
-        assert abs(ours.mean() - np.average(values, weights=np.exp(log_posterior - log_posterior.max()))) < 4 * standard_error(ours)
+        assert abs(
+            ours.mean() - np.average(values, weights=np.exp(log_posterior - log_posterior.max()))
+        ) < 4 * standard_error(ours)

@@ -98,9 +98,13 @@ class Placement:
         """Compile and call `function` once; the result is NumPy."""
         return self.map(function, [arguments], **settings)[0]
 
-    def _executable(self, function: Callable[..., Any], arguments: Any, batched: bool, device: Any, settings: dict[str, Any]) -> Any:
+    def _executable(
+        self, function: Callable[..., Any], arguments: Any, batched: bool, device: Any, settings: dict[str, Any]
+    ) -> Any:
         with _LOOKUP:
-            kernel = _kernel(function, batched, tuple(sorted(settings.items())), self.dtype, device, _signature(arguments))
+            kernel = _kernel(
+                function, batched, tuple(sorted(settings.items())), self.dtype, device, _signature(arguments)
+            )
         return kernel.compiled(arguments)
 
     def _batched(self, device: Any) -> bool:
@@ -133,7 +137,9 @@ class Placement:
                 filled = members + members[-1:] * ((1 << (len(members) - 1).bit_length()) - len(members))
                 arguments = jax.tree.map(lambda *leaves: np.stack(leaves), *(problems[i] for i in filled))
             with self.scope(device):
-                output = jax.tree.map(np.asarray, self._executable(function, arguments, batched, device, settings)(*arguments))
+                output = jax.tree.map(
+                    np.asarray, self._executable(function, arguments, batched, device, settings)(*arguments)
+                )
             for row, member in enumerate(members):
                 results[member] = jax.tree.map(lambda leaf, row=row: leaf[row, ...], output) if batched else output
 

@@ -55,9 +55,12 @@ class ChangePoints:
         return self._problem.quantiles[0] if self._problem.quantiles else None
 
     def __repr__(self) -> str:
-        likeliest = ", ".join(f"{time} ({chance:.2f})".replace(" 00:00:00", "") for time, chance in self.probability.nlargest(3).items())
+        likeliest = ", ".join(
+            f"{time} ({chance:.2f})".replace(" 00:00:00", "") for time, chance in self.probability.nlargest(3).items()
+        )
         return (
-            f"Change points of {self._problem.series.name} ({'independent' if self.independent else 'dependent'} blocks, {self.likelihood})\n"
+            f"Change points of {self._problem.series.name} "
+            f"({'independent' if self.independent else 'dependent'} blocks, {self.likelihood})\n"
             f"Likeliest changes: {likeliest}\n"
             f"Blocks: {self.blocks @ self.blocks.index.to_numpy():.1f} on average, most likely {self.blocks.idxmax()}. "
             f"Log evidence: {self.log_evidence:.2f}"
@@ -86,10 +89,16 @@ def _partition_prior(change_prob: Any, length: int) -> PartitionPrior:
     if change_prob is None:
         return PartitionPrior(1.0, float(length), 1.0)
     if isinstance(change_prob, tuple | list) and len(change_prob) == 2:
-        return PartitionPrior(number("change_prob's a", change_prob[0], 0), number("change_prob's b", change_prob[1], 0), 1.0)
+        return PartitionPrior(
+            number("change_prob's a", change_prob[0], 0), number("change_prob's b", change_prob[1], 0), 1.0
+        )
     if hasattr(change_prob, "concentration1"):
         return PartitionPrior(float(change_prob.concentration1), float(change_prob.concentration0), 1.0)
-    chance = 0.5 if change_prob == "uniform" else number("change_prob, unless 'uniform' or a pair (a, b),", change_prob, 0, 1)
+    chance = (
+        0.5
+        if change_prob == "uniform"
+        else number("change_prob, unless 'uniform' or a pair (a, b),", change_prob, 0, 1)
+    )
     return PartitionPrior(chance, 1 - chance, 0.0)
 
 
@@ -106,8 +115,14 @@ def _job(series: Any, model: Model, levels: tuple[float, ...], settings: Options
     if layout.nonlinear or problem.memory:
         raise InputError("Change points need a linear model without Memory.")
     if not 3 <= len(problem) <= limit:
-        raise InputError(f"This analysis takes 3 to {limit:,} steps, and the series has {len(problem):,}. Aggregate it, or use monitor=True.")
-    moving = [replace(part, discount=None, variance=None, sd=None) if block.start == (layout.level or 0) else part for block, part in layout.pairs()]
+        raise InputError(
+            f"This analysis takes 3 to {limit:,} steps, and the series has {len(problem):,}. "
+            "Aggregate it, or use monitor=True."
+        )
+    moving = [
+        replace(part, discount=None, variance=None, sd=None) if block.start == (layout.level or 0) else part
+        for block, part in layout.pairs()
+    ]
     twin = replace(problem, layout=Layout(Model(tuple(moving)), layout.centre, layout.spread))
     (job,) = tune.start(problem)
     if layout.hyperparameters().open:
@@ -120,9 +135,16 @@ def _job(series: Any, model: Model, levels: tuple[float, ...], settings: Options
 
 def _sampled(blocks: Blocks, prior: PartitionPrior, settings: Options) -> Partitions:
     placement, calls = settings.placement, -(-settings.draws // (_SWEEPS * _CHAINS_A_CALL))
-    evidence, starts = placement.run(filter_partitions, np.uint32(settings.seed), blocks, prior, draws=calls * _CHAINS_A_CALL)
-    tasks = [(np.array([settings.seed, k + 1], np.uint32), blocks, prior, part) for k, part in enumerate(np.split(starts, calls))]
-    draws, chances = (np.concatenate(parts) for parts in zip(*placement.map(gibbs_sweeps, tasks, sweeps=_SWEEPS), strict=True))
+    evidence, starts = placement.run(
+        filter_partitions, np.uint32(settings.seed), blocks, prior, draws=calls * _CHAINS_A_CALL
+    )
+    tasks = [
+        (np.array([settings.seed, k + 1], np.uint32), blocks, prior, part)
+        for k, part in enumerate(np.split(starts, calls))
+    ]
+    draws, chances = (
+        np.concatenate(parts) for parts in zip(*placement.map(gibbs_sweeps, tasks, sweeps=_SWEEPS), strict=True)
+    )
     error = (chances.mean(1).std(0) / np.sqrt(len(chances))).max()
     if error > 0.04:
         warn(f"The change probabilities have a Monte Carlo error of up to {error:.2f}. Raise draws.")
@@ -167,24 +189,47 @@ def changepoints(
     independent = still if independent is None else independent
     series, settings = read_series(y, model, X, settings)
     problem, track, _ = _job(series, model, levels, settings, independent)
-    placement, span, prior = settings.placement, problem.span(problem.series, pad=False), _partition_prior(change_prob, len(problem))
+    placement, span, prior = (
+        settings.placement,
+        problem.span(problem.series, pad=False),
+        _partition_prior(change_prob, len(problem)),
+    )
     space = replace(placement.run(assemble, span.template, track.params), length=None)
     blocks = Blocks(space, track.law, span.y, span.size, independent)
     if independent:
-        found = exact_partitions(placement.run(data_factors, blocks).astype(float), prior, settings.draws, np.random.default_rng(settings.seed))
+        found = exact_partitions(
+            placement.run(data_factors, blocks).astype(float),
+            prior,
+            settings.draws,
+            np.random.default_rng(settings.seed),
+        )
     else:
         found = _sampled(blocks, prior, settings)
     mean, variance, last = placement.run(product_estimate, blocks, found.draws)
     smooth = {"mean": mean.mean(0), "variance": variance.mean(0) + mean.var(0)}
     if likelihood not in LOCATION and not levels:
-        # Near a change the signal is a mixture, far from normal, so its inverse link is averaged partition by partition.
-        smooth["response"] = np.mean([estimates.response_band(track.law, Band.normal(*pair, 0.95)).mean for pair in zip(mean, variance, strict=True)], axis=0)
+        # Near a change the signal is far from normal, so its inverse link is averaged partition by partition.
+        smooth["response"] = np.mean(
+            [
+                estimates.response_band(track.law, Band.normal(*pair, 0.95)).mean
+                for pair in zip(mean, variance, strict=True)
+            ],
+            axis=0,
+        )
     dispatch.check_finite(problem, problem.series, smooth)
     dispatch.check_finite(problem, problem.series, smooth | {"mean": found.probability})
 
     changes = found.probability[1:].sum()
-    rate = 0.0 if independent else (prior.a + prior.learns * changes) / (prior.a + prior.b + prior.learns * (len(problem) - 1))
-    thinned = {"variance": lambda x: rate * x, "sd": lambda x: np.sqrt(rate) * x, "discount": lambda x: 1 / (1 + rate * (1 / x - 1))}
+    rate = (
+        0.0
+        if independent
+        else (prior.a + prior.learns * changes) / (prior.a + prior.b + prior.learns * (len(problem) - 1))
+    )
+    thinned = {
+        "variance": lambda x: rate * x,
+        "sd": lambda x: np.sqrt(rate) * x,
+        "discount": lambda x: 1 / (1 + rate * (1 / x - 1)),
+    }
     params = {key: thinned.get(key.rpartition(".")[2], np.asarray)(value) for key, value in track.params.items()}
     return ChangePoints(
         pd.Series(np.append(0.0, found.probability[1:]), problem.series.time.rename("time"), name="probability"),

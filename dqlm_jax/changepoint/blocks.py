@@ -79,7 +79,9 @@ class Blocks:
         system = replace(space, W=noise, discount=None, inflation=None)
         if self.independent:
             G, fresh = jnp.broadcast_to(space.G, noise.shape), changes[:, None, None]
-            drift = jnp.where(changes[:, None], matvec(G, space.m0[None]), 0) + (0 if space.drift is None else space.drift)
+            drift = jnp.where(changes[:, None], matvec(G, space.m0[None]), 0) + (
+                0 if space.drift is None else space.drift
+            )
             W = noise + jnp.where(fresh, G @ space.C0[None] @ jnp.swapaxes(G, 1, 2), 0)
             system = replace(system, G=jnp.where(fresh, 0, G), W=W, drift=drift)
         smoothed = smooth(filter_sites(system, sites, ~jnp.isnan(self.y)))
@@ -87,7 +89,7 @@ class Blocks:
 
 
 def product_estimate(blocks: Blocks, partitions: Array) -> tuple[Array, Array, Belief]:
-    """The signal's moments under each sampled partition, and the last belief averaged over them (Almeida, equation 4.6)."""
+    """The signal's moments under each partition, and the last belief averaged over them (Almeida, equation 4.6)."""
     mean, variance, last = lax.map(blocks.given, partitions, batch_size=16)
     gap = last.m - last.m.mean(0)[None]
     belief = Belief(last.m.mean(0), last.C.mean(0) + gap.T @ gap / len(gap), 0 * last.C[0], last.hold[0])

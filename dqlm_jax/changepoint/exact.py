@@ -58,7 +58,7 @@ def _log_prior(prior: PartitionPrior, counts: np.ndarray, n: int) -> np.ndarray:
 
 
 def exact_partitions(factors: np.ndarray, prior: PartitionPrior, draws: int, rng: np.random.Generator) -> Partitions:
-    """The recursion runs at one fixed cohesion. The prior depends on the number of blocks alone, so it is a reweighting."""
+    """The recursion runs at one fixed cohesion, and the prior then reweights each number of blocks."""
     n, changes = len(factors), 0.0
     for _ in range(1 + 3 * bool(prior.learns)):
         log_odds = float(np.log(prior.a + changes) - np.log(prior.b + prior.learns * (n - 1 - changes)))

@@ -20,7 +20,7 @@ PARTICLES = 2048
 
 
 def _survivors(u: Array, weights: Array) -> tuple[Array, Array]:
-    """At most `PARTICLES` distinct candidates with unbiased weights. Heavy ones are kept as they are; all are, if they fit."""
+    """At most `PARTICLES` distinct candidates with unbiased weights. Heavy ones are kept, and all if they fit."""
 
     def settle(_: int, floor: Array) -> Array:
         heavy = weights >= floor
@@ -42,7 +42,11 @@ def filter_partitions(seed: Array, blocks: Blocks, prior: PartitionPrior, *, dra
         (t, u), (beliefs, weights, count) = row, jax.tree.map(lambda x: jnp.concatenate([x, x]), state)
         log_odds = jnp.where(t == 0, jnp.inf, prior.log_odds(count - 1, t.astype(dtype) - 1))
         beliefs, log_density, _, _ = jax.vmap(blocks.step, (0, None, 0))(beliefs, t, change)
-        log_weight = jnp.where(weights > 0, jnp.log(weights) + log_density + jax.nn.log_sigmoid(jnp.where(change, log_odds, -log_odds)), -jnp.inf)
+        log_weight = jnp.where(
+            weights > 0,
+            jnp.log(weights) + log_density + jax.nn.log_sigmoid(jnp.where(change, log_odds, -log_odds)),
+            -jnp.inf,
+        )
         total = jax.nn.logsumexp(log_weight)
         chosen, weights = _survivors(u, jnp.exp(log_weight - total))
         beliefs, count = jax.tree.map(lambda x: x[chosen], (beliefs, count + change.astype(dtype)))
@@ -50,13 +54,17 @@ def filter_partitions(seed: Array, blocks: Blocks, prior: PartitionPrior, *, dra
 
     beliefs = jax.tree.map(lambda x: jnp.broadcast_to(x, (PARTICLES, *x.shape)), initial(blocks.space))
     first = (beliefs, jnp.zeros(PARTICLES, dtype).at[0].set(1), jnp.zeros(PARTICLES, dtype))
-    (_, weights, _), (totals, chosen) = lax.scan(advance, first, (jnp.arange(steps), jax.random.uniform(keys[0], (steps,), dtype)))
+    (_, weights, _), (totals, chosen) = lax.scan(
+        advance, first, (jnp.arange(steps), jax.random.uniform(keys[0], (steps,), dtype))
+    )
     ends = jax.random.choice(keys[1], PARTICLES, (draws,), p=weights).astype(chosen.dtype)
     partitions = lax.scan(lambda at, row: (row[at] % PARTICLES, row[at] >= PARTICLES), ends, chosen, reverse=True)[1]
     return totals.sum(), partitions.T
 
 
-def gibbs_sweeps(stream: Array, blocks: Blocks, prior: PartitionPrior, partitions: Array, *, sweeps: int) -> tuple[Array, Array]:
+def gibbs_sweeps(
+    stream: Array, blocks: Blocks, prior: PartitionPrior, partitions: Array, *, sweeps: int
+) -> tuple[Array, Array]:
     """Sweep each chain's indicators in turn. Returns the partitions, and the conditional chance of each change.
 
     Flipping one indicator changes all that follows it, so a sweep costs n²/2 steps of the filter.
@@ -75,7 +83,9 @@ def gibbs_sweeps(stream: Array, blocks: Blocks, prior: PartitionPrior, partition
         flipped = changes.at[t].set(~changes[t])
         other = onward(belief, flipped, t)
         others = (changes.sum() - 1 - changes[t]).astype(dtype)
-        chance = jax.nn.sigmoid(jnp.where(changes[t], current - other, other - current) + prior.log_odds(others, steps - 2))
+        chance = jax.nn.sigmoid(
+            jnp.where(changes[t], current - other, other - current) + prior.log_odds(others, steps - 2)
+        )
         chance = jnp.where(t == 0, 1, chance)
         changes, current = select((u < chance) == changes[t], (changes, current), (flipped, other))
         belief, log_density, _, _ = blocks.step(belief, t, changes[t])
@@ -86,5 +96,7 @@ def gibbs_sweeps(stream: Array, blocks: Blocks, prior: PartitionPrior, partition
         (_, changes, _), chances = lax.scan(visit, (start, changes, onward(start, changes, 0)), (jnp.arange(steps), u))
         return changes, (changes, chances)
 
-    u = jax.random.uniform(jax.random.fold_in(jax.random.key(stream[0]), stream[1]), (len(partitions), sweeps, steps), dtype)
+    u = jax.random.uniform(
+        jax.random.fold_in(jax.random.key(stream[0]), stream[1]), (len(partitions), sweeps, steps), dtype
+    )
     return jax.vmap(lambda changes, u: lax.scan(sweep, changes, u)[1])(partitions, u)

@@ -188,4 +188,6 @@ class NegativeBinomial(ChanceFamily):
 def family(name: str, shape: float | None, minimum: float | None) -> Law:
     if name in ("gamma", "negative_binomial"):
         return Gamma(shape) if name == "gamma" else NegativeBinomial(shape)
-    return Pareto(minimum or 1.0) if name == "pareto" else {"poisson": Poisson, "binomial": Binomial, "beta": Beta}[name]()
+    return (
+        Pareto(minimum or 1.0) if name == "pareto" else {"poisson": Poisson, "binomial": Binomial, "beta": Beta}[name]()
+    )

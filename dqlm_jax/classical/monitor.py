@@ -22,7 +22,9 @@ class Watch(NamedTuple):
     """Against each alternative, the least log Bayes factor of any run of observations up to now, or 0."""
     alarmed: Array
 
-    def check(self, law: Law, y: Array, f: Array, q: Array, size: Array) -> tuple[Watch, Array, Array, dict[str, Array]]:
+    def check(
+        self, law: Law, y: Array, f: Array, q: Array, size: Array
+    ) -> tuple[Watch, Array, Array, dict[str, Array]]:
         """A small Bayes factor is a signal. The filter then discounts harder, and the evidence starts afresh.
 
         If one observation alone gives the signal it may be an outlier, and is left out, unless the one

@@ -26,6 +26,7 @@ def _use_kernel_cache() -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     from dqlm_jax.base.errors import FitWarning, InputError
+    from dqlm_jax.cli import painter
     from dqlm_jax.cli.commands import app
 
     _use_kernel_cache()
@@ -37,6 +38,8 @@ def main(arguments: list[str] | None = None) -> None:
         except (InputError, OSError) as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)
+        finally:
+            painter.stop()
 
 
 def start() -> None:

@@ -46,7 +46,9 @@ def fit(config: Config, flags: dict[str, Any]) -> None:
     keywords, (future, needs, options), how_read = _job(config)
     if horizon and needs:
         if future is None:
-            raise InputError(f"A forecast needs future values of {', '.join(needs)}. Pass --future FILE, or add rows that have no y.")
+            raise InputError(
+                f"A forecast needs future values of {', '.join(needs)}. Pass --future FILE, or add rows that have no y."
+            )
         future_series(build_series(keywords["y"], None, None, options.equal_steps), horizon, future, needs)
     result = dq.fit(**keywords)
     print("\n".join(line for line in repr(result).splitlines() if not line.startswith("Warning")))
@@ -91,7 +93,9 @@ def update(config: Config, flags: dict[str, Any]) -> None:
 
 def backtest(config: Config, flags: dict[str, Any]) -> None:
     folder, config.output.horizon = _folder(config.output.directory), 0
-    result = dq.backtest(**_job(config)[0], horizon=flags["horizon"], start=plain_value(flags["start"]), refit=flags["refit"])
+    result = dq.backtest(
+        **_job(config)[0], horizon=flags["horizon"], start=plain_value(flags["start"]), refit=flags["refit"]
+    )
     print(result)
     write_csv(folder / "scores.csv", result.scores)
     write_csv(folder / "forecasts.csv", result.forecasts)
@@ -107,7 +111,11 @@ def changepoints(config: Config, flags: dict[str, Any]) -> None:
     independent = config.fit.pop("independent", None)
     result = dq.changepoints(**_job(config)[0], change_prob=prior, quantile=flags["quantile"], independent=independent)
     print(result)
-    for name, table in {"changes": result.probability.reset_index(), "blocks": result.blocks.reset_index(), "smoothed": result.smoothed()}.items():
+    for name, table in {
+        "changes": result.probability.reset_index(),
+        "blocks": result.blocks.reset_index(),
+        "smoothed": result.smoothed(),
+    }.items():
         write_csv(folder / f"{name}.csv", table)
     write_figure(encode(result.plot), folder / "changes")
     say(f"Wrote changes.csv, blocks.csv, smoothed.csv and changes.png in {folder}.")
@@ -123,8 +131,19 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     distributed = require("distributed", "dask")
     if workers is not None:
         os.environ.setdefault("DQLM_THREADS", str(max(cores() // whole("--workers", workers), 1)))
-        local = {"n_workers": workers, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None, "memory_limit": None}
-        with distributed.LocalCluster(**local, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, silence_logs=50) as cluster, distributed.Client(cluster) as client:
+        local = {
+            "n_workers": workers,
+            "threads_per_worker": 1,
+            "host": "127.0.0.1",
+            "dashboard_address": None,
+            "memory_limit": None,
+        }
+        with (
+            distributed.LocalCluster(
+                **local, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, silence_logs=50
+            ) as cluster,
+            distributed.Client(cluster) as client,
+        ):
             yield client
         return
     try:
@@ -140,23 +159,40 @@ def panel(config: Config, flags: dict[str, Any]) -> None:
     future = None
     if is_cube(path):
         data = open_cube(path)
-        data = data.where(~data.isin([float(v) for v in number_list(" ".join(flags["na_values"]), "--na-values")])) if flags["na_values"] else data
+        data = (
+            data.where(~data.isin([float(v) for v in number_list(" ".join(flags["na_values"]), "--na-values")]))
+            if flags["na_values"]
+            else data
+        )
         names |= {"time_column": config.data.time, "value_column": config.data.column}
     else:
         labels = [flags["id_column"] or "unique_id"]
         data = table_of(config.data, labels=labels)
         if flags["id_column"] or "unique_id" in data:
             key = find_column(labels[0], list(data))
-            value = find_column(config.data.column or ("y" if data.shape[1] != 2 else data.columns.drop(key)[0]), list(data))
+            value = find_column(
+                config.data.column or ("y" if data.shape[1] != 2 else data.columns.drop(key)[0]), list(data)
+            )
             data = data.rename_axis(data.index.name or "ds")
             names = {"id_column": key, "time_column": data.index.name, "value_column": value}
         future = config.output.future and table_of(config.data, config.output.future, labels)
     sizes = {name: flags[name] for name in ("format", "memory", "chunk_size")}
     with _client(flags["workers"], flags["scheduler"]) as client:
-        result = dq.fit_panel(data, **keywords, **names, **sizes, horizon=config.output.horizon, future=future, out=config.output.directory, client=client)
+        result = dq.fit_panel(
+            data,
+            **keywords,
+            **names,
+            **sizes,
+            horizon=config.output.horizon,
+            future=future,
+            out=config.output.directory,
+            client=client,
+        )
     print(result)
     write_csv(_folder(config.output.directory) / "failures.csv", result.failures)
     if len(result.failures) == result.count:
-        raise InputError(f"No series could be fitted; the causes are in {_folder(config.output.directory) / 'failures.csv'}.")
+        raise InputError(
+            f"No series could be fitted; the causes are in {_folder(config.output.directory) / 'failures.csv'}."
+        )
     if not is_cube(path):
         write_csv(_folder(config.output.directory) / "summary.csv", result.summary())

@@ -43,7 +43,9 @@ def _version(wanted: bool) -> None:
 
 
 @app.callback()
-def _group(version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False) -> None:
+def _group(
+    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False,
+) -> None:
     """Quantiles that move over time."""
 
 
@@ -98,7 +100,7 @@ def update(
     saved: Saved, file: File,
     out: Annotated[Path | None, Option(help="A folder or a .nc file; by default the saved fit is replaced.")] = None,
     column: Column = None, time: Time = None, horizon: Horizon = 0, future: Future = None,
-    smooth: Annotated[bool, Option("--smooth", help="Smooth the whole series again, and write all that `fit` does.")] = False,
+    smooth: Annotated[bool, Option("--smooth", help="Smooth again, and write all that `fit` does.")] = False,
     dayfirst: DayFirst = None, decimal: Decimal = None, separator: Separator = None, encoding: Encoding = None,
     sheet: Sheet = None, na_values: Missing = None, timezone: Zone = None,
 ) -> None:

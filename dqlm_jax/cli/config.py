@@ -36,6 +36,7 @@ class Output(_Section):
     horizon: int = 0
     future: Path | None = None
     criteria: bool = False
+    label: str | None = None
     windows: list[tuple[Any, Any]] = []
     figure_formats: list[Literal["png", "pdf", "svg"]] = ["png"]
 
@@ -69,7 +70,9 @@ def _validated(kind: type[BaseModel], values: Any, where: str = "") -> Any:
         if first["type"] == "extra_forbidden":
             section: Any = kind.model_fields[str(sections[0])].annotation if sections else kind
             raise unknown("config key", key, section.model_fields) from error
-        raise InputError(f"The config's {'.'.join(map(str, filter(str, (where, *first['loc']))))} is wrong: {first['msg']}.") from error
+        raise InputError(
+            f"The config's {'.'.join(map(str, filter(str, (where, *first['loc']))))} is wrong: {first['msg']}."
+        ) from error
 
 
 def plain_value(text: str) -> Any:
@@ -91,7 +94,9 @@ def _settings(pairs: list[str] | None) -> dict[str, Any]:
     for pair in pairs or ():
         if "=" not in pair:
             raise InputError(f"--set takes name=value, as in --set draws=2000; got {pair!r}.")
-    return {name.strip(): plain_value(value.strip()) for name, _, value in (pair.partition("=") for pair in pairs or ())}
+    return {
+        name.strip(): plain_value(value.strip()) for name, _, value in (pair.partition("=") for pair in pairs or ())
+    }
 
 
 def parse_model(text: str) -> list[dict[str, Any]]:
@@ -99,25 +104,38 @@ def parse_model(text: str) -> list[dict[str, Any]]:
     from dqlm_jax.model.description import positional_names
 
     def call(node: ast.expr, role: str) -> dict[str, Any]:
-        target, arguments, keywords = (node.func, node.args, node.keywords) if isinstance(node, ast.Call) else (node, [], [])
+        target, arguments, keywords = (
+            (node.func, node.args, node.keywords) if isinstance(node, ast.Call) else (node, [], [])
+        )
         name = target.attr if isinstance(target, ast.Attribute) else target.id  # type: ignore[attr-defined]
-        values = [*zip(positional_names(role, name)[: len(arguments)], arguments, strict=True), *((k.arg, k.value) for k in keywords)]
-        return {role: name} | {str(key): call(v, "prior") if isinstance(v, ast.Call) else ast.literal_eval(v) for key, v in values}
+        values = [
+            *zip(positional_names(role, name)[: len(arguments)], arguments, strict=True),
+            *((k.arg, k.value) for k in keywords),
+        ]
+        return {role: name} | {
+            str(key): call(v, "prior") if isinstance(v, ast.Call) else ast.literal_eval(v) for key, v in values
+        }
 
     def terms(node: ast.expr) -> list[dict[str, Any]]:
-        return terms(node.left) + terms(node.right) if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add) else [call(node, "kind")]
+        return (
+            terms(node.left) + terms(node.right)
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
+            else [call(node, "kind")]
+        )
 
     try:
         return terms(ast.parse(text.strip(), mode="eval").body)
     except InputError:
         raise
     except (SyntaxError, ValueError, AttributeError) as error:
-        raise InputError(f"--model takes a sum such as \"Trend(2, discount=0.98) + Regression(['x'])\"; got {text!r}.") from error
+        raise InputError(
+            f"--model takes a sum such as \"Trend(2, discount=0.98) + Regression(['x'])\"; got {text!r}."
+        ) from error
 
 
 def from_flags(flags: dict[str, Any]) -> Config:
     given = {name: value for name, value in flags.items() if value is not None}
-    fit = {name: given[name] for name in ("likelihood", "method", "seed") if name in given}
+    fit: dict[str, Any] = {name: given[name] for name in ("likelihood", "method", "seed") if name in given}
     fit |= {"equal_steps": True} if given.get("equal_steps") else {}
     fit |= {"transform": plain_value(given["transform"])} if "transform" in given else {}
     fit |= {"quantiles": number_list(given["quantiles"], "--quantiles")} if "quantiles" in given else {}
@@ -149,7 +167,10 @@ def fit_keywords(config: Config) -> dict[str, Any]:
 
     values = dict(config.fit)
     events = values.get("interventions", [])
-    values["interventions"] = [_validated(Event, e, "fit.interventions").model_dump() for e in (events if isinstance(events, list) else [events])]
+    values["interventions"] = [
+        _validated(Event, e, "fit.interventions").model_dump()
+        for e in (events if isinstance(events, list) else [events])
+    ]
     if isinstance(values.get("monitor"), dict):
         values["monitor"] = _validated(Watch, values["monitor"], "fit.monitor").model_dump()
     return build_options(values) | {"model": build(config.model) if config.model else None}
@@ -165,7 +186,14 @@ def _inline(value: Any) -> str:
 
 def to_toml(config: Config) -> str:
     values = config.model_dump(exclude_defaults=True)
-    tables = [("[data]", values.get("data")), *(("[[model]]", part) for part in config.model), ("[fit]", config.fit), ("[output]", values.get("output"))]
+    tables = [
+        ("[data]", values.get("data")),
+        *(("[[model]]", part) for part in config.model),
+        ("[fit]", config.fit),
+        ("[output]", values.get("output")),
+    ]
     return "\n".join(
-        head + "\n" + "".join(f"{key} = {_inline(value)}\n" for key, value in table.items() if value is not None) for head, table in tables if table
+        head + "\n" + "".join(f"{key} = {_inline(value)}\n" for key, value in table.items() if value is not None)
+        for head, table in tables
+        if table
     )

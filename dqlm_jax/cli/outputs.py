@@ -56,7 +56,10 @@ def write_fit(fit: Fit, config: Config, folder: Path, future: Any, how_read: str
     plots |= {"components": {"kind": "components"}} if splits else {}
     plots |= {"diagnostics": {"kind": "diagnostics"}}
     try:
-        painted = {name: painter.paint(recipe(fit, **own), output.figure_formats) for name, own in plots.items()}
+        painted = {
+            name: painter.paint(recipe(fit, **own, label=output.label), output.figure_formats)
+            for name, own in plots.items()
+        }
         tables = _tables(fit, config, future, splits)
     except InputError as error:
         raise InputError(f"{error} The fit itself is saved in {folder / saved}.") from error
@@ -69,4 +72,7 @@ def write_fit(fit: Fit, config: Config, folder: Path, future: Any, how_read: str
     settings = to_toml(config)
     write_text(folder / "config.toml", settings)
     heading = repr(fit).splitlines()[:3]
-    write_text(folder / "report.html", render(str(fit.y.name), [*heading, f"File: {how_read}"], fit.warnings, tables, images, settings))
+    write_text(
+        folder / "report.html",
+        render(str(fit.y.name), [*heading, f"File: {how_read}"], fit.warnings, tables, images, settings),
+    )

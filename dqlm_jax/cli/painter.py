@@ -61,3 +61,8 @@ def paint(recipe: Recipe, formats: Sequence[str]) -> Callable[[], dict[str, byte
         return future.result()
 
     return collect
+
+
+def stop() -> None:
+    while _pools:
+        _pools.pop().shutdown(cancel_futures=True)

@@ -27,7 +27,9 @@ class OneStep(NamedTuple):
     pit: Array
 
 
-def _arguments(model: Any, y: Any, quantile: Array, scale: Array, skewness: Array | None, X: Any) -> tuple[System, tuple[Any, ...]]:
+def _arguments(
+    model: Any, y: Any, quantile: Array, scale: Array, skewness: Array | None, X: Any
+) -> tuple[System, tuple[Any, ...]]:
     system = compile_model(model, len(y), X, y)
     values = system.standardise(y)
     size = jnp.broadcast_to(jnp.asarray(scale, values.dtype), values.shape)
@@ -41,7 +43,9 @@ def _one_step(template: Template, params: Params, law: QuantileLaw, y: Array, si
     return OneStep(mean, variance, log_density, jnp.where(seen, law.cdf(y, mean, variance, size), 0))
 
 
-def quantile_filter(model: Any, y: Any, *, quantile: Array, scale: Array, skewness: Array | None = None, X: Any = None) -> OneStep:
+def quantile_filter(
+    model: Any, y: Any, *, quantile: Array, scale: Array, skewness: Array | None = None, X: Any = None
+) -> OneStep:
     """One pass of the exact-moment filter. Any number in `model`, and `scale` and `skewness`, may be traced."""
     system, arguments = _arguments(model, y, quantile, scale, skewness, X)
     (mean, variance, log_density, pit), spread = _one_step(*arguments), system.layout.spread
@@ -50,7 +54,9 @@ def quantile_filter(model: Any, y: Any, *, quantile: Array, scale: Array, skewne
 
 
 @functools.partial(jax.jit, static_argnames="horizon")
-def _loss(template: Template, params: Params, law: QuantileLaw, y: Array, size: Array, skip: Array, horizon: int) -> Array:
+def _loss(
+    template: Template, params: Params, law: QuantileLaw, y: Array, size: Array, skip: Array, horizon: int
+) -> Array:
     forecasts = signal_ahead(assimilate(assemble(template, params), law, y, size), horizon)
     y, seen = fill_missing(y)
     counted = seen & (jnp.arange(len(y)) >= jnp.maximum(skip, horizon - 1))
@@ -58,7 +64,15 @@ def _loss(template: Template, params: Params, law: QuantileLaw, y: Array, size: 
 
 
 def forecast_loss(
-    model: Any, y: Any, *, quantile: Array, scale: Array, skewness: Array | None = None, X: Any = None, horizon: int = 1, skip: int = 0
+    model: Any,
+    y: Any,
+    *,
+    quantile: Array,
+    scale: Array,
+    skewness: Array | None = None,
+    X: Any = None,
+    horizon: int = 1,
+    skip: int = 0,
 ) -> Array:
     """The mean check loss of the filter's forecasts `horizon` steps ahead, leaving out the first `skip` times.
 

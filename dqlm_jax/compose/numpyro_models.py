@@ -47,12 +47,18 @@ def sample_path(name: str, model: Any, steps: int, *, X: Any = None, like: Any =
     return numpyro.deterministic(name, layout.centre + layout.spread * path.signal)
 
 
-def observe(name: str, loc: Array, y: Any = None, *, quantile: Array, scale: Array, skewness: Array | None = None) -> Array:
+def observe(
+    name: str, loc: Array, y: Any = None, *, quantile: Array, scale: Array, skewness: Array | None = None
+) -> Array:
     """Observe `y` with `loc` as its quantile, through the AL or, given a skewness, the exAL.
 
     NaN in `y` is missing and adds nothing. With `y=None`, as under `Predictive`, it is sampled.
     """
-    law = AsymmetricLaplace(loc, scale, quantile) if skewness is None else ExtendedAsymmetricLaplace(loc, scale, skewness, quantile)
+    law = (
+        AsymmetricLaplace(loc, scale, quantile)
+        if skewness is None
+        else ExtendedAsymmetricLaplace(loc, scale, skewness, quantile)
+    )
     if y is None:
         return numpyro.sample(name, law)
     values, seen = fill_missing(y if is_traced(y) else jnp.asarray(getattr(y, "values", y), jnp.result_type(float)))
@@ -84,7 +90,11 @@ class StateSpaceMarginal(dist.Distribution):
         system = compile_model(model, steps, X, like)
         if any(key.endswith(".tail_df") for key in system.params):
             raise InputError("A Student-t evolution cannot be integrated out. Use dq.sample_path for it.")
-        self.space, self.centre, self.spread = assemble(system.template, system.params), system.layout.centre, system.layout.spread
+        self.space, self.centre, self.spread = (
+            assemble(system.template, system.params),
+            system.layout.centre,
+            system.layout.spread,
+        )
         self.law = Normal(1 / self.spread) if quantile is None else system.law(quantile, skewness)
         self.size = jnp.broadcast_to(jnp.asarray(scale, self.space.m0.dtype), (steps,))
         super().__init__(event_shape=(steps,), validate_args=False)

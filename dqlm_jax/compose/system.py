@@ -71,7 +71,11 @@ def compile_model(
     if lacking := [*found.open, *(found.priors if draw is None else ())]:
         remedy = "a number or a prior" if draw else "a number, or sample it yourself and pass the draw"
         raise InputError(f"Nothing is tuned here, so {lacking[0]} needs a value: give it {remedy}.")
-    drawn = {key: draw(key, prior, np.shape(found.units[key])) / found.units[key] for key, prior in found.priors.items() if draw}
+    drawn = {
+        key: draw(key, prior, np.shape(found.units[key])) / found.units[key]
+        for key, prior in found.priors.items()
+        if draw
+    }
     template = layout.template(layout.prior(columns, (start - layout.centre) / spread), columns, steps)
     dtype = jnp.result_type(float)
     return System(layout, *jax.tree.map(lambda x: jnp.asarray(x, dtype), (template, found.given | drawn)))

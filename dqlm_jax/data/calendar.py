@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -121,7 +121,9 @@ class Calendar:
     def locate(self, times: Any) -> np.ndarray:
         positions, fits = self.place(times)
         if not fits.all():
-            raise InputError(f"{show(times[int(fits.argmin())])} is not on the calendar of the series, which is {self}.")
+            raise InputError(
+                f"{show(times[int(fits.argmin())])} is not on the calendar of the series, which is {self}."
+            )
         return positions
 
     @property
@@ -140,7 +142,9 @@ class Calendar:
         if self.kind == "day" and self.weekmask != _EVERY_DAY:
             return "business days" if self.weekmask == "1111100" else f"{self.weekmask.count('1')} days a week"
         if self.kind == "clock":
-            return f"every {pd.Timedelta(self.step, 'us')}".replace("0 days ", "") if self.step != _DAY // 24 else "hourly"
+            return (
+                f"every {pd.Timedelta(self.step, 'us')}".replace("0 days ", "") if self.step != _DAY // 24 else "hourly"
+            )
         known = {("day", 1): "daily", ("day", 7): "weekly", ("month", 1): "monthly", ("month", 3): "quarterly"}
         known |= {("month", 12): "yearly", ("noleap", 1): "daily without 29 February"}
         other = {"number": f"steps of {self.step:g}", "rows": "rows as equal steps"}
@@ -157,7 +161,7 @@ def _common_step(ticks: np.ndarray) -> int | None:
 def _month_anchor(wall: pd.DatetimeIndex) -> Any:
     """How dates sit in their months, or None if they are not monthly."""
     day, left = wall.day.to_numpy(), (wall.days_in_month - wall.day).to_numpy()
-    if len(wall) > 1 and not 24 <= np.diff(wall.to_numpy().astype("M8[D]")).astype(int).min():
+    if len(wall) > 1 and not np.diff(wall.to_numpy().astype("M8[D]")).astype(int).min() >= 24:
         return None
     if (left == 0).all():
         return "end"
@@ -181,7 +185,9 @@ def _dated(times: pd.DatetimeIndex) -> Calendar | None:
         if np.ptp(clock) <= _DAY // 24 and np.isin(clock - clock[0], np.array([-1, 0, 1]) * _DAY // 24).all():
             if _common_step(days) == 1:
                 used = np.bincount((days + 3) % 7, minlength=7) > 0
-                if not used.all() and (days[-1] - days[0] >= 20 or (used.tolist() == [1] * 5 + [0] * 2 and len(days) > 5)):
+                if not used.all() and (
+                    days[-1] - days[0] >= 20 or (used.tolist() == [1] * 5 + [0] * 2 and len(days) > 5)
+                ):
                     candidates.append(Calendar("day", 0, weekmask="".join(str(int(u)) for u in used), **shared))
                 leaps = np.diff(_leap_days_before(days))
                 if leaps.any() and (np.diff(days)[leaps > 0] == 2).all() and (wall.day[1:][leaps > 0] == 1).all():
@@ -191,7 +197,7 @@ def _dated(times: pd.DatetimeIndex) -> Calendar | None:
     for calendar in candidates:
         ticks = calendar._ticks(times)
         if (step := _common_step(ticks)) is not None:
-            return Calendar(**(vars(calendar) | {"origin": int(ticks[0]), "step": step}))
+            return replace(calendar, origin=int(ticks[0]), step=step)
     return None
 
 
@@ -225,4 +231,6 @@ def as_rows(times: pd.Index) -> Calendar:
     gaps = np.diff(ticks)
     step = np.sort(gaps[gaps > 0])[(gaps > 0).sum() // 2].item() if (gaps > 0).any() else 1
     zone = str(times.tz) if dated and times.tz is not None else None
-    return Calendar("rows", ticks[-1].item() - step * (len(ticks) - 1), step, zone=zone, unit=times.unit if dated else None)
+    return Calendar(
+        "rows", ticks[-1].item() - step * (len(ticks) - 1), step, zone=zone, unit=times.unit if dated else None
+    )

@@ -38,7 +38,10 @@ def _day_and_month(text: pd.Series, parts: pd.DataFrame, where: str, dayfirst: b
     valid = [dates for dates in readings.values() if dates.notna().all()]
     if len(valid) == 2 and not valid[0].equals(valid[1]):
         # Monthly dates on the 1st read the other way as twelve days each January, which no one records.
-        evenness = [np.ptp(np.diff(np.unique(d.dt.tz_localize(None))) / np.timedelta64(1, "D")) if d.nunique() > 2 else 0 for d in valid]
+        evenness = [
+            np.ptp(np.diff(np.unique(d.dt.tz_localize(None))) / np.timedelta64(1, "D")) if d.nunique() > 2 else 0
+            for d in valid
+        ]
         if year.nunique() > 1 and min(evenness) <= 3 and max(evenness) > 200:
             return valid[int(np.argmin(evenness))]
         example = text[(valid[0] != valid[1]).idxmax()]
@@ -78,5 +81,7 @@ def parse_times(text: pd.Series, where: str, dayfirst: bool | None = None) -> pd
             dates = _dates(text.where(text.str.contains(r"\d{4}|\d\d?[- ][A-Za-z]{3}[- ]\d\d"), "invalid"), "mixed")
     if dates.isna().any():
         line = dates.isna().idxmax()
-        raise InputError(f"{text[line]!r} at line {line} of {where} is not a time like the others. Write it as 2020-04-03.")
+        raise InputError(
+            f"{text[line]!r} at line {line} of {where} is not a time like the others. Write it as 2020-04-03."
+        )
     return pd.DatetimeIndex(dates).rename(None)

@@ -5,7 +5,23 @@ from __future__ import annotations
 import numpy as np
 
 _HEAD = 10
-_FILL_VALUES = (-99, -999, -9999, -99999, -999999, 999, 9999, 99999, 999999, -99.9, -999.9, -99.99, -999.99, -32768, 32767)
+_FILL_VALUES = (
+    -99,
+    -999,
+    -9999,
+    -99999,
+    -999999,
+    999,
+    9999,
+    99999,
+    999999,
+    -99.9,
+    -999.9,
+    -99.99,
+    -999.99,
+    -32768,
+    32767,
+)
 
 
 def tame(y: np.ndarray, ranges: float = 10) -> np.ndarray:
@@ -59,7 +75,9 @@ def box_cox(y: np.ndarray, power: float | None) -> np.ndarray:
 def inverse_box_cox(x: np.ndarray, power: float | None) -> np.ndarray:
     if power is None:
         return x
-    return np.exp(np.minimum(x, 700)) if power == 0 else np.maximum(power * x, 0 if power > 0 else 1e-300) ** (1 / power)
+    return (
+        np.exp(np.minimum(x, 700)) if power == 0 else np.maximum(power * x, 0 if power > 0 else 1e-300) ** (1 / power)
+    )
 
 
 def choose_power(y: np.ndarray) -> float:

@@ -56,13 +56,13 @@ class Series:
 def _check_length(length: int) -> None:
     if length > MAX_LENGTH:
         raise InputError(
-            f"The series spans {length:,} steps, and the limit is {MAX_LENGTH:,}. Aggregate it, or correct a stray time."
+            f"The series spans {length:,} steps, and the limit is {MAX_LENGTH:,}. Aggregate it, or fix a stray time."
         )
 
 
 def _timed(y: Any, equal_steps: bool) -> tuple[pd.Series, np.ndarray, pd.Index, np.ndarray]:
     """The series as given, then its values and times in order, and that order."""
-    _check_length(len(y) if hasattr(y, "__len__") and getattr(y, "ndim", 1) else 0)
+    _check_length(len(y) if hasattr(y, "__len__") and getattr(y, "ndim", None) != 0 else 0)
     given = as_series(y)
     values = as_floats(given, "y" if given.name is None else f"Column {str(given.name)!r}")
     times = as_times(given.index) if len(given) else None
@@ -104,7 +104,11 @@ def _regressors(series: Series, X: Any, needs: Needs, given: pd.Index | None, ro
     frame, calendar = as_frame(X, tuple(needs)), series.calendar
     for name in needs:
         if (frame.columns == name).sum() != 1:
-            raise InputError(f"X has two columns named {name!r}.") if name in frame else unknown("column", name, frame.columns)
+            raise (
+                InputError(f"X has two columns named {name!r}.")
+                if name in frame
+                else unknown("column", name, frame.columns)
+            )
     times, source = as_times(frame.index) if len(frame) else None, np.arange(len(frame))
     timed = times is not None and isinstance(times, pd.DatetimeIndex) == calendar.dated and calendar.kind != "rows"
     if timed and is_default(frame.index):
@@ -114,7 +118,9 @@ def _regressors(series: Series, X: Any, needs: Needs, given: pd.Index | None, ro
         target = rows
     elif timed:
         if not frame.index.is_unique:
-            raise InputError(f"The time {show(frame.index[frame.index.duplicated()][0])} is repeated in X. Aggregate it.")
+            raise InputError(
+                f"The time {show(frame.index[frame.index.duplicated()][0])} is repeated in X. Aggregate it."
+            )
         positions, fits = calendar.place(times)
         source = np.flatnonzero(fits & (positions >= series.first) & (positions < series.first + len(series)))
         target = positions[source] - series.first
@@ -122,7 +128,7 @@ def _regressors(series: Series, X: Any, needs: Needs, given: pd.Index | None, ro
         source, target = source[: len(rows)], rows
     else:
         raise InputError(
-            f"X has {len(frame)} rows, and {len(rows)} are needed, for {span}. Pass just those rows, or index X by time."
+            f"X has {len(frame)} rows, and {len(rows)} are needed, for {span}. Pass just those, or index X by time."
         )
     columns = {}
     for name, always in needs.items():
@@ -151,7 +157,9 @@ def build_series(y: Any, X: Any = None, needs: Needs | None = None, equal_steps:
         raise InputError("The series is empty, and a fit needs at least 3 observed values.")
     calendar = as_rows(times) if equal_steps else recognise(times)
     positions = np.arange(len(values)) if equal_steps else calendar.locate(times)
-    series = replace(_spread_out(calendar, positions, values, times, 0), name="y" if given.name is None else str(given.name))
+    series = replace(
+        _spread_out(calendar, positions, values, times, 0), name="y" if given.name is None else str(given.name)
+    )
     return _regressors(series, X, needs or {}, given.index, _rows(order, positions), 0)
 
 

@@ -15,17 +15,17 @@ def path(name: str) -> Path:
 
 
 def nile() -> pd.Series:
-    """Annual flow of the Nile at Aswan, 1871 to 1970, in 10⁸ m³. From Cobb (1978), by way of R's `datasets`."""
+    """Annual flow of the Nile at Aswan, 1871 to 1970, in 10⁸ m³. From Cobb (1978), via R's `datasets`."""
     return pd.read_csv(path("nile"), index_col="year")["flow"]
 
 
 def ukgas() -> pd.Series:
-    """Quarterly UK gas use, 1960 to 1986, in million therms. From Durbin and Koopman (2001), by way of R's `datasets`."""
+    """Quarterly UK gas use, 1960 to 1986, in million therms. From Durbin and Koopman (2001), via R's `datasets`."""
     return pd.read_csv(path("ukgas"), index_col="date", parse_dates=True)["gas"]
 
 
 def coal() -> pd.Series:
-    """Yearly counts of British coal-mine disasters, 1851 to 1962. From Jarrett (1979), by way of R's `boot`."""
+    """Yearly counts of British coal-mine disasters, 1851 to 1962. From Jarrett (1979), via R's `boot`."""
     return pd.read_csv(path("coal"), index_col="year")["accidents"]
 
 

@@ -88,8 +88,7 @@ def _over_half_normal(
     low, high = jnp.minimum(mode, kink)[None], jnp.maximum(mode, kink)[None]
     width = (1 / (1 + jnp.abs(shift) * (up + down) / (1 + (up + down) * jnp.sqrt(q))))[None]
     t, w = (
-        jnp.asarray(part, q.dtype).reshape((nodes,) + (1,) * e.ndim)
-        for part in np.polynomial.legendre.leggauss(nodes)
+        jnp.asarray(part, q.dtype).reshape((nodes,) + (1,) * e.ndim) for part in np.polynomial.legendre.leggauss(nodes)
     )
     points, weights = [low + (high - low) * (1 + t) / 2], [w * (high - low) / 2]
     for edge, sign, length in ((low, -1, jnp.minimum(low, 5)), (high, 1, 5)):

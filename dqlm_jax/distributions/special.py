@@ -14,7 +14,7 @@ _PIVOT = 5.0
 
 
 @functools.cache
-def _tail_polynomial(degree: int) -> list[float]:
+def _tail_polynomial(degree: int) -> list[Array]:
     """Coefficients of `(1 + x) exp(x²/2) Φ(-x)` in `t = (x - 5) / (x + 5)`, by Chebyshev interpolation."""
 
     def mills(x: float) -> float:
@@ -22,17 +22,17 @@ def _tail_polynomial(degree: int) -> list[float]:
             return math.sqrt(math.pi / 2) * math.exp(x * x / 2) * math.erfc(x / math.sqrt(2))
         return 1 / functools.reduce(lambda rest, k: x + k / rest, range(200, 0, -1), x)
 
-    def target(t: np.ndarray) -> np.ndarray:
+    def target(t: Array) -> Array:
         return np.array([(1 + x) * mills(x) for x in _PIVOT * (1 + t) / (1 - t)]) / math.sqrt(2 * math.pi)
 
-    chebyshev = np.polynomial.chebyshev
+    chebyshev: Array = np.polynomial.chebyshev
     return chebyshev.cheb2poly(chebyshev.chebinterpolate(target, degree)).tolist()
 
 
 def _tails(x: Array) -> tuple[Array, Array]:
     """`Φ(-x) exp(max(x, 0)²/2)` and the hazard `φ(x) / Φ(-x)`."""
     size = jnp.abs(x)
-    t = 1 - 2 * _PIVOT / (size + _PIVOT)
+    t: Array = 1 - 2 * _PIVOT / (size + _PIVOT)
     coefficients = _tail_polynomial(21 if x.dtype == jnp.float64 else 9)
     # Even and odd powers run side by side, which halves the chain of dependent operations.
     even, odd = (functools.reduce(lambda s, c: s * (t * t) + c, coefficients[k::2][::-1]) for k in (0, 1))

@@ -72,7 +72,9 @@ def _training_rows(series: Series, start: Any) -> int:
     return whole("start", start) if counts_rows else series.position(start)
 
 
-def _score(name: str, grid: np.ndarray, y: np.ndarray, quantiles: tuple[float, ...], horizon: int) -> list[dict[str, Any]]:
+def _score(
+    name: str, grid: np.ndarray, y: np.ndarray, quantiles: tuple[float, ...], horizon: int
+) -> list[dict[str, Any]]:
     rows = []
     for p, forecast in zip(quantiles, grid, strict=True):
         hits = y < forecast
@@ -119,12 +121,16 @@ def backtest(
     series, settings = read_series(y, model, X, Options.of({"tune_horizon": horizon} | options))
     first, last = _training_rows(series, start), len(series) - horizon + 1
     if not 0 < first < last or np.isnan(series.y[first + horizon - 1 :]).all():
-        raise InputError(f"A start after {first} rows leaves nothing to forecast {horizon} steps ahead among {len(series)}.")
+        raise InputError(
+            f"A start after {first} rows leaves nothing to forecast {horizon} steps ahead among {len(series)}."
+        )
     origins = range(first, last, last if refit is None else whole("refit", refit))
     pieces: dict[str, list[np.ndarray]] = {"dqlm": [], "quantile_autoregression": []}
     with progress_bar("Backtesting", len(origins), settings.progress if refit else False) as tick:
         for origin in origins:
-            problem = prepare(series[:origin], model, (0.1, 0.5, 0.9) if quantiles is None else quantiles, None, settings)
+            problem = prepare(
+                series[:origin], model, (0.1, 0.5, 0.9) if quantiles is None else quantiles, None, settings
+            )
             fit, levels = checked(problem, solve([tune.start(problem)])[0]), problem.quantiles
             stop = min(origin + origins.step, last) + horizon - 1
             pieces["dqlm"].append(rolling_forecasts(fit, series[:stop], horizon))

@@ -23,7 +23,9 @@ def quantile_regression(design: np.ndarray, y: np.ndarray, quantile: float) -> n
     return coefficients
 
 
-def quantile_autoregression(y: np.ndarray, quantile: float, horizon: int, train: int, period: float | None) -> np.ndarray:
+def quantile_autoregression(
+    y: np.ndarray, quantile: float, horizon: int, train: int, period: float | None
+) -> np.ndarray:
     """Quantile regression on the last observed value and one harmonic of `period`, fitted to the first `train` rows."""
     centre = np.nanmedian(y[:train])
     columns = [np.ones(len(y)), pd.Series(y - centre).ffill().shift(horizon).to_numpy()]

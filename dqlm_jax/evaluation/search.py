@@ -47,10 +47,19 @@ def _candidate(model: Model, point: dict[str, Any]) -> Model:
         if owner and owner not in parts:
             raise unknown("component", owner, parts)
         cleared = dict.fromkeys(_NOISES if name in _NOISES else [name])
-        is_open = {label: all(isinstance(getattr(part, n, 0), str | None) for n in cleared) for label, part in zip(parts, model, strict=True)}
-        owners = [label for label in parts if hasattr(parts[label], name) and (label == owner or (not owner and is_open[label]))]
+        is_open = {
+            label: all(isinstance(getattr(part, n, 0), str | None) for n in cleared)
+            for label, part in zip(parts, model, strict=True)
+        }
+        owners = [
+            label
+            for label in parts
+            if hasattr(parts[label], name) and (label == owner or (not owner and is_open[label]))
+        ]
         if not owners:
-            raise InputError(f"No component takes the grid's {key!r}. Leave it open in one, or name one as in 'trend.discount'.")
+            raise InputError(
+                f"No component takes the grid's {key!r}. Leave it open in one, or name one as in 'trend.discount'."
+            )
         parts |= {label: replace(parts[label], **(cleared | {name: value})) for label in owners}
     return Model(tuple(parts.values()))
 
@@ -66,8 +75,15 @@ def _scores(fit: Fit, score: str, horizon: int) -> list[float]:
     if not problem.options.for_quantiles or (horizon > 1 and problem.layout.nonlinear):
         raise InputError("The check loss scores likelihoods 'al' and 'exal', and past one step linear models only.")
     counted = tuning.scored(problem, horizon)
-    means = [record["mean"] for record in fit._online] if horizon == 1 else [horizons.forecasts_at(job, problem.series, horizon) for job in jobs]
-    return [problem.layout.spread * check_loss((problem.y - mean)[counted], p).mean() for p, mean in zip(fit.quantiles, means, strict=True)]
+    means = (
+        [record["mean"] for record in fit._online]
+        if horizon == 1
+        else [horizons.forecasts_at(job, problem.series, horizon) for job in jobs]
+    )
+    return [
+        problem.layout.spread * check_loss((problem.y - mean)[counted], p).mean()
+        for p, mean in zip(fit.quantiles, means, strict=True)
+    ]
 
 
 def tune(
@@ -91,13 +107,20 @@ def tune(
         **options: As for `dq.fit`.
     """
     series, settings = read_series(y, model, X, Options.of({"tune_horizon": whole("horizon", horizon)} | options))
-    score = choice("score", score or ("check_loss" if settings.for_quantiles else "evidence"), ("check_loss", "evidence", "kl"))
+    score = choice(
+        "score", score or ("check_loss" if settings.for_quantiles else "evidence"), ("check_loss", "evidence", "kl")
+    )
     axes = {key: np.atleast_1d(values).tolist() for key, values in (grid or {}).items()}
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     if not points or (axes and model is None):
         raise InputError("A grid needs a model, and at least one value for each of its parameters.")
-    problems = [prepare(series, _candidate(as_model(model), point) if point else model, quantiles, None, settings) for point in points]
-    fits = [checked(*pair) for pair in zip(problems, solve([tuning.start(problem) for problem in problems]), strict=True)]
+    problems = [
+        prepare(series, _candidate(as_model(model), point) if point else model, quantiles, None, settings)
+        for point in points
+    ]
+    fits = [
+        checked(*pair) for pair in zip(problems, solve([tuning.start(problem) for problem in problems]), strict=True)
+    ]
     values = np.array([_scores(fit, score, horizon) for fit in fits])
     losses = -values if score == "evidence" else values
     levels = problems[0].quantiles if settings.for_quantiles else (None,)
@@ -110,6 +133,13 @@ def tune(
             table = table[table["parameter"].str.startswith(open_) & (table.get("quantile", 0) == (level or 0))]
             tuned = dict(zip(table["parameter"], table["mean"], strict=True))
             name = "log_evidence" if score == "evidence" else score
-            rows.append(({} if level is None else {"quantile": level}) | point | tuned | {name: values[index, column], "best": index == best})
+            rows.append(
+                ({} if level is None else {"quantile": level})
+                | point
+                | tuned
+                | {name: values[index, column], "best": index == best}
+            )
     names = [", ".join(f"{key}={value:g}" for key, value in point.items()) or "tuned" for point in points]
-    return Tuning(pd.DataFrame(rows), models, dict(zip(names, fits, strict=True)), announced(fits[int(losses.sum(1).argmin())]))
+    return Tuning(
+        pd.DataFrame(rows), models, dict(zip(names, fits, strict=True)), announced(fits[int(losses.sum(1).argmin())])
+    )

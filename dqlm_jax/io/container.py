@@ -53,14 +53,20 @@ def write(path: PathLike, tree: dict[str, Any], described: Described, attributes
     with atomic(path) as draft, h5netcdf.File(draft, "w") as file:
         file.attrs.update({"format": FORMAT, "format_version": VERSION, "library_version": __version__} | attributes)
         for name, (dims, values, notes) in described.items():
-            file.dimensions.update({dim: n for dim, n in zip(dims, values.shape, strict=True) if dim not in file.dimensions})
+            file.dimensions.update(
+                {dim: n for dim, n in zip(dims, values.shape, strict=True) if dim not in file.dimensions}
+            )
             file.create_variable(name, dims, data=values, fletcher32=True).attrs.update(notes)
         group = file.create_group("state")
         group.attrs["tree"] = text
         for name, array in arrays.items():
             dims = tuple(f"n{size}" + "_" * array.shape[:axis].count(size) for axis, size in enumerate(array.shape))
-            group.dimensions.update({dim: n for dim, n in zip(dims, array.shape, strict=True) if dim not in group.dimensions})
-            group.create_variable(name, dims, data=array.astype(np.int8) if array.dtype == bool else array, fletcher32=True)
+            group.dimensions.update(
+                {dim: n for dim, n in zip(dims, array.shape, strict=True) if dim not in group.dimensions}
+            )
+            group.create_variable(
+                name, dims, data=array.astype(np.int8) if array.dtype == bool else array, fletcher32=True
+            )
 
 
 def read(path: PathLike) -> dict[str, Any]:
@@ -72,7 +78,9 @@ def read(path: PathLike) -> dict[str, Any]:
             if file.attrs.get("format") != FORMAT:
                 raise InputError(f"{path} is a NetCDF file, but not a fit saved by dqlm-jax.")
             if (version := int(file.attrs["format_version"])) > VERSION:
-                raise InputError(f"{path} has format version {version}, and this release reads up to {VERSION}. Upgrade dqlm-jax.")
+                raise InputError(
+                    f"{path} has format version {version}, and this release reads up to {VERSION}. Upgrade dqlm-jax."
+                )
             return _decode(json.loads(file["state"].attrs["tree"]), file["state"])
     except InputError:
         raise

@@ -35,7 +35,7 @@ def _decoded(data: bytes, path: Path, encoding: str | None) -> tuple[str, str]:
             raise InputError(f"{path} cannot be read as {encoding}. Name its encoding with --encoding.") from error
         from charset_normalizer import from_bytes
 
-        # Single-byte code pages cannot be told apart from a few letters, so the commonest wins unless the text is mostly foreign.
+        # A few letters cannot tell single-byte code pages apart, so the commonest wins unless there are many.
         letters = re.findall(rb"[A-Za-z\x80-\xff]", head)
         guess = from_bytes(data[:100_000]).best() if sum(b >= b"\x80" for b in letters) > 0.3 * len(letters) else None
         encoding = guess.encoding if guess else "cp1252"
@@ -50,7 +50,7 @@ def _split(lines: list[str], separator: str) -> Rows:
     if separator == " ":
         lines = [line.strip().replace("\t", " ") + "\n" for line in lines]
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
-    rows = {reader.line_num: [cell.strip() for cell in row] for row in reader}
+    rows = {reader.line_num: [cell.strip() for cell in row] for row in reader}  # noqa: B035
     return {line: row for line, row in rows.items() if any(row)}
 
 
@@ -62,7 +62,9 @@ def _separator(lines: list[str]) -> str:
         width, count = Counter(len(row) for row in rows[len(rows) // 4 :]).most_common(1)[0] if rows else (1, 0)
         full = [row for row in rows if len(row) >= width]
         # A lone column of "1,5" or "2020-01-01 10:00" splits evenly too, but its header does not.
-        headed = bool(full) and (full[0] is rows[0] or any(re.search(r"[^\W\d]{2}|^[^\W\d]$", cell) for cell in full[0]))
+        headed = bool(full) and (
+            full[0] is rows[0] or any(re.search(r"[^\W\d]{2}|^[^\W\d]$", cell) for cell in full[0])
+        )
         if width > 1 and count >= 0.5 * len(rows[len(rows) // 4 :]) and (headed or separator not in ", "):
             scores[separator] = -rank
     return max(scores, key=scores.__getitem__, default="\t")
@@ -79,7 +81,11 @@ def read_rows(path: Path, encoding: str | None, separator: str | None) -> tuple[
     lines = io.StringIO(text, newline=None).readlines()
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE)):
         separator, lines[0] = separator or declared[1], ""
-    comments = [i for i, line in enumerate(lines) if line.lstrip(' "').startswith("#") and not line.lstrip(' "').startswith("#N/A")]
+    comments = [
+        i
+        for i, line in enumerate(lines)
+        if line.lstrip(' "').startswith("#") and not line.lstrip(' "').startswith("#N/A")
+    ]
     remarks = {i: lines[i] for i in comments}
     lines = ["" if i in remarks else line for i, line in enumerate(lines)]
     separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator or "", separator)

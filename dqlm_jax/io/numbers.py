@@ -6,7 +6,28 @@ import pandas as pd
 
 from dqlm_jax.base.errors import InputError
 
-MISSING = ("", "na", "n/a", "n.a.", "n.a", "nan", "null", "none", "nil", "#n/a", "#na", "<na>", "missing", "-", "--", "–", "—", ".", "..", "?")
+MISSING = (
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "n.a",
+    "nan",
+    "null",
+    "none",
+    "nil",
+    "#n/a",
+    "#na",
+    "<na>",
+    "missing",
+    "-",
+    "--",
+    "–",
+    "—",
+    ".",
+    "..",
+    "?",
+)
 _GROUPED = {".": r"[+-]?\d{1,3}(?:,\d{2,3})*,\d{3}(?:\.\d*)?", ",": r"[+-]?\d{1,3}(?:\.\d{3})+(?:,\d*)?"}
 _PLAIN = {mark: rf"[+-]?(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eE][+-]?\d+)?" for mark in ".,"}
 

@@ -17,10 +17,16 @@ from dqlm_jax.io import numbers
 from dqlm_jax.io.delimited import Rows, read_rows
 from dqlm_jax.io.files import PathLike, existing
 
-_TIME_NAMES = re.compile(r"(?i)(.*[ _])?(date|time|datetime|timestamp|year|month|quarter|week|day|period|datum|fecha|jahr|ano|año|année)|ds|t|yr")
+_TIME_NAMES = re.compile(
+    r"(?i)(.*[ _])?(date|time|datetime|timestamp|year|month|quarter|week|day|period"
+    r"|datum|fecha|jahr|ano|año|année)|ds|t|yr"
+)
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _DATUM = re.compile(r"[-+−($€£'\s]*[.,]?\d[\d.,:/'’\sTZQMWeE+%)€$£-]*([AP]M)?|.*\b(19|20)\d\d\b.*\d\d:\d\d.*")
-_WORDY_DATE = re.compile(r"(?i)(\w+,? )?(\d\d?\w{0,2}[ -])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[ -](\d\d?\w{0,2},? )?(\d{4}|\d\d)|Q[1-4][ -]?\d{4}")
+_WORDY_DATE = re.compile(
+    r"(?i)(\w+,? )?(\d\d?\w{0,2}[ -])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+    r"[ -](\d\d?\w{0,2},? )?(\d{4}|\d\d)|Q[1-4][ -]?\d{4}"
+)
 
 
 def find_column(name: Any, names: Sequence[str]) -> str:
@@ -32,7 +38,11 @@ def find_column(name: Any, names: Sequence[str]) -> str:
 
 
 def is_cube(path: Path) -> bool:
-    return path.suffix.lower() in (".nc", ".nc4", ".cdf", ".netcdf", ".zarr") or (path / "zarr.json").exists() or (path / ".zgroup").exists()
+    return (
+        path.suffix.lower() in (".nc", ".nc4", ".cdf", ".netcdf", ".zarr")
+        or (path / "zarr.json").exists()
+        or (path / ".zgroup").exists()
+    )
 
 
 def open_cube(path: Path) -> Any:
@@ -77,21 +87,35 @@ def _framed(rows: Rows, path: Path, notes: list[str]) -> pd.DataFrame:
     above = [line for line in lines[:start] if len(rows[line]) >= usual - 1]
     widest = [line for line in above if filled(line) == max(map(filled, above))]
     # Under the names there may be a row of units, in brackets or short; the names are the last row that is neither.
-    units = [line for line in widest[1:] if any(re.fullmatch(r"[(\[].*[)\]]|.*[/°%^³²].*|yyyy.*|\d+[sdn]|units?", cell, re.I) for cell in rows[line])]
+    units = [
+        line
+        for line in widest[1:]
+        if any(re.fullmatch(r"[(\[].*[)\]]|.*[/°%^³²].*|yyyy.*|\d+[sdn]|units?", cell, re.I) for cell in rows[line])
+    ]
     header = next((line for line in reversed(widest) if line not in units), None)
     names = list(rows[header]) if header else [""] * usual
-    names = [""] * (usual - len(names)) + names if len(names) < usual and any(rows[line][-1] for line in sample) else names
+    names = (
+        [""] * (usual - len(names)) + names if len(names) < usual and any(rows[line][-1] for line in sample) else names
+    )
     stop = len(lines)
-    while stop > start + 1 and not is_data(lines[stop - 1]) and (filled(lines[stop - 1]) == 1 < len(names) or re.match(r"(?i)(grand )?(total|sum|mean|average|source|note)", rows[lines[stop - 1]][0])):
+    while (
+        stop > start + 1
+        and not is_data(lines[stop - 1])
+        and (
+            filled(lines[stop - 1]) == 1 < len(names)
+            or re.match(r"(?i)(grand )?(total|sum|mean|average|source|note)", rows[lines[stop - 1]][0])
+        )
+    ):
         stop -= 1
     if skipped := [line for line in lines[:start] + lines[stop:] if line != header]:
-        notes.append(f"left out line{'s' * (len(skipped) > 1)} {', '.join(map(str, skipped[:6]))}{', ...' * (len(skipped) > 6)} as titles or remarks")
+        listed = ", ".join(map(str, skipped[:6])) + ", ..." * (len(skipped) > 6)
+        notes.append(f"left out line{'s' * (len(skipped) > 1)} {listed} as titles or remarks")
     body = [line for line in lines[start:stop] if header is None or rows[line] != rows[header]]
     for line in body:
         if any(rows[line][len(names) :]):
             raise InputError(
-                f"Line {line} of {path} has {len(rows[line])} cells, and the header has {len(names)}. Put quotes around "
-                "values that hold the separator, or name the separator with --separator."
+                f"Line {line} of {path} has {len(rows[line])} cells, and the header has {len(names)}. Put quotes "
+                "around values that hold the separator, or name the separator with --separator."
             )
     names = [" ".join(name.split()) or f"column_{i + 1}" for i, name in enumerate(names)]
     names = [name if name not in names[:i] else f"{name}_{names[: i + 1].count(name)}" for i, name in enumerate(names)]
@@ -109,7 +133,9 @@ def _excel_rows(path: Path, sheet: str | None) -> tuple[Rows, str]:
 
     def text(cell: Any) -> str:
         # An exponent marks a stored number, whose point cannot be a thousands separator.
-        return (str(int(cell)) if cell.is_integer() else f"{cell:.17e}") if isinstance(cell, float) else str(cell).strip()
+        return (
+            (str(int(cell)) if cell.is_integer() else f"{cell:.17e}") if isinstance(cell, float) else str(cell).strip()
+        )
 
     cells = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
     rows = {line: [text(cell) for cell in row] for line, row in enumerate(cells, start=1)}
@@ -122,7 +148,9 @@ def _typed(path: Path) -> pd.DataFrame:
         with open_cube(path) as cube:
             cube = cube.squeeze()
             if len(cube.sizes) > 1:
-                raise InputError(f"{path} has the dimensions {', '.join(map(str, cube.sizes))}. For a grid, use dqlm panel.")
+                raise InputError(
+                    f"{path} has the dimensions {', '.join(map(str, cube.sizes))}. For a grid, use dqlm panel."
+                )
             frame = cube.reset_coords(drop=True).to_dataframe()
     else:
         require("pyarrow", "parquet")
@@ -143,7 +171,10 @@ def _time_columns(frame: pd.DataFrame, labels: Sequence[str]) -> list[str]:
     for name in names.values():
         head = frame[name].head(20)
         text = head.astype(str)
-        dated = text.str.match(r"\d{4}-?[-/.QqMW]\d+(?:[-/.]\d|$)|\d\d?([-/.])\d\d?\1\d\d|\d\d?/\d{4}$") & pd.to_numeric(text, errors="coerce").isna()
+        dated = (
+            text.str.match(r"\d{4}-?[-/.QqMW]\d+(?:[-/.]\d|$)|\d\d?([-/.])\d\d?\1\d\d|\d\d?/\d{4}$")
+            & pd.to_numeric(text, errors="coerce").isna()
+        )
         if head.dtype.kind == "M" or (dated | text.map(lambda cell: bool(_WORDY_DATE.fullmatch(cell)))).mean() > 0.5:
             return [name]
     return [name for name in names.values() if _TIME_NAMES.fullmatch(name) and len(names) > 1][:1]
@@ -164,7 +195,9 @@ def _times(frame: pd.DataFrame, names: list[str], dayfirst: bool | None) -> pd.I
     return parse_times(parts[0], where, dayfirst)
 
 
-def _numeric(frame: pd.DataFrame, decimal: str | None, separator: str | None, missing: list[str], notes: list[str]) -> dict[str, Any]:
+def _numeric(
+    frame: pd.DataFrame, decimal: str | None, separator: str | None, missing: list[str], notes: list[str]
+) -> dict[str, Any]:
     """Each column of text as numbers, or as it is if most of it is not."""
     columns, awkward, evidence = {}, {}, {".": 0, ",": 0}
     for name, text in frame.items():
@@ -173,17 +206,27 @@ def _numeric(frame: pd.DataFrame, decimal: str | None, separator: str | None, mi
             columns[name] = plain = text.astype(float)
             if decimal == "," or separator == ";":
                 raise ValueError
-            evidence["."] += int((text[plain % 1 != 0].head(200).str.partition(".")[2].str.len() != 3).sum()) if (plain % 1 != 0).any() else 0
+            evidence["."] += (
+                int((text[plain % 1 != 0].head(200).str.partition(".")[2].str.len() != 3).sum())
+                if (plain % 1 != 0).any()
+                else 0
+            )
         except ValueError:
             awkward[name] = text, numbers.cleaned(text.astype(str))
-            evidence = {mark: evidence[mark] + count for mark, count in numbers.votes(awkward[name][1].head(2000)).items()}
+            evidence = {
+                mark: evidence[mark] + count for mark, count in numbers.votes(awkward[name][1].head(2000)).items()
+            }
     for name, (text, clean) in awkward.items():
         if (numbers.readable(clean, ".") | numbers.readable(clean, ",")).mean() < 0.5:
             columns[name] = text
             continue
         mark = decimal or numbers.decimal_mark(clean, name, evidence, separator)
         columns[name] = numbers.to_numbers(clean, text, mark)
-        for sign, meaning in ((",", "decimal commas"), (".", "points between thousands")) if mark == "," else ((",", "commas between thousands"),):
+        for sign, meaning in (
+            ((",", "decimal commas"), (".", "points between thousands"))
+            if mark == ","
+            else ((",", "commas between thousands"),)
+        ):
             if meaning not in notes and clean.str.contains(sign, regex=False).any():
                 notes.append(meaning)
     return {name: columns[name].reindex(frame.index) for name in frame}
@@ -225,13 +268,24 @@ def read_table(
         frame = _framed(rows, path, notes)
     else:
         rows, encoding, separator = read_rows(path, encoding, separator)
-        notes.append(encoding + f", separated by {_SEPARATORS.get(separator, separator)}" * any(len(row) > 1 for row in rows.values()))
+        notes.append(
+            encoding
+            + f", separated by {_SEPARATORS.get(separator, separator)}" * any(len(row) > 1 for row in rows.values())
+        )
         frame = _framed(rows, path, notes)
     labels = [own for own in frame if own.casefold() in [name.casefold() for name in labels]]
-    wanted = [] if time is None else ([time] if time in frame else time.split(",")) if isinstance(time, str) else list(time)
+    wanted = (
+        [] if time is None else ([time] if time in frame else time.split(",")) if isinstance(time, str) else list(time)
+    )
     names = [find_column(name, list(frame)) for name in wanted] or _time_columns(frame, labels)
-    index = _times(frame, names, dayfirst).rename(names[0] if len(names) == 1 else "time") if names else pd.RangeIndex(len(frame))
-    notes.append(f"time from {' and '.join(map(repr, names))}" if names else "no column of times, so rows are equal steps")
+    index = (
+        _times(frame, names, dayfirst).rename(names[0] if len(names) == 1 else "time")
+        if names
+        else pd.RangeIndex(len(frame))
+    )
+    notes.append(
+        f"time from {' and '.join(map(repr, names))}" if names else "no column of times, so rows are equal steps"
+    )
     if timezone is not None and isinstance(index, pd.DatetimeIndex):
         try:
             index = index.tz_convert(timezone) if index.tz else index.tz_localize(timezone, ambiguous="infer")

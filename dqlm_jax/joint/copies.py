@@ -15,7 +15,7 @@ from dqlm_jax.model.memory import Memory
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Copies(Component):
-    """`count` independent copies. They describe deviations, so their default prior has sd `breadth`, not a vague one."""
+    """`count` independent copies. They describe deviations, so their default prior has the sd `breadth`."""
 
     part: Component
     count: int
@@ -29,7 +29,9 @@ class Copies(Component):
             return np.tile(value, count) if np.ndim(value) == 1 else np.kron(np.eye(count), value)
 
         if part.structure and getattr(part, part.structure) is None:
-            raise InputError(f"A {type(part).__name__} that is repeated across series needs its {part.structure} given.")
+            raise InputError(
+                f"A {type(part).__name__} that is repeated across series needs its {part.structure} given."
+            )
         sized = {key: repeated(getattr(part, key)) for key in ("variance", "sd", "prior_mean", "prior_cov")}
         return Copies(part, count, breadth, discount=part.discount, name=name, **sized)
 
@@ -77,5 +79,13 @@ class Copies(Component):
 
 def check_linear(part: Component) -> None:
     settings = (part.variance, part.sd, getattr(part, part.structure or "sd"))
-    if part.bend or isinstance(part, Memory) or part.tail_df or getattr(part, "shrinkage", None) or any(map(is_prior, settings)):
-        raise InputError(f"A joint fit takes linear components whose noise is given or left to be tuned, and {part!r} is not one.")
+    if (
+        part.bend
+        or isinstance(part, Memory)
+        or part.tail_df
+        or getattr(part, "shrinkage", None)
+        or any(map(is_prior, settings))
+    ):
+        raise InputError(
+            f"A joint fit takes linear components whose noise is given or left to be tuned, and {part!r} is not one."
+        )

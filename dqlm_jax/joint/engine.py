@@ -41,7 +41,10 @@ def relative_scales(rest: np.ndarray) -> np.ndarray:
     size = np.ma.masked_invalid(np.abs(rest))
     if not size.count() or size.mean() == 0:
         return np.ones(rest.shape[1])
-    logs, noise = np.log(np.maximum((size.mean(0) / size.mean()).filled(1), 1e-3)), size.var() / size.mean() ** 2 / np.maximum(size.count(0), 1)
+    logs, noise = (
+        np.log(np.maximum((size.mean(0) / size.mean()).filled(1), 1e-3)),
+        size.var() / size.mean() ** 2 / np.maximum(size.count(0), 1),
+    )
     between = max(logs.var() - noise.mean(), 0)
     return np.exp(logs * between / (between + noise + 1e-12))
 
@@ -70,7 +73,12 @@ def _posterior(span: Span, params: Params, law: Any, *settings: Any) -> tuple[An
     solution, _ = expectation_propagation(space, law, span.y, span.size, *settings)
     _, sites, last, law, evidence, _ = solution.output
     states = smooth_states(filter_sites(space, sites, span.y == span.y))
-    return law, last, states, {"log_evidence": evidence, "converged": solution.converged, "iterations": solution.iterations}
+    return (
+        law,
+        last,
+        states,
+        {"log_evidence": evidence, "converged": solution.converged, "iterations": solution.iterations},
+    )
 
 
 def fit_joint(joint: Joint) -> tuple[Track, ...]:
@@ -87,14 +95,26 @@ def fit_joint(joint: Joint) -> tuple[Track, ...]:
         jobs.append(job._replace(track=replace(job.track, law=law, info={"floor": own.floor(quantile)})))
     jobs = tune.tune(jobs, span)
     tasks = [
-        (span, job.track.params, job.track.law, freedom(job, False), job.track.info["floor"], options.tolerance, np.int32(options.max_iterations))
+        (
+            span,
+            job.track.params,
+            job.track.law,
+            freedom(job, False),
+            job.track.info["floor"],
+            options.tolerance,
+            np.int32(options.max_iterations),
+        )
         for job in jobs
     ]
     tracks = []
     for job, (law, last, (mean, cov), info) in zip(jobs, options.placement.map(_posterior, tasks), strict=True):
         if not (np.isfinite(mean).all() and np.isfinite(cov).all()):
-            raise InputError("The joint fit broke down numerically. Look for wild values, and give sds in place of discounts.")
-        tracks.append(Track(job.track.params, law, job.track.info | info, last, smooth={"states": mean, "states_cov": cov}))
+            raise InputError(
+                "The joint fit broke down numerically. Look for wild values, and give sds in place of discounts."
+            )
+        tracks.append(
+            Track(job.track.params, law, job.track.info | info, last, smooth={"states": mean, "states_cov": cov})
+        )
     return tuple(tracks)
 
 

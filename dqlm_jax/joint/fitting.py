@@ -24,7 +24,17 @@ from dqlm_jax.model.linear import Trend
 from dqlm_jax.model.seasonal import without_shared_harmonics
 from dqlm_jax.multivariate.basis import SpatialBasis, distances
 
-_OPTIONS = ("likelihood", "scale", "skewness", "equal_steps", "tolerance", "max_iterations", "tune_steps", "device", "batching")
+_OPTIONS = (
+    "likelihood",
+    "scale",
+    "skewness",
+    "equal_steps",
+    "tolerance",
+    "max_iterations",
+    "tune_steps",
+    "device",
+    "batching",
+)
 
 Level = tuple[str, Any, np.ndarray]
 """A name, a model, and its loadings of shape (series, copy)."""
@@ -35,7 +45,9 @@ def _wide(data: Any) -> tuple[pd.DataFrame, pd.Index]:
     if frame.shape[1] < 2 or not frame.columns.is_unique:
         raise InputError("A joint fit takes a wide table with two or more distinctly named series as its columns.")
     names = data.columns if isinstance(data, pd.DataFrame) and data.shape[1] == frame.shape[1] else frame.columns
-    return pd.DataFrame({name: as_floats(column, f"Column {name!r}") for name, column in frame.items()}, frame.index), names
+    return pd.DataFrame(
+        {name: as_floats(column, f"Column {name!r}") for name, column in frame.items()}, frame.index
+    ), names
 
 
 def _breadth(offsets: np.ndarray, rest: np.ndarray, loadings: np.ndarray) -> float:
@@ -45,7 +57,15 @@ def _breadth(offsets: np.ndarray, rest: np.ndarray, loadings: np.ndarray) -> flo
     return float(np.sqrt((max(offsets.var(ddof=1) - noise, 0) + 0.5 * noise + 1e-12) / (loadings**2).sum(1).mean()))
 
 
-def _fit(frame: pd.DataFrame, names: pd.Index, model: Any, levels: list[Level], quantiles: Any, X: Any, options: dict[str, Any]) -> JointFit:
+def _fit(
+    frame: pd.DataFrame,
+    names: pd.Index,
+    model: Any,
+    levels: list[Level],
+    quantiles: Any,
+    X: Any,
+    options: dict[str, Any],
+) -> JointFit:
     for name in options:
         choice("option of a joint fit", name, _OPTIONS)
     settings = Options.of(options)
@@ -57,7 +77,9 @@ def _fit(frame: pd.DataFrame, names: pd.Index, model: Any, levels: list[Level], 
     for part in every:
         check_linear(part)
     if frame.count().sum() < shared.size + 2:
-        raise InputError(f"The series have {frame.count().sum()} observed values, and this model needs at least {shared.size + 2}.")
+        raise InputError(
+            f"The series have {frame.count().sum()} observed values, and this model needs at least {shared.size + 2}."
+        )
 
     offsets, rest = deviations(frame.to_numpy())
     series = build_series((frame - offsets).mean(axis=1), X, needs_of(every, settings), settings.equal_steps)
@@ -67,7 +89,9 @@ def _fit(frame: pd.DataFrame, names: pd.Index, model: Any, levels: list[Level], 
     parts, loadings = list(shared), [np.ones((len(names), shared.size))]
     for name, own, weights in lower:
         for label, part in zip(own.names, own, strict=True):
-            parts.append(Copies.of(part, weights.shape[1], _breadth(offsets, rest, weights) / spread, f"{name}_{label}"))
+            parts.append(
+                Copies.of(part, weights.shape[1], _breadth(offsets, rest, weights) / spread, f"{name}_{label}")
+            )
             loadings.append(np.repeat(weights, part.size, axis=1))
     layout = Layout(Model(tuple(parts)), 0.0, spread)
     layout = layout if layout.level is None else replace(layout, centre=start)
@@ -151,7 +175,10 @@ def fit_spatial(
     if not apart.any():
         raise InputError("All the sites are in one place. Use dq.fit_hierarchy.")
     length = float(np.median(apart[apart > 0])) if length_scale is None else number("length_scale", length_scale, 0)
-    basis, field = SpatialBasis.of(places.to_numpy(), length, whole("rank", rank)), as_model(Trend(1) if field is None else field)
+    basis, field = (
+        SpatialBasis.of(places.to_numpy(), length, whole("rank", rank)),
+        as_model(Trend(1) if field is None else field),
+    )
     result = _fit(frame, names, model, [("field", field, basis.at(basis.sites))], quantiles, X, options)
     blocks = tuple(block.name for block, part in result._joint.problem.layout.pairs() if isinstance(part, Copies))
     return replace(result, _field=Field(basis, tuple(places.columns), blocks))

@@ -29,10 +29,16 @@ class Field(NamedTuple):
 def read_places(coordinates: Any) -> pd.DataFrame:
     """One row a place, indexed by its name."""
     try:
-        table = pd.DataFrame.from_dict(coordinates, orient="index") if isinstance(coordinates, dict) else pd.DataFrame(coordinates)
+        table = (
+            pd.DataFrame.from_dict(coordinates, orient="index")
+            if isinstance(coordinates, dict)
+            else pd.DataFrame(coordinates)
+        )
         table = table.astype(float)
     except (TypeError, ValueError) as error:
-        raise InputError("coordinates is a table of numbers with one row a site, or a dict from site to its coordinates.") from error
+        raise InputError(
+            "coordinates is a table of numbers with one row a site, or a dict from site to its coordinates."
+        ) from error
     if table.empty or not np.isfinite(table.to_numpy()).all():
         raise InputError("Every site needs finite coordinates.")
     return table
@@ -40,7 +46,7 @@ def read_places(coordinates: Any) -> pd.DataFrame:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class JointFit:
-    """Tables are those of `Fit` with a `series` column. They describe each series' quantile, or its mean under "normal"."""
+    """Tables are those of `Fit` with a `series` column, and describe each series' quantiles or its mean."""
 
     _joint: Joint
     _tracks: tuple[Track, ...]
@@ -50,7 +56,8 @@ class JointFit:
     def __repr__(self) -> str:
         problem = self._joint.problem
         table = self.summary().to_string(index=False, float_format="{:.4g}".format)
-        return f"Joint fit of {len(self.series)} series over {len(problem):,} steps, with {problem.layout.model.size} states\n{table}"
+        size = f"{len(self.series)} series over {len(problem):,} steps, with {problem.layout.model.size} states"
+        return f"Joint fit of {size}\n{table}"
 
     @property
     def quantiles(self) -> tuple[float, ...]:
@@ -59,10 +66,16 @@ class JointFit:
     @property
     def log_evidence(self) -> float | pd.Series:
         values = self.summary()["log_evidence"]
-        return float(values.iloc[0]) if len(self._tracks) == 1 else values.set_axis(pd.Index(self.quantiles, name="quantile"))
+        return (
+            float(values.iloc[0])
+            if len(self._tracks) == 1
+            else values.set_axis(pd.Index(self.quantiles, name="quantile"))
+        )
 
-    def _band(self, loadings: np.ndarray, steps: int | None, X: Any, level: float, size: Any, unseen: Any = None) -> tuple[Band, pd.Index]:
-        """Shape (quantile, series, time). `unseen` gives each series a share of some states' variance that its loadings miss."""
+    def _band(
+        self, loadings: np.ndarray, steps: int | None, X: Any, level: float, size: Any, unseen: Any = None
+    ) -> tuple[Band, pd.Index]:
+        """Shape (quantile, series, time). `unseen` is the share of the field that each misses, and its states."""
         problem = self._joint.problem
         series = problem.series if steps is None else problem.future(whole("steps", steps), X)
         moments = [(track.smooth["states"], track.smooth["states_cov"]) for track in self._tracks]
@@ -72,7 +85,9 @@ class JointFit:
 
         def signal(loadings: np.ndarray) -> np.ndarray:
             F = self._joint.template(series, loadings).F
-            return np.array([((F @ m[:, :, None])[..., 0].T, ((F @ C) * F).sum(-1).T) for m, C in moments]).swapaxes(0, 1)
+            return np.array([((F @ m[:, :, None])[..., 0].T, ((F @ C) * F).sum(-1).T) for m, C in moments]).swapaxes(
+                0, 1
+            )
 
         mean, variance = signal(loadings)
         if unseen is not None:
@@ -111,12 +126,17 @@ class JointFit:
             raise InputError(f"Each site needs {len(columns)} coordinates.")
         phi, pairs = basis.at(places.to_numpy()), self._joint.problem.layout.pairs()
         varying = np.concatenate([np.full(part.size, block.name in blocks) for block, part in pairs])
-        parts = [np.repeat(phi, part.size // phi.shape[1], 1) if block.name in blocks else np.ones((len(phi), part.size)) for block, part in pairs]
+        parts = [
+            np.repeat(phi, part.size // phi.shape[1], 1) if block.name in blocks else np.ones((len(phi), part.size))
+            for block, part in pairs
+        ]
         unseen = (np.maximum(1 - (phi**2).sum(1), 0), varying)
         return self._table(places.index, *self._band(np.concatenate(parts, axis=1), steps, X, level, 1.0, unseen))
 
     def states(self, level: float = 0.95) -> pd.DataFrame:
-        return structure.states(self._joint.problem, [(t.smooth["states"], t.smooth["states_cov"]) for t in self._tracks], level)
+        return structure.states(
+            self._joint.problem, [(t.smooth["states"], t.smooth["states_cov"]) for t in self._tracks], level
+        )
 
     def hyperparameters(self) -> pd.DataFrame:
         return structure.hyperparameters(self._joint.problem, self._tracks, 0.95)
@@ -131,13 +151,28 @@ class JointFit:
         seen, means = ~np.isnan(y), self._band(self._joint.loadings, None, None, 0.95, self._joint.size)[0].mean
         for index, quantile in enumerate(self.quantiles or [None]):
             track, error = self._tracks[index % len(self._tracks)], (y - means[index])[seen]
-            row = {} if quantile is None else {"quantile": quantile, "coverage": np.mean(error < 0), "check_loss": check_loss(error, quantile).mean()}
+            row = (
+                {}
+                if quantile is None
+                else {
+                    "quantile": quantile,
+                    "coverage": np.mean(error < 0),
+                    "check_loss": check_loss(error, quantile).mean(),
+                }
+            )
             evidence = track.info["log_evidence"] - seen.sum() * np.log(problem.layout.spread)
-            rows.append(row | {"scale": float(track.law.scale) * problem.layout.spread, "converged": dispatch.converged(track), "log_evidence": evidence})
+            rows.append(
+                row
+                | {
+                    "scale": float(track.law.scale) * problem.layout.spread,
+                    "converged": dispatch.converged(track),
+                    "log_evidence": evidence,
+                }
+            )
         return pd.DataFrame(rows)
 
     def plot(self, kind: str = "fit", *, time: Any = None, quantile: float | None = None, figure: Any = None) -> Any:
-        """Draw the first twelve series ("fit"), or a "map" at `time`; by default the last time and the highest quantile."""
+        """Draw the first twelve series ("fit"), or a "map"; by default of the last time and highest quantile."""
         from dqlm_jax.plots import joint
 
         times = self._joint.problem.series.time
@@ -155,4 +190,6 @@ class JointFit:
         if self.quantiles:
             quantile = choice("quantile", quantile or self.quantiles[-1], self.quantiles)
             table = table[table["quantile"] == quantile]
-        return joint.field_map(axes, table, sites, self._field.columns, "Mean" if quantile is None else f"{quantile:g} quantile", figure)
+        return joint.field_map(
+            axes, table, sites, self._field.columns, "Mean" if quantile is None else f"{quantile:g} quantile", figure
+        )

@@ -55,7 +55,14 @@ def _ep(span: Span, params: Params, law: QuantileLaw, *settings: Any) -> tuple[A
 
 
 def _ep_task(job: Job, held: bool) -> tuple[Any, ...]:
-    return job.problem.whole, job.track.params, job.track.law, freedom(job, held), job.track.info["floor"], *_stopping(job)
+    return (
+        job.problem.whole,
+        job.track.params,
+        job.track.law,
+        freedom(job, held),
+        job.track.info["floor"],
+        *_stopping(job),
+    )
 
 
 def prepare_ep(job: Job) -> None:
@@ -72,7 +79,12 @@ def _isvb(span: Span, params: Params, law: QuantileLaw, *settings: Any) -> tuple
     space = assemble(span.template, params)
     solution = isvb(space, law, span.y, span.size, *settings)
     posterior = solution.output
-    return posterior.particles, posterior.last, site_record(posterior.smoothed, posterior.sites, space, space), _report(solution)
+    return (
+        posterior.particles,
+        posterior.last,
+        site_record(posterior.smoothed, posterior.sites, space, space),
+        _report(solution),
+    )
 
 
 def _run_isvb(jobs: list[Job], frees: list[np.ndarray]) -> list[Track]:
@@ -81,20 +93,27 @@ def _run_isvb(jobs: list[Job], frees: list[np.ndarray]) -> list[Track]:
         for job, free in zip(jobs, frees, strict=True)
     ]
     tracks = []
-    for job, (particles, last, record, info) in zip(jobs, jobs[0].problem.options.placement.map(_isvb, tasks), strict=True):
+    for job, (particles, last, record, info) in zip(
+        jobs, jobs[0].problem.options.placement.map(_isvb, tasks), strict=True
+    ):
         law, weight = job.track.law, particles.weight
-        law = replace(law, scale=weight @ particles.scale, skewness=None if law.skewness is None else weight @ particles.skewness)
+        law = replace(
+            law, scale=weight @ particles.scale, skewness=None if law.skewness is None else weight @ particles.skewness
+        )
         info |= {"importance_ess": 1 / (weight @ weight), "particles": particles._asdict()}
         tracks.append(_finished(job, law, last, record, info))
     return tracks
 
 
 def fit_isvb(jobs: list[Job], held: bool = False) -> list[Track]:
-    """For the exAL, unless `scale="free"`, the scale is fixed at its estimate under the AL (Barata et al., section 2.7)."""
+    """Unless `scale="free"`, the exAL's scale is fixed at its estimate under the AL (Barata et al., section 2.7)."""
     options, frees = jobs[0].problem.options, [freedom(job, held) for job in jobs]
     if options.likelihood == "exal" and options.scale is None and options.scale_prior is None and not held:
         plain = [job._replace(track=replace(job.track, law=replace(job.track.law, skewness=None))) for job in jobs]
         scales = [track.law.scale for track in _run_isvb(plain, [free & [True, False] for free in frees])]
-        jobs = [job._replace(track=replace(job.track, law=replace(job.track.law, scale=s))) for job, s in zip(jobs, scales, strict=True)]
+        jobs = [
+            job._replace(track=replace(job.track, law=replace(job.track.law, scale=s)))
+            for job, s in zip(jobs, scales, strict=True)
+        ]
         frees = [free & [False, True] for free in frees]
     return _run_isvb(jobs, frees)

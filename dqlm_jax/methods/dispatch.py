@@ -38,7 +38,8 @@ def check_finite(problem: Problem, series: Series, record: dict[str, Any]) -> No
     broken = ~(np.isfinite(record["mean"]) & np.isfinite(record["variance"]))
     if broken.any():
         raise InputError(
-            f"The {problem.options.method} fit of {series.name} broke down numerically at {show(series.time[int(broken.argmax())])}. "
+            f"The {problem.options.method} fit of {series.name} broke down numerically at "
+            f"{show(series.time[int(broken.argmax())])}. "
             "Look for wild values there, and try discounts nearer 1, an explicit sd, a tighter prior or float64."
         )
 
@@ -65,7 +66,7 @@ def doubts(problem: Problem, track: Track) -> list[str]:
         found.append("The iteration did not converge. Raise max_iterations, or replace discounts by explicit sds.")
     if "ess" in track.online and (message := collapse_message(track.online["ess"], track.online["log_density"])):
         found.append(message)
-    if any(key.endswith(".discount") for key in track.params) and track.state is not None:
-        if np.any(np.diag(track.state.C) > 0.4 * problem.prior.ceiling) and np.median(track.smooth.get("cavity_variance", 0)) > 10:
-            found.append("The discounts diverge, as they do on nearly collinear blocks. Give an sd instead, or leave it to be tuned.")
+    discounted = any(key.endswith(".discount") for key in track.params)
+    if discounted and np.median(track.smooth.get("cavity_variance", 0)) > 10:
+        found.append("The discounts diverge, as on nearly collinear blocks. Give an sd, or leave it to be tuned.")
     return found

@@ -30,7 +30,7 @@ def on_link_scale(series: Series, options: Options) -> np.ndarray:
 
 
 def _least_squares(problem: Problem, rows: slice) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """The anomalies about a static version of the model, its coefficients, and the regressors that the last of them belong to."""
+    """The anomalies about a static version of the model, its coefficients, and the names of the last ones."""
     model, columns = problem.layout.model, problem.series.columns
     y = problem.y if problem.options.likelihood in LOCATION else on_link_scale(problem.series, problem.options)
     names = list(dict.fromkeys(name for part in model if not isinstance(part, Memory) for name in part.inputs))
@@ -41,7 +41,9 @@ def _least_squares(problem: Problem, rows: slice) -> tuple[np.ndarray, np.ndarra
 
 
 def first_look(problem: Problem) -> Pilot:
-    return Pilot.of(_least_squares(problem, slice(None))[0], has_slope(problem.layout.model) or problem.layout.nonlinear)
+    return Pilot.of(
+        _least_squares(problem, slice(None))[0], has_slope(problem.layout.model) or problem.layout.nonlinear
+    )
 
 
 def informed_prior(problem: Problem) -> Prior:
@@ -71,8 +73,14 @@ def informed_prior(problem: Problem) -> Prior:
             cov[block.at, block.at] = np.diag(np.square(sds))
         elif isinstance(part, Seasonal):
             for k, at in part.waves():
-                (A, B), angle, index = waves[k / part.period], 2 * np.pi * k / part.period, np.arange(block.start, block.stop)[at]
-                mean[index] = [A * np.cos(angle) - B * np.sin(angle), A * np.sin(angle) + B * np.cos(angle)][: len(index)]
+                (A, B), angle, index = (
+                    waves[k / part.period],
+                    2 * np.pi * k / part.period,
+                    np.arange(block.start, block.stop)[at],
+                )
+                mean[index] = [A * np.cos(angle) - B * np.sin(angle), A * np.sin(angle) + B * np.cos(angle)][
+                    : len(index)
+                ]
                 cov[index, index] = (0.5 * noise**2 + wander**2 * min(part.period / len(x), 1)) / k**2
         elif isinstance(part, Regression) and not part.shrinkage:
             used = np.array([np.ptp(problem.series.columns[name]) > 0 for name in part.inputs])

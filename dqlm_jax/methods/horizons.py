@@ -31,7 +31,9 @@ def _forecast(span: Span, params: Params, state: Belief) -> tuple[Array, Array]:
 def signal_forecasts(jobs: list[Job], future: Series) -> tuple[np.ndarray, np.ndarray]:
     """Means and variances of each job's signal (Barata et al., equation 33), shape (job, step)."""
     problem = jobs[0].problem
-    check_work(len(future), problem.layout.model.size, any(part.accumulates for part in problem.layout.model), "This forecast")
+    check_work(
+        len(future), problem.layout.model.size, any(part.accumulates for part in problem.layout.model), "This forecast"
+    )
     span = problem.span(future)
     results = problem.options.placement.map(_forecast, [(span, job.track.params, job.track.state) for job in jobs])
     mean, variance = np.array(results, float).transpose(1, 0, 2)[:, :, : len(future)]
@@ -48,7 +50,10 @@ def _future_paths(stream: Array, span: Span, params: Params, state: Belief, *, d
 def signal_paths(job: Job, future: Series, draws: int, seed: int) -> np.ndarray:
     """Draws of the future signal, shape (draw, step)."""
     span, batch = job.problem.span(future), 200
-    tasks = [(np.array([seed, job.stream, k], np.uint32), span, job.track.params, job.track.state) for k in range(-(-draws // batch))]
+    tasks = [
+        (np.array([seed, job.stream, k], np.uint32), span, job.track.params, job.track.state)
+        for k in range(-(-draws // batch))
+    ]
     return np.concatenate(job.problem.options.placement.map(_future_paths, tasks, draws=batch))[:draws, : len(future)]
 
 
@@ -74,7 +79,9 @@ def past_forecasts(job: Job, series: Series, horizon: int, last: int | None = No
     for lag in range(horizon):
         if lag:
             a = np.roll(a, 1, axis=0)
-            a = (a @ G.T if G.ndim == 2 else np.einsum("tij,tj->ti", G[rows], a)) + (0 if drift is None else drift[rows])
+            a = (a @ G.T if G.ndim == 2 else np.einsum("tij,tj->ti", G[rows], a)) + (
+                0 if drift is None else drift[rows]
+            )
         if memory is not None:
             F[:, at] = next(regressors)
         yield np.einsum("ti,ti->t", F, a)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -58,7 +59,9 @@ def build_target(job: Job, held: bool) -> Target:
         options.scale_discount,
         free_scale,
         free_skewness,
-        Nuts(options.warmup, dense=mixture and sum(track.params[name].size for name in priors) <= 6) if options.method == "nuts" else None,
+        Nuts(options.warmup, dense=mixture and sum(track.params[name].size for name in priors) <= 6)
+        if options.method == "nuts"
+        else None,
     )
 
 
@@ -87,7 +90,10 @@ def _diagnostics(draws: dict[str, Any]) -> dict[str, Any]:
     values = values[:, :, values.std(axis=(0, 1)) > 1e-12 * np.abs(values).max(axis=(0, 1))]
     # Ranks make both robust to heavy tails (Vehtari et al., 2021).
     ranks = values.reshape(-1, values.shape[2]).argsort(0).argsort(0).reshape(values.shape).astype(float)
-    r_hat, ess = split_gelman_rubin(ranks).max(initial=1), np.abs(effective_sample_size(ranks)).min(initial=ranks[..., :1].size)
+    r_hat, ess = (
+        split_gelman_rubin(ranks).max(initial=1),
+        np.abs(effective_sample_size(ranks)).min(initial=ranks[..., :1].size),
+    )
     diverged = int(draws["statistics"].get("diverging", np.zeros(1)).sum())
     return {"r_hat": r_hat, "ess": ess, "divergences": diverged, "converged": r_hat < 1.05 and ess >= 100}
 
@@ -95,10 +101,14 @@ def _diagnostics(draws: dict[str, Any]) -> dict[str, Any]:
 def _finished(job: Job, moments: Moments, draws: dict[str, Any]) -> Track:
     """The track with hyperparameters at their posterior means, which later forecasts and updates hold."""
     rows, track, scalars = len(job.problem), job.track, draws["scalars"]
-    means = {name: np.sqrt((x**2).mean((0, 1))) if name.endswith(".sd") else x.mean((0, 1)) for name, x in scalars.items()}
+    means = {
+        name: np.sqrt((x**2).mean((0, 1))) if name.endswith(".sd") else x.mean((0, 1)) for name, x in scalars.items()
+    }
     law = replace(track.law, **{name: means.pop(name) for name in ("scale", "skewness") if name in means})
     cov = moments.states_square[:rows] / (moments.count - 1)
-    smooth = trimmed(moments.paths | {"variance": moments.path_square / (moments.count - 1), "states": moments.states}, rows)
+    smooth = trimmed(
+        moments.paths | {"variance": moments.path_square / (moments.count - 1), "states": moments.states}, rows
+    )
     smooth |= {"mean": smooth.pop("path"), "states_cov": cov}
     if "scale_path" in smooth:
         law = replace(law, scale=smooth["scale_path"][-1])
@@ -113,12 +123,16 @@ def fit_mcmc(jobs: list[Job], held: bool = False) -> list[Track]:
     for job in jobs:
         check_work(len(job.problem), job.problem.layout.model.size, True)
     if freedom(jobs[0], held)[1]:
-        starts = fit_ep([job._replace(problem=replace(job.problem, options=replace(options, tolerance=0.1))) for job in jobs])
+        starts = fit_ep(
+            [job._replace(problem=replace(job.problem, options=replace(options, tolerance=0.1))) for job in jobs]
+        )
     else:
         starts = sequential.advance(jobs, [job.problem.series for job in jobs], smoothing=True)
     jobs = [job._replace(track=track) for job, track in zip(jobs, starts, strict=True)]
     sampler = GIBBS if options.likelihood in LOCATION else DISTURBANCES
-    runs = [(target, job.seed(chain)) for job in jobs for target in [build_target(job, held)] for chain in range(chains)]
+    runs = [
+        (target, job.seed(chain)) for job in jobs for target in [build_target(job, held)] for chain in range(chains)
+    ]
     states = placement.map(start_chain, runs, sampler=sampler)
 
     longest = max(len(target.y) for target, _ in runs)
@@ -129,8 +143,11 @@ def fit_mcmc(jobs: list[Job], held: bool = False) -> list[Track]:
     total = options.warmup + options.draws * options.thin
     edges = [*range(0, options.warmup, capacity), *range(options.warmup, total, capacity), total]
     with progress_bar(f"Sampling {chains} chains", total, options.progress) as tick:
-        for first, stop in zip(edges, edges[1:], strict=False):
-            tasks = [(target, state, seed, np.int32(first), np.int32(stop - first)) for (target, seed), state in zip(runs, states, strict=True)]
+        for first, stop in pairwise(edges):
+            tasks = [
+                (target, state, seed, np.int32(first), np.int32(stop - first))
+                for (target, seed), state in zip(runs, states, strict=True)
+            ]
             results = placement.map(run_chunk, tasks, sampler=sampler, capacity=capacity)
             states = [state for state, _, _ in results]
             for run, (_, chunk, rows) in enumerate(results if first >= options.warmup else ()):

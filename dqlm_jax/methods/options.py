@@ -137,12 +137,17 @@ class Options:
     def fixed_scale(self) -> bool:
         return isinstance(self.scale, float)
 
+    def with_size(self, size: Any) -> Options:
+        return replace(self, trials=size) if self.exposure is None else replace(self, exposure=size)
+
     def with_method(self, model: Model) -> Options:
         """These options with the method checked against the model, or chosen as the first that suits it."""
         methods = METHODS[self.likelihood]
         if self.method is not None:
             if self.method not in methods:
-                raise InputError(f"Likelihood {self.likelihood!r} works with method {_either(methods)}, not {self.method!r}.")
+                raise InputError(
+                    f"Likelihood {self.likelihood!r} works with method {_either(methods)}, not {self.method!r}."
+                )
             if reason := self._obstacle(self.method, model):
                 others = [method for method in methods if not self._obstacle(method, model)]
                 raise InputError(f"Method {self.method!r} {reason}." + (f" Use {_either(others)}." if others else ""))

@@ -35,7 +35,8 @@ def _kernel(
     smoothing: bool,
 ) -> tuple[Any, ...]:
     """`learned` gives the prior and unit of each sd that the particles carry; the system has 1 in its place."""
-    keys, template, owner = jax.random.split(chain_key(stream), 4), span.template, []
+    keys, template = jax.random.split(chain_key(stream), 4), span.template
+    owner: list[int] = []
     names = [name for block in template.blocks if (name := f"{block.name}.sd") in learned]
     for block in template.blocks:
         before = max(owner, default=-1) + 1
@@ -57,13 +58,22 @@ def _kernel(
     for name in names:
         own = cloud.particles["parameters"][:, at : (at := at + len(params[name]))]
         estimates[name] = jnp.sqrt((cloud.weights[:, None] * jnp.exp(2 * own)).sum(0))
-    return online, cloud_belief(cloud), cloud, estimates, sample_backwards(keys[3], space, kept, _PATHS) if smoothing else None
+    return (
+        online,
+        cloud_belief(cloud),
+        cloud,
+        estimates,
+        sample_backwards(keys[3], space, kept, _PATHS) if smoothing else None,
+    )
 
 
 def advance(jobs: list[Job], spans: list[Series], smoothing: bool = False) -> list[Track]:
     options = jobs[0].problem.options
     marginal = options.for_quantiles and options.algorithm in (None, "liu_west")
-    algorithm, count = "marginal" if marginal else options.algorithm or "bootstrap", options.particles or (1000 if marginal else 10_000)
+    algorithm, count = (
+        "marginal" if marginal else options.algorithm or "bootstrap",
+        options.particles or (1000 if marginal else 10_000),
+    )
     tasks = []
     for job, series in zip(jobs, spans, strict=True):
         problem, track = job.problem, job.track
@@ -72,7 +82,9 @@ def advance(jobs: list[Job], spans: list[Series], smoothing: bool = False) -> li
         found = problem.layout.hyperparameters()
         cloud = None if series.first == 0 else Cloud(track.carry["particles"], track.carry["weights"])
         learned = {name: (prior, found.units[name]) for name, prior in found.priors.items()}
-        tasks.append((job.seed(), problem.span(series), track.params, track.law, learned, cloud, np.int32(series.first)))
+        tasks.append(
+            (job.seed(), problem.span(series), track.params, track.law, learned, cloud, np.int32(series.first))
+        )
     results = options.placement.map(_kernel, tasks, algorithm=algorithm, count=count, smoothing=smoothing)
     tracks = []
     for job, series, (online, state, cloud, estimates, backward) in zip(jobs, spans, results, strict=True):
@@ -82,7 +94,11 @@ def advance(jobs: list[Job], spans: list[Series], smoothing: bool = False) -> li
             smooth = {"mean": paths.mean(1), "variance": paths.var(1), "states": states, "states_cov": cov}
             draws = {"paths": {"path": paths.T[None]}, "stride": 1}
         params, online = job.track.params | estimates, trimmed(online, rows)
-        tracks.append(replace(job.track, params=params, online=online, state=state, carry=cloud._asdict(), smooth=smooth, draws=draws))
+        tracks.append(
+            replace(
+                job.track, params=params, online=online, state=state, carry=cloud._asdict(), smooth=smooth, draws=draws
+            )
+        )
     return tracks
 
 

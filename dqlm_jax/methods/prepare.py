@@ -41,14 +41,14 @@ def _with_size_column(y: Any, X: Any, options: Options) -> tuple[Any, Options]:
     if size is None or isinstance(size, str):
         return X, options
     if np.ndim(size) == 0:
-        return X, replace(options, **{name: number(name, size, 0)})
+        return X, options.with_size(number(name, size, 0))
     given, values = as_series(y), as_series(size)
     if len(values) != len(given):
         raise InputError(f"{name} has {len(values)} values, and y has {len(given)}.")
     frame = pd.DataFrame(index=given.index) if X is None else as_frame(X)
     if len(frame) != len(given):
         raise InputError(f"X and y differ in length, so put {name} in X and pass its column name.")
-    return frame.assign(**{name: as_floats(values, name)}), replace(options, **{name: name})
+    return frame.assign(**{name: as_floats(values, name)}), options.with_size(name)
 
 
 def _automatic_columns(y: Any, X: Any, options: Options) -> tuple[str, ...]:
@@ -70,8 +70,8 @@ def _check_count(series: Series, y: np.ndarray, model: Model) -> None:
     count = int((~np.isnan(y)).sum())
     if count < needed:
         raise InputError(
-            f"{series.name} has {count} observed values, and this model of {model.size} states needs at least {needed}. "
-            "Give more data or a smaller model."
+            f"{series.name} has {count} observed values, and this model of {model.size} states needs at least "
+            f"{needed}. Give more data or a smaller model."
         )
 
 
@@ -91,7 +91,11 @@ def prepare(y: Any, model: Any, quantiles: Any, X: Any, options: Options) -> Pro
     series, options = read_series(y, model, X, options)
     columns = {name: values for name, values in series.columns.items() if name != size_setting(options)}
     series = with_size(series, options)
-    check_work(len(series), chosen.size, options.method in (*SAMPLERS, "particle") or options.dtype == "float32" or any(p.accumulates for p in chosen))
+    check_work(
+        len(series),
+        chosen.size,
+        options.method in (*SAMPLERS, "particle") or options.dtype == "float32" or any(p.accumulates for p in chosen),
+    )
     power = {"log": 0.0, "boxcox": 1.0}.get(options.transform, options.transform)
     check_support(series, options, power)
     _check_count(series, series.y, chosen)
@@ -103,8 +107,14 @@ def prepare(y: Any, model: Any, quantiles: Any, X: Any, options: Options) -> Pro
     start, spread = location_and_spread(values)
     if model is None:
         periods = series.calendar.periods if series.calendar.dated and series.calendar.kind != "rows" else None
-        chosen = without_shared_harmonics(automatic_model((values - start) / spread, periods, columns, options.for_quantiles))
-    chosen = Model(tuple(part.started(values if located else np.exp(values)) if isinstance(part, Growth) else part for part in chosen))
+        chosen = without_shared_harmonics(
+            automatic_model((values - start) / spread, periods, columns, options.for_quantiles)
+        )
+    chosen = Model(
+        tuple(
+            part.started(values if located else np.exp(values)) if isinstance(part, Growth) else part for part in chosen
+        )
+    )
     options = options.with_method(chosen)
 
     layout = Layout(chosen, 0.0, spread if located else 1.0)
@@ -128,7 +138,9 @@ def prepare(y: Any, model: Any, quantiles: Any, X: Any, options: Options) -> Pro
     problem = Problem(series, layout, prior, options, levels, power)
     for event in options.interventions:
         if series.position(event.time) < 0:
-            raise InputError(f"The intervention at {event.time} is before the series, which begins at {show(series.time[0])}.")
+            raise InputError(
+                f"The intervention at {event.time} is before the series, which begins at {show(series.time[0])}."
+            )
     _check_count(series, problem.y, layout.model)
     if options.for_quantiles and layout.hyperparameters().open and layout.level is not None and not layout.nonlinear:
         return replace(problem, prior=informed_prior(problem))

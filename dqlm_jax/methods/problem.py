@@ -80,7 +80,9 @@ def check_support(series: Series, options: Options, power: float | None) -> None
     rules: list[tuple[Any, Any, str]] = []
     if SIZE in series.columns:
         valid = (size > 0) if kind == "poisson" else (size >= 1) & (size % 1 == 0)
-        rules.append((size, valid, "exposure must be positive" if kind == "poisson" else "trials must be whole and positive"))
+        rules.append(
+            (size, valid, "exposure must be positive" if kind == "poisson" else "trials must be whole and positive")
+        )
     if kind in ("poisson", "negative_binomial"):
         rules.append((y, count, f"likelihood {kind!r} takes counts 0, 1, 2, ..."))
     elif kind == "binomial":
@@ -93,7 +95,9 @@ def check_support(series: Series, options: Options, power: float | None) -> None
     elif kind == "gamma":
         rules.append((y, y > 0, "likelihood 'gamma' takes positive values"))
     elif power is not None:
-        rules.append((y, (y > 0) | ((y == 0) & (power > 0)), "the transform takes positive values (a power above 0 takes 0 too)"))
+        rules.append(
+            (y, (y > 0) | ((y == 0) & (power > 0)), "the transform takes positive values (a power above 0 takes 0 too)")
+        )
     for values, valid, rule in rules:
         bad = ~valid & ~np.isnan(y)
         if bad.any():
@@ -165,7 +169,9 @@ class Problem:
                 template.inflation[row] /= event.discount  # type: ignore[index]
             if event.shift is not None:
                 template.drift[row] += self.shift_of(event)  # type: ignore[index]
-        return Span(template, pad_rows(self.standardised(series), rows, np.nan), pad_rows(self.sizes(series), rows, 1.0))
+        return Span(
+            template, pad_rows(self.standardised(series), rows, np.nan), pad_rows(self.sizes(series), rows, 1.0)
+        )
 
     def shift_of(self, event: Any) -> np.ndarray:
         shift, size = np.asarray(event.shift, float), self.layout.model.size
@@ -197,13 +203,18 @@ class Problem:
         check_support(later, self.options, self.power)
         if self.memory is None:
             return later
-        return replace(later, columns=later.columns | self.memory.extend(self.series.columns, self.standardised(later), later.first))
+        return replace(
+            later,
+            columns=later.columns | self.memory.extend(self.series.columns, self.standardised(later), later.first),
+        )
 
     def future(self, steps: int, X: Any) -> Series:
         return self.completed(future_series(self.series, steps, X, needs_of(self.layout.model, self.options)))
 
     def later(self, y: Any, X: Any) -> Series | None:
-        later = y if isinstance(y, Series) else later_series(self.series, y, X, needs_of(self.layout.model, self.options))
+        later = (
+            y if isinstance(y, Series) else later_series(self.series, y, X, needs_of(self.layout.model, self.options))
+        )
         return None if later is None else self.completed(later)
 
 

@@ -39,7 +39,9 @@ def _record(filtered: Filtered, space: StateSpace) -> dict[str, Any]:
     return site_record(smooth(filtered), matching_site(f, q, g, h), space, filtered.space)
 
 
-def _moment_filter(span: Span, params: Params, law: Any, watch: Any, start: Any, carry: Any, *, smoothing: bool) -> Result:
+def _moment_filter(
+    span: Span, params: Params, law: Any, watch: Any, start: Any, carry: Any, *, smoothing: bool
+) -> Result:
     space = assemble(span.template, params)
     watch = watch and watch._replace(**carry.get("watch", {}))
     filtered = assimilate(space, replace(law, **carry.get("law", {})), span.y, span.size, start, watch)
@@ -48,18 +50,28 @@ def _moment_filter(span: Span, params: Params, law: Any, watch: Any, start: Any,
     return _online(filtered.outputs), filtered.last, carry, _record(filtered, space) if smoothing else None
 
 
-def _bayes_linear(span: Span, params: Params, law: Any, latent: Array, start: Any, carry: Any, *, smoothing: bool) -> Result:
+def _bayes_linear(
+    span: Span, params: Params, law: Any, latent: Array, start: Any, carry: Any, *, smoothing: bool
+) -> Result:
     space = assemble(span.template, params)
     filtered = bayes_linear(space, law, span.y, span.size, latent, None if start is None else Belief(**carry["joint"]))
     predictive, last, (y, seen) = filtered.outputs, filtered.last, fill_missing(span.y)
-    online = predictive._asdict() | {"log_density": jnp.where(seen, predictive.log_density(y), 0), "pit": predictive.cdf(y)}
+    online = predictive._asdict() | {
+        "log_density": jnp.where(seen, predictive.log_density(y), 0),
+        "pit": predictive.cdf(y),
+    }
     record = None
     if smoothing:
         F, (mean, cov) = jnp.broadcast_to(space.F, (len(y), space.size)), smooth_states(filtered)
         variance = (F[:, :, None] * cov[:, :-1, :-1] * F[:, None, :]).sum((1, 2))
         record = _record(filtered, space) | {"mean": (F * mean[:, :-1]).sum(1), "variance": variance}
         record = {name: part for name, part in record.items() if not name.startswith("cavity")}
-    return online, Belief(last.m[:-1], last.C[:-1, :-1], last.noise[:-1, :-1], last.hold), {"joint": last._asdict()}, record
+    return (
+        online,
+        Belief(last.m[:-1], last.C[:-1, :-1], last.noise[:-1, :-1], last.hold),
+        {"joint": last._asdict()},
+        record,
+    )
 
 
 def _multiprocess(span: Span, params: Params, law: Any, _: None, start: Any, carry: Any, *, smoothing: bool) -> Result:
@@ -124,11 +136,18 @@ def with_estimated_law(jobs: list[Job]) -> list[Job]:
     if not options.for_quantiles or not freedom(jobs[0], False).any():
         return jobs
     if options.method == "bayes_linear":
-        tasks = [(job.problem.whole, job.track.params, job.track.law, _kernel(job)[1], scale_priors(job)) for job in jobs]
-        laws = [replace(job.track.law, scale=s) for job, s in zip(jobs, options.placement.map(_map_scale, tasks), strict=True)]
+        tasks = [
+            (job.problem.whole, job.track.params, job.track.law, _kernel(job)[1], scale_priors(job)) for job in jobs
+        ]
+        laws = [
+            replace(job.track.law, scale=s)
+            for job, s in zip(jobs, options.placement.map(_map_scale, tasks), strict=True)
+        ]
         return [job._replace(track=replace(job.track, law=law)) for job, law in zip(jobs, laws, strict=True)]
     return [
-        job._replace(track=replace(job.track, law=track.law, info=job.track.info | {"converged": track.info["converged"]}))
+        job._replace(
+            track=replace(job.track, law=track.law, info=job.track.info | {"converged": track.info["converged"]})
+        )
         for job, track in zip(jobs, fit_ep(jobs), strict=True)
     ]
 

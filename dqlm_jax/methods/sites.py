@@ -85,7 +85,11 @@ def state_moments(jobs: list[Job]) -> list[tuple[np.ndarray, np.ndarray]]:
 def path_draws(jobs: list[Job], draws: int, seed: int) -> np.ndarray:
     """Draws of each job's signal, shape (job, draw, T)."""
     problem, batch = jobs[0].problem, 100
-    tasks = [(np.array([seed, job.stream, k], np.uint32), *_posterior(job)) for job in jobs for k in range(-(-draws // batch))]
+    tasks = [
+        (np.array([seed, job.stream, k], np.uint32), *_posterior(job))
+        for job in jobs
+        for k in range(-(-draws // batch))
+    ]
     paths = np.stack(problem.options.placement.map(_paths, tasks, draws=batch))
     return paths.reshape(len(jobs), -1, paths.shape[-1])[:, :draws, : len(problem)]
 

@@ -82,7 +82,9 @@ def _classical_law(problem: Problem, scale: float) -> Any:
         # The law is in the data's units, so the scale absorbs the spread raised to the power.
         origin, power = -layout.centre / layout.spread, options.variance_power
         level = np.nanmean(np.abs(tame(problem.y) - origin)) + 1e-4
-        return Normal(scale * (layout.spread if options.fixed_scale else 1 / level) ** (power / 2), power=power, origin=origin)
+        return Normal(
+            scale * (layout.spread if options.fixed_scale else 1 / level) ** (power / 2), power=power, origin=origin
+        )
     if options.likelihood == "student":
         return Student(scale, options.df or 4.0)
     guess = float(np.clip(1 / scale**2 + 0.5, 0.5, 1e4 if options.likelihood == "gamma" else 30))
@@ -97,7 +99,9 @@ def _skewness(problem: Problem, quantile: float) -> float | None:
     if value:
         low, high = options.placement.run(exal.bounds, quantile)
         if not low < value < high:
-            raise InputError(f"At quantile {quantile:g} the skewness must lie in ({low:.4g}, {high:.4g}); got {value:g}.")
+            raise InputError(
+                f"At quantile {quantile:g} the skewness must lie in ({low:.4g}, {high:.4g}); got {value:g}."
+            )
     return value
 
 
@@ -105,7 +109,11 @@ def start(problem: Problem) -> list[Job]:
     """One job a quantile, or one in all for a classical family, at first guesses."""
     options, found = problem.options, problem.layout.hyperparameters()
     given = options.scale / problem.layout.spread if options.fixed_scale else None
-    law_known = given is not None or options.shape is not None or options.likelihood in ("poisson", "binomial", "pareto", "beta")
+    law_known = (
+        given is not None
+        or options.shape is not None
+        or options.likelihood in ("poisson", "binomial", "pareto", "beta")
+    )
     settled = law_known and not found.open and not found.priors
     pilot = Pilot(np.zeros(2), 1.0, 1.0, 1.0) if settled else first_look(problem)
     count, jobs = int((~np.isnan(problem.y)).sum()), []
@@ -117,7 +125,9 @@ def start(problem: Problem) -> list[Job]:
             law = QuantileLaw(quantile, given or pilot.scale(quantile), _skewness(problem, quantile))
             floor = pilot.floor(quantile)
         params = found.given | ({} if settled else _guesses(problem, found, pilot, drift, count))
-        jobs.append(Job(problem, Track(params, law, {"floor": floor, "first_scale": getattr(law, "scale", 1.0)}), stream))
+        jobs.append(
+            Job(problem, Track(params, law, {"floor": floor, "first_scale": getattr(law, "scale", 1.0)}), stream)
+        )
     return jobs
 
 
@@ -138,7 +148,13 @@ def scored(problem: Problem, horizon: int) -> np.ndarray:
 
 def _unconstrained(key: str, value: np.ndarray) -> np.ndarray:
     name = key.rpartition(".")[2]
-    return np.log(value / (1 - value)) if name in ("discount", "decay") else np.arctanh(value) if name == "coefficients" else np.log(value)
+    return (
+        np.log(value / (1 - value))
+        if name in ("discount", "decay")
+        else np.arctanh(value)
+        if name == "coefficients"
+        else np.log(value)
+    )
 
 
 def _objective(job: Job, span: Span | None) -> Any:
@@ -155,7 +171,10 @@ def _objective(job: Job, span: Span | None) -> Any:
         elif not options.fixed_scale:
             floor = track.info["floor"]
     free |= {f".{name}": np.log(getattr(law, name)) for name in free_in_law(job)}
-    width = {key: 1.0 if options.for_quantiles and _is_measured(problem, key) else 2.0 if options.for_quantiles else 4.0 for key in free}
+    width = {
+        key: 1.0 if options.for_quantiles and _is_measured(problem, key) else 2.0 if options.for_quantiles else 4.0
+        for key in free
+    }
     given = {key: value for key, value in track.params.items() if key not in free}
     rows = pad_rows(scored(problem, horizon), len(span.y), False)
     rows = rows if span.y.ndim == 1 else rows[:, None] & ~np.isnan(span.y)
@@ -176,7 +195,9 @@ def free_in_law(job: Job) -> list[str]:
     options, law = job.problem.options, job.track.law
     if options.for_quantiles:
         return []
-    return ["scale"] * (hasattr(law, "scale") and not options.fixed_scale) + ["shape"] * (hasattr(law, "shape") and not options.shape)
+    return ["scale"] * (hasattr(law, "scale") and not options.fixed_scale) + ["shape"] * (
+        hasattr(law, "shape") and not options.shape
+    )
 
 
 def tune(jobs: list[Job], span: Span | None = None) -> list[Job]:
@@ -198,14 +219,20 @@ def tune(jobs: list[Job], span: Span | None = None) -> list[Job]:
             if not scored(jobs[i].problem, horizon).any():
                 raise InputError(f"Tuning {horizon} steps ahead needs more than {horizon} observations.")
         tasks = [(_objective(jobs[i], span), steps) for i in members]
-        results = options.placement.map(gradient.tune, tasks, horizon=horizon if options.for_quantiles else None, engine=engine)
+        results = options.placement.map(
+            gradient.tune, tasks, horizon=horizon if options.for_quantiles else None, engine=engine
+        )
         for i, (params, law, descent) in zip(members, results, strict=True):
             track = jobs[i].track
             if options.for_quantiles:
                 law = track.law if options.fixed_scale else replace(track.law, scale=law.scale)
                 # A trend that happened to hold still must stay able to move: the filter's steps are bounded,
                 # so too little noise costs far more later than it saves now.
-                params |= {key: np.maximum(params[key], 0.6 * track.params[key]) for key in params if _is_measured(jobs[i].problem, key)}
+                params |= {
+                    key: np.maximum(params[key], 0.6 * track.params[key])
+                    for key in params
+                    if _is_measured(jobs[i].problem, key)
+                }
             info = track.info | {"tuned": np.isfinite(descent.loss), "rejected_steps": descent.rejected}
             jobs[i] = jobs[i]._replace(track=replace(track, params=params, law=law, info=info))
     return jobs

@@ -115,7 +115,7 @@ class Component:
         return Model((self,)).__radd__(other)
 
     def __repr__(self) -> str:
-        fields = sorted(dataclasses.fields(self), key=lambda field: field.kw_only)
+        fields = sorted(dataclasses.fields(self), key=lambda field: bool(field.kw_only))
         shown = [
             (f"{field.name}=" if field.kw_only or index else "") + _brief(value)
             for index, field in enumerate(fields)
@@ -214,7 +214,9 @@ class Model:
     def names(self) -> list[str]:
         """A distinct name for each component."""
         wanted = [component.name or component.label for component in self]
-        return [name if name not in wanted[:i] else f"{name}_{wanted[: i + 1].count(name)}" for i, name in enumerate(wanted)]
+        return [
+            name if name not in wanted[:i] else f"{name}_{wanted[: i + 1].count(name)}" for i, name in enumerate(wanted)
+        ]
 
     @property
     def inputs(self) -> tuple[str, ...]:

@@ -16,7 +16,8 @@ from dqlm_jax.model.nonlinear import Growth, Nonlinear
 from dqlm_jax.model.seasonal import Seasonal
 
 KINDS: dict[str, type[Component]] = {
-    kind.__name__.lower(): kind for kind in (Trend, Seasonal, Regression, Autoregressive, Transfer, Custom, Memory, Growth, Nonlinear)
+    kind.__name__.lower(): kind
+    for kind in (Trend, Seasonal, Regression, Autoregressive, Transfer, Custom, Memory, Growth, Nonlinear)
 }
 _PRIORS = {
     "Beta": ("concentration1", "concentration0"),
@@ -58,7 +59,9 @@ def describe_prior(prior: Any) -> dict[str, Any]:
     if name not in _PRIORS:
         return {"prior": name, "unsaved": list(prior.event_shape)}
     values = {key: getattr(prior if key in ("low", "high") else base, key, None) for key in _PRIORS[name]}
-    return {"prior": name} | {key: np.asarray(value, float).tolist() for key, value in values.items() if value is not None}
+    return {"prior": name} | {
+        key: np.asarray(value, float).tolist() for key, value in values.items() if value is not None
+    }
 
 
 def build_prior(description: dict[str, Any]) -> Any:
@@ -81,17 +84,31 @@ def positional_names(role: str, name: str) -> list[str]:
     """The arguments that a "kind" of component, or a "prior", takes by position."""
     if role == "prior":
         return list(_PRIORS[choice("prior", name, _PRIORS)])
-    return [field.name for field in dataclasses.fields(KINDS[choice("component kind", name.lower(), KINDS)]) if not field.kw_only]
+    return [
+        field.name
+        for field in dataclasses.fields(KINDS[choice("component kind", name.lower(), KINDS)])
+        if not field.kw_only
+    ]
 
 
 def describe(model: Model) -> list[dict[str, Any]]:
     def plain(value: Any) -> Any:
-        return describe_prior(value) if is_prior(value) else getattr(value, "__name__", "function") if callable(value) else value
+        return (
+            describe_prior(value)
+            if is_prior(value)
+            else getattr(value, "__name__", "function")
+            if callable(value)
+            else value
+        )
 
     kinds = {kind: name for name, kind in KINDS.items()}
     return [
         {"kind": next(kinds[base] for base in type(part).__mro__ if base in kinds)}
-        | {field.name: plain(value) for field in dataclasses.fields(part) if (value := getattr(part, field.name)) is not None}
+        | {
+            field.name: plain(value)
+            for field in dataclasses.fields(part)
+            if (value := getattr(part, field.name)) is not None
+        }
         for part in model
     ]
 
@@ -110,9 +127,13 @@ def build(descriptions: list[dict[str, Any]], donor: Model | None = None) -> Mod
                 values[key] = build_prior(value)
         if kind is Nonlinear:
             if (source := next(donors, None)) is None:
-                raise InputError("A file holds no functions: give the Nonlinear component again, as in dq.load(path, model=...).")
+                raise InputError(
+                    "A file holds no functions: give the Nonlinear component again, as in dq.load(path, model=...)."
+                )
             values |= {"evolve": source.evolve, "observe": source.observe}
-        if lacking := [name for name, field in fields.items() if field.default is dataclasses.MISSING and name not in values]:
+        if lacking := [
+            name for name, field in fields.items() if field.default is dataclasses.MISSING and name not in values
+        ]:
             raise InputError(f"A {kind.__name__} needs {' and '.join(lacking)}.")
         parts.append(kind(**values))
     return Model(tuple(parts))

@@ -180,7 +180,11 @@ class Layout:
                 variance = sd @ sd.T if sd.ndim == 2 else sd**2
                 add("variance", _covariance(variance, part.noise_shape()), np.outer(unit, unit))
             if part.structure and not part.bend:
-                add(part.structure, getattr(part, part.structure), np.ones(() if part.structure == "decay" else part.size))
+                add(
+                    part.structure,
+                    getattr(part, part.structure),
+                    np.ones(() if part.structure == "decay" else part.size),
+                )
             if part.tail_df is not None:
                 add("tail_df", part.tail_df, np.ones(()))
             if getattr(part, "shrinkage", None):
@@ -216,7 +220,9 @@ class Layout:
         xp, lead = _library(Fs), max((F.shape[:-1] for F in Fs), key=len)
         inputs = None
         if self.nonlinear:
-            each = (stack_columns(columns, p.inputs) if p.bend and p.inputs else np.zeros((steps, 0)) for p in self.model)
+            each = (
+                stack_columns(columns, p.inputs) if p.bend and p.inputs else np.zeros((steps, 0)) for p in self.model
+            )
             inputs = (self.spread, tuple(pad_rows(x, total) for x in each))
         return Template(
             xp.concatenate([xp.broadcast_to(F, (*lead, F.shape[-1])) for F in Fs], axis=-1),

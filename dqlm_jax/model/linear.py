@@ -214,7 +214,8 @@ class Custom(Component):
         F, G = F.reshape(1) if F.ndim == 0 else F, G.reshape(1, 1) if G.size == 1 else G
         if F.ndim > 2 or G.ndim > 3 or G.shape[-2:] != (F.shape[-1],) * 2:
             raise InputError(
-                f"Custom needs F of shape (p,) or (T, p) and G of shape (p, p) or (T, p, p); got {F.shape} and {G.shape}."
+                f"Custom needs F of shape (p,) or (T, p) and G of shape (p, p) or (T, p, p); "
+                f"got {F.shape} and {G.shape}."
             )
         self._set(F=F, G=G)
         super().__post_init__()

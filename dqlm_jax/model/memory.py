@@ -56,14 +56,18 @@ class Memory(Component):
     @property
     def _constants(self) -> dict[str, Any]:
         if self.recall is None:
-            raise InputError("Memory builds its regressors inside dq.fit. Elsewhere, use a Regression on lagged values.")
+            raise InputError(
+                "Memory builds its regressors inside dq.fit. Elsewhere, use a Regression on lagged values."
+            )
         return self.recall
 
     def matrices(self, columns: Columns) -> tuple[Array, Array]:
         return stack_columns(columns, self.inputs), np.eye(self.size)
 
     def typical(self, columns: Columns) -> np.ndarray:
-        return np.array([1 / max(self._constants["anomaly"], self._constants["error"])] * self.mean + [1.0] * self.volatility)
+        return np.array(
+            [1 / max(self._constants["anomaly"], self._constants["error"])] * self.mean + [1.0] * self.volatility
+        )
 
     def default_prior(self, columns: Columns, magnitude: float) -> tuple[np.ndarray, np.ndarray]:
         sds = [0.5] * self.mean + [2 * self._constants["error"]] * self.volatility
@@ -96,7 +100,9 @@ class Memory(Component):
         """
         c = self._constants
         phi, typical, decay, share, limit = np.asarray(c["lags"])[::-1], c["error"], c["decay"], c["share"], c["limit"]
-        anomaly = y - baseline_design(first + np.arange(len(y)), np.asarray(c["frequencies"])) @ np.asarray(c["baseline"])
+        anomaly = y - baseline_design(first + np.arange(len(y)), np.asarray(c["frequencies"])) @ np.asarray(
+            c["baseline"]
+        )
         order = len(phi)
         values = np.zeros(order + len(y))
         error, stale = typical, _RESPONSES

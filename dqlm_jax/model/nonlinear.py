@@ -107,7 +107,7 @@ class Growth(Component):
     def groups(self) -> np.ndarray:
         return np.array([0, -1, -1])
 
-    typical = Nonlinear.typical  # type: ignore[assignment]
+    typical = Nonlinear.typical
 
     def started(self, y: np.ndarray) -> Growth:
         """This component with any missing prior taken from `y`."""

@@ -116,7 +116,7 @@ def without_shared_harmonics(model: Model) -> Model:
         taken.update(keys.values())
         if season.form == "fourier" and len(kept) < len(keys):
             states = [s for k, at in season.waves() if k in kept for s in range(at.start, at.stop)]
-            sized = {
+            sized: dict[str, Any] = {
                 name: np.asarray(value)[np.ix_(*[states] * np.ndim(value))]
                 for name in ("variance", "sd", "prior_mean", "prior_cov")
                 if isinstance(value := getattr(season, name), list | tuple | np.ndarray) and np.ndim(value)

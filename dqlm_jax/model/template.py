@@ -66,7 +66,8 @@ class Template:
 def block_noise(template: Template, block: Block, params: Params) -> Array:
     """The block's explicit evolution variance; for a Student-t evolution, its scale matrix."""
     shape = template.noise_shape[block.at, block.at]
-    variance, sd = params.get(f"{block.name}.variance"), params.get(f"{block.name}.sd")
+    variance: Array = params.get(f"{block.name}.variance")
+    sd: Array = params.get(f"{block.name}.sd")
     if variance is not None and variance.ndim == 2:
         return variance
     if variance is None and sd is None:
@@ -78,7 +79,9 @@ def block_noise(template: Template, block: Block, params: Params) -> Array:
 
 def _placed(part: Array, block: Block, size: int) -> Array:
     """A block's first row or whole matrix, within zeros of the model's size."""
-    return jnp.pad(part, ((block.start, size - block.start - part.shape[0]), (block.start, size - block.start - part.shape[1])))
+    return jnp.pad(
+        part, ((block.start, size - block.start - part.shape[0]), (block.start, size - block.start - part.shape[1]))
+    )
 
 
 def assemble(template: Template, params: Params, weight: Array | None = None) -> StateSpace:

@@ -42,7 +42,10 @@ class LatticeField:
             weight=jnp.broadcast_to(later, self.shape),
             bands=(0,),
         )
-        data, links = jnp.where(seen, 1 / jnp.asarray(scale, dtype) ** 2, 0), jnp.full((rows, width - 1), self.precision, dtype)
+        data, links = (
+            jnp.where(seen, 1 / jnp.asarray(scale, dtype) ** 2, 0),
+            jnp.full((rows, width - 1), self.precision, dtype),
+        )
         precision = jnp.concatenate([data, links, jnp.broadcast_to(later * self.ridge, self.shape)], axis=1)
         sites = Sites(precision, jnp.pad(data * y, ((0, 0), (0, 2 * width - 1))))
         return filter_sites(space, sites), sites
@@ -58,7 +61,9 @@ class LatticeField:
 
     def log_likelihood(self, y: Array, scale: Array = 1.0) -> Array:
         """Of the data with the field integrated out: that of all observations, less that of the pseudo ones alone."""
-        return gaussian_log_likelihood(self._filter(y, scale)[0].trace) - gaussian_log_likelihood(self._filter(None, scale)[0].trace)
+        return gaussian_log_likelihood(self._filter(y, scale)[0].trace) - gaussian_log_likelihood(
+            self._filter(None, scale)[0].trace
+        )
 
     def log_prob(self, field: Array) -> Array:
         """The normalised log density of a field."""
@@ -66,4 +71,6 @@ class LatticeField:
         rough = (jnp.diff(field, axis=0) ** 2).sum() + (jnp.diff(field, axis=1) ** 2).sum()
         links = rows * (width - 1) + (rows - 1) * width
         constant = links * jnp.log(self.precision / (2 * jnp.pi)) + rows * width * jnp.log(self.ridge / (2 * jnp.pi))
-        return 0.5 * (constant - self.precision * rough - self.ridge * (field**2).sum()) - gaussian_log_likelihood(filtered.trace)
+        return 0.5 * (constant - self.precision * rough - self.ridge * (field**2).sum()) - gaussian_log_likelihood(
+            filtered.trace
+        )

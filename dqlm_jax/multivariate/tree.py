@@ -21,7 +21,12 @@ class TreePosterior(NamedTuple):
 
 
 def _levels(parents: np.ndarray) -> list[np.ndarray]:
-    if parents.ndim != 1 or parents.dtype.kind not in "iu" or not len(parents) or (parents >= np.arange(len(parents))).any():
+    if (
+        parents.ndim != 1
+        or parents.dtype.kind not in "iu"
+        or not len(parents)
+        or (parents >= np.arange(len(parents))).any()
+    ):
         raise InputError("parents gives each node's parent, which must come before it, or -1 for a root.")
     depth = np.zeros(len(parents), int)
     for node, parent in enumerate(parents):
@@ -30,7 +35,15 @@ def _levels(parents: np.ndarray) -> list[np.ndarray]:
 
 
 def smooth_tree(
-    parents: Any, y: Array, *, V: Array, W: Array, F: Array = 1.0, G: Array = 1.0, prior_mean: Array = 0.0, prior_cov: Array = 1e4
+    parents: Any,
+    y: Array,
+    *,
+    V: Array,
+    W: Array,
+    F: Array = 1.0,
+    G: Array = 1.0,
+    prior_mean: Array = 0.0,
+    prior_cov: Array = 1e4,
 ) -> TreePosterior:
     """The posterior of `θ_i = G_i θ_parent + N(0, W_i)` given `y_i = F_i' θ_i + N(0, V_i)`, with NaN for missing.
 

@@ -54,18 +54,23 @@ class PanelFit:
 
     def __repr__(self) -> str:
         where = f", in {self._store.folder}" if self._store.folder else ""
-        return f"Panel of {self.count:,} series: {len(self.failures):,} failed, {self.reused:,} reused from an earlier run{where}"
+        outcome = f"{len(self.failures):,} failed, {self.reused:,} reused from an earlier run"
+        return f"Panel of {self.count:,} series: {outcome}{where}"
 
     def _gather(self, kind: str) -> Any:
         table = self._store.gather(kind, self._parts)
         if table is None and kind == "failures":
             return pd.DataFrame(columns=[getattr(self._store, "key", "series"), "error"])
         if table is None:
-            raise InputError("There is no forecast: pass horizon." if kind == "forecast" else "No series was fitted. See `failures`.")
+            raise InputError(
+                "There is no forecast: pass horizon." if kind == "forecast" else "No series was fitted. See `failures`."
+            )
         if self._order is None:
             return table
         rank = self._order.get_indexer(table.iloc[:, 0])
-        return table if (np.diff(rank) >= 0).all() else table.iloc[np.argsort(rank, kind="stable")].reset_index(drop=True)
+        return (
+            table if (np.diff(rank) >= 0).all() else table.iloc[np.argsort(rank, kind="stable")].reset_index(drop=True)
+        )
 
     def smoothed(self) -> Any:
         return self._gather("smoothed")
@@ -86,7 +91,10 @@ def _capacity(plan: Plan, memory: Any, chunk_size: int | None) -> Capacity:
     match = re.fullmatch(r"(?i)\s*(\d+(?:\.\d+)?)\s*([kmgt]?)i?b?\s*", str(memory))
     if match is None:
         raise InputError(f"memory is a number of bytes or a size such as '500MB'; got {memory!r}.")
-    budget, states = float(match[1]) * 1000 ** " kmgt".index(match[2].lower() or " "), plan.model.size if plan.model else 16
+    budget, states = (
+        float(match[1]) * 1000 ** " kmgt".index(match[2].lower() or " "),
+        plan.model.size if plan.model else 16,
+    )
     values = 40 + 4 * states  # what a series keeps for each step and quantile, with its tables
     if plan.options.method in (*SAMPLERS, "particle") or plan.options.batching == "vmap":
         values += 4 * states**2 + (plan.options.method in SAMPLERS) * 2 * plan.options.chains * plan.options.draws
@@ -105,8 +113,10 @@ def _digest(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts, default=plain, sort_keys=True).encode()).hexdigest()
 
 
-def _run_chunk(index: int, chunk: Chunk, values: Any, plan: Plan, store: Store, settings: str) -> tuple[int, dict[str, Any], int, bool]:
-    """`values` are a lazy chunk's, once Dask has computed them. Returns the part, its size and whether it was reused."""
+def _run_chunk(
+    index: int, chunk: Chunk, values: Any, plan: Plan, store: Store, settings: str
+) -> tuple[int, dict[str, Any], int, bool]:
+    """`values` are a lazy chunk's, computed by Dask. Returns the index, the part, its size and if it was reused."""
     if isinstance(chunk, WideChunk):
         chunk = replace(chunk, values=np.asarray(chunk.values if values is None else values))
     if store.folder is None:
@@ -135,7 +145,9 @@ def _on_cluster(client: Any, source: Source, *shared: Any) -> Iterator[Any]:
         return client.compute(dask.delayed(_run_chunk, pure=False)(index, next(opaque), values, *opaque))
 
     waiting = iter(range(len(source.chunks)))
-    running = distributed.as_completed([submit(i) for i in itertools.islice(waiting, 2 * max(len(client.nthreads()), 1))])
+    running = distributed.as_completed(
+        [submit(i) for i in itertools.islice(waiting, 2 * max(len(client.nthreads()), 1))]
+    )
     for future in running:
         yield future.result()
         future.release()
@@ -157,18 +169,25 @@ def _store(source: Source, plan: Plan, key: str, out: PathLike | None, format: s
     if folder is not None and folder.is_file():
         raise InputError(f"{folder} is a file, and out must be a folder.")
     if source.cube is None:
-        format = choice("format for a table", format or ("parquet" if find_spec("pyarrow") else "csv"), ("parquet", "csv"))
+        format = choice(
+            "format for a table", format or ("parquet" if find_spec("pyarrow") else "csv"), ("parquet", "csv")
+        )
         if folder is not None and format == "parquet":
             require("pyarrow", "parquet")
         return TableStore(key, plan.quantiles, folder, format)
     choice("format for a cube", format or "zarr", ("zarr",))
     index = source.cube.get_index(source.cube.dims[0])
     calendar = build_series(pd.Series(0.0, index), None, None, plan.options.equal_steps)
-    times = {"smoothed": calendar.time} | ({"forecast": future_series(calendar, plan.horizon, None, {}).time} if plan.horizon else {})
+    times = {"smoothed": calendar.time} | (
+        {"forecast": future_series(calendar, plan.horizon, None, {}).time} if plan.horizon else {}
+    )
     store = CubeStore(cube_skeletons(source.cube, plan.quantiles, times), source.cube.dims[1:], folder)
     if folder is not None and source.block is not None:
         require("zarr", "zarr")
-        store.create(source.block, _digest(source.block, plan.quantiles, times, [source.cube.get_index(dim) for dim in store.space]))
+        store.create(
+            source.block,
+            _digest(source.block, plan.quantiles, times, [source.cube.get_index(dim) for dim in store.space]),
+        )
     return store
 
 
@@ -211,15 +230,31 @@ def fit_panel(
     if model is not None:
         settings = settings.with_method(model)
     shared = [None if table is None else as_frame(table) for table in (X, future)]
-    plan = Plan(model, check_quantiles(quantiles, settings), whole("horizon", horizon, 0), *shared, replace(settings, progress=False))
+    plan = Plan(
+        model,
+        check_quantiles(quantiles, settings),
+        whole("horizon", horizon, 0),
+        shared[0],
+        shared[1],
+        replace(settings, progress=False),
+    )
     inputs = list(needs_of(model or Model(()), settings))
-    source = open_source(data, id_column, time_column, value_column, inputs, future, _capacity(plan, memory, chunk_size))
+    source = open_source(
+        data, id_column, time_column, value_column, inputs, future, _capacity(plan, memory, chunk_size)
+    )
     if not source.count:
         raise InputError("The panel has no series.")
     if shared[1] is not None and (id_column or "unique_id") in shared[1]:
         plan = replace(plan, future=None)
     store = _store(source, plan, id_column or "unique_id", out, format)
-    what = (model and description.describe(model), plan.quantiles, horizon, plan.X, plan.future, describe_options(settings))
+    what = (
+        model and description.describe(model),
+        plan.quantiles,
+        horizon,
+        plan.X,
+        plan.future,
+        describe_options(settings),
+    )
     arguments = (plan, store, _digest(__version__, getattr(store, "format", None), *what))
     if client := client or _default_client(source):
         results = _on_cluster(client, source, *arguments)
@@ -234,7 +269,10 @@ def fit_panel(
         Marks(store.folder).prune(len(parts))
     result = PanelFit(store, parts, source.order, source.count, reused)
     if len(failures := result.failures):
-        warn(f"{len(failures):,} of {source.count:,} series failed; see `failures`. The first: {failures['error'].iloc[0]}")
+        warn(
+            f"{len(failures):,} of {source.count:,} series failed; see `failures`. "
+            f"The first: {failures['error'].iloc[0]}"
+        )
     if len(failures) < source.count and (unsure := int((result.summary()["converged"] == 0).sum())):
         warn(f"{unsure:,} fits did not converge; see `converged` in the summary.")
     return result

@@ -6,6 +6,7 @@ import hashlib
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,7 +115,9 @@ def _long(frame: pd.DataFrame, names: Names, inputs: list[str], future: Any, cap
     rows, lengths = np.argsort(codes, kind="stable"), np.bincount(codes)
     ends, buckets = lengths.cumsum(), np.array([padded_length(int(n)) for n in lengths])
     future = None if future is None else _flat(future)
-    future = _indexed(future, names.time) if future is not None and names.id in future and names.time in future else None
+    future = (
+        _indexed(future, names.time) if future is not None and names.id in future and names.time in future else None
+    )
 
     def make(members: np.ndarray) -> LongChunk:
         taken = np.concatenate([rows[ends[i] - lengths[i] : ends[i]] for i in members])
@@ -127,7 +130,7 @@ def _long(frame: pd.DataFrame, names: Names, inputs: list[str], future: Any, cap
         for alike in [np.flatnonzero(buckets == bucket)]
         for first in range(0, len(alike), capacity(int(bucket)))
     ]
-    return Source(len(order), [lambda group=group: make(group) for group in groups], pd.Index(order))  # type: ignore[misc]
+    return Source(len(order), [partial(make, group) for group in groups], pd.Index(order))
 
 
 def _wide(frame: pd.DataFrame, capacity: Capacity) -> Source:
@@ -138,7 +141,9 @@ def _wide(frame: pd.DataFrame, capacity: Capacity) -> Source:
         return WideChunk(frame.iloc[:, columns].to_numpy(), frame.index, list(frame.columns[columns]))
 
     size = capacity(len(frame))
-    return Source(frame.shape[1], [lambda i=i: make(slice(i, i + size)) for i in range(0, frame.shape[1], size)], frame.columns)  # type: ignore[misc]
+    return Source(
+        frame.shape[1], [partial(make, slice(i, i + size)) for i in range(0, frame.shape[1], size)], frame.columns
+    )
 
 
 def _cube(cube: Any, time: str | None, value: str | None, capacity: Capacity) -> Source:
@@ -160,21 +165,46 @@ def _cube(cube: Any, time: str | None, value: str | None, capacity: Capacity) ->
         room //= block[dim]
 
     def make(corner: tuple[int, ...]) -> WideChunk:
-        region = {dim: slice(start, min(start + block[dim], cube.sizes[dim])) for dim, start in zip(space, corner, strict=True)}
+        region = {
+            dim: slice(start, min(start + block[dim], cube.sizes[dim]))
+            for dim, start in zip(space, corner, strict=True)
+        }
         part = cube.isel(region)
-        return WideChunk(part.data, cube.get_index(time), list(itertools.product(*(part[dim].values.tolist() if dim in part.coords else range(s.start, s.stop) for dim, s in region.items()))), region)
+        return WideChunk(
+            part.data,
+            cube.get_index(time),
+            list(
+                itertools.product(
+                    *(
+                        part[dim].values.tolist() if dim in part.coords else range(s.start, s.stop)
+                        for dim, s in region.items()
+                    )
+                )
+            ),
+            region,
+        )
 
     corners = itertools.product(*(range(0, cube.sizes[dim], block[dim]) for dim in space))
-    return Source(cube.size // max(cube.sizes[time], 1), [lambda corner=corner: make(corner) for corner in corners], None, cube, block)  # type: ignore[misc]
+    return Source(
+        cube.size // max(cube.sizes[time], 1),
+        [partial(make, corner) for corner in corners],
+        None,
+        cube,
+        block,
+    )
 
 
 def _flat(data: Any) -> pd.DataFrame:
     """A table with any named index as columns."""
-    frame = data if isinstance(data, pd.DataFrame) else data.to_frame() if isinstance(data, pd.Series) else as_frame(data)
+    frame = (
+        data if isinstance(data, pd.DataFrame) else data.to_frame() if isinstance(data, pd.Series) else as_frame(data)
+    )
     return frame.reset_index() if any(name is not None and name not in frame for name in frame.index.names) else frame
 
 
-def open_source(data: Any, id_: str | None, time: str | None, value: str | None, inputs: list[str], future: Any, capacity: Capacity) -> Source:
+def open_source(
+    data: Any, id_: str | None, time: str | None, value: str | None, inputs: list[str], future: Any, capacity: Capacity
+) -> Source:
     if hasattr(data, "dims"):
         return _cube(data, time, value, capacity)
     frame = _flat(data)
@@ -187,5 +217,7 @@ def open_source(data: Any, id_: str | None, time: str | None, value: str | None,
     time = time or next((name for name, dtype in frame.dtypes.items() if dtype.kind == "M" or name == "ds"), None)
     frame = _indexed(frame, time) if time is not None else data if isinstance(data, pd.DataFrame) else frame
     if not frame.index.is_unique:
-        raise InputError("Times are repeated, so this is no wide table. If it is a long one, name its id_column (--id).")
+        raise InputError(
+            "Times are repeated, so this is no wide table. If it is a long one, name its id_column (--id)."
+        )
     return _wide(frame, capacity)

@@ -90,16 +90,20 @@ class TableStore:
     def _read(self, path: Path, mark: dict[str, Any]) -> pd.DataFrame:
         if self.format == "parquet":
             return pd.read_parquet(path)
-        text = {name: str for name in (self.key if mark["text_names"] else "", "warnings")}
+        text = dict.fromkeys((self.key if mark["text_names"] else "", "warnings"), str)
         table = pd.read_csv(path, converters=text)
         if mark["text_names"]:
             table[self.key] = table[self.key].str.replace(r"^'(?=[=+\-@\t\r])", "", regex=True)
         if "time" in table and table["time"].dtype.kind == "O":
-            table["time"] = pd.to_datetime(table["time"], format="ISO8601", utc=table["time"].str.contains(r"[+-]\d\d:\d\d$").any())
+            table["time"] = pd.to_datetime(
+                table["time"], format="ISO8601", utc=table["time"].str.contains(r"[+-]\d\d:\d\d$").any()
+            )
         return table
 
 
-def _blocks(outcomes: list[Outcome], shape: tuple[int, ...], skeletons: dict[str, Any]) -> dict[str, dict[str, np.ndarray]]:
+def _blocks(
+    outcomes: list[Outcome], shape: tuple[int, ...], skeletons: dict[str, Any]
+) -> dict[str, dict[str, np.ndarray]]:
     """A chunk's results as arrays in the shape of its region. A failed series is NaN."""
     found: dict[str, dict[str, np.ndarray]] = {}
     for kind, skeleton in skeletons.items():
@@ -108,7 +112,11 @@ def _blocks(outcomes: list[Outcome], shape: tuple[int, ...], skeletons: dict[str
             values = np.full((*lead, len(outcomes)), np.nan)
             for cell, outcome in enumerate(outcomes):
                 if outcome.error is None:
-                    own = [row.get(name, np.nan) for row in outcome.summary] if kind == "summary" else getattr(outcome.bands[kind][0], name)
+                    own = (
+                        [row.get(name, np.nan) for row in outcome.summary]
+                        if kind == "summary"
+                        else getattr(outcome.bands[kind][0], name)
+                    )
                     values[..., cell] = np.reshape(own, lead)
             found.setdefault(kind, {})[name] = values.reshape(*lead, *shape)
     return found
@@ -132,16 +140,30 @@ class CubeStore:
 
         assert self.folder is not None
         layout = self.folder / "progress" / "layout.txt"
-        if layout.exists() and layout.read_text() == digest and all(self._path(kind).exists() for kind in self.skeletons):
+        if (
+            layout.exists()
+            and layout.read_text() == digest
+            and all(self._path(kind).exists() for kind in self.skeletons)
+        ):
             return
         layout.unlink(missing_ok=True)
         Marks(self.folder).prune(0)
         for kind, skeleton in self.skeletons.items():
-            skeleton.drop_vars(list(skeleton.data_vars)).drop_encoding().to_zarr(self._path(kind), mode="w", consolidated=False)
+            skeleton.drop_vars(list(skeleton.data_vars)).drop_encoding().to_zarr(
+                self._path(kind), mode="w", consolidated=False
+            )
             group = zarr.open_group(self._path(kind), mode="r+")
             for name, variable in skeleton.data_vars.items():
                 chunks = tuple(block.get(dim, size) for dim, size in variable.sizes.items())
-                group.create_array(name, shape=variable.shape, chunks=chunks, dtype=float, fill_value=np.nan, dimension_names=variable.dims, attributes=variable.attrs)
+                group.create_array(
+                    name,
+                    shape=variable.shape,
+                    chunks=chunks,
+                    dtype=float,
+                    fill_value=np.nan,
+                    dimension_names=variable.dims,
+                    attributes=variable.attrs,
+                )
         write_text(layout, digest)
 
     def intact(self, index: int, mark: dict[str, Any]) -> bool:
@@ -169,7 +191,9 @@ class CubeStore:
             import xarray as xr
 
             return xr.open_dataset(self._path(kind), engine="zarr", consolidated=False)
-        result = self.skeletons[kind].copy(data={name: np.empty(v.shape) for name, v in self.skeletons[kind].data_vars.items()})
+        result = self.skeletons[kind].copy(
+            data={name: np.empty(v.shape) for name, v in self.skeletons[kind].data_vars.items()}
+        )
         for part in parts:
             for name, values in part["blocks"][kind].items():
                 result[name].values[(..., *part["region"])] = values
@@ -180,12 +204,26 @@ def cube_skeletons(cube: Any, quantiles: tuple[float, ...], times: dict[str, pd.
     import xarray as xr
 
     time, space = cube.dims[0], cube.dims[1:]
-    coords = {name: coord for name, coord in cube.coords.items() if time not in coord.dims} | ({"quantile": list(quantiles)} if quantiles else {})
+    coords = {name: coord for name, coord in cube.coords.items() if time not in coord.dims} | (
+        {"quantile": list(quantiles)} if quantiles else {}
+    )
     units = {key: cube.attrs[key] for key in ("units",) if key in cube.attrs}
 
     def empty(names: tuple[str, ...], extra: dict[str, Any], attrs: dict[str, Any]) -> Any:
-        sizes = ({"quantile": len(quantiles)} if quantiles else {}) | {dim: len(index) for dim, index in extra.items()} | {d: cube.sizes[d] for d in space}
-        return xr.Dataset({name: (tuple(sizes), np.broadcast_to(np.nan, tuple(sizes.values())), attrs) for name in names}, coords | extra)
+        sizes = (
+            ({"quantile": len(quantiles)} if quantiles else {})
+            | {dim: len(index) for dim, index in extra.items()}
+            | {d: cube.sizes[d] for d in space}
+        )
+        return xr.Dataset(
+            {name: (tuple(sizes), np.broadcast_to(np.nan, tuple(sizes.values())), attrs) for name in names},
+            coords | extra,
+        )
 
-    found = {kind: empty(("mean", "sd", "lower", "upper"), {time: index.rename(time)}, units) for kind, index in times.items()}
-    return found | {"summary": empty(("scale", "skewness", "coverage", "check_loss", "converged", "log_evidence"), {}, {})}
+    found = {
+        kind: empty(("mean", "sd", "lower", "upper"), {time: index.rename(time)}, units)
+        for kind, index in times.items()
+    }
+    return found | {
+        "summary": empty(("scale", "skewness", "coverage", "check_loss", "converged", "log_evidence"), {}, {})
+    }

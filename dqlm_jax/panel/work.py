@@ -41,7 +41,9 @@ class Outcome(NamedTuple):
 
 
 def _failed(member: Member, error: Exception) -> Outcome:
-    return Outcome(member.name, {}, [], str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
+    return Outcome(
+        member.name, {}, [], str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    )
 
 
 def _outcome(member: Member, plan: Plan, jobs: list[Job], tracks: tuple[Track, ...]) -> Outcome:
@@ -79,7 +81,9 @@ def fit_chunk(chunk: Chunk, plan: Plan) -> list[Outcome]:
 def tables(outcomes: list[Outcome], key: str, quantiles: tuple[float, ...]) -> dict[str, pd.DataFrame]:
     """A chunk's results as long tables, each with the series' name first."""
     done = [outcome for outcome in outcomes if outcome.error is None]
-    found = {"failures": pd.DataFrame([(o.name, o.error) for o in outcomes if o.error is not None], columns=[key, "error"])}
+    found = {
+        "failures": pd.DataFrame([(o.name, o.error) for o in outcomes if o.error is not None], columns=[key, "error"])
+    }
     if not done:
         return found
     found["summary"] = pd.DataFrame([{key: outcome.name} | row for outcome in done for row in outcome.summary])
@@ -87,7 +91,10 @@ def tables(outcomes: list[Outcome], key: str, quantiles: tuple[float, ...]) -> d
         bands, times = zip(*(outcome.bands[kind] for outcome in done), strict=True)
         count, lengths = max(len(quantiles), 1), np.array([len(time) for time in times])
         repeated = [time for time in times for _ in range(count)]
-        columns = {key: pd.Index([outcome.name for outcome in done], tupleize_cols=False).repeat(count * lengths), "time": repeated[0].append(repeated[1:])}
+        columns = {
+            key: pd.Index([outcome.name for outcome in done], tupleize_cols=False).repeat(count * lengths),
+            "time": repeated[0].append(repeated[1:]),
+        }
         if quantiles:
             columns["quantile"] = np.tile(quantiles, len(done)).repeat(lengths.repeat(count))
         columns |= {name: np.concatenate([band[i].ravel() for band in bands]) for i, name in enumerate(Band._fields)}

@@ -59,7 +59,8 @@ class _System:
     def __init__(self, space: StateSpace, owner: tuple[int, ...] | None) -> None:
         self.space, self.owner = space, owner
         self.transition, self.constant, self.varying = split_steps(space)
-        self.constants, self.inputs = space.inputs or (None, None)
+        inputs: Any = space.inputs or (None, None)
+        self.constants, self.inputs = inputs
 
     def step(self, row: Row, m: Array, parameters: Array | None) -> Step:
         step = join_steps(self.constant, row.parts)
@@ -119,7 +120,7 @@ def _state_proposal(system: _System, law: Any, looks: bool) -> Proposal:
 
     def move(key: Array, particles: Any, shared: Any, row: Row) -> tuple[Any, Array]:
         states = particles["m"]
-        w = matvec(psd_root(shared["noise"])[None], paired_normals(key, *states.shape, states.dtype))
+        w = matvec(psd_root(shared["noise"])[None], paired_normals(key, len(states), space.size, states.dtype))
         if "parameters" in particles:
             own = jax.vmap(lambda theta: system.step(row, states[0], theta).weight)(particles["parameters"])
             w = w * own / shared["weight"][None]
@@ -148,9 +149,15 @@ def _marginal_proposal(system: _System, law: Any) -> Proposal:
             e = e - shift * jnp.abs(jax.random.normal(key, f.shape, f.dtype))
         split = convolution.halves(e, q, up, down)
         mean, between = weighted_moments(cloud.weights, f)
-        shared = {"f": mean, "q": between + (cloud.weights * q).sum(), "noise": weighted_moments(cloud.weights, noise)[0]}
+        shared = {
+            "f": mean,
+            "q": between + (cloud.weights * q).sum(),
+            "noise": weighted_moments(cloud.weights, noise)[0],
+        }
         own = {"e": e, "q": q, "k": k, "below": split.weight[0], "depth": split.depth.T, "mass": split.log_mass}
-        return Foresight(cloud.particles | prior._asdict() | {"own": own}, shared, jnp.where(row.seen, split.log_mass, 0))
+        return Foresight(
+            cloud.particles | prior._asdict() | {"own": own}, shared, jnp.where(row.seen, split.log_mass, 0)
+        )
 
     def move(key: Array, particles: Any, shared: Any, row: Row) -> tuple[Any, Array]:
         particles, (first, second) = dict(particles), jax.random.split(key)
@@ -162,7 +169,9 @@ def _marginal_proposal(system: _System, law: Any) -> Proposal:
         h = jnp.where(row.seen, 1 / (q + mixture.B * v * scale**2), 0)
         prior = Belief(*(particles[name] for name in Belief._fields))
         belief = jax.vmap(correct)(prior, own["k"], (own["e"] - mixture.A * v * scale) * h, h)
-        return particles | belief._replace(hold=jnp.full(q.shape, ~row.seen))._asdict(), jnp.where(row.seen, own["mass"], 0)
+        return particles | belief._replace(hold=jnp.full(q.shape, ~row.seen))._asdict(), jnp.where(
+            row.seen, own["mass"], 0
+        )
 
     return Proposal(foresee, move)
 
@@ -172,7 +181,9 @@ def first_cloud(key: Array, space: StateSpace, count: int, marginal: bool, param
     if marginal:
         particles = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), belief._asdict())
     else:
-        states = belief.m[None] + matvec(psd_root(belief.C)[None], paired_normals(key, count, space.size, belief.m.dtype))
+        states = belief.m[None] + matvec(
+            psd_root(belief.C)[None], paired_normals(key, count, space.size, belief.m.dtype)
+        )
         particles = {"m": states, "noise": belief.noise[None], "hold": belief.hold[None]}
     learned = {} if parameters is None else {"parameters": parameters}
     return Cloud(particles | learned, jnp.full(count, 1 / count, belief.m.dtype))
@@ -222,7 +233,10 @@ def filter_components(
 
     values, seen = fill_missing(y)
     steps = jnp.arange(len(y))
-    rows, active = Row(system.varying, system.inputs, values, size, seen), None if space.length is None else steps < space.length
+    rows, active = (
+        Row(system.varying, system.inputs, values, size, seen),
+        None if space.length is None else steps < space.length,
+    )
     return run(key, proposal, cloud, rows, first + steps, 0.0 if algorithm == "sis" else 0.5, summarise, active)
 
 
@@ -246,7 +260,9 @@ def sample_backwards(key: Array, space: StateSpace, kept: Summary, draws: int) -
         inverse = jnp.linalg.pinv(R / jnp.outer(sd, sd), hermitian=True) / jnp.outer(sd, sd)
         inverse = jnp.where(t >= last, 0, inverse)
         later, ahead = jnp.where(t >= last, 0, later - ahead.mean(0)[None]), ahead - ahead.mean(0)[None]
-        total = jax.nn.softmax(later @ inverse @ ahead.T - 0.5 * (ahead @ inverse * ahead).sum(1)[None], axis=1).cumsum(1)
+        total = jax.nn.softmax(later @ inverse @ ahead.T - 0.5 * (ahead @ inverse * ahead).sum(1)[None], axis=1).cumsum(
+            1
+        )
         chosen = (total < jax.random.uniform(keys[0], (draws, 1), dtype) * total[:, -1:]).sum(1)
         gain = C @ G.T @ inverse
         z = paired_normals(keys[1], draws, space.size, dtype)

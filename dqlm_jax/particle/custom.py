@@ -92,7 +92,9 @@ def particle_filter(
             return Foresight(cloud.particles)
         expected = model.expected
         likely = each(lambda _, x, theta: expected(x, theta, row[1]), cloud.particles)
-        return Foresight(cloud.particles, None, defensive(cloud.weights, weigh(cloud.particles | {"state": likely}, row)))
+        return Foresight(
+            cloud.particles, None, defensive(cloud.weights, weigh(cloud.particles | {"state": likely}, row))
+        )
 
     def move(key: Array, cloud: Any, shared: None, row: tuple[Array, Array]) -> tuple[Any, Array]:
         cloud = cloud | {"state": each(lambda k, x, theta: model.transition(k, x, theta, row[1]), cloud, key)}
@@ -124,7 +126,7 @@ def collapse_message(ess: Array, log_density: Array) -> str | None:
     if not bad.any():
         return None
     return (
-        f"The particles collapsed at step {int(bad.argmax())}; the least effective sample size is {float(ess.min()):.1f}. "
+        f"The particles collapsed at step {int(bad.argmax())}; the least ESS is {float(ess.min()):.1f}. "
         "Use more particles, a tighter prior or more evolution noise."
     )
 

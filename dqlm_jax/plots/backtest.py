@@ -18,7 +18,13 @@ def draw(forecasts: pd.DataFrame, name: str, figure: Any) -> Any:
         if quantile == levels[0]:
             top.scatter(time, rows["y"], s=4, color=DATA, alpha=0.4, linewidths=0, rasterized=True)
         outer = quantile in (levels[0], levels[-1])
-        top.plot(time, rows["forecast"], color=colour, linewidth=0.7, label=f"{quantile:g} quantile" if outer or len(levels) < 6 else None)
+        top.plot(
+            time,
+            rows["forecast"],
+            color=colour,
+            linewidth=0.7,
+            label=f"{quantile:g} quantile" if outer or len(levels) < 6 else None,
+        )
         if outer and quantile != 0.5:
             beyond = ((rows["y"] > rows["forecast"]) == (rows["quantile"] > 0.5)).to_numpy()
             top.scatter(time[beyond], rows["y"][beyond], s=9, color=colour, linewidths=0)

@@ -23,7 +23,9 @@ def _coverage(axes: Any, smoothed: list[Any], ahead: list[Any]) -> None:
     reach = 1.96 * np.sqrt(grid * (1 - grid) / count)
     axes.fill_between(grid, -reach, reach, color="0.9", linewidth=0, label="95% range by chance")
     for hits, marker, colour, label in ((smoothed, "o", INK, "smoothed"), (ahead, "x", ACCENT, "one step ahead")):
-        axes.plot([p for p, _, _ in hits], [x.mean() - p for p, x, _ in hits], marker, color=colour, markersize=5, label=label)
+        axes.plot(
+            [p for p, _, _ in hits], [x.mean() - p for p, x, _ in hits], marker, color=colour, markersize=5, label=label
+        )
     axes.axhline(0, **_GUIDE)
     axes.set(title="Calibration", xlabel="quantile", ylabel="share below, less the quantile")
     axes.legend(frameon=False, fontsize=8)
@@ -35,7 +37,9 @@ def _autocorrelation(axes: Any, each: list[tuple[np.ndarray, Any]], what: str) -
     axes.axhspan(-1.96 / np.sqrt(count), 1.96 / np.sqrt(count), color="0.9", linewidth=0)
     for x, colour in each:
         x = x - x.mean()
-        axes.plot(lags, [x[k:] @ x[:-k] / (x @ x + 1e-300) for k in lags], ".-", color=colour, linewidth=0.7, markersize=4)
+        axes.plot(
+            lags, [x[k:] @ x[:-k] / (x @ x + 1e-300) for k in lags], ".-", color=colour, linewidth=0.7, markersize=4
+        )
     axes.set(title=f"Autocorrelation of one-step {what}", xlabel="lag")
 
 
@@ -50,7 +54,9 @@ def _convergence(axes: Any, progress: Any) -> None:
         axes.set(title="Chains of the signal at mid-series", xlabel="draw")
 
 
-def draw(y: pd.Series, smoothed: pd.DataFrame, ahead: pd.DataFrame, pit: np.ndarray | None, progress: Any, figure: Any) -> Any:
+def draw(
+    y: pd.Series, smoothed: pd.DataFrame, ahead: pd.DataFrame, pit: np.ndarray | None, progress: Any, figure: Any
+) -> Any:
     """With `pit` the panels judge a whole predictive law; without, each quantile's exceedances."""
     figure = canvas(figure, 10, 6.2 if progress is not None else 3.3)
     panels = figure.subplots(2, 2).ravel() if progress is not None else figure.subplots(1, 3)

@@ -28,12 +28,18 @@ def panels(y: pd.DataFrame, smoothed: pd.DataFrame, figure: Any) -> Any:
     return figure
 
 
-def field_map(grid: list[np.ndarray], table: pd.DataFrame, sites: np.ndarray, names: tuple[Any, ...], what: str, figure: Any) -> Any:
+def field_map(
+    grid: list[np.ndarray], table: pd.DataFrame, sites: np.ndarray, names: tuple[Any, ...], what: str, figure: Any
+) -> Any:
     figure = canvas(figure, 10, 4.2)
     titles = {"mean": f"{what} at {show(table['time'].iloc[0])}", "sd": "Its posterior sd"}
-    for axes, (column, title), colours in zip(figure.subplots(1, 2, sharey=True), titles.items(), ("viridis", "Greys"), strict=True):
+    for axes, (column, title), colours in zip(
+        figure.subplots(1, 2, sharey=True), titles.items(), ("viridis", "Greys"), strict=True
+    ):
         filled = axes.contourf(*grid, table[column].to_numpy().reshape(len(grid[1]), -1), 12, cmap=colours)
         axes.scatter(*sites.T, s=18, color="white", edgecolors="black", linewidths=0.8)
-        axes.set(title=title, xlabel=plain(names[0]), ylabel=plain(names[1]) if column == "mean" else None, aspect="equal")
+        axes.set(
+            title=title, xlabel=plain(names[0]), ylabel=plain(names[1]) if column == "mean" else None, aspect="equal"
+        )
         figure.colorbar(filled, ax=axes, shrink=0.85)
     return figure

@@ -23,8 +23,17 @@ from dqlm_jax.plots.style import (
 
 
 def points(axes: Any, y: pd.Series) -> None:
-    size = float(np.clip(3000 / max(len(y), 1), 2, 12))
-    axes.scatter(wall(y.index), y, s=size, color=DATA, alpha=0.35 if len(y) > 3000 else 0.55, linewidths=0, rasterized=True, zorder=1 if len(y) > 3000 else 3)
+    size = float(np.clip(7000 / max(len(y), 1), 2, 12))
+    axes.scatter(
+        wall(y.index),
+        y,
+        s=size,
+        color=DATA,
+        alpha=0.35 if len(y) > 3000 else 0.55,
+        linewidths=0,
+        rasterized=True,
+        zorder=1 if len(y) > 3000 else 3,
+    )
 
 
 def _frame(axes: Any, y: pd.Series, tables: list[pd.DataFrame]) -> None:
@@ -44,11 +53,30 @@ def estimates(y: pd.Series, past: pd.DataFrame, future: pd.DataFrame | None, win
     named = [levels[i] for i in np.unique(np.linspace(0, len(levels) - 1, 5).round().astype(int))] if levels else []
     for quantile, rows, colour in by_quantile(past):
         label = "mean" if quantile is None else f"{quantile:g} quantile" if len(levels) < 4 else f"{quantile:g}"
-        band(axes, rows, colour, len(levels) <= 5, label=label if quantile in named else None, **({"linewidth": 0.6} if len(levels) > 9 else {}))
+        band(
+            axes,
+            rows,
+            colour,
+            len(levels) <= 5,
+            label=label if quantile in named else None,
+            **({"linewidth": 0.6} if len(levels) > 9 else {}),
+        )
     if future is not None:
-        axes.axvline(wall(past["time"]).max() if len(past) else wall(future["time"]).min(), color=DATA, linewidth=0.8, linestyle=":")
-        for _, rows, colour in by_quantile(future):
-            band(axes, rows, colour, len(levels) <= 5, linestyle="--" if len(levels) <= 9 else "-", linewidth=1.4 if len(levels) <= 9 else 0.6)
+        axes.axvline(
+            wall(past["time"]).max() if len(past) else wall(future["time"]).min(),
+            color=DATA,
+            linewidth=0.8,
+            linestyle=":",
+        )
+        for _, rows, colour in by_quantile(pd.concat([past[past["time"] == past["time"].max()], future])):
+            band(
+                axes,
+                rows,
+                colour,
+                len(levels) <= 5,
+                linestyle="--" if len(levels) <= 9 else "-",
+                linewidth=1.4 if len(levels) <= 9 else 0.6,
+            )
     _frame(axes, y, [past] if future is None else [past, future])
     axes.set_ylabel(plain(y.name))
     axes.margins(x=0.01)
@@ -64,7 +92,13 @@ def components(table: pd.DataFrame, window: Any, figure: Any) -> Any:
     panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     for axes, name in zip(panels, names, strict=True):
         for quantile, rows, colour in by_quantile(table[table["component"] == name]):
-            band(axes, rows, colour, count <= 5, label=None if quantile is None or count > 5 else f"{quantile:g} quantile")
+            band(
+                axes,
+                rows,
+                colour,
+                count <= 5,
+                label=None if quantile is None or count > 5 else f"{quantile:g} quantile",
+            )
         axes.set_ylabel(plain(name))
         axes.margins(x=0.01)
         tidy(axes, table["time"])

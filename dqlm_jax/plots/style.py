@@ -12,7 +12,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 INK, DATA, ACCENT = "#1f4e79", "#6b7280", "#b4451f"
-_QUANTILE_COLOURS = matplotlib.colors.LinearSegmentedColormap.from_list("quantiles", ["#1d6fb8", "#2a9d8f", "#30343b", "#e09f3e", "#c1272d"])
+_QUANTILE_COLOURS = matplotlib.colors.LinearSegmentedColormap.from_list(
+    "quantiles", ["#1d6fb8", "#2a9d8f", "#30343b", "#e09f3e", "#c1272d"]
+)
 
 
 def canvas(figure: Any, width: float, height: float) -> Any:
@@ -67,11 +69,27 @@ def _is_smooth(line: pd.Series) -> bool:
 def band(axes: Any, rows: pd.DataFrame, colour: Any, shade: bool = True, **line: Any) -> None:
     time = wall(rows["time"])
     if shade:
-        axes.fill_between(time, rows["lower"], rows["upper"], color=colour, alpha=0.2, linewidth=0, rasterized=len(rows) > 3000)
-    axes.plot(time, rows["mean"], color=colour, **({"linewidth": 1.4 if len(rows) < 1000 or _is_smooth(rows["mean"]) else 0.5} | line))
+        axes.fill_between(
+            time, rows["lower"], rows["upper"], color=colour, alpha=0.2, linewidth=0, rasterized=len(rows) > 3000
+        )
+    axes.plot(
+        time,
+        rows["mean"],
+        color=colour,
+        **({"linewidth": 1.4 if len(rows) < 1000 or _is_smooth(rows["mean"]) else 0.5} | line),
+    )
 
 
 def legend(axes: Any) -> None:
     handles, labels = axes.get_legend_handles_labels()
     if handles:
-        axes.legend(handles, labels, loc="lower right", bbox_to_anchor=(1, 1), ncols=len(labels), frameon=False, fontsize=9, borderaxespad=0.2)
+        axes.legend(
+            handles,
+            labels,
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=len(labels),
+            frameon=False,
+            fontsize=9,
+            borderaxespad=0.2,
+        )

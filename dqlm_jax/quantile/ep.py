@@ -85,8 +85,13 @@ def expectation_propagation(
                 lambda: (jnp.zeros_like(point), jnp.zeros_like(point[0])),
             )
         else:
-            scale = calibrated_scale((y - cavity_mean) / size, cavity_variance / size**2, seen, law.quantile, current.scale, floor)
-            step, shift = jnp.log(scale / current.scale) * jnp.array([1, 0], y.dtype) * free * (previous.rounds < _CALIBRATIONS), 0
+            scale = calibrated_scale(
+                (y - cavity_mean) / size, cavity_variance / size**2, seen, law.quantile, current.scale, floor
+            )
+            step, shift = (
+                jnp.log(scale / current.scale) * jnp.array([1, 0], y.dtype) * free * (previous.rounds < _CALIBRATIONS),
+                0,
+            )
         step = step.at[0].max(jnp.log(floor / current.scale) * free[0])
         tilt = law_at(point + step).tilt(y, cavity_mean + shift, cavity_variance, size)
         target = matching_site(cavity_mean + shift, cavity_variance, tilt.score, tilt.curvature)
@@ -95,15 +100,21 @@ def expectation_propagation(
             return jnp.sqrt(jnp.where(seen, values, 0).sum() / count)
 
         # Converged means that the posterior has stopped moving, and that it has the tilted moments.
-        moved = rms((mean - previous.smoothed.mean) ** 2 / variance + (1 - previous.smoothed.variance / variance) ** 2 / 4)
+        moved = rms(
+            (mean - previous.smoothed.mean) ** 2 / variance + (1 - previous.smoothed.variance / variance) ** 2 / 4
+        )
         mismatch = rms((cavity_mean + cavity_variance * tilt.score - mean) ** 2 / variance)
         error = jnp.maximum(jnp.maximum(jnp.minimum(moved, 1e6), mismatch), jnp.abs(step).max())
         masses = _site_mass(sites, mean, filtered.trace.f, filtered.trace.q)
         masses = masses - _site_mass(sites, mean, cavity_mean, cavity_variance) + tilt.log_density
-        posterior = Posterior(smoothed, sites, filtered.last, current, jnp.where(seen, masses, 0).sum(), previous.rounds + 1)
+        posterior = Posterior(
+            smoothed, sites, filtered.last, current, jnp.where(seen, masses, 0).sum(), previous.rounds + 1
+        )
         influence = jnp.sqrt(1 + (sites.precision * variance).sum())
         record = jnp.stack([current.scale, current.skewness if skewed else 0 * current.scale])
-        return Iterate(packed(target, point + step), (variance, jnp.sqrt(variance), influence), error, record, posterior)
+        return Iterate(
+            packed(target, point + step), (variance, jnp.sqrt(variance), influence), error, record, posterior
+        )
 
     def admissible(mixed: Any, plain: Any) -> Any:
         return jnp.maximum(mixed[0], 0.25 * plain[0]), mixed[1], jnp.clip(mixed[2], plain[2] - 0.5, plain[2] + 0.5)
@@ -112,6 +123,14 @@ def expectation_propagation(
     point = jnp.stack([jnp.log(law.scale), skewness_to(law.skewness, bounds) if skewed else 0 * law.scale])
     blank = Posterior(Smoothed(anchor, q, f, q), sites, initial(space), law, jnp.zeros((), y.dtype), jnp.int32(0))
     solution = solve(
-        update, packed(sites, point), blank, tolerance, max_iterations, records=2, damping=0.7, project=admissible, begin=0.5
+        update,
+        packed(sites, point),
+        blank,
+        tolerance,
+        max_iterations,
+        records=2,
+        damping=0.7,
+        project=admissible,
+        begin=0.5,
     )
     return solution, space

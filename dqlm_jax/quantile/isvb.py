@@ -56,7 +56,9 @@ def _lattice(dtype: Any) -> Array:
     return jnp.asarray(np.stack([normal, normal[(144 * (index - PARTICLES // 2) + PARTICLES // 2) % PARTICLES]]), dtype)
 
 
-def _importance_sample(sums: Array, count: Array, law: QuantileLaw, free: Array, priors: ScalePriors, bounds: Any) -> Particles:
+def _importance_sample(
+    sums: Array, count: Array, law: QuantileLaw, free: Array, priors: ScalePriors, bounds: Any
+) -> Particles:
     """Weighted points for r(σ, γ). Its log density is the log prior - T/2 log(σ³ B) - sums · terms / 2."""
 
     def point(u: Array, z: Array) -> tuple[Array, Array, Array]:
@@ -66,7 +68,11 @@ def _importance_sample(sums: Array, count: Array, law: QuantileLaw, free: Array,
             skewness = jnp.where(free[1], skewness_from(u, bounds), law.skewness)
         mixture = QuantileLaw(law.quantile, law.scale, None if law.skewness is None else skewness).mixture
         parts = _terms(jnp.ones_like(u), mixture) * sums[None]
-        chi, psi, order = parts[:, 0] + parts[:, 3] + parts[:, 5] + 2 * priors.rate, parts[:, 2], 1.5 * count + priors.shape
+        chi, psi, order = (
+            parts[:, 0] + parts[:, 3] + parts[:, 5] + 2 * priors.rate,
+            parts[:, 2],
+            1.5 * count + priors.shape,
+        )
         mode = chi / (order + jnp.sqrt(order**2 + chi * psi))
         sd = jnp.sqrt(2 / (chi / mode + psi * mode))
         scale = jnp.where(free[0], mode * jnp.exp(sd * z), law.scale)
@@ -163,7 +169,12 @@ def isvb(
         error = jnp.maximum(moved, jnp.sqrt(count) * jnp.abs(new_m / m - 1)[::5].max())
         record = jnp.stack([(particles.weight * part).sum() for part in (particles.scale, particles.skewness)])
         new = (smoothed.mean, jnp.log(smoothed.variance), jnp.log(latents.inverse_v), new_m)
-        weight = (counted / sd, counted, counted, count * jnp.array([1, 0, 0, 0, 0, 1], y.dtype) / jnp.maximum(m, 1e-30))
+        weight = (
+            counted / sd,
+            counted,
+            counted,
+            count * jnp.array([1, 0, 0, 0, 0, 1], y.dtype) / jnp.maximum(m, 1e-30),
+        )
         return Iterate(new, weight, error, record, Posterior(smoothed, sites, filtered.last, particles))
 
     def admissible(mixed: Any, plain: Any) -> Any:
@@ -183,14 +194,18 @@ def isvb(
             latents = latents.updated(m, residual, variance[rows], True)
             m = hyper(latents.sums(m, residual, variance[rows], weight))[0]
             precision, below = latents.pull(m)
-            step = (weight * (precision * residual - below) / size[rows]).sum() / ((weight * precision / size[rows] ** 2).sum() + 1e-30)
+            step = (weight * (precision * residual - below) / size[rows]).sum() / (
+                (weight * precision / size[rows] ** 2).sum() + 1e-30
+            )
             return latents, m, shift + step
 
         few = _Latents.first(m, ((y - mean) / size)[rows], variance[rows])
         _, m, shift = lax.fori_loop(0, 80, rehearse, (few, m, jnp.zeros((), y.dtype)))
         mean = mean + shift
     residual = (y - mean) / size
-    latents = lax.fori_loop(0, 4, lambda _, x: x.updated(m, residual, variance, skewed), _Latents.first(m, residual, variance))
+    latents = lax.fori_loop(
+        0, 4, lambda _, x: x.updated(m, residual, variance, skewed), _Latents.first(m, residual, variance)
+    )
     even = jnp.ones(PARTICLES, y.dtype)
     blank = Posterior(start, Sites(0 * y, 0 * y), initial(space), Particles(even, even, even))
     first = (mean, jnp.log(start.variance), jnp.log(latents.inverse_v), m)

@@ -21,7 +21,7 @@ class QuantileLaw(Law):
 
     quantile: Array
     scale: Array
-    skewness: Array | None = None
+    skewness: Array = None
 
     @property
     def mixture(self) -> exal.Mixture:

@@ -23,7 +23,11 @@ def to_arviz(jobs: list[Job], draws: int, seed: int) -> Any:
 
     problem, first = jobs[0].problem, jobs[0].track
     samples, quantiles = drawing.posterior_samples(jobs, draws, seed), track_labels(problem)
-    seen, units, lead = ~np.isnan(problem.y), hyperparameter_units(problem), ["chain", "draw"] + ["quantile"] * bool(quantiles)
+    seen, units, lead = (
+        ~np.isnan(problem.y),
+        hyperparameter_units(problem),
+        ["chain", "draw"] + ["quantile"] * bool(quantiles),
+    )
     time = problem.series.time
     time = time.tz_convert(None) if getattr(time, "tz", None) is not None else time
     coords = dict(zip(lead, (*map(np.arange, samples[0].path.shape[:2]), list(quantiles or ())), strict=False))
@@ -32,7 +36,11 @@ def to_arviz(jobs: list[Job], draws: int, seed: int) -> Any:
         return [*lead, *dims], np.stack(each, axis=2) if quantiles else each[0]
 
     def group(variables: dict[str, Any], times: Any = None) -> xr.Dataset:
-        attrs = {"inference_library": "dqlm-jax", "inference_library_version": __version__, "method": problem.options.method}
+        attrs = {
+            "inference_library": "dqlm-jax",
+            "inference_library_version": __version__,
+            "method": problem.options.method,
+        }
         return xr.Dataset(variables, coords | ({} if times is None else {"time": times}), attrs)
 
     dims, path = variable([sample.path for sample in samples], "time")
@@ -53,15 +61,22 @@ def to_arviz(jobs: list[Job], draws: int, seed: int) -> Any:
         posterior[name] = variable([job.track.draws["paths"][name] * unit for job in jobs], "time")
 
     pairs = list(zip(jobs, samples, strict=True))
-    copies = [to_data(problem, drawing.replicates(job, s, s.size, np.random.default_rng([seed, job.stream, 1]))) for job, s in pairs]
+    copies = [
+        to_data(problem, drawing.replicates(job, s, s.size, np.random.default_rng([seed, job.stream, 1])))
+        for job, s in pairs
+    ]
     groups = {
         "posterior": group(posterior, time),
         "posterior_predictive": group({"y": variable([x[..., seen] for x in copies], "time")}, time[seen]),
-        "log_likelihood": group({"y": variable([drawing.pointwise_log_likelihood(*pair) for pair in pairs], "time")}, time[seen]),
+        "log_likelihood": group(
+            {"y": variable([drawing.pointwise_log_likelihood(*pair) for pair in pairs], "time")}, time[seen]
+        ),
         "observed_data": xr.Dataset({"y": ("time", problem.series.y[seen])}, {"time": time[seen]}),
     }
     if "statistics" in first.draws:
         every = slice(None, None, int(first.draws["stride"]))
-        each = {name: [job.track.draws["statistics"][name][:, every] for job in jobs] for name in first.draws["statistics"]}
+        each = {
+            name: [job.track.draws["statistics"][name][:, every] for job in jobs] for name in first.draws["statistics"]
+        }
         groups["sample_stats"] = group({name: variable(values) for name, values in each.items()})
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)

@@ -43,12 +43,13 @@ class Band(NamedTuple):
         return Band(np.sort(self.mean, 0), sd, np.sort(self.lower, 0), np.sort(self.upper, 0))
 
     def in_data_units(self, problem: Problem) -> Band:
-        """A quantile commutes with a transform, so `mean` is mapped as it is, and `sd` is half the mapped ±1 sd range."""
+        """A quantile commutes with a transform, so `mean` is mapped as it is; `sd` is half the mapped ±1 sd."""
         band = self.affine(problem.layout.spread, problem.layout.centre)
         if problem.power is None:
             return band
         mean, above, below, lower, upper = (
-            inverse_box_cox(x, problem.power) for x in (band.mean, band.mean + band.sd, band.mean - band.sd, band.lower, band.upper)
+            inverse_box_cox(x, problem.power)
+            for x in (band.mean, band.mean + band.sd, band.mean - band.sd, band.lower, band.upper)
         )
         return Band(mean, (above - below) / 2, lower, upper)
 

@@ -42,7 +42,11 @@ class QuantileDistribution:
         """Where the segment after knot `index` begins, in logit and in value, and its slope."""
         knots, values, times = _logit(self.quantiles), box_cox(self.values, self.power), np.arange(len(self.time))
         index = np.clip(index, 0, len(knots) - 2)
-        return knots[index], values[index, times], (values[index + 1, times] - values[index, times]) / np.diff(knots)[index]
+        return (
+            knots[index],
+            values[index, times],
+            (values[index + 1, times] - values[index, times]) / np.diff(knots)[index],
+        )
 
     def ppf(self, probability: Any) -> np.ndarray:
         u = np.asarray(probability, float) + np.zeros(len(self.time))

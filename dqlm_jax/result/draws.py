@@ -46,14 +46,16 @@ def posterior_samples(jobs: list[Job], draws: int, seed: int) -> list[Sample]:
             own = size * track.draws["paths"]["scale_path"] / scalars["scale"][..., None]
         elif "particles" in track.info:
             particles = track.info["particles"]
-            chosen = rng.choice(len(particles["weight"]), (1, draws), p=(w := particles["weight"].astype(float)) / w.sum())
+            chosen = rng.choice(
+                len(particles["weight"]), (1, draws), p=(w := particles["weight"].astype(float)) / w.sum()
+            )
             scalars = {name: particles[name][chosen] for name in ("scale", "skewness")}
         elif learned := learned_variance(problem, track):
             dof, last = learned["dof"][-1], learned["ratio"][-1]
             factor = np.sqrt(last * dof / rng.chisquare(dof, (1, draws)))
             own, scalars = size * np.sqrt(learned["ratio"] / last), {"scale": track.law.scale * factor}
             path = track.smooth["mean"] + (path - track.smooth["mean"]) * factor[..., None] * own / size
-        fixed = {name: getattr(track.law, name, None) for name in ("scale", "skewness")}
+        fixed: dict[str, Any] = {name: getattr(track.law, name, None) for name in ("scale", "skewness")}
         fixed = {name: np.full(path.shape[:2], value) for name, value in fixed.items() if value is not None}
         samples.append(Sample(np.asarray(path, float), fixed | scalars, own))
     return samples
@@ -62,7 +64,9 @@ def posterior_samples(jobs: list[Job], draws: int, seed: int) -> list[Sample]:
 def _law_of(job: Job, sample: Sample) -> Any:
     """The track's law with a parameter for each draw."""
     law = job.track.law
-    drawn = {name: sample.scalars[name][..., None] for name in ("scale", "skewness") if getattr(law, name, None) is not None}
+    drawn = {
+        name: sample.scalars[name][..., None] for name in ("scale", "skewness") if getattr(law, name, None) is not None
+    }
     return replace(law, **drawn)
 
 
@@ -78,7 +82,9 @@ def replicates(job: Job, sample: Sample, size: Any, rng: np.random.Generator) ->
 
         return draw_from(conditional(law, sample.path, size), shape, rng)
     p, rest, shift = job.problem.options.placement.run(_mixture, law)
-    error = shift * np.abs(rng.normal(size=shape)) + rng.exponential(size=shape) / p - rng.exponential(size=shape) / rest
+    error = (
+        shift * np.abs(rng.normal(size=shape)) + rng.exponential(size=shape) / p - rng.exponential(size=shape) / rest
+    )
     return sample.path + law.scale * size * error
 
 
@@ -101,7 +107,9 @@ def pointwise_log_likelihood(job: Job, sample: Sample) -> np.ndarray:
 
     problem, law = job.problem, _law_of(job, sample)
     seen, law = ~np.isnan(problem.y), law if hasattr(law, "log_prob") else Normal(law.scale)
-    values = problem.options.placement.run(_log_prob, law, problem.y[seen], sample.path[..., seen], sample.size[..., seen])
+    values = problem.options.placement.run(
+        _log_prob, law, problem.y[seen], sample.path[..., seen], sample.size[..., seen]
+    )
     return values + log_jacobian(problem)[seen]
 
 
@@ -123,7 +131,9 @@ def kl_criterion(jobs: list[Job]) -> list[float]:
     if not problem.options.for_quantiles or problem.layout.nonlinear:
         raise InputError("The KL criterion needs a linear model under likelihood 'al' or 'exal'.")
     if problem.options.method != "isvb":
-        jobs = [job._replace(track=track) for job, track in zip(jobs, approximate.fit_isvb(jobs, held=True), strict=True)]
+        jobs = [
+            job._replace(track=track) for job, track in zip(jobs, approximate.fit_isvb(jobs, held=True), strict=True)
+        ]
     return [_divergence(sites.standardised_errors(job)) for job in jobs]
 
 
@@ -149,7 +159,7 @@ def criteria(jobs: list[Job], truth: Any, seed: int) -> pd.DataFrame:
 
 
 def leave_one_out(problem: Problem, track: Track) -> dict[str, np.ndarray]:
-    """Each observation less its signal as estimated without it, on the scale that was fitted, if the method gives that."""
+    """Each observation less its signal as estimated without it, on the fitted scale, if the method gives that."""
     if "cavity_mean" not in track.smooth or problem.options.likelihood not in LOCATION:
         return {}
     return {"leave_one_out": (problem.y - track.smooth["cavity_mean"]) * problem.layout.spread}

@@ -45,7 +45,10 @@ def learned_variance(problem: Problem, track: Track) -> dict[str, np.ndarray]:
         return {"ratio": np.full(len(dof), 1 / precision[-1]), "dof": np.full(len(dof), dof[-1])}
     for t in range(len(dof) - 2, -1, -1):
         kept = delta if seen[t] else 1.0
-        precision[t], dof[t] = (1 - kept) * precision[t] + kept * precision[t + 1], (1 - kept) * dof[t] + kept * dof[t + 1]
+        precision[t], dof[t] = (
+            (1 - kept) * precision[t] + kept * precision[t + 1],
+            (1 - kept) * dof[t] + kept * dof[t + 1],
+        )
     return {"ratio": 1 / precision, "dof": dof}
 
 
@@ -59,7 +62,9 @@ def _signal_band(mean: np.ndarray, variance: np.ndarray, learned: dict[str, Any]
     return Band(mean, scale * np.sqrt(dof / np.maximum(dof - 2, 0.2 * dof)), mean - reach, mean + reach)
 
 
-def _implied(problem: Problem, law: Any, signal: Band, size: np.ndarray, learned: dict[str, Any], predictive: Any = None) -> Band:
+def _implied(
+    problem: Problem, law: Any, signal: Band, size: np.ndarray, learned: dict[str, Any], predictive: Any = None
+) -> Band:
     """The family's quantiles. Their intervals carry the uncertainty of the signal."""
     from dqlm_jax.result.families import conditional
 
@@ -115,18 +120,24 @@ def _predicted(problem: Problem, track: Track, series: Series, moments: dict[str
     law = observation_law(problem, track, series, moments)
     if problem.quantiles:
         signal = _signal_band(*_stacked([moments]), moments, level)
-        return _implied(problem, track.law, signal, problem.sizes(series), moments, law).uncrossed().in_data_units(problem)
+        return (
+            _implied(problem, track.law, signal, problem.sizes(series), moments, law).uncrossed().in_data_units(problem)
+        )
     with np.errstate(all="ignore"):
         mean, variance = np.broadcast_arrays(*law.stats(), moments["mean"])[:2]
     if not np.isfinite(mean + variance).all():
         # Where a heavy tail leaves a moment undefined, the median and half the central 68% range stand in.
         mean = np.where(np.isfinite(mean), mean, law.ppf(0.5))
-        variance = np.where(np.isfinite(variance), variance, np.minimum((law.ppf(0.8413) - law.ppf(0.1587)) / 2, 1e150) ** 2)
+        variance = np.where(
+            np.isfinite(variance), variance, np.minimum((law.ppf(0.8413) - law.ppf(0.1587)) / 2, 1e150) ** 2
+        )
     parts = (mean, np.sqrt(variance), law.ppf(tail_of(level)), law.ppf(1 - tail_of(level)))
     return Band(*(np.asarray(part, float)[None] for part in parts)).in_data_units(problem)
 
 
-def one_step(problem: Problem, tracks: tuple[Track, ...], records: list[dict[str, Any]], series: Series, level: float) -> Band:
+def one_step(
+    problem: Problem, tracks: tuple[Track, ...], records: list[dict[str, Any]], series: Series, level: float
+) -> Band:
     if not problem.options.for_quantiles:
         return _predicted(problem, tracks[0], series, records[0], level)
     mean, variance = _stacked(records)
@@ -135,7 +146,10 @@ def one_step(problem: Problem, tracks: tuple[Track, ...], records: list[dict[str
 
 def future_moments(jobs: list[Job], future: Series) -> list[dict[str, Any]]:
     mean, variance = horizons.signal_forecasts(jobs, future)
-    records = [{"mean": m, "variance": v} | job.track.carry.get("law", {}) for job, m, v in zip(jobs, mean, variance, strict=True)]
+    records = [
+        {"mean": m, "variance": v} | job.track.carry.get("law", {})
+        for job, m, v in zip(jobs, mean, variance, strict=True)
+    ]
     for record in records:
         check_finite(jobs[0].problem, future, record)
     return records
@@ -147,5 +161,8 @@ def forecast(jobs: list[Job], future: Series, level: float) -> Band:
         steps = np.abs(future.columns[STALE]) + 1
         for job, record in zip(jobs, records, strict=True):
             offset = horizons.widening(job, steps)
-            record |= {"mean": record["mean"] + offset, "variance": record["variance"] + np.maximum.accumulate(offset**2) / 4}
+            record |= {
+                "mean": record["mean"] + offset,
+                "variance": record["variance"] + np.maximum.accumulate(offset**2) / 4,
+            }
     return one_step(problem, tuple(job.track for job in jobs), records, future, level)

@@ -45,7 +45,11 @@ class _Counts:
 
     def _walk(self, u: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least count whose CDF reaches `u` or that reaches `y`, and its CDF; NaN where that lies too far out."""
-        count, total, open_ = np.full(len(u), np.nan), np.zeros(len(u)), np.flatnonzero(np.fmin(self.smooth.ppf(u), y) < _EXACT_COUNTS / 2)
+        count, total, open_ = (
+            np.full(len(u), np.nan),
+            np.zeros(len(u)),
+            np.flatnonzero(np.fmin(self.smooth.ppf(u), y) < _EXACT_COUNTS / 2),
+        )
         for first in range(0, _EXACT_COUNTS, 64):
             k = first + np.arange(64)[:, None]
             cdf = total[open_] + self.family.pmf(k, *(part[open_] for part in self.arguments)).cumsum(0)
@@ -117,14 +121,19 @@ def predictive(law: Any, f: np.ndarray, q: np.ndarray, size: np.ndarray, learned
         return stats.norm(f, np.sqrt(q + noise))
     rows = padded_length(len(f))
     # Past a variance of 100 on the link scale a forecast says nothing, and its conjugate prior underflows.
-    r, s = (part[: len(f)] for part in Placement().run(_conjugate, law, pad_rows(f, rows), pad_rows(np.minimum(q, 100), rows)))
+    r, s = (
+        part[: len(f)]
+        for part in Placement().run(_conjugate, law, pad_rows(f, rows), pad_rows(np.minimum(q, 100), rows))
+    )
     if isinstance(law, families.Binomial):
         n = np.rint(size).astype(int)
         weight = np.maximum(n * (r + s + 1) / (r + s + n) - 1, 1e-3) / (r + s)
         return _Counts(stats.betabinom, (n, r, s), stats.beta(r * weight, s * weight, scale=n))
     if isinstance(law, families.NegativeBinomial):
         shape = 1 / ((1 + 1 / r) * (1 + 1 / law.shape + s / (law.shape * r)) - 1)
-        return _Counts(_beta_negative_binomial, (law.shape, s, r), stats.betaprime(shape, s, scale=law.shape * r / shape))
+        return _Counts(
+            _beta_negative_binomial, (law.shape, s, r), stats.betaprime(shape, s, scale=law.shape * r / shape)
+        )
     if isinstance(law, families.Poisson):
         return stats.nbinom(r, np.clip(special.expit(s - np.log(size)), 1e-14, 1 - 1e-16))
     if isinstance(law, families.Gamma):

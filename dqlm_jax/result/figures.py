@@ -14,7 +14,8 @@ from dqlm_jax.plots.recipe import Recipe
 
 def comparable(problem: Problem) -> pd.Series:
     """The observations on the scale of the smoothed estimate: counts become rates, unless quantiles were fitted."""
-    series, size = problem.series, 1.0
+    series = problem.series
+    size: Any = 1.0
     if not problem.quantiles:
         size = np.nan if problem.options.likelihood in ("pareto", "beta") else series.columns.get(SIZE, 1.0)
     return pd.Series(series.y / size, series.time, name=series.name)
@@ -30,7 +31,9 @@ def _progress(fit: Any) -> Any:
     return None
 
 
-def recipe(fit: Any, kind: str = "fit", steps: int | None = None, X: Any = None, window: Any = None) -> Recipe:
+def recipe(
+    fit: Any, kind: str = "fit", steps: int | None = None, X: Any = None, window: Any = None, label: str | None = None
+) -> Recipe:
     if window is not None:
         window = tuple(fit._problem.series.calendar.conform(list(window)))
     if choice("kind of plot", kind, ("fit", "forecast", "components", "diagnostics")) == "components":
@@ -38,11 +41,12 @@ def recipe(fit: Any, kind: str = "fit", steps: int | None = None, X: Any = None,
     if kind == "diagnostics":
         pit = None if fit.quantiles else fit.residuals()["pit"].dropna().to_numpy()
         return Recipe("diagnostics.draw", (fit.y, fit.smoothed(), fit.one_step(), pit, _progress(fit)))
+    label = label or fit.y.name
     if kind == "forecast":
         steps = steps or int(np.clip(len(fit.y) // 10, 3, 60))
     future = None if steps is None else fit.forecast(steps, X)
     if kind == "forecast" and future is not None and steps:
         window = window or (fit.y.index[-min(len(fit.y), max(4 * steps, 30))], future["time"].max())
         if not fit.quantiles:
-            return Recipe("series.estimates", (fit.y, fit.one_step(), future, window))
-    return Recipe("series.estimates", (comparable(fit._problem), fit.smoothed(), future, window))
+            return Recipe("series.estimates", (fit.y.rename(label), fit.one_step(), future, window))
+    return Recipe("series.estimates", (comparable(fit._problem).rename(label), fit.smoothed(), future, window))

@@ -105,7 +105,9 @@ class Fit:
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """Every reason to doubt this fit."""
-        return summary.doubts(self._problem, self._smoothed, self._band if self._problem.options.for_quantiles else None)
+        return summary.doubts(
+            self._problem, self._smoothed, self._band if self._problem.options.for_quantiles else None
+        )
 
     @property
     def log_evidence(self) -> float | pd.Series | None:
@@ -172,11 +174,15 @@ class Fit:
         return drawing.criteria(self._jobs(self._smoothed), truth, seed)
 
     def residuals(self) -> pd.DataFrame:
-        """For each observation: its one-step `log_density` and `pit`, and its `leave_one_out` residual if there is one."""
+        """Each observation's one-step `log_density` and `pit`, and any `leave_one_out` residual."""
         problem, tables = self._problem, []
         jacobian = np.where(np.isnan(problem.y), np.nan, drawing.log_jacobian(problem))
         for job, record, smoothed in zip(self._jobs(self._tracks), self._online, self._smoothed, strict=True):
-            columns = {"time": problem.series.time, "log_density": record["log_density"] + jacobian, "pit": forecasting.pit(job, record)}
+            columns = {
+                "time": problem.series.time,
+                "log_density": record["log_density"] + jacobian,
+                "pit": forecasting.pit(job, record),
+            }
             tables.append(pd.DataFrame(columns | drawing.leave_one_out(problem, smoothed)))
         return structure.labelled(problem, tables)
 
@@ -193,8 +199,10 @@ class Fit:
         exceeds = np.where(levels < 0.5, y < threshold, y > threshold)
         return pd.DataFrame({"time": time, "quantile": levels, "y": y, "threshold": threshold, "exceeds": exceeds})
 
-    def interquantile_range(self, low: float | None = None, high: float | None = None, level: float = 0.95) -> pd.DataFrame:
-        """The smoothed distance between two fitted quantiles, by default the outermost. Its interval takes them as independent."""
+    def interquantile_range(
+        self, low: float | None = None, high: float | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The smoothed distance between two fitted quantiles, by default the outermost, taken as independent."""
         grid = self._grid("smoothed")
         i, j = (
             self.quantiles.index(choice("quantile", p, self.quantiles)) if p is not None else default
@@ -206,7 +214,7 @@ class Fit:
         return band._replace(lower=np.maximum(band.lower, 0)).table(self._problem.series.time)
 
     def distribution(self, steps: int | None = None, X: Any = None) -> QuantileDistribution:
-        """The predictive distribution that the quantiles trace out: for the next `steps` times, or one step ahead in the past."""
+        """The distribution that the quantiles trace out: at the next `steps` times, or one step ahead in the past."""
         if steps is None or not self.quantiles:
             time, grid = self._problem.series.time, self._grid("one_step")
         else:
@@ -255,8 +263,10 @@ class Fit:
 
         return to_arviz(self._jobs(self._smoothed), whole("draws", draws), seed)
 
-    def plot(self, kind: str = "fit", *, steps: int | None = None, X: Any = None, window: Any = None, figure: Any = None) -> Any:
-        """Draw the "fit", a "forecast" of `steps`, the "components" or the "diagnostics". Returns the matplotlib figure.
+    def plot(
+        self, kind: str = "fit", *, steps: int | None = None, X: Any = None, window: Any = None, figure: Any = None
+    ) -> Any:
+        """Draw the "fit", a "forecast" of `steps`, the "components" or the "diagnostics", and return the figure.
 
         `window` is a pair of times to zoom to, and `figure` a figure or subfigure to draw in.
         """

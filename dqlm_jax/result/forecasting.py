@@ -66,7 +66,9 @@ def pit(job: Job, record: dict[str, Any]) -> np.ndarray:
     return np.where(np.isnan(problem.y), np.nan, (law.cdf(y) + law.cdf(y - 1)) / 2 if counts else law.cdf(y))
 
 
-def sample_paths(jobs: list[Job], future: Series, margins: QuantileDistribution | None, draws: int, seed: int) -> np.ndarray:
+def sample_paths(
+    jobs: list[Job], future: Series, margins: QuantileDistribution | None, draws: int, seed: int
+) -> np.ndarray:
     """Future observations, shape (draw, step). With `margins`, the model supplies only their dependence over time."""
     rng = np.random.default_rng(seed)
     job = min(jobs, key=lambda job: abs(getattr(job.track.law, "quantile", 0.5) - 0.5))
@@ -79,10 +81,14 @@ def sample_paths(jobs: list[Job], future: Series, margins: QuantileDistribution 
             mean = horizons.signal_forecasts([job], future)[0]
             signal = mean + (signal - mean) * factor
         scalars = {"scale": track.law.scale * factor.T} if hasattr(track.law, "scale") else {}
-        return to_data(problem, replicates(job, Sample(signal[None], scalars, factor), problem.sizes(future), rng)[0, :draws])
+        return to_data(
+            problem, replicates(job, Sample(signal[None], scalars, factor), problem.sizes(future), rng)[0, :draws]
+        )
     noise = first_look(problem).noise * rng.normal(size=signal.shape)
     if problem.memory is not None and problem.memory.mean:
         size = 2 * len(future)
-        noise = np.fft.irfft(np.fft.rfft(noise, size) * np.fft.rfft(problem.memory.responses(len(future)), size))[:, : len(future)]
+        noise = np.fft.irfft(np.fft.rfft(noise, size) * np.fft.rfft(problem.memory.responses(len(future)), size))[
+            :, : len(future)
+        ]
     ranks = (signal + noise).argsort(0).argsort(0)
     return margins.ppf((ranks + rng.uniform(0.001, 0.999, ranks.shape)) / len(ranks))[:draws]

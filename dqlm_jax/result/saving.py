@@ -50,10 +50,16 @@ def _fields(instance: Any) -> dict[str, Any]:
 
 def describe_options(options: Options) -> dict[str, Any]:
     """As plain data, leaving out those that are unset or belong to this machine."""
-    values = {name: value for name, value in _fields(options).items() if value is not None and name not in _OF_THE_MACHINE}
+    values = {
+        name: value for name, value in _fields(options).items() if value is not None and name not in _OF_THE_MACHINE
+    }
     values["interventions"] = [
         {name: value for name, value in _fields(event).items() if value is not None}
-        | {"time": np.asarray(event.time).item() if isinstance(event.time, int | float | np.number) else str(event.time)}
+        | {
+            "time": np.asarray(event.time).item()
+            if isinstance(event.time, int | float | np.number)
+            else str(event.time)
+        }
         for event in options.interventions
     ]
     if options.monitor is not None:
@@ -78,21 +84,36 @@ def _ticks(series: Series) -> np.ndarray:
 
 def _described(problem: Problem, tracks: tuple[Track, ...]) -> container.Described:
     series = problem.series
-    units = {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"} if series.calendar.dated else {}
-    variables: container.Described = {"time": (("time",), _ticks(series), units), "y": (("time",), series.y, {"long_name": series.name})}
+    units = (
+        {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"} if series.calendar.dated else {}
+    )
+    variables: container.Described = {
+        "time": (("time",), _ticks(series), units),
+        "y": (("time",), series.y, {"long_name": series.name}),
+    }
     if problem.quantiles:
         variables["quantile"] = (("quantile",), np.array(problem.quantiles), {})
     if tracks[0].smooth:
         for name, part in estimates.smoothed(problem, tracks, 0.95)._asdict().items():
-            variables[f"smoothed_{name}"] = (("quantile", "time"), part, {}) if problem.quantiles else (("time",), part[0], {})
+            variables[f"smoothed_{name}"] = (
+                (("quantile", "time"), part, {}) if problem.quantiles else (("time",), part[0], {})
+            )
     return variables
 
 
 def save(problem: Problem, tracks: tuple[Track, ...], path: PathLike) -> None:
     series, layout = problem.series, problem.layout
-    each = [_fields(track) | {"law": _fields(track.law), "state": Belief(*track.state or ())._asdict()} for track in tracks]
+    each = [
+        _fields(track) | {"law": _fields(track.law), "state": Belief(*track.state or ())._asdict()} for track in tracks
+    ]
     tree = {
-        "series": {"name": series.name, "y": series.y, "time": _ticks(series), "columns": series.columns, "calendar": _fields(series.calendar)},
+        "series": {
+            "name": series.name,
+            "y": series.y,
+            "time": _ticks(series),
+            "columns": series.columns,
+            "calendar": _fields(series.calendar),
+        },
         "model": description.describe(layout.model),
         "options": describe_options(problem.options),
         "quantiles": problem.quantiles,
@@ -116,12 +137,18 @@ def restore(path: PathLike, model: Any) -> tuple[Problem, tuple[Track, ...]]:
     tree = container.read(path)
     try:
         scaling, options = tree["standardisation"], Options.of(build_options(tree["options"]))
-        layout = Layout(description.build(tree["model"], model and as_model(model)), scaling["centre"], scaling["spread"])
-        problem = Problem(_series(tree["series"]), layout, Prior(**tree["prior"]), options, tuple(tree["quantiles"]), scaling["power"])
+        layout = Layout(
+            description.build(tree["model"], model and as_model(model)), scaling["centre"], scaling["spread"]
+        )
+        problem = Problem(
+            _series(tree["series"]), layout, Prior(**tree["prior"]), options, tuple(tree["quantiles"]), scaling["power"]
+        )
         tracks = []
         for index in range(len(problem.quantiles) if options.for_quantiles else 1):
             own = jax.tree.map(lambda part, index=index: part[index, ...], tree["tracks"])
             tracks.append(Track(**(own | {"law": _LAWS[tree["law"]](**own["law"]), "state": Belief(**own["state"])})))
     except (KeyError, TypeError, IndexError) as error:
-        raise InputError(f"{path} is damaged: its contents are not those of a saved fit. Save the fit again.") from error
+        raise InputError(
+            f"{path} is damaged: its contents are not those of a saved fit. Save the fit again."
+        ) from error
     return problem, tuple(tracks)

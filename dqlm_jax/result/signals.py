@@ -20,7 +20,9 @@ def _sampled(tracks: tuple[Track, ...], names: list[str], level: float) -> Band:
     """Shape (track, name, time)."""
     draws = np.array([[track.draws["paths"][name] for name in names] for track in tracks], float)
     lower, upper = np.quantile(draws, [tail_of(level), 1 - tail_of(level)], axis=(2, 3))
-    return Band(np.array([[track.smooth[name] for name in names] for track in tracks], float), draws.std((2, 3)), lower, upper)
+    return Band(
+        np.array([[track.smooth[name] for name in names] for track in tracks], float), draws.std((2, 3)), lower, upper
+    )
 
 
 def breaks(problem: Problem, tracks: tuple[Track, ...], level: float) -> pd.DataFrame:
@@ -66,7 +68,9 @@ def regimes(problem: Problem, record: dict[str, Any], revised: bool) -> pd.DataF
     if "now" not in record:
         raise InputError('Regimes come from likelihood="normal" with method="multiprocess".')
     chance = np.concatenate([record["revised"][1:], record["now"][-1:]]) if revised else record["now"]
-    return pd.DataFrame(chance, problem.series.time.rename("time"), list(REGIMES[: chance.shape[1]]), dtype=float, copy=True)
+    return pd.DataFrame(
+        chance, problem.series.time.rename("time"), list(REGIMES[: chance.shape[1]]), dtype=float, copy=True
+    )
 
 
 def trace(problem: Problem, tracks: tuple[Track, ...]) -> pd.DataFrame:

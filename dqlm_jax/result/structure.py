@@ -40,10 +40,12 @@ def states(problem: Problem, moments: Moments, level: float) -> pd.DataFrame:
 
 
 def _linearised_parts(template: Template, mean: Array) -> tuple[Array, Array]:
-    spread, inputs = template.inputs or (None, None)
+    spread, inputs = template.inputs or (None, ())
     F = jax.numpy.broadcast_to(template.F, mean.shape)
     axes = (0, 0, None, 0)
-    return jax.vmap(template.bends.parts, axes)(mean, F, spread, inputs), jax.vmap(jax.jacfwd(template.bends.parts), axes)(mean, F, spread, inputs)
+    return jax.vmap(template.bends.parts, axes)(mean, F, spread, inputs), jax.vmap(
+        jax.jacfwd(template.bends.parts), axes
+    )(mean, F, spread, inputs)
 
 
 def components(problem: Problem, moments: Moments, level: float) -> pd.DataFrame:
@@ -51,13 +53,18 @@ def components(problem: Problem, moments: Moments, level: float) -> pd.DataFrame
     means, variances = [], []
     for m, C in moments:
         if layout.nonlinear:
-            value, H = (x[:rows] for x in problem.options.placement.run(_linearised_parts, template, pad_rows(m, len(problem.whole.y))))
+            value, H = (
+                x[:rows]
+                for x in problem.options.placement.run(_linearised_parts, template, pad_rows(m, len(problem.whole.y)))
+            )
             means.append(value.T)
             variances.append(np.einsum("tci,tij,tcj->ct", H, C, H))
         else:
             F = np.broadcast_to(template.F, (len(problem.whole.y), layout.model.size))[:rows]
             means.append([np.einsum("ti,ti->t", F[:, b.at], m[:, b.at]) for b in layout.blocks])
-            variances.append([np.einsum("ti,tij,tj->t", F[:, b.at], C[:, b.at, b.at], F[:, b.at]) for b in layout.blocks])
+            variances.append(
+                [np.einsum("ti,tij,tj->t", F[:, b.at], C[:, b.at, b.at], F[:, b.at]) for b in layout.blocks]
+            )
     centres = np.array([layout.origin[block.start] for block in layout.blocks])
     band = Band.normal(np.array(means), np.array(variances), level).affine(layout.spread, centres[:, None])
     return band.table(problem.series.time, quantile=track_labels(problem), component=layout.model.names)
@@ -77,7 +84,9 @@ def harmonics(problem: Problem, moments: Moments, row: int, level: float) -> pd.
                 wave = np.array([1, -1j])[: len(index)] @ draws * np.exp(-2j * np.pi * k * row / part.period)  # type: ignore[attr-defined]
                 amplitude, centre = np.abs(wave) * problem.layout.units[index[0]], np.angle(wave.mean())
                 phase = centre + np.angle(wave * np.exp(-1j * centre))
-                rows.append((block.name, k, amplitude.mean(), *np.quantile(amplitude, ends), centre, *np.quantile(phase, ends)))
+                rows.append(
+                    (block.name, k, amplitude.mean(), *np.quantile(amplitude, ends), centre, *np.quantile(phase, ends))
+                )
         if not rows:
             raise InputError("The model has no Seasonal component in Fourier form.")
         names = [f"{what}{end}" for what in ("amplitude", "phase") for end in ("", "_lower", "_upper")]
@@ -99,7 +108,11 @@ def persistence(problem: Problem, tracks: tuple[Track, ...], moments: Moments, t
             effect = (gains * X).sum(1) * problem.layout.spread
             decay = np.clip(np.abs(track.params.get(f"{block.name}.decay", m[:, block.stop - 1])), 1e-300, 1 - 1e-12)
             steps = np.log(tolerance / np.maximum(np.abs(effect), tolerance)) / np.log(decay)
-            parts.append(pd.DataFrame({"time": problem.series.time, "component": block.name, "effect": effect, "steps": steps + 0.0}))
+            parts.append(
+                pd.DataFrame(
+                    {"time": problem.series.time, "component": block.name, "effect": effect, "steps": steps + 0.0}
+                )
+            )
         tables.append(pd.concat(parts))
     return labelled(problem, tables)
 
@@ -128,7 +141,13 @@ def _spread_of(track: Track, name: str, ends: list[float]) -> np.ndarray | None:
     if name in track.info.get("particles", {}):
         x, weight = (track.info["particles"][key].astype(float) for key in (name, "weight"))
         order, mean = x.argsort(), np.average(x, weights=weight)
-        return np.array([mean, np.sqrt(weight @ (x - mean) ** 2), *np.interp(ends, weight[order].cumsum() - weight[order] / 2, x[order])])
+        return np.array(
+            [
+                mean,
+                np.sqrt(weight @ (x - mean) ** 2),
+                *np.interp(ends, weight[order].cumsum() - weight[order] / 2, x[order]),
+            ]
+        )
     return None
 
 

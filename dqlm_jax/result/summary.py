@@ -33,7 +33,10 @@ def summary_rows(problem: Problem, tracks: tuple[Track, ...], smoothed: Band | N
         row["skewness"] = law.pop("skewness", 0.0 if problem.options.for_quantiles else np.nan)
         if smoothed is not None and quantile is not None:
             residual = (y - smoothed.mean[index])[seen]
-            row |= {"coverage": float(np.mean(residual < 0)), "check_loss": float(check_loss(residual, quantile).mean())}
+            row |= {
+                "coverage": float(np.mean(residual < 0)),
+                "check_loss": float(check_loss(residual, quantile).mean()),
+            }
         row |= {"converged": dispatch.converged(track), "log_evidence": log_evidence(problem, track)} | law
         row |= {name: np.asarray(track.info[name]).item() for name in _DIAGNOSTICS if name in track.info}
         if "ess" in track.online:
@@ -45,9 +48,11 @@ def summary_rows(problem: Problem, tracks: tuple[Track, ...], smoothed: Band | N
 def doubts(problem: Problem, tracks: tuple[Track, ...], smoothed: Band | None) -> tuple[str, ...]:
     """Every reason to doubt the fit. One that several quantiles share is given once."""
     y, seen = problem.series.y, ~np.isnan(problem.y)
-    count, found = int(seen.sum()), {}
+    count = int(seen.sum())
+    found: dict[str, list[str]] = {}
     if (code := fill_value(y)) is not None:
-        found[f"The value {code:g} looks like a code for missing data. If it is, make it NaN, or pass --na-values={code:g}."] = []
+        remedy = f"If it is, make it NaN, or pass --na-values={code:g}."
+        found[f"The value {code:g} looks like a code for missing data. {remedy}"] = []
     if problem.wild.any():
         at = show(problem.series.time[int(problem.wild.argmax())])
         found[f"Values over a thousand ranges from the rest, first at {at}, were moved to the edge of the rest."] = []
@@ -61,10 +66,19 @@ def doubts(problem: Problem, tracks: tuple[Track, ...], smoothed: Band | None) -
             below, at_most = np.mean(residual < -slack), np.mean(residual <= slack)
             allowed = 0.01 + 3 * np.sqrt(p * (1 - p) / count)
             if count * min(p, 1 - p) < 3:
-                reasons.append(f"Too extreme for {count} observations: under 3 are expected beyond it, so it rests on the model.")
+                reasons.append(
+                    f"Too extreme for {count} observations: under 3 are expected beyond it, so it rests on the model."
+                )
             elif not below - allowed <= p <= at_most + allowed:
-                remedy = "Use likelihood='al'" if problem.options.likelihood == "exal" else "Let the evolution be tuned under method='ep'"
-                reasons.append(f"The coverage is off: {np.mean(residual < 0):.1%} of the data lie below the fit. {remedy} for a calibrated one.")
+                remedy = (
+                    "Use likelihood='al'"
+                    if problem.options.likelihood == "exal"
+                    else "Let the evolution be tuned under method='ep'"
+                )
+                reasons.append(
+                    f"The coverage is off: {np.mean(residual < 0):.1%} of the data lie below the fit. "
+                    f"{remedy} for a calibrated one."
+                )
         for reason in reasons:
             found.setdefault(reason, []).extend([] if p is None else [f"{p:g}"])
     return tuple(f"Quantile {', '.join(levels)}: {reason}" if levels else reason for reason, levels in found.items())
@@ -74,11 +88,13 @@ def describe(problem: Problem, table: pd.DataFrame | None, warnings: tuple[str, 
     series, options = problem.series, problem.options
     missing = int(np.isnan(series.y).sum())
     lines = [
-        f"Fit of {series.name}: {len(series):,} steps ({series.calendar}), {show(series.time[0])} to {show(series.time[-1])}"
-        + f", {missing:,} missing" * bool(missing),
+        f"Fit of {series.name}: {len(series):,} steps ({series.calendar}), "
+        f"{show(series.time[0])} to {show(series.time[-1])}" + f", {missing:,} missing" * bool(missing),
         f"Model: {problem.layout.model!r}",
         f"Likelihood {options.likelihood!r}, method {options.method!r}"
         + ("" if problem.power is None else f", Box-Cox power {problem.power:g}"),
-        "Updated; summary() smooths it again." if table is None else table.to_string(index=False, max_rows=12, float_format="{:.4g}".format),
+        "Updated; summary() smooths it again."
+        if table is None
+        else table.to_string(index=False, max_rows=12, float_format="{:.4g}".format),
     ]
     return "\n".join(lines + [f"Warning: {warning}" for warning in warnings])

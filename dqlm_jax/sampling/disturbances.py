@@ -54,7 +54,9 @@ def step(key: Array, target: Target, state: tuple[Array, Any, Array], index: Arr
 
     def log_density(x: Array) -> Array:
         _, path, log_prior = unpack(x)
-        return log_prior + jnp.where(seen, target.law.log_prob(y, jnp.where(seen, path.signal, 0), target.size), 0).sum()
+        return (
+            log_prior + jnp.where(seen, target.law.log_prob(y, jnp.where(seen, path.signal, 0), target.size), 0).sum()
+        )
 
     position, mover, statistics = target.nuts.step(key, log_density, position, mover)
     params, path, _ = unpack(position)

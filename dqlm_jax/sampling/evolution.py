@@ -51,4 +51,6 @@ def draw_variance(key: Array, target: Target, block: Block, w: Array, weight: Ar
     member = np.equal.outer(np.arange(len(unit)), block.groups)
     shape = target.template.noise_shape[block.at, block.at]
     rank, square = (jnp.where(member, jnp.diagonal(A)[None], 0).sum(1) for A in (shape, scatter))
-    return (prior.rate / unit + square / 2) / jax.random.gamma(key, prior.concentration + count * rank / 2, dtype=w.dtype)
+    return (prior.rate / unit + square / 2) / jax.random.gamma(
+        key, prior.concentration + count * rank / 2, dtype=w.dtype
+    )

@@ -44,7 +44,9 @@ class State(NamedTuple):
 
 def _collapsed(target: Target) -> list[str]:
     """What step 4 moves. A random walk gains little on a whole covariance matrix, so Gibbs leaves it to step 3."""
-    return [name for name in sorted(target.priors) if target.nuts or evolution.prior_kind(target, name) != "InverseWishart"]
+    return [
+        name for name in sorted(target.priors) if target.nuts or evolution.prior_kind(target, name) != "InverseWishart"
+    ]
 
 
 def _moves_scale(target: Target) -> bool:
@@ -124,7 +126,9 @@ def step(key: Array, target: Target, state: State, index: Array) -> tuple[State,
         if target.nuts:
             position, mover, report = target.nuts.step(next(keys), log_density, position, mover)
         else:
-            position, mover, rate = metropolis(next(keys), log_density, position, mover, index, target.warmup, min(count, 4))
+            position, mover, rate = metropolis(
+                next(keys), log_density, position, mover, index, target.warmup, min(count, 4)
+            )
             report = {"acceptance_rate": rate}
         params, scale, _ = unpack(position)
         law, statistics = replace(law, scale=scale), statistics | report

@@ -63,7 +63,9 @@ class Nuts(NamedTuple):
     def init(self, key: Array, position: Array) -> Any:
         return _without_keys(self._kernel(key, lambda x: -(x**2).sum(), position)[0])
 
-    def step(self, key: Array, log_density: LogDensity, position: Array, state: Any) -> tuple[Array, Any, dict[str, Array]]:
+    def step(
+        self, key: Array, log_density: LogDensity, position: Array, state: Any
+    ) -> tuple[Array, Any, dict[str, Array]]:
         fresh, sample = self._kernel(key, log_density, position)
         state = state._replace(z=position, z_grad=fresh.z_grad, potential_energy=fresh.potential_energy)
         state = sample(state._replace(rng_key=key, adapt_state=state.adapt_state._replace(rng_key=key)))

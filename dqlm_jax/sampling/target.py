@@ -29,7 +29,7 @@ class Target:
     warmup: Array
     level: tuple[Array, Array] | None = None
     """The direction of the level in the state, and the prior precision times it."""
-    scale_discount: Array | None = None
+    scale_discount: Array = None
     free_scale: bool = static(False)
     free_skewness: bool = static(False)
     nuts: Any = static(None)

@@ -120,7 +120,9 @@ def filter_sites(
 ) -> Filtered:
     """The Kalman filter. Unless `observed` says otherwise, a site of precision 0 is a missing value."""
     observed = sites.precision != 0 if observed is None else observed
-    return forward(space, lambda carry, _, f, q, site: (carry, Update(*site_update(site, f, q))), sites, observed, None, start)
+    return forward(
+        space, lambda carry, _, f, q, site: (carry, Update(*site_update(site, f, q))), sites, observed, None, start
+    )
 
 
 def forecast(space: StateSpace, start: Belief, shape: tuple[int, ...]) -> Filtered:

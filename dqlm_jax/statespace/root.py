@@ -46,7 +46,15 @@ def smooth_by_roots(space: StateSpace, sites: Sites, noise: Array) -> tuple[Arra
         g, h = site_update(site, (step.F * a).sum() + offset, q)
         shrink = eye - outer(phi, phi) * h / (1 + lax.rsqrt(1 + site.precision * q))
         m, S = a + matvec(S, phi) * g, matmul(S, shrink)
-        return (m, S), (m, S, (step.F * m).sum() + offset, matvec(S.T, step.F), matvec(link, phi) * g, matmul(link, shrink), rest)
+        return (m, S), (
+            m,
+            S,
+            (step.F * m).sum() + offset,
+            matvec(S.T, step.F),
+            matvec(link, phi) * g,
+            matmul(link, shrink),
+            rest,
+        )
 
     def retreat(state: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
         (z, P), (m, S, f, phi, pull, back, rest) = state, row

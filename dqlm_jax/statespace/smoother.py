@@ -46,7 +46,7 @@ def backward(space: StateSpace, trace: Trace) -> Backward:
         step = join_steps(constant, row[0])
         rows = (step.F, *row[1:])
         (r, N), seen = absorb(state, rows) if step.F.ndim == 1 else lax.scan(absorb, state, rows, reverse=True)
-        return (transition.times(step.G, r), transition.sandwich(step.G, N)), Backward(*seen, r, N)
+        return (transition.times(step.G, r), transition.sandwich(step.G, N)), Backward(seen[0], seen[1], r, N)
 
     end = (jnp.zeros_like(space.m0), jnp.zeros_like(space.C0))
     return lax.scan(retreat, end, (varying, trace.k, trace.g, trace.h), reverse=True)[1]

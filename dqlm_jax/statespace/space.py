@@ -125,7 +125,9 @@ def split_steps(space: StateSpace, transposed: bool = False) -> tuple[Transition
     transition = Transition.of(space, transposed)
     G = transition.pack(jnp.swapaxes(space.G, -1, -2) if transposed else space.G)
     single = space.F.ndim == 3 and space.F.shape[0] == 1
-    parts = Step(space.F[0] if single else space.F, G, space.W, space.weight, space.inflation, space.drift, space.offset)
+    parts = Step(
+        space.F[0] if single else space.F, G, space.W, space.weight, space.inflation, space.drift, space.offset
+    )
     varies = Step(space.F.ndim > 1 and not single, G.ndim == 3, space.W.ndim == 3, True, True, True, True)
     constant = Step(*(None if v else part for part, v in zip(parts, varies, strict=True)))
     return transition, constant, Step(*(part if v else None for part, v in zip(parts, varies, strict=True)))

@@ -62,7 +62,9 @@ def _count_harmonics(y: np.ndarray, known: np.ndarray, period: float, penalty: f
     count = _harmonics(t, x, controls, period, most, penalty)
     design = np.column_stack([controls, baseline_design(t, np.arange(1, count + 1) / period)])
     size = np.sqrt(np.abs(x - design @ least_squares(design, x)))
-    count = max(count, _harmonics(t, size, moving_average(size, np.array([0.1])).T, period, min(most, 2), penalty + 1.5))
+    count = max(
+        count, _harmonics(t, size, moving_average(size, np.array([0.1])).T, period, min(most, 2), penalty + 1.5)
+    )
     # A few sizes only, so that many series share few compiled models.
     return min(next(rung for rung in (0, 2, 4, 10) if rung >= count + 2 * (count > 0 and most == 3)), most)
 
@@ -189,7 +191,9 @@ def estimate_memory(memory: Memory, model: Model, y: np.ndarray, optional: bool 
     return replace(memory, volatility=bool(volatility), recall=recall)
 
 
-def automatic_model(y: np.ndarray, periods: tuple[float, ...] | None, columns: dict[str, np.ndarray], memory: bool) -> Model:
+def automatic_model(
+    y: np.ndarray, periods: tuple[float, ...] | None, columns: dict[str, np.ndarray], memory: bool
+) -> Model:
     """The model for standardised `y`. With `periods=None` there is no calendar, and common periods are tried."""
     regression: list[Component] = [Regression(list(columns))] if columns else []
     if columns:

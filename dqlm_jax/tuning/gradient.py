@@ -60,7 +60,12 @@ def constrain(free: Params) -> Params:
 
 
 def descend(
-    loss: Callable[[Any, Any], tuple[Array, Any]], start: Any, carry: Any, retreat: Any, steps: Array, rate: float = 0.35
+    loss: Callable[[Any, Any], tuple[Array, Any]],
+    start: Any,
+    carry: Any,
+    retreat: Any,
+    steps: Array,
+    rate: float = 0.35,
 ) -> Descent:
     """Adam on `loss(position, carry) -> (value, carry)`, with a step that falls linearly to 0.
 
@@ -75,7 +80,9 @@ def descend(
         finite = jnp.isfinite(value) & jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(gradient)))
         accept = finite & ~(value > good.loss + 0.25 * jnp.abs(good.loss) + 10)
         direction, moments = select(accept, adam.update(gradient, moments), (direction, moments))
-        good = select(accept, Descent(position, new_carry, value, good.rejected), good._replace(rejected=good.rejected + 1))
+        good = select(
+            accept, Descent(position, new_carry, value, good.rejected), good._replace(rejected=good.rejected + 1)
+        )
         lost = ~jnp.isfinite(good.loss)
         caution = jnp.where(accept | lost, caution, caution / 2)
         size = rate * caution * (1 - (index + 1) / steps).astype(value.dtype)
@@ -95,7 +102,9 @@ def _split(task: Objective, free: Params, law: Any) -> tuple[Params, Any]:
     return task.given | values, replace(law, **own)
 
 
-def tune(task: Objective, steps: Array, *, horizon: int | None, engine: Any = assimilate) -> tuple[Params, Any, Descent]:
+def tune(
+    task: Objective, steps: Array, *, horizon: int | None, engine: Any = assimilate
+) -> tuple[Params, Any, Descent]:
     """Minimise the check loss `horizon` steps ahead, or with `horizon=None` maximise the evidence.
 
     Under the check loss, a free scale is recalibrated on the forecast errors at each step.

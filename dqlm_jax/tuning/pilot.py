@@ -66,7 +66,9 @@ def usable(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return t, y[t]
 
 
-def anomalies(y: np.ndarray, frequencies: np.ndarray, slope: bool, X: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+def anomalies(
+    y: np.ndarray, frequencies: np.ndarray, slope: bool, X: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """What a fixed baseline and regression leave of the usable values, and their coefficients."""
     t, values = usable(y)
     design = baseline_design(t, frequencies)

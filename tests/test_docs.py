@@ -1,0 +1,87 @@
+"""Run the manual's code, and every example and config, at a small size."""
+
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import dqlm_jax as dq
+from dqlm_jax.cli import main
+from dqlm_jax.methods.options import METHODS, Options
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))) if "```python" in page.read_text()]
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_in_the_manual_runs(page):
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(block, names)
+    assert names["dq"] is dq
+
+
+def test_the_reference_is_complete():
+    reference, methods = ((ROOT / "docs" / name).read_text() for name in ("reference.md", "methods.md"))
+    for name in (*dq.__all__, *Options.__dataclass_fields__, *(name for name in vars(dq.Fit) if name[0] != "_")):
+        assert re.search(rf"`{name}\b", reference), name
+    for likelihood, allowed in METHODS.items():
+        row = next(line for line in methods.splitlines() if line.startswith("|") and f"`{likelihood}`" in line.split("|")[1])
+        assert set(re.findall(r"`(\w+)`", row.split("|")[2])) == set(allowed)
+
+
+@pytest.fixture
+def transport(tmp_path):
+    """A short simulated file with the IVT file's columns."""
+    days, rng = pd.date_range("1981-06-01", "2012-06-01")[::25], np.random.default_rng(0)
+    frame = pd.DataFrame({"ivt": rng.gamma(2, 50, len(days)), "eli": np.sin(np.arange(len(days)) / 20)}, days.rename("date"))
+    frame.to_csv(tmp_path / "transport.csv")
+    return tmp_path / "transport.csv"
+
+
+@pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.stem)
+def test_configs_run(config, transport):
+    more = ["--data", str(transport)] if "ivt" in config.stem else ["--set", "draws=100", "--set", "warmup=50", "--set", "thin=1"]
+    with pytest.raises(SystemExit, match="0"):
+        main(["run", str(config), *more])
+    assert np.isfinite(pd.read_csv(f"out/{config.stem}/smoothed.csv")["mean"]).all()
+
+
+def test_the_nile_table_is_reproduced():
+    import nile
+
+    gaps, breaks = nile.main(draws=5000)
+    assert gaps.size == 36 and np.abs(gaps).max() < 20
+    assert breaks.query("time == 1899")["flagged"].all()
+    assert breaks.loc[breaks.query("quantile == 0.5")["mean"].idxmax(), "time"] == 1899
+
+
+EXAMPLES = {
+    "atmospheric_rivers": lambda m, path: len(m.main(path)) == 2,
+    "barata_simulation": lambda m, _: m.main(100, 20, quantiles=[0.85], methods=["exDQLM, ISVB"])["MCL"].notna().all(),
+    "coal_changepoints": lambda m, _: m.main([0.4, 0.85])["log Bayes factor"].gt(0).tolist() == [True, False],
+    "goncalves_studies": lambda m, _: m.main(40, 1)[0]["mean error"].max() < 20,
+    "grid_threshold": lambda m, _: abs(m.main(3, 500) - 0.15) < 0.02,
+    "many_quantiles": lambda m, _: m.main(9)[0] < 0.2,
+    "numpyro_pooling": lambda m, _: np.abs(np.log(m.main(2, 60))).max() < 1,
+    "numpyro_varying_scale": lambda m, _: abs(m.main(1500) - 0.6) < 0.25,
+    "pooled_thresholds": lambda m, _: (errors := m.main(2))[1:].max() < errors["apart"],
+    "stochastic_volatility": lambda m, _: m.main(400, 1000) > 0.75,
+    "tune_by_gradient": lambda m, _: abs(m.main() - 0.7) < 0.05,
+    "value_at_risk": lambda m, _: m.main().groupby("model")["check_loss"].sum().idxmin() == "dqlm",
+}
+
+
+@pytest.mark.parametrize("name", sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"nile"}))
+def test_examples_run_and_show_what_they_claim(name, transport):
+    assert EXAMPLES[name](__import__(name), transport)
