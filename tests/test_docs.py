@@ -13,7 +13,9 @@ from dqlm_jax.cli import main
 from dqlm_jax.methods.options import METHODS, Options
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))) if "```python" in page.read_text()]
+PAGES = [
+    page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))) if "```python" in page.read_text()
+]
 
 
 @pytest.fixture(autouse=True)
@@ -36,7 +38,9 @@ def test_the_reference_is_complete():
     for name in (*dq.__all__, *Options.__dataclass_fields__, *(name for name in vars(dq.Fit) if name[0] != "_")):
         assert re.search(rf"`{name}\b", reference), name
     for likelihood, allowed in METHODS.items():
-        row = next(line for line in methods.splitlines() if line.startswith("|") and f"`{likelihood}`" in line.split("|")[1])
+        row = next(
+            line for line in methods.splitlines() if line.startswith("|") and f"`{likelihood}`" in line.split("|")[1]
+        )
         assert set(re.findall(r"`(\w+)`", row.split("|")[2])) == set(allowed)
 
 
@@ -44,14 +48,20 @@ def test_the_reference_is_complete():
 def transport(tmp_path):
     """A short simulated file with the IVT file's columns."""
     days, rng = pd.date_range("1981-06-01", "2012-06-01")[::25], np.random.default_rng(0)
-    frame = pd.DataFrame({"ivt": rng.gamma(2, 50, len(days)), "eli": np.sin(np.arange(len(days)) / 20)}, days.rename("date"))
+    frame = pd.DataFrame(
+        {"ivt": rng.gamma(2, 50, len(days)), "eli": np.sin(np.arange(len(days)) / 20)}, days.rename("date")
+    )
     frame.to_csv(tmp_path / "transport.csv")
     return tmp_path / "transport.csv"
 
 
 @pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.stem)
 def test_configs_run(config, transport):
-    more = ["--data", str(transport)] if "ivt" in config.stem else ["--set", "draws=100", "--set", "warmup=50", "--set", "thin=1"]
+    more = (
+        ["--data", str(transport)]
+        if "ivt" in config.stem
+        else ["--set", "draws=100", "--set", "warmup=50", "--set", "thin=1"]
+    )
     with pytest.raises(SystemExit, match="0"):
         main(["run", str(config), *more])
     assert np.isfinite(pd.read_csv(f"out/{config.stem}/smoothed.csv")["mean"]).all()
