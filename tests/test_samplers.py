@@ -194,6 +194,14 @@ def test_exdqlm_recovers_skewness_and_scale(shared):
     assert table.loc["scale", "lower"] < 1 < table.loc["scale", "upper"]
 
 
+@pytest.mark.parametrize("method", ["ep", "isvb"])
+def test_fast_methods_escape_the_local_maximum_near_zero_skewness(method):
+    trend = dq.Trend(2, variance=[[0.01, 0.001], [0.001, 0.001]])
+    y = dq.simulate(trend, 1000, likelihood="exal", quantile=0.85, skewness=-2.5)["y"]
+    row = dq.fit(y, dq.Trend(2, discount=0.93), quantiles=0.85, likelihood="exal", method=method).summary().iloc[0]
+    assert row["converged"] and abs(row["skewness"] + 2.5) < 1
+
+
 def test_horseshoe_finds_a_sparse_quantile_regression():
     from statsmodels.api import QuantReg, add_constant
 

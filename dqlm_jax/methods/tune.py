@@ -13,13 +13,14 @@ from dqlm_jax.classical.multiprocess import Regimes, multiprocess
 from dqlm_jax.classical.normal import Normal, Student
 from dqlm_jax.data.scaling import tame
 from dqlm_jax.distributions import exal
-from dqlm_jax.methods.first_look import first_look
+from dqlm_jax.methods.first_look import first_look, local_errors
 from dqlm_jax.methods.problem import Job, Problem, Span, Track
 from dqlm_jax.model.layout import Hyperparameters, pad_rows
 from dqlm_jax.model.linear import Autoregressive, Trend
 from dqlm_jax.model.memory import Memory
 from dqlm_jax.model.seasonal import Seasonal
 from dqlm_jax.model.template import Params
+from dqlm_jax.quantile.calibration import likeliest_skewness
 from dqlm_jax.quantile.laws import QuantileLaw
 from dqlm_jax.statespace.assimilate import assimilate
 from dqlm_jax.tuning.automatic import has_slope
@@ -95,7 +96,9 @@ def _skewness(problem: Problem, quantile: float) -> float | None:
     options = problem.options
     if options.likelihood != "exal":
         return None
-    value = options.skewness if options.skewness is not None else options.initial_skewness or 0.0
+    value = options.skewness if options.skewness is not None else options.initial_skewness
+    if value is None:
+        return float(options.placement.run(likeliest_skewness, local_errors(problem), quantile))
     if value:
         low, high = options.placement.run(exal.bounds, quantile)
         if not low < value < high:

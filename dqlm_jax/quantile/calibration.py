@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from dqlm_jax.base.trees import Array
+from dqlm_jax.distributions import exal
 from dqlm_jax.quantile.laws import QuantileLaw, skewness_from, skewness_log_prior, skewness_to
 
 
@@ -34,6 +35,21 @@ def calibrated_scale(residual: Array, blur: Array, seen: Array, quantile: Array,
     u = u - lax.fori_loop(0, 18, halve, (jnp.zeros_like(scale), jnp.full_like(scale, 16)))[0]
     inside = jnp.where(seen, jnp.maximum(1 - u**2 / 2, 0) ** 2, 0).sum() * (15 / 16 / 2**0.5) / count
     return jnp.maximum(scale * jnp.clip(share / (inside + 1e-30), 0.25, 4.0), floor)
+
+
+def likeliest_skewness(errors: Array, quantile: Array) -> Array:
+    """The best skewness on a grid, each with the location and scale that match the sorted `errors` at three levels.
+
+    The likelihood often has a poor local maximum near skewness 0, so an iteration has to start in the right basin.
+    """
+    low, high = exal.bounds(quantile)
+    shares = jnp.linspace(0.0, 0.88, 12, dtype=errors.dtype)
+    grid = jnp.concatenate([low * shares, high * shares])[:, None]
+    levels = jnp.array([[0.1, 0.5, 0.9]], errors.dtype)
+    found, law = errors[(levels[0] * len(errors)).astype(int)], exal.inverse_cdf(levels, grid, quantile)
+    scale = (found[2] - found[0] + 1e-12) / (law[:, 2:] - law[:, :1])
+    values = exal.log_density((errors[None] - found[1]) / scale + law[:, 1:2], grid, quantile) - jnp.log(scale)
+    return grid[jnp.argmax(values.sum(1)), 0]
 
 
 def likelihood_step(

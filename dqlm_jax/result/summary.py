@@ -45,6 +45,16 @@ def summary_rows(problem: Problem, tracks: tuple[Track, ...], smoothed: Band | N
     return rows
 
 
+def _remedy(problem: Problem) -> str:
+    if problem.options.likelihood == "exal":
+        return "Use likelihood='al' for a calibrated one."
+    if problem.options.method != "ep":
+        return "Use method='ep' for a calibrated one."
+    if any(key.endswith((".discount", ".sd", ".variance")) for key in problem.layout.hyperparameters().given):
+        return "Leave the discounts and sds out, so that they are tuned."
+    return "A path this flexible follows the data. Judge it by one_step(), or put Memory in place of Autoregressive."
+
+
 def doubts(problem: Problem, tracks: tuple[Track, ...], smoothed: Band | None) -> tuple[str, ...]:
     """Every reason to doubt the fit. One that several quantiles share is given once."""
     y, seen = problem.series.y, ~np.isnan(problem.y)
@@ -70,15 +80,8 @@ def doubts(problem: Problem, tracks: tuple[Track, ...], smoothed: Band | None) -
                     f"Too extreme for {count} observations: under 3 are expected beyond it, so it rests on the model."
                 )
             elif not below - allowed <= p <= at_most + allowed:
-                remedy = (
-                    "Use likelihood='al'"
-                    if problem.options.likelihood == "exal"
-                    else "Let the evolution be tuned under method='ep'"
-                )
-                reasons.append(
-                    f"The coverage is off: {np.mean(residual < 0):.1%} of the data lie below the fit. "
-                    f"{remedy} for a calibrated one."
-                )
+                share = np.mean(residual < 0)
+                reasons.append(f"The coverage is off: {share:.1%} of the data lie below the fit. {_remedy(problem)}")
         for reason in reasons:
             found.setdefault(reason, []).extend([] if p is None else [f"{p:g}"])
     return tuple(f"Quantile {', '.join(levels)}: {reason}" if levels else reason for reason, levels in found.items())
