@@ -50,9 +50,9 @@ def _remedy(problem: Problem) -> str:
         return "Use likelihood='al' for a calibrated one."
     if problem.options.method != "ep":
         return "Use method='ep' for a calibrated one."
-    if any(key.endswith((".discount", ".sd", ".variance")) for key in problem.layout.hyperparameters().given):
+    if not problem.layout.hyperparameters().open:
         return "Leave the discounts and sds out, so that they are tuned."
-    return "A path this flexible follows the data. Judge it by one_step(), or put Memory in place of Autoregressive."
+    return "Tuned one step ahead, a path can chase the data. For a steadier one, add Memory() or raise tune_horizon."
 
 
 def doubts(problem: Problem, tracks: tuple[Track, ...], smoothed: Band | None) -> tuple[str, ...]:
