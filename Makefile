@@ -22,13 +22,15 @@ studies: $(VENV)/.bench
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/run.py
 
-$(VENV)/.base: pyproject.toml
+$(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e .
 	touch $@
 
-$(VENV)/.dev: $(VENV)/.base
-	$(BIN)/pip install -q -e '.[dev]'
+$(VENV)/.dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q --no-compile -e '.[dev]'
 	touch $@
 
 $(VENV)/.bench: $(VENV)/.dev

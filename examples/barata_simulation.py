@@ -49,9 +49,12 @@ def cauchy_season(steps):
     return data["y"].to_numpy(), lambda p: data["signal"].to_numpy() + stats.cauchy.ppf(p, scale=2), lambda p: model
 
 
-def main(steps=1000, draws=1500, quantiles=QUANTILES, methods=tuple(METHODS)):
+GENERATORS = (volatility, exal_trend, cauchy_season)
+
+
+def main(steps=1000, draws=1500, quantiles=QUANTILES, methods=tuple(METHODS), generators=GENERATORS):
     rows = []
-    for generator in (volatility, exal_trend, cauchy_season):
+    for generator in generators:
         y, truth, model = generator(steps)
         for p in quantiles:
             for name, options in ({"DLM": {"likelihood": "normal"}} | {key: METHODS[key] for key in methods}).items():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import dqlm_jax as dq
 
@@ -44,3 +45,9 @@ def standard_error(draws):
 
     draws = np.asarray(draws, float)
     return draws.std((0, 1)) / np.sqrt(np.clip(effective_sample_size(draws), 1, draws.shape[0] * draws.shape[1]))
+
+
+def quick_few(cases, *quick):
+    """Parameters of a costly test: those named run in every suite, and the rest among the studies."""
+    assert set(quick) <= set(cases)
+    return [pytest.param(case, marks=() if case in quick else pytest.mark.study) for case in cases]

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from cases import COAL, LEVEL, NILE, grid, is_finite
+from cases import COAL, LEVEL, NILE, grid, is_finite, quick_few
 from scipy import optimize, special, stats
 
 import dqlm_jax as dq
@@ -169,10 +169,7 @@ def test_conjugate_update_matches_quadrature(x64, name):
         assert forecast.ppf(cdf - 2e-4 * isinstance(y, int))[0] == pytest.approx(y, rel=5e-3) or weight.sum() < 1e-3
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=() if name in ("poisson", "binomial") else pytest.mark.study) for name in FAMILIES],
-)
+@pytest.mark.parametrize("name", quick_few(FAMILIES, "poisson"))
 def test_smoothed_path_is_close_to_the_exact_samplers(name):
     model, options = dq.Trend(1, sd=0.1, prior_mean=0.7, prior_cov=0.3), FAMILIES[name][0] | {"likelihood": name}
     y = dq.simulate(model, 60, seed=2, **options)["y"]

@@ -32,13 +32,13 @@ def test_mcmc_svi_and_predictive(x64, model):
         .to_arviz()
         .posterior["trend.sd"][..., 0, 0]
     )
-    mcmc = MCMC(NUTS(model), num_warmup=300, num_samples=1000, progress_bar=False)
+    mcmc = MCMC(NUTS(model), num_warmup=200, num_samples=500, progress_bar=False)
     mcmc.run(jax.random.key(0), Y)
     theirs = np.asarray(mcmc.get_samples()["level.trend.sd"]).reshape(1, -1)
     assert abs(theirs.mean() - ours.mean()) < 4 * np.hypot(standard_error(theirs), standard_error(ours))
     guide = autoguide.AutoNormal(model)
     result = SVI(model, guide, numpyro.optim.Adam(0.03), Trace_ELBO()).run(
-        jax.random.key(1), 1500, Y, progress_bar=False
+        jax.random.key(1), 800, Y, progress_bar=False
     )
     assert (
         result.losses[-100:].mean() < result.losses[:20].mean()

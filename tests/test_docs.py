@@ -78,7 +78,7 @@ def test_the_nile_table_is_reproduced():
 
 EXAMPLES = {
     "atmospheric_rivers": lambda m, path: len(m.main(path)) == 2,
-    "barata_simulation": lambda m, _: m.main(100, 20, quantiles=[0.85], methods=["exDQLM, ISVB"])["MCL"].notna().all(),
+    "barata_simulation": lambda m, _: m.main(100, 20, [0.85], ["exDQLM, ISVB"], [m.exal_trend])["MCL"].notna().all(),
     "coal_changepoints": lambda m, _: m.main([0.4, 0.85])["log Bayes factor"].gt(0).tolist() == [True, False],
     "goncalves_studies": lambda m, _: m.main(40, 1)[0]["mean error"].max() < 20,
     "grid_threshold": lambda m, _: abs(m.main(3, 500) - 0.15) < 0.02,

@@ -50,6 +50,7 @@ SPELLINGS = {
     "aligned": text("   ", missing="NaN").encode(),
     "declared separator": ("sep=;\n" + text(";", "%Y%m%d")).encode(),
     "trailing separator": text().replace("\n", ",\n").encode(),
+    "full-width digits": text(number=lambda v: str(v).translate({c: c + 0xFEE0 for c in range(45, 58)})).encode(),
 }
 
 

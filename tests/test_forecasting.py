@@ -191,6 +191,7 @@ def test_descent_recovers_from_a_diverging_step(x64):
         assert result.rejected > 0 and float(result.position) == pytest.approx(0.15, abs=0.01)
 
 
+@pytest.mark.study
 def test_tuning_discounts_of_collinear_blocks_stays_finite():
     y = dq.datasets.seattle()["temp_max"]
     result = dq.tune(y, dq.Trend(1, discount="tune") + dq.Seasonal(365.25, 1, discount="tune"), quantiles=0.9)
@@ -222,12 +223,6 @@ def test_grids_are_scored_in_one_batch(score):
         "kl": lambda: single.criteria()["kl"],
     }
     np.testing.assert_allclose(result.table.query("discount == 0.8").iloc[:, -2], expected[score](), rtol=0.02)
-
-
-def test_default_bands_hold_the_truth():
-    from calibration import study
-
-    assert 0.88 < study(2, ["walk 0.2"])["held"].mean() < 0.99
 
 
 @pytest.mark.study

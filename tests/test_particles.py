@@ -71,6 +71,7 @@ def test_liu_west_recovers_a_parameter(x64):
     assert abs(mean - 0.8) < 3 * sd < 0.15
 
 
+@pytest.mark.study
 def test_liu_west_learns_an_sd_through_fit():
     y = dq.simulate(dq.Trend(1, sd=0.5), 120, likelihood="normal", seed=3)["y"]
     fit = dq.fit(y, dq.Trend(1, sd=dist.HalfNormal(3.0)), likelihood="normal", scale=1, method="particle")
@@ -119,6 +120,7 @@ def test_quantile_particle_filter_agrees_with_gibbs_and_the_exact_filter(p):
     )
 
 
+@pytest.mark.study
 def test_exal_particle_filter_with_several_states():
     model, y = dq.Trend(2, sd=[0.02, 0.001]) + dq.Seasonal(4, sd=0.02), np.log(dq.datasets.ukgas())
     options = {"quantiles": 0.8, "likelihood": "exal", "scale": 0.03, "skewness": -1.0}

@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from cases import NILE, SHORT, standard_error
+from cases import NILE, SHORT, quick_few, standard_error
 from scipy import stats
 
 import dqlm_jax as dq
@@ -82,7 +82,7 @@ def observe(key, law, signal, size):
     return law.sample(key, signal, size)
 
 
-@pytest.mark.parametrize("name", GEWEKE)
+@pytest.mark.parametrize("name", quick_few(GEWEKE, "exAL, prior on the sd and the decay", "NUTS within Gibbs"))
 def test_joint_distribution(x64, monkeypatch, name):
     """Geweke's test: a sweep and a fresh draw of the data, in turn, must leave the prior as it is."""
     model, law, settings, cdfs = GEWEKE[name]()
@@ -152,6 +152,7 @@ def nile_model(**more):
     return dq.Trend(1, sd=dist.HalfCauchy(25.0), prior_mean=0, prior_cov=1e5, **more)
 
 
+@pytest.mark.study
 def test_gibbs_nuts_and_plain_numpyro_agree(x64):
     import numpyro
     from numpyro.infer import MCMC, NUTS
@@ -202,6 +203,7 @@ def test_fast_methods_escape_the_local_maximum_near_zero_skewness(method):
     assert row["converged"] and abs(row["skewness"] + 2.5) < 1
 
 
+@pytest.mark.study
 def test_horseshoe_finds_a_sparse_quantile_regression():
     from statsmodels.api import QuantReg, add_constant
 

@@ -34,6 +34,7 @@ _PLAIN = {mark: rf"[+-]?(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eE][+-]?\d+)?" for ma
 
 def cleaned(text: pd.Series) -> pd.Series:
     """Without signs of currency and percent, or spaces and apostrophes between groups of digits."""
+    text = text.str.replace("[！-～]", lambda full_width: chr(ord(full_width[0]) - 0xFEE0), regex=True)
     text = text.str.replace("[−–]", "-", regex=True).str.replace(r"^'|^=\"(.*)\"$", r"\1", regex=True)
     text = text.str.replace("[\\s\u00a0\u202f]*[$€£¥₹%][\\s\u00a0\u202f]*", "", regex=True)
     text = text.str.replace("(?<=\\d)[ \u00a0\u202f\u2009'’](?=\\d{3}(?:\\D|$))", "", regex=True)

@@ -31,7 +31,7 @@ def panels(y: pd.DataFrame, smoothed: pd.DataFrame, figure: Any) -> Any:
 def field_map(
     grid: list[np.ndarray], table: pd.DataFrame, sites: np.ndarray, names: tuple[Any, ...], what: str, figure: Any
 ) -> Any:
-    figure = canvas(figure, 10, 4.2)
+    figure = canvas(figure, 10, 4.6)
     titles = {"mean": f"{what} at {show(table['time'].iloc[0])}", "sd": "Its posterior sd"}
     for axes, (column, title), colours in zip(
         figure.subplots(1, 2, sharey=True), titles.items(), ("viridis", "Greys"), strict=True
