@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from cases import quick_few
 
 import dqlm_jax as dq
 from dqlm_jax.cli import main
@@ -92,6 +93,9 @@ EXAMPLES = {
 }
 
 
-@pytest.mark.parametrize("name", sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"nile"}))
+SCRIPTS = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"nile"})
+
+
+@pytest.mark.parametrize("name", quick_few(SCRIPTS, *set(SCRIPTS) - {"goncalves_studies", "pooled_thresholds"}))
 def test_examples_run_and_show_what_they_claim(name, transport):
     assert EXAMPLES[name](__import__(name), transport)

@@ -26,7 +26,9 @@ def _microseconds(times: pd.DatetimeIndex) -> np.ndarray:
 
 def _leap_days_before(days: np.ndarray) -> np.ndarray:
     dates = days.astype("M8[D]")
-    year = (dates.astype("M8[M]") - 2).astype("M8[Y]").astype(int) + 1970  # years that begin on 1 March
+    year = (dates.astype("M8[M]") - np.timedelta64(2, "M")).astype("M8[Y]").astype(
+        int
+    ) + 1970  # years that begin on 1 March
     return year // 4 - year // 100 + year // 400 - 477
 
 
@@ -74,19 +76,20 @@ class Calendar:
         if self.kind in ("clock", "rows"):
             dates = pd.DatetimeIndex(ticks.astype("M8[us]"))
             return (dates if self.zone is None else dates.tz_localize("UTC").tz_convert(self.zone)).as_unit(self.unit)
+        day = np.timedelta64(1, "D")
         if self.kind == "month":
-            first, last = ticks.astype("M8[M]").astype("M8[D]"), (ticks + 1).astype("M8[M]").astype("M8[D]") - 1
+            first, last = ticks.astype("M8[M]").astype("M8[D]"), (ticks + 1).astype("M8[M]").astype("M8[D]") - day
             if self.anchor in ("business_start", "business_end"):
                 edge, roll = (first, "forward") if self.anchor == "business_start" else (last, "backward")
                 days = np.busday_offset(edge, 0, roll=roll)  # type: ignore[call-overload]
             else:
-                days = last if self.anchor == "end" else np.minimum(first + self.anchor - 1, last)
+                days = last if self.anchor == "end" else np.minimum(first + (int(self.anchor) - 1) * day, last)
         elif self.kind == "noleap":
-            year, day = np.divmod(ticks - 59, 365)
-            days = (year * 12 + 2).astype("M8[M]").astype("M8[D]") + day
+            year, rest = np.divmod(ticks - 59, 365)
+            days = (year * 12 + 2).astype("M8[M]").astype("M8[D]") + rest * day
         else:
             days = np.busday_offset(np.datetime64(0, "D"), ticks, roll="forward", weekmask=self.weekmask)
-        dates = pd.DatetimeIndex(days.astype("M8[us]") + self.clock)
+        dates = pd.DatetimeIndex(days.astype("M8[us]") + np.timedelta64(self.clock, "us"))
         if self.zone is not None:
             dates = dates.tz_localize(self.zone, ambiguous=np.ones(len(dates), bool), nonexistent="shift_forward")
         return dates.as_unit(self.unit)
