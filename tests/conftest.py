@@ -1,6 +1,5 @@
 import os
 import tempfile
-from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -9,8 +8,6 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # Workers and subprocesses share one cache of compiled kernels, which is most of the suite's time.
 _CACHE = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.gettempdir()) / "dqlm-test-kernels"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
-if metadata.version("jaxlib").startswith("0.10."):  # its older code generator compiles a quarter faster
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import dqlm_jax  # noqa: E402, F401, I001  (it sets an XLA flag, so it comes before JAX starts)
 import jax  # noqa: E402
