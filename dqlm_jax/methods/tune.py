@@ -92,13 +92,13 @@ def _classical_law(problem: Problem, scale: float) -> Any:
     return families.family(options.likelihood, options.shape or guess, options.minimum)
 
 
-def _skewness(problem: Problem, quantile: float) -> float | None:
+def _skewness(problem: Problem, quantile: float, errors: np.ndarray | None) -> float | None:
     options = problem.options
     if options.likelihood != "exal":
         return None
     value = options.skewness if options.skewness is not None else options.initial_skewness
     if value is None:
-        return float(options.placement.run(likeliest_skewness, local_errors(problem), quantile))
+        return float(options.placement.run(likeliest_skewness, errors, quantile))
     if value:
         low, high = options.placement.run(exal.bounds, quantile)
         if not low < value < high:
@@ -119,13 +119,15 @@ def start(problem: Problem) -> list[Job]:
     )
     settled = law_known and not found.open and not found.priors
     pilot = Pilot(np.zeros(2), 1.0, 1.0, 1.0) if settled else first_look(problem)
+    searches = options.likelihood == "exal" and options.skewness is None and options.initial_skewness is None
+    errors = local_errors(problem) if searches else None
     count, jobs = int((~np.isnan(problem.y)).sum()), []
     for stream, quantile in enumerate(problem.quantiles if options.for_quantiles else [None]):
         drift = pilot.level_sd if quantile is None or settled else pilot.drift(quantile)
         if quantile is None:
             law, floor = _classical_law(problem, given or pilot.noise), 0.0
         else:
-            law = QuantileLaw(quantile, given or pilot.scale(quantile), _skewness(problem, quantile))
+            law = QuantileLaw(quantile, given or pilot.scale(quantile), _skewness(problem, quantile, errors))
             floor = pilot.floor(quantile)
         params = found.given | ({} if settled else _guesses(problem, found, pilot, drift, count))
         jobs.append(
