@@ -1,14 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST ?= .venv-lowest
 
-.PHONY: demo test lint studies bench
+.PHONY: demo test lowest lint studies bench
 
 demo: $(VENV)/.base
 	$(BIN)/dqlm run configs/demo.toml --out out/demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lowest: $(LOWEST)/.dev
+	$(LOWEST)/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -35,4 +39,10 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.bench: $(VENV)/.dev
 	$(BIN)/pip install -q -e '.[bench]'
+	touch $@
+
+$(LOWEST)/.dev: pyproject.toml tests/lowest.py
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(PYTHON) tests/lowest.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/pip install -q --no-compile -c $(LOWEST)/constraints.txt -e '.[dev]'
 	touch $@
