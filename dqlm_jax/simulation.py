@@ -14,6 +14,7 @@ from dqlm_jax.classical.normal import Normal, Student
 from dqlm_jax.compose.numpyro_models import sample_path
 from dqlm_jax.compose.system import values_of
 from dqlm_jax.data.convert import as_frame
+from dqlm_jax.data.foreign import adopted
 from dqlm_jax.distributions.numpyro_laws import ExtendedAsymmetricLaplace
 from dqlm_jax.methods.options import LOCATION, Options, check_quantiles
 from dqlm_jax.methods.problem import size_setting
@@ -51,6 +52,7 @@ def simulate(
             for part in without_shared_harmonics(as_model(model))
         )
     )
+    X = adopted(X)
     scale, size = settings.scale if settings.fixed_scale else 1.0, size_setting(settings)
     size = np.broadcast_to(
         1.0 if size is None else values_of(as_frame(X)[size] if isinstance(size, str) else size), whole("steps", steps)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dqlm_jax.base.errors import InputError
+from dqlm_jax.data.zones import zone_name
 
 _DAY = 86_400_000_000  # microseconds
 _EVERY_DAY = "1111111"
@@ -177,7 +178,7 @@ def _month_anchor(wall: pd.DatetimeIndex) -> Any:
 
 def _dated(times: pd.DatetimeIndex) -> Calendar | None:
     wall = times.tz_localize(None)
-    zone = None if times.tz is None else getattr(times.tz, "key", None) or str(times.tz)
+    zone = zone_name(times)
     days, clock = np.divmod(_microseconds(wall), _DAY)
     shared: dict[str, Any] = {"zone": zone, "unit": times.unit}
     candidates = []
@@ -233,7 +234,7 @@ def as_rows(times: pd.Index) -> Calendar:
     ticks = _microseconds(times) if dated else np.asarray(times)
     gaps = np.diff(ticks)
     step = np.sort(gaps[gaps > 0])[(gaps > 0).sum() // 2].item() if (gaps > 0).any() else 1
-    zone = str(times.tz) if dated and times.tz is not None else None
+    zone = zone_name(times) if dated else None
     return Calendar(
         "rows", ticks[-1].item() - step * (len(ticks) - 1), step, zone=zone, unit=times.unit if dated else None
     )

@@ -1,4 +1,4 @@
-"""pandas, polars, xarray, arrays and lists, as pandas objects and floats."""
+"""Tables, series, arrays and lists, as pandas objects and floats."""
 
 from __future__ import annotations
 
@@ -11,22 +11,21 @@ import pandas as pd
 
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.data.calendar import show
-
-
-def library(value: Any) -> str:
-    return type(value).__module__.partition(".")[0]
+from dqlm_jax.data.foreign import adopted
+from dqlm_jax.data.zones import in_named_zone
 
 
 def as_times(index: pd.Index) -> pd.Index | None:
     """An index as dates or numbers; None if it only labels rows."""
     if isinstance(index, pd.MultiIndex):
         raise InputError("The series has a MultiIndex. Select one series, or use dq.fit_panel for many.")
+    index = adopted(index.astype(index.categories.dtype) if isinstance(index, pd.CategoricalIndex) else index)
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     if isinstance(index, pd.TimedeltaIndex):
         return pd.Index(index.total_seconds())
     if isinstance(index, pd.DatetimeIndex):
-        return index
+        return in_named_zone(index)
     if pd.api.types.is_numeric_dtype(index):
         values = index.to_numpy(float, na_value=np.nan)
         return pd.Index(values.astype(np.int64) if np.all(values == np.rint(values)) else values)
@@ -37,18 +36,17 @@ def as_times(index: pd.Index) -> pd.Index | None:
         return None
     from dqlm_jax.data.dates import parse_times
 
-    return parse_times(pd.Series(labels), "the index")
+    return as_times(parse_times(pd.Series(labels), "the index"))
 
 
 def as_series(y: Any) -> pd.Series:
     """One series. Where it has no times, the index is the default `RangeIndex`."""
-    if library(y) == "xarray":
+    y = adopted(y)
+    if hasattr(y, "dims"):
         y = y.squeeze(drop=True) if y.ndim > 1 else y
         if getattr(y, "ndim", 0) != 1:
             raise InputError("An xarray series has one dimension, its time. Use dq.fit_panel for a cube.")
         y = pd.Series(y.values, y.get_index(y.dims[0]), name=y.name)
-    elif library(y) == "polars":
-        y = as_frame(y) if hasattr(y, "columns") else pd.Series(y.to_numpy(), name=y.name or None)
     if isinstance(y, pd.DataFrame):
         y = as_frame(y)
         if y.shape[1] != 1:
@@ -61,7 +59,7 @@ def as_series(y: Any) -> pd.Series:
     if y is None or isinstance(y, str | bytes | Mapping):
         raise InputError(f"y must be a series, an array or a list of numbers; got {type(y).__name__}.")
     try:
-        array = np.ma.filled(y.astype(float), np.nan) if np.ma.isMaskedArray(y) else np.asarray(y)
+        array = np.asarray(y)
     except ValueError as error:
         raise InputError("y must be a flat sequence of numbers.") from error
     if array.size != max(array.shape, default=1) and array.size:
@@ -69,18 +67,28 @@ def as_series(y: Any) -> pd.Series:
     return pd.Series(array.reshape(-1))
 
 
+def _as_column(values: Any) -> Any:
+    """One entry of a mapping. Another library's column has no index of its own to align on."""
+    own = adopted(values)
+    if isinstance(own, pd.DataFrame) or hasattr(own, "dims"):
+        own = as_series(own)
+    if isinstance(own, pd.Series):
+        dated = isinstance(own.index, pd.DatetimeIndex)
+        return own if dated or isinstance(getattr(values, "index", None), pd.Index) else own.array
+    return own if isinstance(own, pd.Index) else np.atleast_1d(own)
+
+
 def as_frame(X: Any, names: tuple[str, ...] = ()) -> pd.DataFrame:
     """A table with text column names. One without an index of times is indexed by its only date column, if any."""
-    if library(X) == "polars":
-        X = pd.DataFrame({part.name: part.to_numpy() for part in (X.get_columns() if hasattr(X, "columns") else [X])})
-    elif library(X) == "xarray":
+    X = adopted(X)
+    if hasattr(X, "dims"):
         X = X.to_dataframe() if hasattr(X, "data_vars") else X.to_pandas()
     if isinstance(X, pd.Series):
         X = X.to_frame(names[0] if len(names) == 1 and X.name is None else X.name)
     elif not isinstance(X, pd.DataFrame):
         try:
             if isinstance(X, Mapping):
-                X = pd.DataFrame({key: v if isinstance(v, pd.Series) else np.atleast_1d(v) for key, v in X.items()})
+                X = pd.DataFrame({key: _as_column(values) for key, values in X.items()})
             else:
                 X = pd.DataFrame(np.asarray(X))
                 named = len(names) == X.shape[1] and not all(name.isdigit() for name in names)
@@ -119,3 +127,16 @@ def as_floats(values: pd.Series, what: str) -> np.ndarray:
     if np.isinf(floats).any():
         raise refuse(int(np.isinf(floats).argmax()), "an infinite value", "Make it NaN to mark it missing.")
     return floats
+
+
+def as_numbers(values: Any, what: str, flat: bool = True) -> Any:
+    """Floats of any shape, with NaN for missing. If `flat`, a table of one column is a series."""
+    values = adopted(values)
+    if isinstance(values, pd.DataFrame):
+        values = as_frame(values)
+        values = values.iloc[:, 0] if flat and values.shape[1] == 1 else values
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{what} must be an array of numbers, with rows of equal length.") from error
+    return as_floats(pd.Series(array.ravel()), what).reshape(array.shape)

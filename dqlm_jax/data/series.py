@@ -12,6 +12,7 @@ import pandas as pd
 from dqlm_jax.base.errors import InputError, unknown
 from dqlm_jax.data.calendar import EQUAL_STEPS, Calendar, as_rows, recognise, show
 from dqlm_jax.data.convert import as_floats, as_frame, as_series, as_times, is_default
+from dqlm_jax.data.foreign import adopted
 
 MAX_LENGTH = 5_000_000
 
@@ -29,20 +30,25 @@ class Series:
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     first: int = 0
     """The position of the first row on the calendar."""
+    filled: dict[str, np.ndarray] | None = None
+    """Where each column was interpolated, not given. Older saved fits do not say."""
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, rows: slice) -> Series:
-        columns = {name: values[rows] for name, values in self.columns.items()}
+        columns, filled = ({name: x[rows] for name, x in part.items()} for part in (self.columns, self.filled or {}))
         first = self.first + rows.indices(len(self))[0]
-        return replace(self, y=self.y[rows], time=self.time[rows], columns=columns, first=first)
+        return replace(self, y=self.y[rows], time=self.time[rows], columns=columns, first=first, filled=filled)
 
     def followed_by(self, later: Series) -> Series:
-        columns = {name: np.concatenate([values, later.columns[name]]) for name, values in self.columns.items()}
-        time = self.time.append(later.time)
+        columns, filled = (
+            {name: np.concatenate([values, more[name]]) for name, values in own.items() if name in more}
+            for own, more in ((self.columns, later.columns), (self.filled or {}, later.filled or {}))
+        )
+        y, time = np.concatenate([self.y, later.y]), self.time.append(later.time)
         calendar = as_rows(time) if self.calendar.kind == "rows" else self.calendar
-        return replace(self, y=np.concatenate([self.y, later.y]), time=time, columns=columns, calendar=calendar)
+        return replace(self, y=y, time=time, columns=columns, calendar=calendar, filled=filled)
 
     def position(self, time: Any) -> int:
         """The position of one time, which may lie in the future."""
@@ -62,6 +68,7 @@ def _check_length(length: int) -> None:
 
 def _timed(y: Any, equal_steps: bool) -> tuple[pd.Series, np.ndarray, pd.Index, np.ndarray]:
     """The series as given, then its values and times in order, and that order."""
+    y = adopted(y)
     _check_length(len(y) if hasattr(y, "__len__") and getattr(y, "ndim", None) != 0 else 0)
     given = as_series(y)
     values = as_floats(given, "y" if given.name is None else f"Column {str(given.name)!r}")
@@ -91,13 +98,15 @@ def _spread_out(calendar: Calendar, positions: np.ndarray, values: np.ndarray, t
     return Series(values, times, calendar, first=first)
 
 
-def _regressors(series: Series, X: Any, needs: Needs, given: pd.Index | None, rows: np.ndarray, history: int) -> Series:
-    """Attach the needed columns: by time where both have times, and otherwise row by row.
+def _aligned(
+    series: Series, X: Any, needs: Needs, given: pd.Index | None, rows: np.ndarray, history: int
+) -> dict[str, np.ndarray]:
+    """The needed columns, with NaN where X has none: by time where both have times, and otherwise row by row.
 
     `given` is the index that y came with, if there is a y, and `rows` the place of each of its rows in `series`.
     """
     if not needs:
-        return series
+        return {}
     span = f"{show(series.time[0])} to {show(series.time[-1])}"
     if X is None:
         raise InputError(f"The model needs {', '.join(map(repr, needs))} for {span}: pass them as X.")
@@ -130,11 +139,17 @@ def _regressors(series: Series, X: Any, needs: Needs, given: pd.Index | None, ro
         raise InputError(
             f"X has {len(frame)} rows, and {len(rows)} are needed, for {span}. Pass just those, or index X by time."
         )
-    columns = {}
-    for name, always in needs.items():
-        column = np.full(len(series), np.nan)
+    columns = {name: np.full(len(series), np.nan) for name in needs}
+    for name, column in columns.items():
         column[target] = as_floats(frame[name].iloc[source], f"Column {name!r} of X")
-        lacking = np.isnan(column) & (always | (given is None) | ~np.isnan(series.y))
+    return columns
+
+
+def _with_columns(series: Series, given: dict[str, np.ndarray], needs: Needs) -> Series:
+    """Attach the columns, interpolated where they are absent and the model can do without them."""
+    columns = {}
+    for name, column in given.items():
+        lacking = np.isnan(column) & (needs[name] | ~np.isnan(series.y))
         if lacking.any():
             raise InputError(
                 f"Column {name!r} of X has no value at {show(series.time[int(lacking.argmax())])} "
@@ -142,7 +157,7 @@ def _regressors(series: Series, X: Any, needs: Needs, given: pd.Index | None, ro
             )
         known = np.flatnonzero(~np.isnan(column))
         columns[name] = np.interp(np.arange(len(column)), known, column[known]) if len(known) else np.zeros(len(column))
-    return replace(series, columns=columns)
+    return replace(series, columns=columns, filled={name: np.isnan(column) for name, column in given.items()})
 
 
 def _rows(order: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -160,7 +175,8 @@ def build_series(y: Any, X: Any = None, needs: Needs | None = None, equal_steps:
     series = replace(
         _spread_out(calendar, positions, values, times, 0), name="y" if given.name is None else str(given.name)
     )
-    return _regressors(series, X, needs or {}, given.index, _rows(order, positions), 0)
+    needs = needs or {}
+    return _with_columns(series, _aligned(series, X, needs, given.index, _rows(order, positions), 0), needs)
 
 
 def future_series(past: Series, steps: int, X: Any, needs: Needs) -> Series:
@@ -168,40 +184,90 @@ def future_series(past: Series, steps: int, X: Any, needs: Needs) -> Series:
     _check_length(len(past) + steps)
     time = past.calendar.times(len(past) + np.arange(steps))
     series = Series(np.full(steps, np.nan), time, past.calendar, past.name, first=len(past))
-    return _regressors(series, X, needs, None, np.arange(steps), len(past))
+    columns = _aligned(series, X, needs, None, np.arange(steps), len(past))
+    return _with_columns(series, columns, dict.fromkeys(needs, True))
+
+
+def _labelled_rows(past: Series, times: pd.Index) -> np.ndarray:
+    """Positions under equal steps, where a time is only a label and may be repeated."""
+    count, last, rows = len(past), past.time[-1], np.arange(len(times))
+    awaited = np.isnan(past.y[-1]) and (past.time == last).sum() == 1
+    if times[0] > last or (times[0] == last and not awaited):
+        return count + rows
+    start, own_start = past.time.searchsorted(times), times.searchsorted(times)
+    had, has = past.time.searchsorted(times, "right") - start, times.searchsorted(times, "right") - own_start
+    unmatched = np.where(times < last, had != has, had > has)
+    if unmatched.any():
+        at = int(unmatched.argmax())
+        raise InputError(
+            f"The new data have {has[at]} rows at {show(times[at])}, before the fit ends, and the fit has {had[at]}. "
+            "Pass only later rows, or fit again."
+        )
+    old = rows - own_start < had
+    return np.where(old, start + rows - own_start, count + rows - old.sum())
+
+
+def _placed(past: Series, values: np.ndarray, times: pd.Index) -> tuple[np.ndarray, pd.Index]:
+    """The positions and times of an update's rows. Those without times follow the past, unless they repeat it."""
+    calendar, count, seen = past.calendar, len(past), ~np.isnan(past.y)
+    repeats = len(values) >= count and np.allclose(values[:count][seen], past.y[seen], 1e-9, 0)
+    if is_default(times) and not (repeats and is_default(past.time)):
+        positions = count + np.arange(len(values))
+        return positions, calendar.times(positions)
+    times = calendar.conform(times)
+    if calendar.kind != "rows":
+        return calendar.locate(times), times
+    whole = repeats and times[:count].equals(past.time)
+    return np.arange(len(values)) if whole else _labelled_rows(past, times), times
+
+
+def _revised_columns(past: Series, series: Series, new: dict[str, np.ndarray], needs: Needs) -> Series:
+    """`series` is `past` with late values, and perhaps more rows. Where y was missing, `new` has the last word."""
+    count, columns, filled = len(past), {}, past.filled or {}
+    missing = np.isnan(past.y)
+    for name, always in needs.items():
+        doubtful = filled.get(name, missing & ~np.isnan(series.y[:count]) & (not always))
+        column = new.get(name, np.full(len(series), np.nan))
+        old = np.where(doubtful, np.nan, past.columns[name])
+        columns[name] = np.append(np.where(missing & ~np.isnan(column[:count]), column[:count], old), column[count:])
+    series = _with_columns(series, columns, needs)
+    return replace(series, filled={name: rows for name, rows in (series.filled or {}).items() if name in filled})
 
 
 def later_series(past: Series, y: Any, X: Any, needs: Needs) -> Series | None:
-    """What `y` adds to `past`, or None if nothing. Rows that repeat the past must agree with it."""
-    calendar, count = past.calendar, len(past)
-    given, values, times, order = _timed(y, calendar.kind == "rows")
+    """What `y` adds to `past`, or None if nothing. Rows that repeat the past must agree with it.
+
+    If `y` has a value for a time that was missing, the result is the whole series from its start.
+    """
+    count = len(past)
+    given, values, times, order = _timed(y, past.calendar.kind == "rows")
     if not len(values):
         return None
-    repeats = len(values) >= count and np.allclose(values[:count], past.y, 1e-9, 0, equal_nan=True)
-    if is_default(times) and not (repeats and is_default(past.time)):
-        positions = count + np.arange(len(values))
-        times = calendar.times(positions)
-    elif calendar.kind == "rows":
-        times = calendar.conform(times)
-        old = count if repeats else 0
-        if old < len(times) and times[old] < past.time[-1]:
-            raise InputError(f"The new data begin at {show(times[old])}, before the fit ends. Pass only later rows.")
-        positions = count - old + np.arange(len(values))
-    else:
-        times = calendar.conform(times)
-        positions = calendar.locate(times)
-    new = positions >= count
-    known = np.where(positions >= 0, past.y[np.clip(positions, 0, count - 1)], np.nan)
-    differs = ~new & ~np.isnan(values) & ~np.isclose(values, known, 1e-9, 0)
+    positions, times = _placed(past, values, times)
+    new, inside = positions >= count, (positions >= 0) & (positions < count)
+    known = np.where(inside, past.y[np.clip(positions, 0, count - 1)], np.nan)
+    vacant = inside & np.isnan(known)
+    differs = ~new & ~vacant & ~np.isnan(values) & ~np.isclose(values, known, 1e-9, 0)
     if differs.any():
         raise InputError(
-            f"The new data change the past at {show(times[int(differs.argmax())])}, and an update only adds "
-            f"times after {show(past.time[-1])}. Pass only later rows, or fit again."
+            f"The new data change the past at {show(times[int(differs.argmax())])}, and an update only adds missing "
+            f"values and times after {show(past.time[-1])}. Pass only those rows, or fit again."
         )
-    if not new.any():
+    late = vacant & ~np.isnan(values)
+    if not (new | late).any():
         return None
-    series = replace(_spread_out(calendar, positions[new], values[new], times[new], count), name=past.name)
-    keep = _rows(order, new * 1).astype(bool)
-    if needs and X is not None and not new.all() and len(frame := as_frame(X, tuple(needs))) == len(given):
-        X = frame[keep] if frame.index.equals(given.index) else X
-    return _regressors(series, X, needs, given.index[keep], _rows(order, positions - count)[keep], 0)
+    series = past[count:]
+    if new.any():
+        series = replace(_spread_out(past.calendar, positions[new], values[new], times[new], count), name=past.name)
+    if late.any():
+        series = past.followed_by(series)
+        series.y[positions[late]] = values[late]
+    keep = _rows(order, new | (vacant & late.any())).astype(bool)
+    if needs and X is not None:
+        X = as_frame(X, tuple(needs))
+        if len(X) == len(given) and (is_default(X.index) or X.index.equals(given.index)):
+            X = X.set_axis(given.index)[keep]
+    index, rows = given.index[keep], _rows(order, positions - series.first)[keep]
+    if late.any():
+        return _revised_columns(past, series, {} if X is None else _aligned(series, X, needs, index, rows, 0), needs)
+    return _with_columns(series, _aligned(series, X, needs, index, rows, 0), needs)

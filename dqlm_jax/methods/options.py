@@ -11,6 +11,7 @@ import numpy as np
 from dqlm_jax.base.devices import Placement, find_devices
 from dqlm_jax.base.errors import InputError, choice, number, unknown, whole
 from dqlm_jax.classical.multiprocess import REGIMES
+from dqlm_jax.data.foreign import adopted
 from dqlm_jax.model.component import Model, is_prior
 from dqlm_jax.model.events import Intervention, Monitor
 from dqlm_jax.model.layout import Layout
@@ -241,6 +242,8 @@ _NORMALISERS = {
     "batching": lambda value: choice("batching", value, ("threads", "vmap")),
     "device": lambda value: tuple(f"{d.platform}:{find_devices(d.platform).index(d)}" for d in find_devices(value)),
     "dtype": _dtype,
+    "exposure": adopted,
+    "trials": adopted,
     "monitor": _monitor,
     "interventions": _interventions,
     "regimes": _regimes,

@@ -11,6 +11,7 @@ import pandas as pd
 from dqlm_jax.base.errors import InputError, number
 from dqlm_jax.data.calendar import show
 from dqlm_jax.data.convert import as_floats, as_frame, as_series
+from dqlm_jax.data.foreign import adopted
 from dqlm_jax.data.scaling import box_cox, choose_power, location_and_spread
 from dqlm_jax.data.series import Series, build_series
 from dqlm_jax.methods.first_look import informed_prior, on_link_scale
@@ -35,6 +36,12 @@ _LINK_SPREAD = 0.2
 """Default priors on a link scale are those of data with this spread: an sd of 2 for a level."""
 
 
+def _by_date(values: pd.Series, index: pd.Index) -> pd.Series:
+    """`values` in the order of `index` if they have all its dates, and otherwise as they are."""
+    dated = isinstance(values.index, pd.DatetimeIndex) and isinstance(index, pd.DatetimeIndex)
+    return values.reindex(index) if dated and values.index.is_unique and index.isin(values.index).all() else values
+
+
 def _with_size_column(y: Any, X: Any, options: Options) -> tuple[Any, Options]:
     """An array of exposures or trials becomes a column of X, named after the option."""
     size, name = size_setting(options), "exposure" if options.exposure is not None else "trials"
@@ -42,12 +49,14 @@ def _with_size_column(y: Any, X: Any, options: Options) -> tuple[Any, Options]:
         return X, options
     if np.ndim(size) == 0:
         return X, options.with_size(number(name, size, 0))
-    given, values = as_series(y), as_series(size)
-    if len(values) != len(given):
-        raise InputError(f"{name} has {len(values)} values, and y has {len(given)}.")
-    frame = pd.DataFrame(index=given.index) if X is None else as_frame(X)
-    if len(frame) != len(given):
+    y = as_series(y)
+    values = _by_date(as_series(size), y.index)
+    if len(values) != len(y):
+        raise InputError(f"{name} has {len(values)} values, and y has {len(y)}.")
+    frame = pd.DataFrame(index=y.index) if X is None else as_frame(X)
+    if len(frame) != len(y):
         raise InputError(f"X and y differ in length, so put {name} in X and pass its column name.")
+    values = _by_date(values.set_axis(y.index), frame.index)
     return frame.assign(**{name: as_floats(values, name)}), options.with_size(name)
 
 
@@ -79,6 +88,7 @@ def read_series(y: Any, model: Any, X: Any, options: Options) -> tuple[Series, O
     """The series with the columns that the model reads; for the automatic model, all that it may use."""
     if isinstance(y, Series):
         return y, options
+    y, X = adopted(y), adopted(X)
     X, options = _with_size_column(y, X, options)
     extra = dict.fromkeys(_automatic_columns(y, X, options) if model is None else (), False)
     needs = needs_of(Model(()) if model is None else as_model(model), options)

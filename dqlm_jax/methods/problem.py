@@ -203,10 +203,8 @@ class Problem:
         check_support(later, self.options, self.power)
         if self.memory is None:
             return later
-        return replace(
-            later,
-            columns=later.columns | self.memory.extend(self.series.columns, self.standardised(later), later.first),
-        )
+        past = self.series.columns if later.first else None
+        return replace(later, columns=later.columns | self.memory.extend(past, self.standardised(later), later.first))
 
     def future(self, steps: int, X: Any) -> Series:
         return self.completed(future_series(self.series, steps, X, needs_of(self.layout.model, self.options)))

@@ -21,6 +21,7 @@ from dqlm_jax.base.devices import padded_length
 from dqlm_jax.base.errors import InputError, choice, require, warn, whole
 from dqlm_jax.base.progress import progress_bar
 from dqlm_jax.data.convert import as_frame
+from dqlm_jax.data.foreign import adopted
 from dqlm_jax.data.series import build_series, future_series
 from dqlm_jax.io.files import PathLike
 from dqlm_jax.methods.options import SAMPLERS, Options, check_quantiles
@@ -229,6 +230,7 @@ def fit_panel(
     model = None if model is None else as_model(model)
     if model is not None:
         settings = settings.with_method(model)
+    future = adopted(future)
     shared = [None if table is None else as_frame(table) for table in (X, future)]
     plan = Plan(
         model,

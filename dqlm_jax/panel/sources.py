@@ -15,6 +15,7 @@ import pandas as pd
 from dqlm_jax.base.devices import padded_length
 from dqlm_jax.base.errors import InputError, unknown
 from dqlm_jax.data.convert import as_frame, as_times
+from dqlm_jax.data.foreign import adopted
 
 
 class Member(NamedTuple):
@@ -207,6 +208,7 @@ def open_source(
 ) -> Source:
     if hasattr(data, "dims"):
         return _cube(data, time, value, capacity)
+    data = adopted(data)
     frame = _flat(data)
     if id_ is not None or "unique_id" in frame:
         dated = [name for name, dtype in frame.dtypes.items() if dtype.kind == "M"]

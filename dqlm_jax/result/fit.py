@@ -15,7 +15,7 @@ from dqlm_jax.methods import dispatch, sites
 from dqlm_jax.methods.problem import Job, Problem, Track
 from dqlm_jax.model.component import Model
 from dqlm_jax.result import draws as drawing
-from dqlm_jax.result import estimates, forecasting, signals, structure, summary
+from dqlm_jax.result import estimates, forecasting, signals, structure, summary, updating
 from dqlm_jax.result.bands import Band, to_data
 from dqlm_jax.result.distribution import QuantileDistribution
 
@@ -139,9 +139,10 @@ class Fit:
         """A new fit over the old and the new data, with the hyperparameters held.
 
         Only the new observations are filtered. The whole series is smoothed again when a method needs it.
+        A late value, for a time that was missing, runs the method over the whole series at once.
         """
         later = self._problem.later(y_new, X)
-        return self if later is None else Fit(*forecasting.updated(self._jobs(self._tracks), later))
+        return self if later is None else Fit(*updating.updated(self._jobs(self._tracks), later))
 
     def components(self, level: float = 0.95) -> pd.DataFrame:
         """Each component's contribution, on the scale that was fitted: the link's or the transform's, if any."""

@@ -1,8 +1,7 @@
-"""Extending a fit: new observations, probability transforms and sample paths."""
+"""Extending a fit: one-step records, probability transforms and sample paths."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from dqlm_jax.base.trees import Array
 from dqlm_jax.data.series import Series
 from dqlm_jax.methods import dispatch, horizons
 from dqlm_jax.methods.first_look import first_look
-from dqlm_jax.methods.problem import Job, Problem, Track
+from dqlm_jax.methods.problem import Job
 from dqlm_jax.model.layout import pad_rows
 from dqlm_jax.result import estimates
 from dqlm_jax.result.bands import to_data
@@ -21,18 +20,6 @@ from dqlm_jax.result.draws import Sample, replicates
 
 def joined(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
     return {name: np.concatenate([first[name], part]) for name, part in second.items()} if first else second
-
-
-def updated(jobs: list[Job], later: Series) -> tuple[Problem, tuple[Track, ...]]:
-    """Filter only the new observations. What was smoothed no longer holds, and is dropped."""
-    problem, tracks = jobs[0].problem, []
-    for job, track in zip(jobs, dispatch.advance(jobs, later), strict=True):
-        dispatch.check_finite(problem, later, track.online)
-        info = dict(track.info)
-        if "log_evidence" in info:
-            info["log_evidence"] = info["log_evidence"] + track.online["log_density"].sum(dtype=float)
-        tracks.append(replace(track, online=joined(job.track.online, track.online), info=info, draws={}))
-    return replace(problem, series=problem.series.followed_by(later)), tuple(tracks)
 
 
 def whole_online(jobs: list[Job]) -> list[dict[str, Any]]:

@@ -113,6 +113,7 @@ def save(problem: Problem, tracks: tuple[Track, ...], path: PathLike) -> None:
             "time": _ticks(series),
             "columns": series.columns,
             "calendar": _fields(series.calendar),
+            "filled": series.filled or {},
         },
         "model": description.describe(layout.model),
         "options": describe_options(problem.options),
@@ -130,7 +131,7 @@ def _series(stored: dict[str, Any]) -> Series:
     calendar, time = Calendar(**stored["calendar"]), pd.Index(stored["time"])
     if calendar.dated:
         time = Calendar("clock", 0, zone=calendar.zone, unit=calendar.unit).times(stored["time"])
-    return Series(stored["y"], time, calendar, stored["name"], stored["columns"])
+    return Series(stored["y"], time, calendar, stored["name"], stored["columns"], filled=stored.get("filled"))
 
 
 def restore(path: PathLike, model: Any) -> tuple[Problem, tuple[Track, ...]]:

@@ -1,0 +1,17 @@
+"""Data for the pure JAX pieces, which may be traced."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from dqlm_jax.base.trees import Array, is_traced
+from dqlm_jax.data.convert import as_numbers
+
+
+def data_array(values: Any, what: str = "y", flat: bool = True) -> Array:
+    """Any table or array in JAX's precision, with NaN for missing. `flat` is that of `as_numbers`."""
+    own = isinstance(values, jax.Array) or is_traced(values)
+    return jnp.asarray(values if own else as_numbers(values, what, flat), jnp.result_type(float))

@@ -1,0 +1,109 @@
+"""Other libraries' tables and columns as pandas objects, and masked values as NaN."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dqlm_jax.base.errors import InputError, require
+
+
+def adopted(value: Any) -> Any:
+    """A table or column as pandas with NumPy types, and a masked array as a plain one. The rest is left alone.
+
+    Lazy tables are computed and streams are used up, so a caller that reads its input twice adopts it first.
+    """
+    if value is None or isinstance(value, str | float | int | dict) or hasattr(value, "dims"):
+        return value
+    if hasattr(value, "__dask_graph__"):
+        value = value.compute()  # narwhals would drop the index
+    if isinstance(value, list | tuple):
+        return _unmasked(np.ma.stack(value)) if any(map(np.ma.isMaskedArray, value)) else value
+    if isinstance(value, np.ndarray):
+        return _unmasked(value) if np.ma.isMaskedArray(value) else value
+    if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
+        return _numpy_backed(value)
+    return _from_other_library(value)
+
+
+def _unmasked(array: Any) -> Any:
+    if array.dtype.names:
+        return pd.DataFrame({name: _unmasked(array[name]) for name in array.dtype.names})
+    if array.dtype.kind in "Mm":
+        return array.filled(array.dtype.type("NaT"))
+    return np.where(np.ma.getmaskarray(array), np.nan, array.data.astype(float if array.dtype.kind in "fiub" else "O"))
+
+
+def _numpy_backed(value: Any) -> Any:
+    """Arrow's types lack much of pandas' date arithmetic, and Parquet's dates arrive as Python objects."""
+
+    def needs_work(part: Any) -> bool:
+        dates = part.dtype == object and pd.api.types.infer_dtype(part) == "date"
+        return dates or isinstance(part.dtype, pd.ArrowDtype)
+
+    def plain(part: Any) -> Any:
+        if part.dtype == object:
+            return pd.to_datetime(part.to_numpy(), errors="coerce").array
+        return _from_other_library(part.array.__arrow_array__()).array
+
+    if isinstance(value, pd.MultiIndex):
+        return value.set_levels([_numpy_backed(level) for level in value.levels])
+    if isinstance(value, pd.Index):
+        return pd.Index(plain(value), name=value.name) if needs_work(value) else value
+    value = value.set_axis(_numpy_backed(value.index)) if value.index.nlevels > 1 or needs_work(value.index) else value
+    if isinstance(value, pd.Series):
+        return pd.Series(plain(value), value.index, name=value.name) if needs_work(value) else value
+    places = [i for i, dtype in enumerate(value.dtypes) if dtype.kind == "O" or isinstance(dtype, pd.ArrowDtype)]
+    value = value.copy(deep=False)
+    for place in places:
+        if needs_work(value.iloc[:, place]):
+            value.isetitem(place, plain(value.iloc[:, place]))
+    return value
+
+
+def _from_other_library(value: Any) -> Any:
+    import narwhals as nw
+
+    try:
+        wrapped = nw.from_native(value, allow_series=True, pass_through=True)
+        if wrapped is value and (hasattr(value, "__arrow_c_stream__") or hasattr(value, "__arrow_c_array__")):
+            wrapped = nw.from_native(_from_arrow_interface(value), allow_series=True)
+        if isinstance(wrapped, nw.LazyFrame):
+            wrapped = wrapped.collect()
+        if isinstance(wrapped, nw.Series):
+            return _column(wrapped)
+        if not isinstance(wrapped, nw.DataFrame):
+            return value
+        frame = pd.DataFrame({name: _column(wrapped.get_column(name)) for name in wrapped.columns})
+    except nw.exceptions.NarwhalsError as error:
+        raise InputError(f"This {type(value).__name__} cannot be read as a table: {error}") from error
+    # Arrow keeps a pandas index among the columns, and names it in the schema.
+    stored = getattr(getattr(wrapped.to_native(), "schema", None), "pandas_metadata", None) or {}
+    index = [name for name in stored.get("index_columns", ()) if isinstance(name, str) and name in frame]
+    if index == ["__index_level_0__"]:
+        return frame.set_index(index).rename_axis(None)
+    return frame.set_index(index) if index else frame
+
+
+def _from_arrow_interface(value: Any) -> Any:
+    arrow = require("pyarrow", "parquet")
+    column = arrow.chunked_array(value if hasattr(value, "__arrow_c_stream__") else [arrow.array(value)])
+    if not arrow.types.is_struct(column.type):
+        return column
+    return arrow.Table.from_arrays(column.flatten(), names=[field.name for field in column.type])
+
+
+def _column(column: Any) -> pd.Series:
+    """By way of NumPy, since `to_pandas` needs pyarrow even for polars."""
+    import narwhals as nw
+
+    dtype, missing = column.dtype, column.is_null().to_numpy()
+    if dtype == nw.Decimal or (dtype == nw.Boolean and missing.any()):
+        column = column.cast(nw.Float64)
+    values = pd.Series(column.to_numpy(), name=column.name or None, copy=True)
+    if zone := getattr(dtype, "time_zone", None):
+        values = values.dt.tz_localize("UTC").dt.tz_convert(zone)
+    # Arrow gives a dictionary's nulls as one of its entries.
+    return values.mask(missing) if missing.any() else values
