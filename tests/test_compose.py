@@ -5,9 +5,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import oracles
+import pandas as pd
+import polars as pl
 import pytest
-from cases import COAL, LEVEL, NILE, SHORT, standard_error
+import xarray as xr
+from cases import COAL, LEVEL, NILE, SHORT, quick_few, standard_error
 from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
+from numpyro.infer.util import log_density
 
 import dqlm_jax as dq
 
@@ -72,7 +76,7 @@ def test_arviz_export(method):
     import arviz
 
     y = NILE.mask(NILE.index == 1900)
-    fit = dq.fit(y, LEVEL, quantiles=[0.25, 0.75], method=method, **SHORT)
+    fit = dq.fit(y, LEVEL, quantiles=[0.25, 0.75], method=method, **SHORT | {"draws": 750})
     data, lead = fit.to_arviz(draws=200), ("chain", "draw", "quantile")
     posterior = data.posterior
     assert posterior["path"].dims == (*lead, "time") and posterior["scale"].dims == posterior["skewness"].dims == lead
@@ -80,8 +84,11 @@ def test_arviz_export(method):
     expected = oracles.al_log_density(
         y[1871] - posterior["path"][..., 0, 0].values, posterior["scale"][..., 0].values, 0.25
     )
-    assert np.median(np.abs(data.log_likelihood["y"][..., 0, 0] - expected)) < 1e-9
-    assert data.posterior_predictive["y"].shape == data.log_likelihood["y"].shape
+    assert np.median(np.abs(data.log_likelihood["y_0.25"][..., 0] - expected)) < 1e-9
+    assert list(data.log_likelihood.data_vars) == ["y_0.25", "y_0.75"]
+    for index, (name, values) in enumerate(data.log_likelihood.data_vars.items()):
+        assert data.posterior_predictive[name].shape == values.shape
+        np.testing.assert_array_equal(data.posterior_predictive["y"][:, :, index], data.posterior_predictive[name])
     gap = posterior["path"].mean(["chain", "draw"]).values.ravel() - fit.smoothed()["mean"]
     assert np.abs(gap / fit.smoothed()["sd"]).max() < 5 / 200**0.5
     assert len(arviz.summary(data, var_names=["path"], kind="stats")) == 200
@@ -93,3 +100,108 @@ def test_arviz_export_of_a_classical_family():
     assert posterior["path"].dims == ("chain", "draw", "time")
     np.testing.assert_allclose(posterior["path"].mean(["chain", "draw"]), fit.smoothed()["mean"], rtol=0.08)
     assert fit.sample_paths(3, draws=4000).mean(axis=1).iloc[0] == pytest.approx(fit.forecast(1)["mean"][0], abs=0.05)
+
+
+EXPORTS = {
+    "one": {"quantiles": 0.5},
+    "several": {"quantiles": [0.3, 0.5, 0.7]},
+    "normal": {"quantiles": [0.3, 0.7], "likelihood": "normal"},
+    "poisson": {"quantiles": [0.3, 0.7], "likelihood": "poisson"},
+    "multiprocess": {"likelihood": "normal", "method": "multiprocess"},
+    "exal": {"quantiles": 0.5, "likelihood": "exal"},
+} | {
+    method: {"quantiles": [0.4, 0.5], "method": method, "draws": 300, "chains": 2}
+    for method in ("filter", "isvb", "bayes_linear", "particle", "gibbs", "nuts")
+}
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.parametrize("case", quick_few(EXPORTS, "one", "several", "normal", "poisson"))
+def test_arviz_counts_each_observation_once(case):
+    import arviz
+
+    y = np.random.default_rng(0).poisson(50, 60)
+    level = dq.Trend(1, sd=0.01 if case == "poisson" else 0.5)
+    data = dq.fit(y, level, **EXPORTS[case]).to_arviz()
+    for name in data.log_likelihood.data_vars:
+        pit = arviz.loo_pit(data, y=name)
+        assert pit.shape == (60,) and np.corrcoef(pit, y.argsort().argsort())[0, 1] > 0.9
+        assert arviz.loo(data, var_name=name).n_data_points == 60
+    assert len(arviz.compare({"a": data, "b": data}, var_name=name, method="pseudo-BMA")) == 2
+    if case in ("one", "several"):
+        import matplotlib.pyplot as plt
+
+        assert np.size(arviz.plot_ppc(data, num_pp_samples=2)) >= len(data.observed_data.data_vars)
+        plt.close("all")
+
+
+AL = {"quantile": 0.5, "scale": 50.0}
+WALKER = dq.ParticleModel(
+    lambda key, _: 1000 + 300 * jax.random.normal(key),
+    lambda key, x, _, t: x + 40 * jax.random.normal(key),
+    lambda y, x, _, t: dist.Normal(x, 200.0).log_prob(y),
+)
+ENTRIES = {
+    "observe": lambda y: log_density(dq.observe, ("y", np.full(40, 1000.0), y), AL, {})[0],
+    "marginal": lambda y: dq.StateSpaceMarginal(dq.Trend(1, sd=40), 40, scale=120.0, like=y).log_prob(y),
+    "quantile_filter": lambda y: dq.quantile_filter(LEVEL, y, **AL).mean,
+    "forecast_loss": lambda y: dq.forecast_loss(LEVEL, y, **AL),
+    "particle_filter": lambda y: dq.particle_filter(jax.random.key(0), WALKER, y, particles=500).log_density,
+    "smooth_tree": lambda y: dq.smooth_tree(np.minimum(np.arange(40) - 1, 0), y, V=1.0, W=1.0).mean,
+    "lattice": lambda y: dq.LatticeField((20, 2)).smooth(y.reshape(20, 2))[0],
+}
+
+
+@pytest.mark.parametrize("entry", ENTRIES)
+def test_a_masked_value_is_missing(x64, entry):
+    forms = [np.ma.masked_values(np.nan_to_num(Y, nan=-9999), -9999)]
+    if entry in ("observe", "quantile_filter", "smooth_tree"):
+        forms += [pd.Series(Y, dtype="Int64"), xr.DataArray(Y), pl.DataFrame({"y": Y}).fill_nan(None).lazy()]
+    expected = ENTRIES[entry](Y)
+    assert np.isfinite(expected).all()
+    for y in forms:
+        np.testing.assert_allclose(ENTRIES[entry](y), expected)
+
+
+def traced(model, *arguments):
+    return numpyro.handlers.trace(numpyro.handlers.seed(model, 0)).get_trace(*arguments)
+
+
+def test_sample_path_in_plates_draws_a_path_for_each_member():
+    def model():
+        with numpyro.plate("series", 500):
+            dq.sample_path("level", dq.Trend(1, sd=2.0), 20)
+        with numpyro.plate("shop", 3), numpyro.plate("town", 2):
+            dq.sample_path("own", dq.Trend(1, sd=dist.LogNormal(0.0, 2.0), tail_df=50), 500)
+
+    sites = jax.jit(lambda: {name: site["value"] for name, site in traced(model).items()})()
+    paths, own = np.asarray(sites["level"]), np.asarray(sites["own"])
+    assert paths.shape == (500, 20) and sites["own.states"].shape == (2, 3, 500, 1)
+    np.testing.assert_allclose(np.diff(paths).std(0), 2.0, rtol=4 / 1000**0.5)
+    np.testing.assert_allclose(np.diff(own).std(-1), sites["own.trend.sd"][..., 0], rtol=0.02 + 4 / 1000**0.5)
+
+
+@pytest.mark.parametrize("steps", quick_few([3, 5], 3))
+def test_observe_in_a_plate_scores_each_member_at_its_own_scale(x64, steps):
+    y = np.random.default_rng(0).normal(size=(3, steps))
+    y[1, 2] = np.nan
+
+    def model(y):
+        with numpyro.plate("series", 3):
+            scale = numpyro.sample("scale", dist.HalfNormal(1.0))
+            dq.observe("y", dq.sample_path("level", dq.Trend(1, sd=1.0), steps, like=y), y, quantile=0.3, scale=scale)
+
+    sites = traced(model, y)
+    expected = oracles.al_log_density(y - sites["level"]["value"], sites["scale"]["value"][:, None], 0.3)
+    np.testing.assert_allclose(sites["y"]["fn"].log_prob(sites["y"]["value"]), np.nansum(expected, axis=1))
+    assert traced(model, None)["y"]["value"].shape == (3, steps)
+
+
+@pytest.mark.parametrize("setting", [lambda sd: sd, dist.HalfNormal])
+def test_a_setting_sampled_in_the_plate_is_not_taken_for_one_a_state(setting):
+    def model():
+        with numpyro.plate("series", 2):
+            dq.sample_path("level", dq.Trend(2, sd=setting(numpyro.sample("sd", dist.HalfNormal(1.0)))), 5)
+
+    with pytest.raises(dq.InputError, match="shape of the plate"):
+        traced(model)

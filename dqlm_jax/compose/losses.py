@@ -10,7 +10,8 @@ import jax.numpy as jnp
 
 from dqlm_jax.base.errors import whole
 from dqlm_jax.base.trees import Array
-from dqlm_jax.compose.system import System, compile_model
+from dqlm_jax.compose.system import System, compile_model, values_of
+from dqlm_jax.data.arrays import data_array
 from dqlm_jax.distributions.special import check_loss
 from dqlm_jax.model.template import Params, Template, assemble
 from dqlm_jax.quantile.laws import QuantileLaw
@@ -30,9 +31,10 @@ class OneStep(NamedTuple):
 def _arguments(
     model: Any, y: Any, quantile: Array, scale: Array, skewness: Array | None, X: Any
 ) -> tuple[System, tuple[Any, ...]]:
+    y = values_of(y)
     system = compile_model(model, len(y), X, y)
     values = system.standardise(y)
-    size = jnp.broadcast_to(jnp.asarray(scale, values.dtype), values.shape)
+    size = jnp.broadcast_to(data_array(scale, "scale").astype(values.dtype), values.shape)
     return system, (system.template, system.params, system.law(quantile, skewness), values, size)
 
 

@@ -12,9 +12,13 @@ import numpyro.distributions as dist
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.trees import Array, is_traced
 from dqlm_jax.classical.normal import Normal
+from dqlm_jax.compose.plates import check_shared, is_per_member, plate_shape
 from dqlm_jax.compose.system import compile_model
+from dqlm_jax.data.arrays import data_array
+from dqlm_jax.data.convert import as_numbers
 from dqlm_jax.distributions.numpyro_laws import AsymmetricLaplace, ExtendedAsymmetricLaplace
-from dqlm_jax.model.template import assemble
+from dqlm_jax.model.component import as_model
+from dqlm_jax.model.template import Params, assemble
 from dqlm_jax.statespace.assimilate import assimilate, fill_missing
 from dqlm_jax.statespace.sampler import simulate
 
@@ -27,7 +31,10 @@ def sample_path(name: str, model: Any, steps: int, *, X: Any = None, like: Any =
     Settings of the components may be numbers, your own random variables, or priors, which are sampled as
     "name.component.parameter". The standard normals are the site "name.noise", and "name" and
     "name.states" are deterministic sites. Default priors of the first state are scaled to the data `like`.
+    Inside plates each member draws its own path and its own value of each prior, and time is the last axis.
     """
+    plates = plate_shape()
+    check_shared(as_model(model), plates)
 
     def draw(key: str, prior: Any, shape: tuple[int, ...]) -> Array:
         whole = prior if prior.event_shape else prior.expand(shape).to_event(len(shape))
@@ -36,15 +43,23 @@ def sample_path(name: str, model: Any, steps: int, *, X: Any = None, like: Any =
     layout, template, params = compile_model(model, steps, X, like, draw)
     if any(key.endswith(".discount") for key in params):
         raise InputError(_NO_PRIOR)
-    weight = jnp.ones((steps, layout.model.size))
+    weight = jnp.ones((*plates, steps, layout.model.size))
     for block in layout.blocks:
         if (df := params.get(f"{block.name}.tail_df")) is not None:
             precision = draw(f"{block.name}.weight", dist.Gamma(df / 2, df / 2), (steps,))
-            weight = weight.at[:, block.at].set(precision[:, None] ** -0.5)
+            weight = weight.at[..., block.at].set(precision[..., None] ** -0.5)
     z = draw("noise", dist.Normal(), (steps + 1, layout.model.size))
-    path = simulate(assemble(template, params, weight), z)
-    numpyro.deterministic(f"{name}.states", path.states * layout.units[None] + layout.origin[None])
-    return numpyro.deterministic(name, layout.centre + layout.spread * path.signal)
+
+    def member(drawn: Params, weight: Array, z: Array) -> tuple[Array, Array]:
+        path = simulate(assemble(template, params | drawn, weight), z)
+        return path.states * layout.units[None] + layout.origin[None], layout.centre + layout.spread * path.signal
+
+    each: Any = member
+    for _ in plates:
+        each = jax.vmap(each)
+    states, signal = each({key: params[key] for key in layout.hyperparameters().priors}, weight, z)
+    numpyro.deterministic(f"{name}.states", states)
+    return numpyro.deterministic(name, signal)
 
 
 def observe(
@@ -52,17 +67,27 @@ def observe(
 ) -> Array:
     """Observe `y` with `loc` as its quantile, through the AL or, given a skewness, the exAL.
 
-    NaN in `y` is missing and adds nothing. With `y=None`, as under `Predictive`, it is sampled.
+    NaN in `y` is missing and adds nothing. With `y=None`, as under `Predictive`, it is sampled. Inside plates, an
+    axis after theirs is time, as `sample_path` gives it, and the other arguments may have one value a member.
     """
+    y, plates = None if y is None else data_array(y), plate_shape()
+    shape = max(jnp.shape(loc), () if y is None else y.shape, key=len)
+    over_time = bool(plates) and shape[:-1] == plates
+    if over_time:
+        if y is not None and y.shape != shape:
+            raise InputError(f"In these plates y must have shape {shape}, with time last; it has shape {y.shape}.")
+        quantile, scale, skewness = (
+            jnp.asarray(x)[..., None] if is_per_member(x, plates) else x for x in (quantile, scale, skewness)
+        )
     law = (
         AsymmetricLaplace(loc, scale, quantile)
         if skewness is None
         else ExtendedAsymmetricLaplace(loc, scale, skewness, quantile)
     )
-    if y is None:
-        return numpyro.sample(name, law)
-    values, seen = fill_missing(y if is_traced(y) else jnp.asarray(getattr(y, "values", y), jnp.result_type(float)))
-    return numpyro.sample(name, law.mask(seen), obs=values)
+    if y is not None:
+        y, seen = fill_missing(y)
+        law = law.mask(seen)
+    return numpyro.sample(name, law.to_event(1) if over_time else law, obs=y)
 
 
 class StateSpaceMarginal(dist.Distribution):
@@ -96,7 +121,7 @@ class StateSpaceMarginal(dist.Distribution):
             system.layout.spread,
         )
         self.law = Normal(1 / self.spread) if quantile is None else system.law(quantile, skewness)
-        self.size = jnp.broadcast_to(jnp.asarray(scale, self.space.m0.dtype), (steps,))
+        self.size = jnp.broadcast_to(data_array(scale, "scale").astype(self.space.m0.dtype), (steps,))
         super().__init__(event_shape=(steps,), validate_args=False)
 
     def log_prob(self, value: Any) -> Array:
@@ -104,7 +129,9 @@ class StateSpaceMarginal(dist.Distribution):
             log_density = assimilate(self.space, self.law, y, self.size).outputs.log_density
             return jnp.where(jnp.isnan(y), 0, log_density - jnp.log(self.spread)).sum()
 
-        values = jnp.asarray((getattr(value, "values", value) - self.centre) / self.spread, self.size.dtype)
+        # Centring comes before the cast, which in float32 would cost the digits of data far from 0.
+        value = value if is_traced(value) else as_numbers(value, "The value")
+        values = jnp.asarray((value - self.centre) / self.spread, self.size.dtype)
         return jnp.vectorize(one, signature="(t)->()")(values)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from dqlm_jax.base.errors import InputError, unknown, whole
 from dqlm_jax.base.trees import Array, is_traced
-from dqlm_jax.data.convert import as_floats, as_frame, as_series
+from dqlm_jax.data.convert import as_floats, as_frame, as_numbers, as_series
 from dqlm_jax.data.scaling import location_and_spread
 from dqlm_jax.model.component import as_model
 from dqlm_jax.model.layout import Layout
@@ -62,8 +62,8 @@ def compile_model(
     `draw(name, prior, shape)` supplies the hyperparameters that have priors.
     """
     model, steps = without_shared_harmonics(as_model(model)), whole("steps", steps)
-    known = like is not None and not is_traced(like) and not np.isnan(values_of(like)).all()
-    start, spread = location_and_spread(values_of(like)) if known else (0.0, 1.0)
+    values = np.zeros(0) if like is None or is_traced(like) else as_numbers(like, "like").ravel()
+    start, spread = (0.0, 1.0) if np.isnan(values).all() else location_and_spread(values)
     layout = Layout(model, 0.0, spread)
     if layout.level is not None and not layout.nonlinear:
         layout = Layout(model, start, spread)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.trees import Array, pytree, static
+from dqlm_jax.data.arrays import data_array
 from dqlm_jax.statespace.assimilate import fill_missing
 from dqlm_jax.statespace.filter import Filtered, filter_sites, gaussian_log_likelihood
 from dqlm_jax.statespace.sampler import sample_path
@@ -28,7 +29,7 @@ class LatticeField:
 
     def _filter(self, y: Array | None, scale: Array) -> tuple[Filtered, Sites]:
         (rows, width), dtype = self.shape, jnp.result_type(float)
-        y, seen = fill_missing(jnp.full(self.shape, jnp.nan, dtype) if y is None else jnp.asarray(y, dtype))
+        y, seen = fill_missing(jnp.full(self.shape, jnp.nan, dtype) if y is None else data_array(y, flat=False))
         if y.shape != tuple(self.shape):
             raise InputError(f"The field has shape {self.shape}, and the data have shape {y.shape}.")
         eye, later = jnp.eye(width, dtype=dtype), jnp.minimum(jnp.arange(rows, dtype=dtype), 1)[:, None]
@@ -68,6 +69,7 @@ class LatticeField:
     def log_prob(self, field: Array) -> Array:
         """The normalised log density of a field."""
         (rows, width), filtered = self.shape, self._filter(None, 1.0)[0]
+        field = data_array(field, "field", flat=False)
         rough = (jnp.diff(field, axis=0) ** 2).sum() + (jnp.diff(field, axis=1) ** 2).sum()
         links = rows * (width - 1) + (rows - 1) * width
         constant = links * jnp.log(self.precision / (2 * jnp.pi)) + rows * width * jnp.log(self.ridge / (2 * jnp.pi))

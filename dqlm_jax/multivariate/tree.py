@@ -10,6 +10,7 @@ import numpy as np
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.linalg import matvec, outer
 from dqlm_jax.base.trees import Array
+from dqlm_jax.data.arrays import data_array
 from dqlm_jax.statespace.assimilate import fill_missing
 
 
@@ -52,7 +53,7 @@ def smooth_tree(
     are handled at once, and the result is differentiable.
     """
     parents = np.asarray(parents)
-    levels, (y, seen) = _levels(parents), fill_missing(jnp.asarray(y, jnp.result_type(float)))
+    levels, (y, seen) = _levels(parents), fill_missing(data_array(y))
     if y.shape != parents.shape:
         raise InputError(f"y needs one value, or NaN, for each of the {len(parents)} nodes; it has shape {y.shape}.")
     F = jnp.atleast_1d(jnp.asarray(F, y.dtype))

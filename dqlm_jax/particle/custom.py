@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import pandas as pd
 from jax import lax
 
 from dqlm_jax.base.errors import InputError, choice, warn, whole
 from dqlm_jax.base.trees import Array, is_traced
+from dqlm_jax.data.arrays import data_array
 from dqlm_jax.particle.liu_west import with_learning
 from dqlm_jax.particle.loop import Cloud, Foresight, Proposal, run, weighted_moments
 
@@ -75,7 +77,7 @@ def particle_filter(
         raise InputError(f"The {algorithm} filter needs the model's `expected` function.")
     if learns and not callable(parameters):
         raise InputError("For liu_west, `parameters` is a function of a key that draws a vector from the prior.")
-    y = jnp.asarray(y, jnp.result_type(float))
+    y = data_array(y, flat=not isinstance(y, pd.DataFrame))
 
     def each(function: Callable[[Any, Any, Any], Any], cloud: Any, key: Array | None = None) -> Any:
         keys = None if key is None else jax.random.split(key, count)

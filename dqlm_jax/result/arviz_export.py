@@ -41,7 +41,8 @@ def to_arviz(jobs: list[Job], draws: int, seed: int) -> Any:
             "inference_library_version": __version__,
             "method": problem.options.method,
         }
-        return xr.Dataset(variables, coords | ({} if times is None else {"time": times}), attrs)
+        data = xr.Dataset(variables, attrs=attrs)
+        return data.assign_coords({dim: x for dim, x in (coords | {"time": times}).items() if dim in data.dims})
 
     dims, path = variable([sample.path for sample in samples], "time")
     if problem.options.likelihood in LOCATION:
@@ -65,13 +66,18 @@ def to_arviz(jobs: list[Job], draws: int, seed: int) -> Any:
         to_data(problem, drawing.replicates(job, s, s.size, np.random.default_rng([seed, job.stream, 1])))
         for job, s in pairs
     ]
+    # ArviZ takes every cell of a variable for an observation, so each quantile's likelihood is a variable of its own.
+    names = ["y"] if len(jobs) == 1 else [f"y_{quantile:.12g}" for quantile in problem.quantiles]
+    pointwise = ("chain", "draw", "time")
+    predicted: dict[str, Any] = {name: (pointwise, x[..., seen]) for name, x in zip(names, copies, strict=True)}
+    if len(jobs) > 1:
+        predicted["y"] = variable([x for _, x in predicted.values()], "time")
+    scored = {name: (pointwise, drawing.pointwise_log_likelihood(*p)) for name, p in zip(names, pairs, strict=True)}
     groups = {
         "posterior": group(posterior, time),
-        "posterior_predictive": group({"y": variable([x[..., seen] for x in copies], "time")}, time[seen]),
-        "log_likelihood": group(
-            {"y": variable([drawing.pointwise_log_likelihood(*pair) for pair in pairs], "time")}, time[seen]
-        ),
-        "observed_data": xr.Dataset({"y": ("time", problem.series.y[seen])}, {"time": time[seen]}),
+        "posterior_predictive": group(predicted, time[seen]),
+        "log_likelihood": group(scored, time[seen]),
+        "observed_data": group(dict.fromkeys(predicted, ("time", problem.series.y[seen])), time[seen]),
     }
     if "statistics" in first.draws:
         every = slice(None, None, int(first.draws["stride"]))
