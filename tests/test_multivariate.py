@@ -5,7 +5,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import signal, stats
 from scipy.linalg import block_diag
 
 import dqlm_jax as dq
@@ -112,3 +112,84 @@ def test_joint_fits_refuse_what_they_cannot_do():
         dq.fit_spatial(Y, {"a": (0, 0), "b": (1, 1)})
     with pytest.raises(dq.InputError, match="likelihood"):
         dq.fit_hierarchy(Y, likelihood="poisson")
+
+
+STATIC, SLOPE = dq.Trend(1, discount=1), dq.Regression("x", discount=1)
+X = np.random.default_rng(1).normal(size=100)
+X -= X.mean()
+SHAPES = {
+    "regression": (SLOPE, X),
+    "slope": (dq.Trend(2, discount=1), np.linspace(-2, 2, 100)),
+    "season": (dq.Seasonal(10, 2, discount=1), np.cos(np.pi * np.arange(100) / 5)),
+    "transfer": (dq.Transfer("x", 0.6, discount=1), signal.lfilter([1], [1, -0.6], X)),
+}
+
+
+def fan(shape, sizes, sd=0.5):
+    lines = 10 + np.outer(shape, sizes)
+    return pd.DataFrame(lines + np.random.default_rng(0).normal(0, sd, lines.shape), columns=list("abcdef"))
+
+
+def check_sizes(fit, shape, wide):
+    """Against least squares, to within its standard error; a median's is 1.25 times that, and differs by 0.75."""
+    fitted = fit.smoothed().pivot(index="time", columns="series", values="mean")
+    error = 0.5 / (10 * shape.std()) * (1 if fit.likelihood == "normal" else 3)
+    np.testing.assert_allclose(np.polyfit(shape, fitted, 1)[0], np.polyfit(shape, wide, 1)[0], atol=error)
+
+
+@pytest.mark.parametrize("kind", SHAPES)
+def test_a_hierarchy_keeps_distinct_states_when_the_means_are_equal(kind):
+    own, shape = SHAPES[kind]
+    wide = fan(shape, np.linspace(-1, 1.5, 6))
+    fit = dq.fit_hierarchy(wide, own if kind == "slope" else STATIC + own, own=own, X={"x": X}, likelihood="normal")
+    check_sizes(fit, shape, wide)
+    assert fit.summary()["scale"].item() == pytest.approx(0.5, rel=4 / 1200**0.5)
+    assert np.ptp(fit._joint.size) < 0.2
+
+
+def test_groups_fields_and_quantiles_keep_distinct_slopes():
+    wide, options = fan(X, np.repeat([-1, 1.5], 3)), {"X": {"x": X}, "likelihood": "normal"}
+    groups, sites = dict(zip("abcdef", "xxxyyy", strict=True)), {name: (i, 0) for i, name in enumerate("abcdef")}
+    grouped = dq.fit_hierarchy(wide, STATIC + SLOPE, groups=groups, group_model=SLOPE, **options)
+    check_sizes(grouped, X, wide.T.groupby(groups).transform("mean").T)
+    check_sizes(dq.fit_spatial(wide, sites, STATIC + SLOPE, field=SLOPE, **options), X, wide)
+    check_sizes(dq.fit_hierarchy(wide, STATIC + SLOPE, own=SLOPE, X={"x": X}, quantiles=0.5), X, wide)
+
+
+def test_copies_carry_a_common_slope_that_the_shared_model_lacks():
+    wide = fan(X, np.full(6, 2.0))
+    check_sizes(dq.fit_hierarchy(wide, STATIC, own=SLOPE, X={"x": X}, likelihood="normal"), X, wide)
+
+
+def test_equal_slopes_are_pooled_whatever_the_offsets():
+    wide = fan(X, np.ones(6)) + 5 * np.arange(6)
+    fit = dq.fit_hierarchy(wide, STATIC + SLOPE, own=STATIC + SLOPE, X={"x": X}, likelihood="normal")
+    fitted = fit.smoothed().pivot(index="time", columns="series", values="mean")
+    assert np.polyfit(X, fitted, 1)[0].std() < 0.7 * np.polyfit(X, wide, 1)[0].std()
+
+
+def test_quantiles_of_series_with_one_mean_and_different_noise_stay_apart():
+    sds = np.geomspace(0.5, 3, 6)
+    wide = fan(X, np.zeros(6), sds)
+    fit = dq.fit_hierarchy(wide - wide.mean(), STATIC, quantiles=0.9)
+    error = 0.3 / stats.norm.pdf(stats.norm.ppf(0.9)) / 10
+    assert (np.abs(fit.forecast(1)["mean"] / sds - stats.norm.ppf(0.9)) < 3 * error).all()
+
+
+def test_a_normal_joint_forecast_of_a_quantile_includes_the_signals_variance():
+    fit = dq.fit_hierarchy(Y, level(0.3, 4, 1), own=level(0.1, 1), likelihood="normal", scale=0.7, quantiles=0.9)
+    mean, variance, _ = dense(np.kron(np.ones((4, 4)), 4 + 0.09 * WALK) + np.kron(np.eye(4), 1 + 0.01 * WALK), 4)
+    expected = stats.norm(mean, np.sqrt(variance + 0.49)).ppf(0.9)
+    np.testing.assert_allclose(fit.forecast(2)["mean"], expected[:, 8:].ravel())
+
+
+def test_joint_fits_are_compared_by_their_evidence():
+    options = {"model": level(0.3, 4, 1), "likelihood": "normal", "scale": 0.7}
+    sites = {name: (i, 0) for i, name in enumerate("abcd")}
+    hierarchy = dq.fit_hierarchy(Y, own=level(0.1, 1), **options)
+    spatial = dq.fit_spatial(Y[list("dcba")], sites, field=level(0.2, 1), **options)
+    table = dq.compare(hierarchy, spatial)
+    assert table["log_bayes_factor"].diff()[1] == pytest.approx(spatial.log_evidence - hierarchy.log_evidence)
+    for other in (dq.fit_hierarchy(Y + 1, own=level(0.1, 1), **options), dq.fit(Y["a"], **options)):
+        with pytest.raises(dq.InputError, match="other data"):
+            dq.compare(hierarchy, other)

@@ -15,23 +15,19 @@ from dqlm_jax.model.memory import Memory
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Copies(Component):
-    """`count` independent copies. They describe deviations, so their default prior has the sd `breadth`."""
+    """`count` independent copies. They describe deviations, so their default prior has the sds `breadth`."""
 
     part: Component
     count: int
-    breadth: float
+    breadth: np.ndarray
 
     @staticmethod
-    def of(part: Component, count: int, breadth: float, name: str) -> Copies:
+    def of(part: Component, count: int, breadth: np.ndarray, name: str) -> Copies:
         def repeated(value: Any) -> Any:
             if value is None or np.ndim(value) == 0:
                 return value
             return np.tile(value, count) if np.ndim(value) == 1 else np.kron(np.eye(count), value)
 
-        if part.structure and getattr(part, part.structure) is None:
-            raise InputError(
-                f"A {type(part).__name__} that is repeated across series needs its {part.structure} given."
-            )
         sized = {key: repeated(getattr(part, key)) for key in ("variance", "sd", "prior_mean", "prior_cov")}
         return Copies(part, count, breadth, discount=part.discount, name=name, **sized)
 
@@ -52,7 +48,7 @@ class Copies(Component):
 
     def matrices(self, columns: Columns) -> tuple[Array, Array]:
         F, G = self.part.matrices(columns)
-        if self.part.structure:
+        if self.part.structure and getattr(self.part, self.part.structure) is not None:
             G, row = np.array(G), np.ravel(getattr(self.part, self.part.structure))
             G[..., 0, : len(row)] = row
         return np.tile(F, self.count), self._each(G)
@@ -74,7 +70,13 @@ class Copies(Component):
 
     def default_prior(self, columns: Columns, magnitude: float) -> tuple[np.ndarray, np.ndarray]:
         cov = self.part.default_prior(columns, 1.0)[1]
-        return np.zeros(self.size), self._each(cov * (self.breadth * self.part.typical(columns)[0]) ** 2 / cov[0, 0])
+        factor = self.breadth / np.sqrt(np.diag(cov))
+        return np.zeros(self.size), self._each(cov * np.outer(factor, factor))
+
+
+def check_repeatable(part: Component) -> None:
+    if part.structure and getattr(part, part.structure) is None:
+        raise InputError(f"A {type(part).__name__} that is repeated across series needs its {part.structure} given.")
 
 
 def check_linear(part: Component) -> None:

@@ -10,7 +10,6 @@ import numpy as np
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.trees import Array
 from dqlm_jax.classical.normal import Normal
-from dqlm_jax.data.scaling import tame
 from dqlm_jax.methods import tune
 from dqlm_jax.methods.approximate import freedom
 from dqlm_jax.methods.problem import Problem, Span, Track
@@ -24,21 +23,11 @@ from dqlm_jax.statespace.space import Belief
 from dqlm_jax.tuning.pilot import Pilot
 
 
-def deviations(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each series' mean distance from the others, and what is left once that and each time's mean are taken out."""
-    y = np.ma.masked_invalid(tame(y.ravel()).reshape(y.shape))
-    offset = np.zeros(y.shape[1])
-    for _ in range(5):
-        common = (y - offset).mean(1)
-        offset = (y - common[:, None]).mean(0).filled(0)
-    count = y.count(1)[:, None]
-    rest = (y - common[:, None] - offset) * np.sqrt(count / np.maximum(count - 1, 1))
-    return offset, np.where(count > 1, rest.filled(np.nan), np.nan)
-
-
 def relative_scales(rest: np.ndarray) -> np.ndarray:
     """Each series' error size over the average, shrunk towards 1 by as much as chance would explain."""
-    size = np.ma.masked_invalid(np.abs(rest))
+    # An offset that the model has no state for is no noise.
+    errors = np.ma.masked_invalid(rest)
+    size = np.abs(errors - errors.mean(0) * (errors.count(0) > 2))
     if not size.count() or size.mean() == 0:
         return np.ones(rest.shape[1])
     logs, noise = (
@@ -81,8 +70,9 @@ def _posterior(span: Span, params: Params, law: Any, *settings: Any) -> tuple[An
     )
 
 
-def fit_joint(joint: Joint) -> tuple[Track, ...]:
-    problem, rest = joint.problem, deviations(joint.y)[1] / joint.size
+def fit_joint(joint: Joint, rest: np.ndarray) -> tuple[Track, ...]:
+    """`rest` is a first guess at the errors."""
+    problem, rest = joint.problem, rest / joint.size
     options, errors = problem.options, rest[~np.isnan(rest)]
     own = Pilot(errors, 1.25 * np.abs(errors).mean() + 1e-7, 0, 0) if len(errors) > 4 else tune.first_look(problem)
     span = Span(joint.template(problem.series, joint.loadings), joint.y, np.broadcast_to(joint.size, joint.y.shape))

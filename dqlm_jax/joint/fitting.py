@@ -10,15 +10,17 @@ import pandas as pd
 
 from dqlm_jax.base.errors import InputError, choice, number, unknown, warn, whole
 from dqlm_jax.data.convert import as_floats, as_frame
-from dqlm_jax.data.scaling import location_and_spread
+from dqlm_jax.data.foreign import adopted
+from dqlm_jax.data.scaling import location_and_spread, tame
 from dqlm_jax.data.series import build_series
-from dqlm_jax.joint.copies import Copies, check_linear
-from dqlm_jax.joint.engine import Joint, deviations, fit_joint, relative_scales
+from dqlm_jax.joint.copies import Copies, check_linear, check_repeatable
+from dqlm_jax.joint.engine import Joint, fit_joint, relative_scales
 from dqlm_jax.joint.result import Field, JointFit, read_places
+from dqlm_jax.joint.spreads import differences
 from dqlm_jax.methods import dispatch
 from dqlm_jax.methods.options import Options, check_quantiles
 from dqlm_jax.methods.problem import Problem, check_work, needs_of
-from dqlm_jax.model.component import Model, as_model
+from dqlm_jax.model.component import MAX_STATES, Columns, Component, Model, as_model, too_many_states
 from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.linear import Trend
 from dqlm_jax.model.seasonal import without_shared_harmonics
@@ -41,6 +43,7 @@ Level = tuple[str, Any, np.ndarray]
 
 
 def _wide(data: Any) -> tuple[pd.DataFrame, pd.Index]:
+    data = adopted(data)
     frame = as_frame(data)
     if frame.shape[1] < 2 or not frame.columns.is_unique:
         raise InputError("A joint fit takes a wide table with two or more distinctly named series as its columns.")
@@ -50,11 +53,12 @@ def _wide(data: Any) -> tuple[pd.DataFrame, pd.Index]:
     ), names
 
 
-def _breadth(offsets: np.ndarray, rest: np.ndarray, loadings: np.ndarray) -> float:
-    """The sd of the copies' levels, by the method of moments: the offsets' spread less what noise explains."""
-    count = np.maximum((~np.isnan(rest)).sum(0), 1)
-    noise = np.nansum(rest**2) / count.sum() * np.mean(1 / count)
-    return float(np.sqrt((max(offsets.var(ddof=1) - noise, 0) + 0.5 * noise + 1e-12) / (loadings**2).sum(1).mean()))
+def _breadths(
+    y: np.ndarray, shared: Model, repeated: list[tuple[Component, np.ndarray]], columns: Columns, shifts: np.ndarray
+) -> list[np.ndarray]:
+    """The copies' prior sds, wide enough for each row of `shifts`: how far each series' quantile is from its mean."""
+    each = [differences(y + shift, shared, repeated, columns).sds for shift in shifts]
+    return [np.max(sds, axis=0) for sds in zip(*each, strict=True)]
 
 
 def _fit(
@@ -81,27 +85,39 @@ def _fit(
             f"The series have {frame.count().sum()} observed values, and this model needs at least {shared.size + 2}."
         )
 
-    offsets, rest = deviations(frame.to_numpy())
-    series = build_series((frame - offsets).mean(axis=1), X, needs_of(every, settings), settings.equal_steps)
+    labels = [f"{name}_{label}" for name, own, _ in lower for label in own.names]
+    repeated = [(part, weights) for _, own, weights in lower for part in own]
+    for part, _ in repeated:
+        check_repeatable(part)
+    states = shared.size + sum(part.size * weights.shape[1] for part, weights in repeated)
+    if states > MAX_STATES:
+        raise too_many_states(states)
+
+    series = build_series(frame.mean(axis=1), X, needs_of(every, settings), settings.equal_steps)
     rows = build_series(pd.Series(np.arange(len(frame), dtype=float), frame.index), None, None, settings.equal_steps).y
     y = np.where(np.isnan(rows)[:, None], np.nan, frame.to_numpy()[np.nan_to_num(rows).astype(int)])
+    check_work(y.size, states, False)
+    check_work(len(y), states, True)
     start, spread = location_and_spread(y.ravel())
-    parts, loadings = list(shared), [np.ones((len(names), shared.size))]
-    for name, own, weights in lower:
-        for label, part in zip(own.names, own, strict=True):
-            parts.append(
-                Copies.of(part, weights.shape[1], _breadth(offsets, rest, weights) / spread, f"{name}_{label}")
-            )
-            loadings.append(np.repeat(weights, part.size, axis=1))
-    layout = Layout(Model(tuple(parts)), 0.0, spread)
-    layout = layout if layout.level is None else replace(layout, centre=start)
-    check_work(y.size, layout.model.size, False)
-    check_work(len(y), layout.model.size, True)
-    prior = layout.prior(series.columns, (start - layout.centre) / spread)
-    problem = Problem(series, layout, prior, settings, check_quantiles(quantiles, settings))
-    size = np.ones(len(names)) if settings.fixed_scale else relative_scales(rest)
-    joint = Joint(problem, (y - layout.centre) / spread, np.concatenate(loadings, axis=1), size)
-    tracks = fit_joint(joint)
+    centre = start if any(isinstance(part, Trend) for part in shared) else 0.0
+    y, quantiles = (y - centre) / spread, check_quantiles(quantiles, settings)
+    tamed = tame(y.ravel()).reshape(y.shape)
+    sds, common, rest = differences(tamed, shared, repeated, series.columns)
+    size = relative_scales(rest)
+    if settings.for_quantiles and np.isfinite(rest).any():
+        # Series with one mean and different noise still differ in their quantiles.
+        shifts = np.outer(np.nanquantile(rest / size, sorted({quantiles[0], quantiles[-1]})), size)
+        sds = _breadths(tamed, shared, repeated, series.columns, shifts)
+    copies = [
+        Copies.of(part, weights.shape[1], sd, label)
+        for (part, weights), sd, label in zip(repeated, sds, labels, strict=True)
+    ]
+    loadings = [np.ones((len(names), shared.size)), *(np.repeat(w, part.size, axis=1) for part, w in repeated)]
+    layout = Layout(Model((*shared, *copies)), centre, spread)
+    series = replace(series, y=np.where(np.isnan(common), series.y, centre + spread * common))
+    problem = Problem(series, layout, layout.prior(series.columns, (start - centre) / spread), settings, quantiles)
+    joint = Joint(problem, y, np.concatenate(loadings, axis=1), np.ones(len(names)) if settings.fixed_scale else size)
+    tracks = fit_joint(joint, rest)
     for reason in {reason for track in tracks for reason in dispatch.doubts(problem, track)}:
         warn(reason)
     return JointFit(joint, tracks, names)
@@ -125,8 +141,8 @@ def fit_hierarchy(
     Args:
         data: A wide table, one column a series. NaN is missing.
         model: A moving level by default.
-        own, group_model: A static offset by default, whose prior variance is estimated, which pools the series
-            partially. `Custom(1, 0, sd=...)` is the white noise of a structural equation.
+        own, group_model: A static offset by default. The prior variance of each kind of state is estimated,
+            which pools the series partially. `Custom(1, 0, sd=...)` is the white noise of a structural equation.
         groups: A mapping from each series to its group.
         **options: `likelihood` ("al", "exal" or "normal"), `scale`, and those of EP and tuning.
     """
@@ -160,7 +176,8 @@ def fit_spatial(
 
     Args:
         data: A wide table, one column a site.
-        coordinates: A table indexed by site, or a dict. Distances are Euclidean, so project degrees first.
+        coordinates: A table indexed by site or with a column of names, or a dict.
+            Distances are Euclidean, so project degrees first.
         model, field: Each a moving level by default.
         length_scale: Of the Matérn correlation behind the basis; by default the median distance between sites.
         **options: As for `fit_hierarchy`.

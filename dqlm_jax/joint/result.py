@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from dqlm_jax.base.errors import InputError, choice, whole
+from dqlm_jax.data.convert import is_default
+from dqlm_jax.data.foreign import adopted
 from dqlm_jax.distributions.special import check_loss
 from dqlm_jax.joint.engine import Joint, future_states
 from dqlm_jax.methods import dispatch
@@ -30,10 +32,13 @@ def read_places(coordinates: Any) -> pd.DataFrame:
     """One row a place, indexed by its name."""
     try:
         table = (
-            pd.DataFrame.from_dict(coordinates, orient="index")
+            pd.DataFrame.from_dict({site: adopted(at) for site, at in coordinates.items()}, orient="index")
             if isinstance(coordinates, dict)
-            else pd.DataFrame(coordinates)
+            else pd.DataFrame(adopted(coordinates))
         )
+        text = [name for name in table if pd.to_numeric(table[name], errors="coerce").isna().all()]
+        if len(text) == 1 and table[text[0]].notna().all() and is_default(table.index):
+            table = table.set_index(text[0])
         table = table.astype(float)
     except (TypeError, ValueError) as error:
         raise InputError(
@@ -62,6 +67,21 @@ class JointFit:
     @property
     def quantiles(self) -> tuple[float, ...]:
         return self._joint.problem.quantiles
+
+    @property
+    def likelihood(self) -> str:
+        return self._joint.problem.options.likelihood
+
+    @property
+    def method(self) -> str:
+        return self._joint.problem.options.method
+
+    @property
+    def y(self) -> pd.DataFrame:
+        """The observations on their calendar, one column a series."""
+        problem = self._joint.problem
+        values = self._joint.y * problem.layout.spread + problem.layout.centre
+        return pd.DataFrame(values, problem.series.time.rename("time"), self.series)
 
     @property
     def log_evidence(self) -> float | pd.Series:
@@ -97,8 +117,12 @@ class JointFit:
         if self.quantiles and not problem.options.for_quantiles:
             from scipy.special import ndtri
 
-            offsets = ndtri(self.quantiles)[:, None, None] * self._tracks[0].law.scale * np.reshape(size, (-1, 1))
-            band = band.affine(np.ones_like(offsets), offsets)
+            z, noise = ndtri(self.quantiles)[:, None, None], self._tracks[0].law.scale * np.reshape(size, (-1, 1))
+            band = band.affine(np.ones_like(z), z * noise)
+            if steps is not None:
+                # A forecast is a quantile of the observation, whose variance includes the signal's.
+                centre = mean + z * np.sqrt(variance + noise**2)
+                band = Band(centre, band.sd, np.minimum(band.lower, centre), np.maximum(band.upper, centre))
         return band.uncrossed().in_data_units(problem), series.time
 
     def _table(self, names: Any, band: Band, time: pd.Index) -> pd.DataFrame:
@@ -141,13 +165,9 @@ class JointFit:
     def hyperparameters(self) -> pd.DataFrame:
         return structure.hyperparameters(self._joint.problem, self._tracks, 0.95)
 
-    def _y(self) -> np.ndarray:
-        layout = self._joint.problem.layout
-        return self._joint.y * layout.spread + layout.centre
-
     def summary(self) -> pd.DataFrame:
         """One row a quantile, over all series."""
-        problem, y, rows = self._joint.problem, self._y().T, []
+        problem, y, rows = self._joint.problem, self.y.to_numpy().T, []
         seen, means = ~np.isnan(y), self._band(self._joint.loadings, None, None, 0.95, self._joint.size)[0].mean
         for index, quantile in enumerate(self.quantiles or [None]):
             track, error = self._tracks[index % len(self._tracks)], (y - means[index])[seen]
@@ -177,7 +197,7 @@ class JointFit:
 
         times = self._joint.problem.series.time
         if choice("kind of plot", kind, ("fit", "map")) == "fit":
-            return joint.panels(pd.DataFrame(self._y(), times, self.series), self.smoothed(), figure)
+            return joint.panels(self.y, self.smoothed(), figure)
         if self._field is None or len(self._field.columns) != 2:
             raise InputError("A map needs a fit from dq.fit_spatial with two coordinates.")
         row = len(times) - 1 if time is None else self._joint.problem.series.position(time)
