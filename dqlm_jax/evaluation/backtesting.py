@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.base.errors import InputError, number, whole
+from dqlm_jax.base.errors import InputError, number, warn, whole
 from dqlm_jax.base.progress import progress_bar
+from dqlm_jax.data.calendar import show
 from dqlm_jax.data.series import Series
 from dqlm_jax.distributions.special import check_loss
 from dqlm_jax.evaluation import baselines, scores
@@ -30,7 +31,7 @@ class Backtest:
     """Columns `time, model, quantile, forecast, y`. The fitted model is named "dqlm"."""
     scores: pd.DataFrame
     """One row a model and quantile: `check_loss`, `coverage`, the p-values `kupiec`, `christoffersen` and
-    `dynamic_quantile`, and with several quantiles the model's `crps`."""
+    `dynamic_quantile`, the share of `ties` with the forecast, and with several quantiles the model's `crps`."""
     fit: Fit
     """The last fit on training data."""
     horizon: int
@@ -77,18 +78,19 @@ def _score(
 ) -> list[dict[str, Any]]:
     rows = []
     for p, forecast in zip(quantiles, grid, strict=True):
-        hits = y < forecast
+        hits = scores.Hits.of(y, forecast)
         # Errors less than a horizon apart overlap, so the tests take every `horizon`-th.
-        apart, level = hits[::horizon], forecast[::horizon]
+        apart, level = hits.take(slice(None, None, horizon)), forecast[::horizon]
         rows.append(
             {
                 "model": name,
                 "quantile": p,
                 "check_loss": check_loss(y - forecast, p).mean(),
-                "coverage": hits.mean(),
+                "coverage": hits.coverage(p),
                 "kupiec": scores.kupiec(apart, p),
                 "christoffersen": scores.christoffersen(apart, p),
                 "dynamic_quantile": scores.dynamic_quantile(apart, level, p),
+                "ties": hits.tied.mean(),
             }
         )
     if len(quantiles) > 1:
@@ -138,6 +140,11 @@ def backtest(
             fitted = [baselines.quantile_autoregression(series.y[:stop], p, horizon, origin, period) for p in levels]
             pieces["quantile_autoregression"].append(np.array(fitted)[:, origin + horizon - 1 :])
             tick(1)
+    if flat := [origin for origin in origins if np.nanmin(series.y[:origin]) == np.nanmax(series.y[:origin])]:
+        warn(
+            f"The training data are constant up to {show(series.time[flat[-1] - 1])}, so fits to them know nothing "
+            "of the spread. They are scored all the same; a later start avoids them."
+        )
     rows = slice(first + horizon - 1, None)
     grids = {name: np.concatenate(parts, axis=1) for name, parts in pieces.items()}
     for window in windows:

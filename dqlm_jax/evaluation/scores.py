@@ -1,33 +1,92 @@
-"""Tests of a sequence of hits, where a hit is an observation below its forecast quantile. Each returns a p-value."""
+"""Tests of a sequence of hits, where a hit is an observation below its forecast quantile. Each returns a p-value.
+
+A true quantile has `P(y < q) <= p <= P(y <= q)`, and says nothing of how ties divide. Each test therefore counts
+ties as hits to the extent that suits the forecast best, and rejects only what no division of them can explain.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, xlogy
 
+from dqlm_jax.data.scaling import tame
 
-def _log_likelihood(hits: np.ndarray, chance: float | None = None) -> float:
-    """Bernoulli, at `chance` or at its estimate."""
-    chance = float(hits.mean()) if chance is None and len(hits) else chance or 0.0
-    return float(xlogy(hits.sum(), chance) + xlogy((~hits).sum(), 1 - chance))
+_HEAP_SHARE, _HEAP_COUNT = 0.02, 5
+"""A value is a heap, as zero is in rainfall, if this share of the data and this many of them equal it."""
+_NEAR = 0.05
+"""A continuous estimate never lands exactly on a heap. It ties within this share of the mean absolute deviation."""
 
 
-def kupiec(hits: np.ndarray, quantile: float) -> float:
+class Hits(NamedTuple):
+    below: np.ndarray
+    tied: np.ndarray
+
+    @staticmethod
+    def of(y: np.ndarray, forecast: np.ndarray) -> Hits:
+        if not len(y):
+            return Hits(np.zeros(0, bool), np.zeros(0, bool))
+        _, which, counts = np.unique(y, return_inverse=True, return_counts=True)
+        heaped = counts[which] >= max(_HEAP_SHARE * len(y), _HEAP_COUNT)
+        spread = np.nanmean(np.abs(tame(y) - np.median(y))) or 1e-3 * (abs(y[0]) or 1.0)
+        tied = np.abs(y - forecast) <= _NEAR * spread * heaped
+        return Hits((y < forecast) & ~tied, tied)
+
+    def take(self, rows: slice | np.ndarray) -> Hits:
+        return Hits(self.below[rows], self.tied[rows])
+
+    def coverage(self, quantile: float) -> float:
+        """The share below, with as many of the ties as bring it nearest to `quantile`."""
+        return float(np.clip(quantile, self.below.mean(), (self.below | self.tied).mean()))
+
+    def outcomes(self, quantile: float) -> np.ndarray:
+        """As something to condition on: a tie is the usual outcome, not an exceedance."""
+        return self.below | (self.tied & (quantile > 0.5))
+
+
+def _deviance(hits: Hits, quantile: float) -> float:
+    """Twice the log likelihood ratio of the coverage against `quantile`."""
+    if not len(hits.below):
+        return 0.0
+    share = hits.coverage(quantile)
+    gain = xlogy(share, share / quantile) + xlogy(1 - share, (1 - share) / (1 - quantile))
+    return max(2 * len(hits.below) * float(gain), 0.0)
+
+
+def kupiec(hits: Hits, quantile: float) -> float:
     """Is the share of hits right? (Kupiec, 1995)"""
-    return float(chdtrc(1, max(2 * (_log_likelihood(hits) - _log_likelihood(hits, quantile)), 0)))
+    return float(chdtrc(1, _deviance(hits, quantile)))
 
 
-def christoffersen(hits: np.ndarray, quantile: float) -> float:
+def christoffersen(hits: Hits, quantile: float) -> float:
     """Is it right both after a hit and after a miss? (Conditional coverage; Christoffersen, 1998)"""
-    now, before = hits[1:], hits[:-1]
-    gain = _log_likelihood(now[before]) + _log_likelihood(now[~before]) - _log_likelihood(now, quantile)
-    return float(chdtrc(2, max(2 * gain, 0)))
+    now, before = hits.take(slice(1, None)), hits.outcomes(quantile)[:-1]
+    return float(chdtrc(2, _deviance(now.take(before), quantile) + _deviance(now.take(~before), quantile)))
 
 
-def dynamic_quantile(hits: np.ndarray, forecasts: np.ndarray, quantile: float, lags: int = 4) -> float:
+def _least_square(start: np.ndarray, directions: np.ndarray, guess: float) -> float:
+    """The least squared length of `start + shares @ directions`, over shares from 0 to 1."""
+    if not len(directions):
+        return float(start @ start)
+    from scipy.optimize import Bounds, minimize
+
+    def length(shares: np.ndarray) -> tuple[float, np.ndarray]:
+        point = start + shares @ directions
+        return point @ point, 2 * directions @ point
+
+    first = np.full(len(directions), guess)
+    return float(minimize(length, first, jac=True, method="L-BFGS-B", bounds=Bounds(0, 1), tol=1e-12).fun)
+
+
+def dynamic_quantile(hits: Hits, forecasts: np.ndarray, quantile: float, lags: int = 4) -> float:
     """Can hits be predicted from the last few and from the forecast? (Engle and Manganelli, 2004)"""
-    if len(hits) < 3 * lags:
+    if len(forecasts) < 3 * lags:
         return np.nan
-    centred = hits - quantile
+    past, now = hits.outcomes(quantile) - quantile, hits.take(slice(lags, None))
     level = (forecasts - forecasts.mean()) / (forecasts.std() or 1)
-    design = np.column_stack([np.ones(len(hits)), level, *(np.roll(centred, k) for k in range(1, lags + 1))])[lags:]
-    coefficients, _, rank, _ = np.linalg.lstsq(design, centred[lags:], rcond=1e-9)
-    return float(chdtrc(rank, np.sum((design @ coefficients) ** 2) / (quantile * (1 - quantile))))
+    design = np.column_stack([np.ones(len(past)), level, *(np.roll(past, k) for k in range(1, lags + 1))])[lags:]
+    vectors, values, _ = np.linalg.svd(design, full_matrices=False)
+    basis = vectors[:, values > 1e-9 * values[0]]
+    explained = _least_square((now.below - quantile) @ basis, basis[now.tied], quantile)
+    return float(chdtrc(basis.shape[1], explained / (quantile * (1 - quantile))))

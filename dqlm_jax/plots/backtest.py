@@ -26,7 +26,7 @@ def draw(forecasts: pd.DataFrame, name: str, figure: Any) -> Any:
             label=f"{quantile:g} quantile" if outer or len(levels) < 6 else None,
         )
         if outer and quantile != 0.5:
-            beyond = ((rows["y"] > rows["forecast"]) == (rows["quantile"] > 0.5)).to_numpy()
+            beyond = ((rows["y"] - rows["forecast"]) * (rows["quantile"] - 0.5) > 0).to_numpy()
             top.scatter(time[beyond], rows["y"][beyond], s=9, color=colour, linewidths=0)
     loss = forecasts.assign(loss=check_loss(forecasts["y"] - forecasts["forecast"], forecasts["quantile"]))
     total = loss.pivot_table(index="time", columns="model", values="loss", aggfunc="sum").cumsum()
