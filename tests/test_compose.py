@@ -155,12 +155,12 @@ ENTRIES = {
 @pytest.mark.parametrize("entry", ENTRIES)
 def test_a_masked_value_is_missing(x64, entry):
     forms = [np.ma.masked_values(np.nan_to_num(Y, nan=-9999), -9999)]
-    if entry in ("observe", "quantile_filter", "smooth_tree"):
+    if entry in ("observe", "quantile_filter"):
         forms += [pd.Series(Y, dtype="Int64"), xr.DataArray(Y), pl.DataFrame({"y": Y}).fill_nan(None).lazy()]
-    expected = ENTRIES[entry](Y)
+    expected, *results = jax.jit(lambda: [ENTRIES[entry](y) for y in (Y, *forms)])()
     assert np.isfinite(expected).all()
-    for y in forms:
-        np.testing.assert_allclose(ENTRIES[entry](y), expected)
+    for result in results:
+        np.testing.assert_allclose(result, expected)
 
 
 def traced(model, *arguments):

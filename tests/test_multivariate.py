@@ -161,6 +161,12 @@ def test_copies_carry_a_common_slope_that_the_shared_model_lacks():
     check_sizes(dq.fit_hierarchy(wide, STATIC, own=SLOPE, X={"x": X}, likelihood="normal"), X, wide)
 
 
+def test_series_that_are_never_seen_together_are_not_pooled_outright():
+    wide = (fan(X, np.zeros(6)) + 5 * np.arange(6)).where(np.arange(100)[:, None] % 6 == np.arange(6))
+    fit = dq.fit_hierarchy(wide, STATIC, likelihood="normal")
+    np.testing.assert_allclose(fit.forecast(1)["mean"], wide.mean(), atol=0.5 / 16**0.5)
+
+
 def test_equal_slopes_are_pooled_whatever_the_offsets():
     wide = fan(X, np.ones(6)) + 5 * np.arange(6)
     fit = dq.fit_hierarchy(wide, STATIC + SLOPE, own=STATIC + SLOPE, X={"x": X}, likelihood="normal")

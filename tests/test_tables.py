@@ -9,6 +9,7 @@ import time
 import zoneinfo
 
 import dask.dataframe as dd
+import dateutil
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -138,6 +139,8 @@ def test_plain_dates_and_indexes_survive():
         series = build_series(y)
         assert series.name == "sales" and series.time.tolist() == list(pd.date_range("2021-01-01", periods=4))
         np.testing.assert_array_equal(series.y, [1, 2, np.nan, 4])
+    for years in (pd.RangeIndex(1990, 1993), pd.Index([1990, 1991, 1992])):
+        assert build_series(pa.table(pd.DataFrame({"y": 1.0}, years))).time.tolist() == [1990, 1991, 1992]
 
 
 def test_a_dated_exposure_goes_by_date():
@@ -171,6 +174,8 @@ ZONES = {
 
 
 def check_calendars(zone):
+    if isinstance(zone, tz.tzfile) and pd.__version__ < "3" and dateutil.__version__ >= "4":
+        pytest.skip("pandas 2 cannot read the zone files of dateutil 4")
     for freq, rows in (("h", False), ("D", False), ("B", False), ("MS", False), ("h", True)):
         times = pd.date_range("2021-03-08", periods=600 if freq == "h" else 40, freq=freq, tz=zone)
         y, shown = pd.Series(1.0, times), list(map(str, times))

@@ -19,7 +19,9 @@ def as_times(index: pd.Index) -> pd.Index | None:
     """An index as dates or numbers; None if it only labels rows."""
     if isinstance(index, pd.MultiIndex):
         raise InputError("The series has a MultiIndex. Select one series, or use dq.fit_panel for many.")
-    index = adopted(index.astype(index.categories.dtype) if isinstance(index, pd.CategoricalIndex) else index)
+    if isinstance(index, pd.CategoricalIndex) and index.categories.dtype.kind == "M":
+        index = index.astype(index.categories.dtype)
+    index = adopted(index)
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     if isinstance(index, pd.TimedeltaIndex):

@@ -79,12 +79,18 @@ def _from_other_library(value: Any) -> Any:
         frame = pd.DataFrame({name: _column(wrapped.get_column(name)) for name in wrapped.columns})
     except nw.exceptions.NarwhalsError as error:
         raise InputError(f"This {type(value).__name__} cannot be read as a table: {error}") from error
-    # Arrow keeps a pandas index among the columns, and names it in the schema.
-    stored = getattr(getattr(wrapped.to_native(), "schema", None), "pandas_metadata", None) or {}
-    index = [name for name in stored.get("index_columns", ()) if isinstance(name, str) and name in frame]
-    if index == ["__index_level_0__"]:
-        return frame.set_index(index).rename_axis(None)
-    return frame.set_index(index) if index else frame
+    return _with_stored_index(frame, getattr(wrapped.to_native(), "schema", None))
+
+
+def _with_stored_index(frame: pd.DataFrame, schema: Any) -> pd.DataFrame:
+    """Arrow's schema describes the index of the pandas table that it was made from: as columns, or as a range."""
+    stored = (getattr(schema, "pandas_metadata", None) or {}).get("index_columns", [])
+    if len(stored) == 1 and isinstance(stored[0], dict):
+        index = pd.RangeIndex(*(stored[0][key] for key in ("start", "stop", "step")), name=stored[0]["name"])
+        return frame.set_axis(index) if len(index) == len(frame) else frame
+    names = [name for name in stored if name in frame]
+    frame = frame.set_index(names) if names else frame
+    return frame.rename_axis(None) if names == ["__index_level_0__"] else frame
 
 
 def _from_arrow_interface(value: Any) -> Any:

@@ -112,6 +112,8 @@ def differences(
     information = np.bincount(kind, (design[seen] ** 2).sum(0)) / np.bincount(kind)
     typical = np.concatenate([part.typical(columns) for part, _ in repeated]) / unit
     doubt = np.minimum(_DOUBT * noise / (information[kind_of_state] + _TINY**2), np.maximum(typical**2, noise))
+    if count.max() < 2:
+        doubt = typical**2  # series that are never seen together show no differences, which is not to have none
     level = np.where(seen, y, 0).sum(1) / np.where(count > 0, count, np.nan)
     carried = _unshared(level, np.hstack(responses), np.hstack([_response(p, columns, steps) for p in shared]))
     carried = (np.bincount(kind_of_state, carried) / np.bincount(kind_of_state))[kind_of_state]
