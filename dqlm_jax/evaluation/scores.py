@@ -45,6 +45,11 @@ class Hits(NamedTuple):
         return self.below | (self.tied & (quantile > 0.5))
 
 
+def _as_hits(hits: Hits | np.ndarray) -> Hits:
+    """A plain array of hits has no ties."""
+    return hits if isinstance(hits, Hits) else Hits(hits, np.zeros_like(hits))
+
+
 def _deviance(hits: Hits, quantile: float) -> float:
     """Twice the log likelihood ratio of the coverage against `quantile`."""
     if not len(hits.below):
@@ -54,13 +59,14 @@ def _deviance(hits: Hits, quantile: float) -> float:
     return max(2 * len(hits.below) * float(gain), 0.0)
 
 
-def kupiec(hits: Hits, quantile: float) -> float:
+def kupiec(hits: Hits | np.ndarray, quantile: float) -> float:
     """Is the share of hits right? (Kupiec, 1995)"""
-    return float(chdtrc(1, _deviance(hits, quantile)))
+    return float(chdtrc(1, _deviance(_as_hits(hits), quantile)))
 
 
-def christoffersen(hits: Hits, quantile: float) -> float:
+def christoffersen(hits: Hits | np.ndarray, quantile: float) -> float:
     """Is it right both after a hit and after a miss? (Conditional coverage; Christoffersen, 1998)"""
+    hits = _as_hits(hits)
     now, before = hits.take(slice(1, None)), hits.outcomes(quantile)[:-1]
     return float(chdtrc(2, _deviance(now.take(before), quantile) + _deviance(now.take(~before), quantile)))
 
@@ -79,10 +85,11 @@ def _least_square(start: np.ndarray, directions: np.ndarray, guess: float) -> fl
     return float(minimize(length, first, jac=True, method="L-BFGS-B", bounds=Bounds(0, 1), tol=1e-12).fun)
 
 
-def dynamic_quantile(hits: Hits, forecasts: np.ndarray, quantile: float, lags: int = 4) -> float:
+def dynamic_quantile(hits: Hits | np.ndarray, forecasts: np.ndarray, quantile: float, lags: int = 4) -> float:
     """Can hits be predicted from the last few and from the forecast? (Engle and Manganelli, 2004)"""
     if len(forecasts) < 3 * lags:
         return np.nan
+    hits = _as_hits(hits)
     past, now = hits.outcomes(quantile) - quantile, hits.take(slice(lags, None))
     level = (forecasts - forecasts.mean()) / (forecasts.std() or 1)
     design = np.column_stack([np.ones(len(past)), level, *(np.roll(past, k) for k in range(1, lags + 1))])[lags:]
