@@ -8,8 +8,11 @@ _GROUP = "--xla_backend_extra_options="
 
 
 def with_loop_kernels(flags: str) -> str:
-    """Return `flags` with the loop-size option added and all that they already say kept."""
-    if _OPTION in flags:
+    """Return `flags` with the loop-size option added and all that they already say kept.
+
+    XLA takes text that does not start with a flag for the name of a file of flags, which can take no addition.
+    """
+    if _OPTION in flags or (flags.strip() and not flags.lstrip().startswith("--")):
         return flags
     setting = f"{_GROUP}{_OPTION}=1048576"
     if _GROUP in flags:
