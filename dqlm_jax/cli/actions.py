@@ -1,4 +1,4 @@
-"""What each command does."""
+"""What each command that starts from data does."""
 
 from __future__ import annotations
 
@@ -11,11 +11,13 @@ from typing import Any
 import dqlm_jax as dq
 from dqlm_jax.base.devices import cores
 from dqlm_jax.base.errors import InputError, require, whole
-from dqlm_jax.cli.config import Config, Data, fit_keywords, number_list, plain_value
-from dqlm_jax.cli.outputs import write_figure, write_fit
+from dqlm_jax.cli import kernel_cache, outputs
+from dqlm_jax.cli.config import Config, fit_keywords, number_list, plain_value
+from dqlm_jax.cli.outputs import CONFIG, REPORT, SAVED
 from dqlm_jax.cli.reading import data_path, inputs, say, table_of
 from dqlm_jax.data.series import build_series, future_series
-from dqlm_jax.io.files import csv_text, existing, write_csv
+from dqlm_jax.io.files import existing
+from dqlm_jax.io.folder import Folder
 from dqlm_jax.io.tables import find_column, is_cube, open_cube
 from dqlm_jax.methods.options import Options
 from dqlm_jax.methods.problem import needs_of
@@ -23,11 +25,9 @@ from dqlm_jax.model.component import Model
 from dqlm_jax.plots.recipe import encode
 
 
-def _folder(path: Path | None) -> Path:
-    assert path is not None
-    if path.is_file():
-        raise InputError(f"{path} is a file, and --out must be a folder.")
-    return path
+def _folder(config: Config, *more_inputs: Path | None) -> Folder:
+    assert config.output.directory is not None
+    return Folder(config.output.directory, [data_path(config.data), config.output.future, *more_inputs])
 
 
 def _job(config: Config) -> tuple[dict[str, Any], Any, str]:
@@ -42,7 +42,7 @@ def _job(config: Config) -> tuple[dict[str, Any], Any, str]:
 
 
 def fit(config: Config, flags: dict[str, Any]) -> None:
-    folder, horizon = _folder(config.output.directory), whole("The horizon", config.output.horizon, 0)
+    folder, horizon = _folder(config, flags.get("config")), whole("The horizon", config.output.horizon, 0)
     keywords, (future, needs, options), how_read = _job(config)
     if horizon and needs:
         if future is None:
@@ -50,75 +50,59 @@ def fit(config: Config, flags: dict[str, Any]) -> None:
                 f"A forecast needs future values of {', '.join(needs)}. Pass --future FILE, or add rows that have no y."
             )
         future_series(build_series(keywords["y"], None, None, options.equal_steps), horizon, future, needs)
-    result = dq.fit(**keywords)
-    print("\n".join(line for line in repr(result).splitlines() if not line.startswith("Warning")))
-    write_fit(result, config, folder, future, how_read)
-    say(f"Wrote {folder / 'report.html'}, with its tables and figures.")
+    names = outputs.report_names(keywords["model"], options, config.output)
+    with folder:
+        keep = [CONFIG] if flags.get("config") and _same_file(flags["config"], folder.path / CONFIG) else []
+        names = [name for name in names if name not in keep]
+        folder.claim(outputs.JOB, [SAVED, *names], outputs.subject(keywords["y"], config), keep)
+        result = dq.fit(**keywords)
+        print("\n".join(line for line in repr(result).splitlines() if not line.startswith("Warning")))
+        # Where it replaces nothing, the saved fit goes first, so that nothing that follows can lose it.
+        if first := folder.results(outputs.JOB) <= {*keep}:
+            folder.commit({SAVED: result.save})
+        try:
+            files = outputs.report_files(result, config, future, how_read)
+        except InputError as error:
+            state = f"The fit itself is saved in {folder.path / SAVED}" if first else f"{folder.path} is unchanged"
+            raise InputError(f"{error} {state}.") from error
+        folder.commit(
+            ({} if first else {SAVED: result.save}) | {name: files[name] for name in files if name not in keep}
+        )
+    if keep and (flags["data"] or flags["settings"]):
+        say(f"Left {flags['config']} as it is, without --data and --set. The report has this run's settings.")
+    say(f"Wrote {config.output.directory}{os.sep}{REPORT}, with its tables and figures.")
 
 
-def _saved(path: Path) -> Path:
-    return path / "fit.nc" if path.is_dir() else path
-
-
-def forecast(saved: Path, horizon: int, future: Path | None, out: Path | None) -> None:
-    table = dq.load(_saved(saved)).forecast(horizon, future and table_of(Data(path=future)))
-    if out is None:
-        print(csv_text(table), end="")
-    else:
-        write_csv(target := out if out.suffix == ".csv" else _folder(out) / "forecast.csv", table)
-        say(f"Wrote {target}.")
-
-
-def update(config: Config, flags: dict[str, Any]) -> None:
-    source, out = _saved(flags["saved"]), config.output.directory
-    target = source if out is None else out if out.suffix == ".nc" else _folder(out) / "fit.nc"
-    old, table = dq.load(source), table_of(config.data)
-    if config.data.column is None and old.y.name in table:
-        config.data.column = str(old.y.name)
-    y, X, future = inputs(config, table, bool(needs_of(old.model, old._problem.options)))
-    new = old.update(y, X)
-    added, folder = len(new._problem) - len(old._problem), target.parent
-    tables = {"forecast": new.forecast(config.output.horizon, future)} if config.output.horizon else {}
-    if added:
-        tables["update"] = new._table(new._one_step(last=added), new._problem.series.time[-added:])
-        tables["update"]["y"] = new.y.iloc[-added:].tolist() * max(len(new.quantiles), 1)
-    if flags["smooth"]:
-        write_fit(new, config, folder, future, table.attrs["read"], target.name)
-    else:
-        new.save(target)
-    for name, rows in tables.items():
-        write_csv(folder / f"{name}.csv", rows)
-    say(f"Added {added} steps, and wrote {target}.")
+def _same_file(one: Path, other: Path) -> bool:
+    return other.exists() and one.samefile(other)
 
 
 def backtest(config: Config, flags: dict[str, Any]) -> None:
-    folder, config.output.horizon = _folder(config.output.directory), 0
-    result = dq.backtest(
-        **_job(config)[0], horizon=flags["horizon"], start=plain_value(flags["start"]), refit=flags["refit"]
-    )
-    print(result)
-    write_csv(folder / "scores.csv", result.scores)
-    write_csv(folder / "forecasts.csv", result.forecasts)
-    write_figure(encode(result.plot), folder / "backtest")
-    say(f"Wrote scores.csv, forecasts.csv and backtest.png in {folder}.")
+    folder, config.output.horizon = _folder(config), 0
+    keywords, names = _job(config)[0], ("scores.csv", "forecasts.csv", "backtest.png")
+    with folder:
+        folder.claim("backtest", names, outputs.subject(keywords["y"], config))
+        start = plain_value(flags["start"])
+        result = dq.backtest(**keywords, horizon=flags["horizon"], start=start, refit=flags["refit"])
+        print(result)
+        folder.commit(dict(zip(names, (result.scores, result.forecasts, encode(result.plot)["png"]), strict=True)))
+    say(f"Wrote scores.csv, forecasts.csv and backtest.png in {config.output.directory}.")
 
 
 def changepoints(config: Config, flags: dict[str, Any]) -> None:
-    folder, prior = _folder(config.output.directory), flags["change_prob"]
+    folder, prior = _folder(config), flags["change_prob"]
     if prior not in (None, "uniform"):
         prior = values if len(values := number_list(prior, "--change-prob")) != 1 else values[0]
     config.fit.setdefault("likelihood", "normal" if flags["quantile"] is None else "al")
     independent = config.fit.pop("independent", None)
-    result = dq.changepoints(**_job(config)[0], change_prob=prior, quantile=flags["quantile"], independent=independent)
-    print(result)
-    for name, table in {
-        "changes": result.probability.reset_index(),
-        "blocks": result.blocks.reset_index(),
-        "smoothed": result.smoothed(),
-    }.items():
-        write_csv(folder / f"{name}.csv", table)
-    write_figure(encode(result.plot), folder / "changes")
-    say(f"Wrote changes.csv, blocks.csv, smoothed.csv and changes.png in {folder}.")
+    keywords, names = _job(config)[0], ("changes.csv", "blocks.csv", "smoothed.csv", "changes.png")
+    with folder:
+        folder.claim("changepoints", names, outputs.subject(keywords["y"], config))
+        result = dq.changepoints(**keywords, change_prob=prior, quantile=flags["quantile"], independent=independent)
+        print(result)
+        tables = result.probability.reset_index(), result.blocks.reset_index(), result.smoothed()
+        folder.commit(dict(zip(names, (*tables, encode(result.plot)["png"]), strict=True)))
+    say(f"Wrote changes.csv, blocks.csv, smoothed.csv and changes.png in {config.output.directory}.")
 
 
 @contextmanager
@@ -144,6 +128,7 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
             ) as cluster,
             distributed.Client(cluster) as client,
         ):
+            client.run(kernel_cache.heal)
             yield client
         return
     try:
@@ -156,7 +141,7 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
 
 def panel(config: Config, flags: dict[str, Any]) -> None:
     keywords, path, names = fit_keywords(config), existing(data_path(config.data)), {"id_column": flags["id_column"]}
-    future = None
+    folder, future = _folder(config), None
     if is_cube(path):
         data = open_cube(path)
         data = (
@@ -177,22 +162,16 @@ def panel(config: Config, flags: dict[str, Any]) -> None:
             names = {"id_column": key, "time_column": data.index.name, "value_column": value}
         future = config.output.future and table_of(config.data, config.output.future, labels)
     sizes = {name: flags[name] for name in ("format", "memory", "chunk_size")}
-    with _client(flags["workers"], flags["scheduler"]) as client:
-        result = dq.fit_panel(
-            data,
-            **keywords,
-            **names,
-            **sizes,
-            horizon=config.output.horizon,
-            future=future,
-            out=config.output.directory,
-            client=client,
-        )
-    print(result)
-    write_csv(_folder(config.output.directory) / "failures.csv", result.failures)
-    if len(result.failures) == result.count:
-        raise InputError(
-            f"No series could be fitted; the causes are in {_folder(config.output.directory) / 'failures.csv'}."
-        )
-    if not is_cube(path):
-        write_csv(_folder(config.output.directory) / "summary.csv", result.summary())
+    with folder:
+        folder.claim("panel", ["failures.csv"] if is_cube(path) else ["failures.csv", "summary.csv"])
+        with _client(flags["workers"], flags["scheduler"]) as client:
+            where = {"out": folder, "client": client}
+            result = dq.fit_panel(
+                data, **keywords, **names, **sizes, **where, horizon=config.output.horizon, future=future
+            )
+        print(result)
+        folder.commit({"failures.csv": (failures := result.failures)})
+        if len(failures) == result.count:
+            raise InputError(f"No series could be fitted; the causes are in {folder.path / 'failures.csv'}.")
+        if not is_cube(path):
+            folder.commit({"summary.csv": result.summary()})

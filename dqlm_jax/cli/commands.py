@@ -81,7 +81,7 @@ def run(
     from dqlm_jax.cli import actions
     from dqlm_jax.cli.config import from_file
 
-    actions.fit(from_file(config, data, out, settings), {})
+    actions.fit(from_file(config, data, out, settings), {"config": config, "data": data, "settings": settings})
 
 
 @app.command()
@@ -90,9 +90,9 @@ def forecast(
     out: Annotated[Path | None, Option(help="A folder or a .csv file; by default the table is printed.")] = None,
 ) -> None:
     """Forecast from a saved fit."""
-    from dqlm_jax.cli import actions
+    from dqlm_jax.cli import saved_fits
 
-    actions.forecast(saved, horizon, future, out)
+    saved_fits.forecast(saved, horizon, future, out)
 
 
 @app.command()
@@ -105,7 +105,10 @@ def update(
     sheet: Sheet = None, na_values: Missing = None, timezone: Zone = None,
 ) -> None:
     """Add new observations to a saved fit. The file may repeat the old ones."""
-    _run("update", locals())
+    flags = dict(locals())
+    from dqlm_jax.cli import config, saved_fits
+
+    saved_fits.update(config.from_flags(flags), saved, smooth)
 
 
 @app.command()

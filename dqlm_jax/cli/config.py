@@ -149,12 +149,14 @@ def from_flags(flags: dict[str, Any]) -> Config:
 
 def from_file(path: Path, data: Path | None, out: Path | None, settings: list[str] | None) -> Config:
     """Input paths in the file are relative to it, and the output folder to where the command runs."""
+    from dqlm_jax.io.files import local
+
     try:
         config = _validated(Config, tomllib.loads(path.read_text(encoding="utf-8-sig")))
     except (tomllib.TOMLDecodeError, UnicodeError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from error
-    config.data.path = data or (config.data.path and path.parent / config.data.path.expanduser())
-    config.output.future = config.output.future and path.parent / config.output.future.expanduser()
+    config.data.path = data or (config.data.path and path.parent / local(config.data.path))
+    config.output.future = config.output.future and path.parent / local(config.output.future)
     config.output.directory = out or config.output.directory or Path("out") / path.stem
     config.fit |= _settings(settings)
     return config
@@ -181,7 +183,9 @@ def _inline(value: Any) -> str:
         return "{ " + ", ".join(f"{key} = {_inline(item)}" for key, item in value.items() if item is not None) + " }"
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(_inline, value)) + "]"
-    return json.dumps(str(value.resolve()) if isinstance(value, Path) else value, default=str, ensure_ascii=False)
+    return json.dumps(
+        str(value.expanduser().resolve()) if isinstance(value, Path) else value, default=str, ensure_ascii=False
+    )
 
 
 def to_toml(config: Config) -> str:

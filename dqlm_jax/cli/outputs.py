@@ -1,78 +1,93 @@
-"""The folder that `dqlm fit` writes."""
+"""The files that `dqlm fit` writes."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from dqlm_jax.base.errors import InputError
 from dqlm_jax.cli import painter
-from dqlm_jax.cli.config import Config, to_toml
-from dqlm_jax.io.files import atomic, write_csv, write_text
+from dqlm_jax.cli.config import Config, Output, to_toml
+from dqlm_jax.cli.reading import data_path
+from dqlm_jax.io.folder import Content
+from dqlm_jax.io.record import Subject, subject_of
 from dqlm_jax.io.report import render
+from dqlm_jax.methods.options import Options
 from dqlm_jax.methods.problem import MAX_WORK
+from dqlm_jax.model.component import Model
 from dqlm_jax.model.linear import Transfer
 from dqlm_jax.model.seasonal import Seasonal
 from dqlm_jax.result.figures import recipe
 from dqlm_jax.result.fit import Fit
 
-
-def write_figure(contents: dict[str, bytes], stem: Path, formats: Any = ("png",)) -> None:
-    for format in formats:
-        with atomic(stem.with_name(f"{stem.name}.{format}")) as draft:
-            draft.write_bytes(contents[format])
+JOB = "fit"
+"""The job of `fit` and `run`, and of `update` and `forecast`, which carry it on."""
+SAVED, CONFIG, REPORT = "fit.nc", "config.toml", "report.html"
 
 
-def _tables(fit: Fit, config: Config, future: Any, splits: bool) -> dict[str, pd.DataFrame]:
-    model, options, horizon = fit.model, fit._problem.options, config.output.horizon
-    wanted: dict[str, tuple[Any, Callable[[], pd.DataFrame]]] = {
-        "forecast": (horizon, lambda: fit.forecast(horizon, future)),
-        "smoothed": (True, fit.smoothed),
-        "one_step": (True, fit.one_step),
-        "summary": (True, fit.summary),
-        "hyperparameters": (True, fit.hyperparameters),
-        "components": (splits, fit.components),
-        "harmonics": (splits and any(isinstance(part, Seasonal) and part.waves() for part in model), fit.harmonics),
-        "persistence": (splits and any(isinstance(part, Transfer) for part in model), fit.persistence),
-        "breaks": (any(part.tail_df for part in model), fit.breaks),
-        "alarms": (options.monitor, fit.alarms),
-        "regimes": (fit.method == "multiprocess", lambda: fit.regimes().reset_index()),
-        "criteria": (config.output.criteria, fit.criteria),
+def subject(y: pd.Series, config: Config) -> Subject:
+    values = pd.to_numeric(y, errors="coerce").to_numpy(float, na_value=np.nan)
+    return subject_of(y.name, values, data_path(config.data))
+
+
+def _splits(model: Model | None, steps: int) -> bool:
+    return model is None or (steps * model.size**2 <= MAX_WORK and model.size > 1)
+
+
+def _tables(model: Model | None, options: Options, output: Output, steps: int) -> list[str]:
+    """For a model that is yet to be chosen, all that it may have."""
+    parts, splits = list(model or ()), _splits(model, steps)
+    wanted = {
+        "forecast": output.horizon,
+        **dict.fromkeys(("smoothed", "one_step", "summary", "hyperparameters"), True),
+        "components": splits,
+        "harmonics": model is None or (splits and any(isinstance(part, Seasonal) and part.waves() for part in parts)),
+        "persistence": splits and any(isinstance(part, Transfer) for part in parts),
+        "breaks": any(part.tail_df for part in parts),
+        "alarms": options.monitor,
+        "regimes": options.method == "multiprocess" or options.regimes is not None,
+        "criteria": output.criteria,
     }
-    return {name: make() for name, (needed, make) in wanted.items() if needed}
+    return [name for name, needed in wanted.items() if needed]
 
 
-def write_fit(fit: Fit, config: Config, folder: Path, future: Any, how_read: str, saved: str = "fit.nc") -> None:
-    """The saved fit goes first, so that nothing that follows can lose it."""
-    fit.save(folder / saved)
-    output = config.output
-    splits = len(fit._problem) * fit.model.size**2 <= MAX_WORK and fit.model.size > 1
+def _plots(model: Model | None, output: Output, steps: int, future: Any = None) -> dict[str, dict[str, Any]]:
     plots: dict[str, dict[str, Any]] = {"fit": {}}
     plots |= {f"fit_window_{i}": {"window": window} for i, window in enumerate(output.windows, start=1)}
     plots |= {"forecast": {"kind": "forecast", "steps": output.horizon, "X": future}} if output.horizon else {}
-    plots |= {"components": {"kind": "components"}} if splits else {}
-    plots |= {"diagnostics": {"kind": "diagnostics"}}
-    try:
-        painted = {
-            name: painter.paint(recipe(fit, **own, label=output.label), output.figure_formats)
-            for name, own in plots.items()
-        }
-        tables = _tables(fit, config, future, splits)
-    except InputError as error:
-        raise InputError(f"{error} The fit itself is saved in {folder / saved}.") from error
-    for name, table in tables.items():
-        write_csv(folder / f"{name}.csv", table)
-    images = {}
-    for name, collect in painted.items():
-        write_figure(contents := collect(), folder / name, output.figure_formats)
-        images[name] = contents["png"]
-    settings = to_toml(config)
-    write_text(folder / "config.toml", settings)
-    heading = repr(fit).splitlines()[:3]
-    write_text(
-        folder / "report.html",
-        render(str(fit.y.name), [*heading, f"File: {how_read}"], fit.warnings, tables, images, settings),
-    )
+    plots |= {"components": {"kind": "components"}} if _splits(model, steps) else {}
+    return plots | {"diagnostics": {"kind": "diagnostics"}}
+
+
+def report_names(model: Model | None, options: Options, output: Output) -> list[str]:
+    """The names that `report_files` may give, whatever the series' length."""
+    figures = [f"{name}.{format}" for name in _plots(model, output, 0) for format in output.figure_formats]
+    return [*(f"{name}.csv" for name in _tables(model, options, output, 0)), *figures, CONFIG, REPORT]
+
+
+def report_files(fit: Fit, config: Config, future: Any, how_read: str) -> dict[str, Content]:
+    """The tables, the figures, the config and the report."""
+    output, steps = config.output, len(fit._problem)
+    painted = {
+        name: painter.paint(recipe(fit, **own, label=output.label), output.figure_formats)
+        for name, own in _plots(fit.model, output, steps, future).items()
+    }
+    special: dict[str, Callable[[], pd.DataFrame]] = {
+        "forecast": lambda: fit.forecast(output.horizon, future),
+        "regimes": lambda: fit.regimes().reset_index(),
+    }
+    tables = {
+        name: (special.get(name) or getattr(fit, name))()
+        for name in _tables(fit.model, fit._problem.options, output, steps)
+    }
+    figures = {name: collect() for name, collect in painted.items()}
+    settings, facts = to_toml(config), [*repr(fit).splitlines()[:3], f"File: {how_read}"]
+    images = {name: contents["png"] for name, contents in figures.items()}
+    return {
+        **{f"{name}.csv": table for name, table in tables.items()},
+        **{f"{name}.{format}": figures[name][format] for name in figures for format in output.figure_formats},
+        CONFIG: settings.encode(),
+        REPORT: render(str(fit.y.name), facts, fit.warnings, tables, images, settings).encode(),
+    }

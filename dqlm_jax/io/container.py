@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import json
 import re
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dqlm_jax import __version__
 from dqlm_jax.base.errors import InputError
-from dqlm_jax.io.files import PathLike, atomic, existing
+from dqlm_jax.io.files import PathLike, atomic, existing, local
 
 FORMAT, VERSION = "dqlm-jax fit", 1
+_UNREADABLE = (OSError, KeyError, ValueError, TypeError, RuntimeError)
 
 Described = dict[str, tuple[tuple[str, ...], np.ndarray, dict[str, str]]]
 """Variables for other programs to read: their dimensions, values and attributes."""
@@ -45,9 +47,60 @@ def _decode(node: Any, group: Any) -> Any:
     return {key: _decode(value, group) for key, value in node.items()}
 
 
+class Label(NamedTuple):
+    """What a saved fit is a fit of."""
+
+    name: str
+    settings: tuple[str, ...]
+    time: np.ndarray
+    y: np.ndarray
+
+    def is_version_of(self, other: Label) -> bool:
+        """Whether both are one model of one series, which either may have seen more of."""
+        shared = min(len(self.y), len(other.y))
+        return (
+            (self.name, self.settings) == (other.name, other.settings)
+            and np.array_equal(self.time[:shared], other.time[:shared])
+            and not (np.abs(self.y[:shared] - other.y[:shared]) > 0).any()
+        )
+
+
+def label(path: Path) -> Label | None:
+    """None for anything but a saved fit."""
+    import h5netcdf
+
+    if not path.is_file():
+        return None
+    try:
+        with h5netcdf.File(path, "r") as file:
+            if file.attrs.get("format") != FORMAT or "state" not in file.groups:
+                return None
+            settings = tuple(str(file.attrs[key]) for key in ("model", "likelihood", "method"))
+            return Label(str(file["y"].attrs["long_name"]), settings, file["time"][...], file["y"][...])
+    except _UNREADABLE:
+        return None
+
+
+def _may_be_saved_over(path: Path) -> bool:
+    """Nothing, an empty file, a saved fit, or what is left of one."""
+    import h5netcdf
+
+    if not path.is_file() or not path.stat().st_size:
+        return True
+    try:
+        with h5netcdf.File(path, "r") as file:
+            return bool(file.attrs.get("format") == FORMAT and "state" in file.groups)
+    except _UNREADABLE as error:
+        with open(path, "rb") as damaged:
+            head = damaged.read(1 << 20)
+        return head.startswith(b"\x89HDF") and (FORMAT.encode() in head or "truncated file" in str(error))
+
+
 def write(path: PathLike, tree: dict[str, Any], described: Described, attributes: dict[str, str]) -> None:
     import h5netcdf
 
+    if not _may_be_saved_over(path := local(path)):
+        raise InputError(f"{path} is not a saved fit, so it is not replaced. Save under another name, or delete it.")
     arrays: dict[str, np.ndarray] = {}
     text = json.dumps(_encode(tree, arrays, ""))
     with atomic(path) as draft, h5netcdf.File(draft, "w") as file:
@@ -84,5 +137,5 @@ def read(path: PathLike) -> dict[str, Any]:
             return _decode(json.loads(file["state"].attrs["tree"]), file["state"])
     except InputError:
         raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+    except _UNREADABLE as error:
         raise InputError(f"{path} is not a saved fit, or it is truncated or damaged. Save the fit again.") from error

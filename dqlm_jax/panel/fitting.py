@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import hashlib
-import itertools
-import json
 import re
 import sys
-from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,7 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dqlm_jax import __version__
 from dqlm_jax.base.devices import padded_length
 from dqlm_jax.base.errors import InputError, choice, require, warn, whole
 from dqlm_jax.base.progress import progress_bar
@@ -24,29 +20,33 @@ from dqlm_jax.data.convert import as_frame
 from dqlm_jax.data.foreign import adopted
 from dqlm_jax.data.series import build_series, future_series
 from dqlm_jax.io.files import PathLike
+from dqlm_jax.io.folder import Folder
+from dqlm_jax.io.origins import origins
 from dqlm_jax.methods.options import SAMPLERS, Options, check_quantiles
 from dqlm_jax.methods.problem import needs_of
-from dqlm_jax.model import description
 from dqlm_jax.model.component import Model, as_model
-from dqlm_jax.panel.sources import Capacity, Chunk, Source, WideChunk, open_source
-from dqlm_jax.panel.stores import CubeStore, Marks, TableStore, cube_skeletons
-from dqlm_jax.panel.work import Plan, fit_chunk
-from dqlm_jax.result.saving import describe_options
+from dqlm_jax.panel import running
+from dqlm_jax.panel.cubes import CubeStore, cube_skeletons
+from dqlm_jax.panel.parts import Results
+from dqlm_jax.panel.pinning import pinned
+from dqlm_jax.panel.running import Store
+from dqlm_jax.panel.sources import Capacity, Source, open_source
+from dqlm_jax.panel.tables import TableStore
+from dqlm_jax.panel.work import Plan
 
 _MOST_IN_A_CHUNK = 128
-
-Store = TableStore | CubeStore
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PanelFit:
     """Tables are those of `Fit` with the series' name first; for a cube they are xarray datasets.
 
-    Results that were written to a folder are read from it when asked for.
+    Results that were written to a folder are read from it when asked for, which is an error if it has since
+    been given other results.
     """
 
     _store: Store
-    _parts: list[dict[str, Any]]
+    _results: Results
     _order: pd.Index | None
     count: int
     """The number of series."""
@@ -55,11 +55,12 @@ class PanelFit:
 
     def __repr__(self) -> str:
         where = f", in {self._store.folder}" if self._store.folder else ""
-        outcome = f"{len(self.failures):,} failed, {self.reused:,} reused from an earlier run"
+        failed = self.count - sum(part.mark.fitted for part in self._results.parts)
+        outcome = f"{failed:,} failed, {self.reused:,} reused from an earlier run"
         return f"Panel of {self.count:,} series: {outcome}{where}"
 
     def _gather(self, kind: str) -> Any:
-        table = self._store.gather(kind, self._parts)
+        table = self._store.gather(kind, self._results)
         if table is None and kind == "failures":
             return pd.DataFrame(columns=[getattr(self._store, "key", "series"), "error"])
         if table is None:
@@ -105,56 +106,6 @@ def _capacity(plan: Plan, memory: Any, chunk_size: int | None) -> Capacity:
     return lambda length: int(np.clip(budget // (each * padded_length(length)), 1, _MOST_IN_A_CHUNK))
 
 
-def _digest(*parts: Any) -> str:
-    def plain(value: Any) -> Any:
-        if isinstance(value, pd.DataFrame | pd.Index):
-            return hashlib.sha256(pd.util.hash_pandas_object(value).to_numpy().tobytes()).hexdigest()
-        return np.asarray(value).tolist() if hasattr(value, "__array__") else str(value)
-
-    return hashlib.sha256(json.dumps(parts, default=plain, sort_keys=True).encode()).hexdigest()
-
-
-def _run_chunk(
-    index: int, chunk: Chunk, values: Any, plan: Plan, store: Store, settings: str
-) -> tuple[int, dict[str, Any], int, bool]:
-    """`values` are a lazy chunk's, computed by Dask. Returns the index, the part, its size and if it was reused."""
-    if isinstance(chunk, WideChunk):
-        chunk = replace(chunk, values=np.asarray(chunk.values if values is None else values))
-    if store.folder is None:
-        outcomes = fit_chunk(chunk, plan)
-        return index, store.write(index, chunk, outcomes), len(outcomes), False
-    marks, digest = Marks(store.folder), _digest(settings, chunk.digest())
-    mark = marks.read(index)
-    if mark.get("digest") == digest and store.intact(index, mark):
-        return index, mark, mark["count"], True
-    outcomes = fit_chunk(chunk, plan)
-    marks.clear(index)
-    mark = store.write(index, chunk, outcomes) | {"digest": digest, "count": len(outcomes)}
-    marks.write(index, mark)
-    return index, marks.read(index), len(outcomes), False
-
-
-def _on_cluster(client: Any, source: Source, *shared: Any) -> Iterator[Any]:
-    """Keeps two chunks a worker in flight. The scheduler reruns those of a worker that dies."""
-    dask, distributed = require("dask", "dask"), require("distributed", "dask")
-
-    def submit(index: int) -> Any:
-        chunk, values = source.chunks[index](), None
-        if isinstance(chunk, WideChunk) and dask.is_dask_collection(chunk.values):
-            chunk, values = replace(chunk, values=None), chunk.values
-        opaque = (dask.delayed(item, traverse=False) for item in (chunk, *shared))
-        return client.compute(dask.delayed(_run_chunk, pure=False)(index, next(opaque), values, *opaque))
-
-    waiting = iter(range(len(source.chunks)))
-    running = distributed.as_completed(
-        [submit(i) for i in itertools.islice(waiting, 2 * max(len(client.nthreads()), 1))]
-    )
-    for future in running:
-        yield future.result()
-        future.release()
-        running.update([submit(index) for index in itertools.islice(waiting, 1)])
-
-
 def _default_client(source: Source) -> Any:
     """A chunked array goes to the current Dask client, if there is one."""
     if source.cube is None or source.cube.chunks is None or "distributed" not in sys.modules:
@@ -165,31 +116,24 @@ def _default_client(source: Source) -> Any:
         return None
 
 
-def _store(source: Source, plan: Plan, key: str, out: PathLike | None, format: str | None) -> Store:
-    folder = None if out is None else Path(out).expanduser().resolve()
-    if folder is not None and folder.is_file():
-        raise InputError(f"{folder} is a file, and out must be a folder.")
+def _store(source: Source, plan: Plan, key: str, folder: Path | None, format: str | None) -> Store:
     if source.cube is None:
         format = choice(
             "format for a table", format or ("parquet" if find_spec("pyarrow") else "csv"), ("parquet", "csv")
         )
         if folder is not None and format == "parquet":
             require("pyarrow", "parquet")
-        return TableStore(key, plan.quantiles, folder, format)
+        return TableStore(key, plan.quantiles, plan.horizon > 0, folder, format)
     choice("format for a cube", format or "zarr", ("zarr",))
     index = source.cube.get_index(source.cube.dims[0])
     calendar = build_series(pd.Series(0.0, index), None, None, plan.options.equal_steps)
     times = {"smoothed": calendar.time} | (
         {"forecast": future_series(calendar, plan.horizon, None, {}).time} if plan.horizon else {}
     )
-    store = CubeStore(cube_skeletons(source.cube, plan.quantiles, times), source.cube.dims[1:], folder)
-    if folder is not None and source.block is not None:
+    if folder is not None:
         require("zarr", "zarr")
-        store.create(
-            source.block,
-            _digest(source.block, plan.quantiles, times, [source.cube.get_index(dim) for dim in store.space]),
-        )
-    return store
+    skeletons = cube_skeletons(source.cube, plan.quantiles, times)
+    return CubeStore(skeletons, source.cube.dims[1:], source.block or {}, folder)
 
 
 def fit_panel(
@@ -203,7 +147,7 @@ def fit_panel(
     id_column: str | None = None,
     time_column: str | None = None,
     value_column: str | None = None,
-    out: PathLike | None = None,
+    out: PathLike | Folder | None = None,
     format: str | None = None,
     memory: int | str = "500MB",
     chunk_size: int | None = None,
@@ -220,7 +164,7 @@ def fit_panel(
             may be long too.
         id_column, time_column, value_column: Other names for those three; for a cube, the last two are
             its time dimension and its variable.
-        out: A folder to write to chunk by chunk. Calling again resumes. A cluster's workers must all see it.
+        out: A local folder to write to chunk by chunk. Calling again resumes.
         format: "parquet" or "csv" for a table; a cube is written as "zarr".
         memory, chunk_size: The working memory for one chunk, or the number of series in one.
         client: A `dask.distributed` client to run the chunks on.
@@ -229,7 +173,7 @@ def fit_panel(
     settings = Options.of(options)
     model = None if model is None else as_model(model)
     if model is not None:
-        settings = settings.with_method(model)
+        settings, model = settings.with_method(model), pinned(model, settings.placement)
     future = adopted(future)
     shared = [None if table is None else as_frame(table) for table in (X, future)]
     plan = Plan(
@@ -248,33 +192,24 @@ def fit_panel(
         raise InputError("The panel has no series.")
     if shared[1] is not None and (id_column or "unique_id") in shared[1]:
         plan = replace(plan, future=None)
-    store = _store(source, plan, id_column or "unique_id", out, format)
-    what = (
-        model and description.describe(model),
-        plan.quantiles,
-        horizon,
-        plan.X,
-        plan.future,
-        describe_options(settings),
-    )
-    arguments = (plan, store, _digest(__version__, getattr(store, "format", None), *what))
-    if client := client or _default_client(source):
-        results = _on_cluster(client, source, *arguments)
-    else:
-        results = (_run_chunk(index, make(), None, *arguments) for index, make in enumerate(source.chunks))
-    parts, reused = [{}] * len(source.chunks), 0  # type: ignore[var-annotated]
-    with progress_bar(f"Fitting {source.count:,} series", source.count, settings.progress) as tick:
-        for index, part, count, old in results:
-            parts[index], reused = part, reused + count * old
-            tick(count)
-    if store.folder is not None:
-        Marks(store.folder).prune(len(parts))
-    result = PanelFit(store, parts, source.order, source.count, reused)
-    if len(failures := result.failures):
+    client = client or _default_client(source)
+    with ExitStack() as stack:
+        # The command passes a folder that it already holds, and adds files of its own.
+        folder = out if out is None or isinstance(out, Folder) else stack.enter_context(Folder(out))
+        store = _store(source, plan, id_column or "unique_id", folder.path if folder else None, format)
+        tick = stack.enter_context(progress_bar(f"Fitting {source.count:,} series", source.count, settings.progress))
+        if folder is None:
+            results = running.in_memory(source, plan, store, client, tick)
+        else:
+            folder.protect(path for given in (data, X, future) if hasattr(given, "dims") for path in origins(given))
+            results = running.in_folder(source, plan, store, client, tick, folder)
+        result = PanelFit(store, results, source.order, source.count, results.reused)
+        failures = result.failures
+    if len(failures):
         warn(
             f"{len(failures):,} of {source.count:,} series failed; see `failures`. "
             f"The first: {failures['error'].iloc[0]}"
         )
-    if len(failures) < source.count and (unsure := int((result.summary()["converged"] == 0).sum())):
+    if unsure := sum(part.mark.unconverged for part in results.parts):
         warn(f"{unsure:,} fits did not converge; see `converged` in the summary.")
     return result

@@ -38,12 +38,16 @@ class Outcome(NamedTuple):
     bands: dict[str, tuple[Band, pd.Index]]
     summary: list[dict[str, Any]]
     error: str | None = None
+    passing: bool = False
+    """The error is not a fault of the data, so another try may succeed."""
 
 
 def _failed(member: Member, error: Exception) -> Outcome:
-    return Outcome(
-        member.name, {}, [], str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-    )
+    if not isinstance(error, InputError):
+        return Outcome(member.name, {}, [], f"{type(error).__name__}: {error}", passing=True)
+    # A package or a device that this machine lacks is reported as bad input too.
+    of_the_machine = isinstance(error.__cause__, ImportError | OSError | MemoryError | RuntimeError)
+    return Outcome(member.name, {}, [], str(error), passing=of_the_machine)
 
 
 def _outcome(member: Member, plan: Plan, jobs: list[Job], tracks: tuple[Track, ...]) -> Outcome:

@@ -1,0 +1,159 @@
+"""The commands that start from a saved fit. A folder's tables always describe the fit that it holds."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import pandas as pd
+
+import dqlm_jax as dq
+from dqlm_jax.base.errors import InputError
+from dqlm_jax.cli import outputs
+from dqlm_jax.cli.config import Config, Data
+from dqlm_jax.cli.outputs import CONFIG, JOB, SAVED
+from dqlm_jax.cli.reading import data_path, inputs, say, table_of
+from dqlm_jax.io import container, unrecorded
+from dqlm_jax.io.files import csv_text, existing, local
+from dqlm_jax.io.folder import Content, Folder, single_file
+from dqlm_jax.io.record import Stamp, Subject, subject_of
+from dqlm_jax.methods.problem import needs_of
+from dqlm_jax.result.fit import Fit
+
+FORECAST, UPDATE = "forecast.csv", "update.csv"
+
+_PATIENCE = 30
+"""Seconds to wait for the folder of a file that the user named: many such jobs may be started side by side."""
+
+
+def _saved(path: Path) -> Path:
+    path = local(path)
+    return Path(os.path.realpath(existing(path / SAVED if path.is_dir() else path)))
+
+
+def _target(out: Path, name: str) -> Path:
+    """`out` is the file if it ends as `name` does, and otherwise its folder."""
+    out = local(out)
+    return out if out.suffix == Path(name).suffix else out / name
+
+
+def _open(target: Path, usual: str, *inputs: Path | None) -> Folder:
+    return Folder(target.parent, inputs, 0 if target.name == usual else _PATIENCE)
+
+
+def _subject(fit: Fit, source: Path | None = None) -> Subject:
+    return subject_of(fit.y.name, fit.y.to_numpy(float), source)
+
+
+def _carried_on(folder: Folder) -> Subject:
+    """The file and the values that the folder's fit began with."""
+    return folder.subject(JOB)[:2]
+
+
+def _are_versions(one: Path, other: Path) -> bool:
+    first, second = container.label(one), container.label(other)
+    return first is not None and second is not None and first.is_version_of(second)
+
+
+def _holds_a_fit(folder: Folder) -> bool:
+    return bool(folder.results(JOB) - {FORECAST, UPDATE, CONFIG})
+
+
+def _another_fit(folder: Folder) -> InputError:
+    return InputError(f"{folder.path} holds the results of another fit. Choose another place with --out.")
+
+
+def _adopt_table(folder: Folder, job: str, name: str, kind: str) -> None:
+    """A lone table from before there were records has only its own content to be known by."""
+    if not folder.knows(name) and unrecorded.is_table(folder.path / name, kind):
+        folder.adopt(job, name)
+
+
+def _claim_forecast(folder: Folder, name: str, source: Path, fit: Fit) -> None:
+    job, subject, keep = JOB if name == FORECAST else single_file(name), _subject(fit), set()
+    _adopt_table(folder, job, name, "forecast")
+    if job == JOB:
+        at_home = source.parent == folder.path and (
+            not folder.owns(SAVED) or _are_versions(source, folder.path / SAVED)
+        )
+        if _holds_a_fit(folder) and not (at_home or folder.holds(SAVED, Stamp.of(source))):
+            raise _another_fit(folder)
+        if _holds_a_fit(folder) or set(subject) & set(folder.subject(JOB)):
+            subject, keep = (*_carried_on(folder), *subject), folder.results(JOB)
+    folder.claim(job, [name], subject, {CONFIG, *keep})
+
+
+def forecast(saved: Path, horizon: int, future: Path | None, out: Path | None) -> None:
+    source = _saved(saved)
+
+    def table(fit: Fit) -> pd.DataFrame:
+        return fit.forecast(horizon, future and table_of(Data(path=future)))
+
+    if out is None:
+        print(csv_text(table(dq.load(source))), end="")
+        return
+    target = _target(out, FORECAST)
+    with _open(target, FORECAST, source, future) as folder:
+        _claim_forecast(folder, target.name, source, fit := dq.load(source))
+        folder.commit({target.name: table(fit)})
+    say(f"Wrote {target}.")
+
+
+def _claim_update(folder: Folder, saved: str, source: Path, old: Fit, names: list[str], keep: set[str]) -> None:
+    """`saved` is the new fit's name in the folder, and `names` are the files to go beside it."""
+    job, target, subject = JOB if saved == SAVED else single_file(saved), folder.path / saved, _subject(old, source)
+    in_place, same = target == source, _are_versions(source, folder.path / SAVED)
+    if in_place or (not folder.knows(saved) and _are_versions(source, target)):
+        folder.adopt(job, saved)
+    elif folder.owns(saved) and not (_are_versions(source, target) or set(subject) & set(folder.subject(job))):
+        raise _another_fit(folder)
+    if job != JOB:
+        folder.claim(job, [saved], subject)
+        if folder.owns(SAVED):  # the folder's own fit stays, and so does what describes it
+            if not same or outputs.REPORT in names:
+                raise _another_fit(folder)
+            keep = folder.results(JOB)
+    if source.parent == folder.path and (same or set(subject) & set(folder.subject(JOB))):
+        subject = (*_carried_on(folder), *subject)
+    for name in {FORECAST, UPDATE} & set(names):
+        _adopt_table(folder, JOB, name, Path(name).stem)
+    folder.claim(JOB, [*names, *[saved] * (job == JOB)], subject, keep)
+
+
+def _one_step_table(new: Fit, added: int) -> pd.DataFrame:
+    table = new._table(new._one_step(last=added), new._problem.series.time[-added:])
+    return table.assign(y=new.y.iloc[-added:].tolist() * max(len(new.quantiles), 1))
+
+
+def update(config: Config, saved: Path, smooth: bool) -> None:
+    source, output = _saved(saved), config.output
+    target = source if output.directory is None else _target(output.directory, SAVED)
+    if in_place := Path(os.path.realpath(target)) == source:
+        target = source
+    with _open(target, SAVED, data_path(config.data), output.future, None if in_place else source) as folder:
+        old, table = dq.load(source), table_of(config.data)
+        if config.data.column is None and old.y.name in table:
+            config.data.column = str(old.y.name)
+        y, X, future = inputs(config, table, bool(needs_of(old.model, old._problem.options)))
+        # The config that made the fit stays true of it; the flags of an update do not say what the model is.
+        keep = {CONFIG} if in_place and os.path.lexists(folder.path / CONFIG) else set()
+        names = [FORECAST] * bool(output.horizon)
+        if smooth:
+            names = outputs.report_names(old.model, old._problem.options, output)
+        names = [name for name in (UPDATE, *names) if name not in keep]
+        described = in_place and folder.owns(target.name) and set(_subject(old)) & set(folder.subject(JOB))
+        _claim_update(folder, target.name, source, old, names, keep)
+        earlier, new = folder.results(JOB), old.update(y, X)
+        added = len(new._problem) - len(old._problem)
+        files: dict[str, Content] = {UPDATE: _one_step_table(new, added)} if added else {}
+        if smooth:
+            files |= outputs.report_files(new, config, future, table.attrs["read"])
+        elif output.horizon:
+            files[FORECAST] = new.forecast(output.horizon, future)
+        if described and new is old and not smooth:
+            folder.keep(earlier)
+        folder.describe(JOB, _subject(new))
+        folder.commit({target.name: new.save} | {name: files[name] for name in files if name not in keep})
+        if removed := sorted(earlier - folder.results(JOB)):
+            say(f"Removed {', '.join(removed)}, which described the fit before. --smooth writes a new report.")
+    say(f"Added {added} steps, and wrote {target}.")

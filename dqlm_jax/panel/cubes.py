@@ -1,0 +1,178 @@
+"""The results of a cube: arrays over its own coordinates, in memory or as Zarr with one chunk for each of ours."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dqlm_jax.io.record import Stamp
+from dqlm_jax.panel.parts import Notes, Part, Results
+from dqlm_jax.panel.work import Outcome
+
+_ZARR_2 = (".zgroup", ".zarray", ".zmetadata")
+
+
+def _blocks(
+    outcomes: list[Outcome], shape: tuple[int, ...], skeletons: dict[str, Any]
+) -> dict[str, dict[str, np.ndarray]]:
+    """A chunk's results as arrays in the shape of its region. A failed series is NaN."""
+    found: dict[str, dict[str, np.ndarray]] = {}
+    for kind, skeleton in skeletons.items():
+        for name, variable in skeleton.data_vars.items():
+            lead = variable.shape[: variable.ndim - len(shape)]
+            values = np.full((*lead, len(outcomes)), np.nan)
+            for cell, outcome in enumerate(outcomes):
+                if outcome.error is None:
+                    own = (
+                        [row.get(name, np.nan) for row in outcome.summary]
+                        if kind == "summary"
+                        else getattr(outcome.bands[kind][0], name)
+                    )
+                    values[..., cell] = np.reshape(own, lead)
+            found.setdefault(kind, {})[name] = values.reshape(*lead, *shape)
+    return found
+
+
+def _zarr_array(store: object, shape: tuple[int, ...], chunks: tuple[int, ...], **more: object) -> Any:
+    """A chunk of NaN is written like any other, so that one which is absent is known to be lost."""
+    import zarr
+
+    return zarr.create_array(
+        store,
+        shape=shape,
+        chunks=chunks,
+        dtype=float,
+        fill_value=np.nan,
+        compressors=zarr.codecs.ZstdCodec(),
+        zarr_format=3,
+        config={"write_empty_chunks": True},
+        **more,
+    )
+
+
+def _encoded(values: np.ndarray, chunks: tuple[int, ...]) -> bytes:
+    written: dict[str, Any] = {}
+    _zarr_array(written, values.shape, chunks)[...] = values
+    return bytes(written["c" + "/0" * values.ndim].to_bytes())
+
+
+@dataclass(frozen=True)
+class CubeStore:
+    """`skeletons` are the results with nothing filled in, taking no memory. `block` is a chunk's size in space."""
+
+    skeletons: dict[str, Any]
+    space: tuple[str, ...]
+    block: dict[str, int]
+    folder: Path | None = None
+
+    def _chunks(self, variable: Any) -> tuple[int, ...]:
+        return tuple(self.block.get(dim, size) for dim, size in variable.sizes.items())
+
+    def _name(self, kind: str, variable: str, corner: tuple[int, ...]) -> str:
+        lead = [0] * (self.skeletons[kind][variable].ndim - len(corner))
+        return "/".join(map(str, (f"{kind}.zarr", variable, "c", *lead, *corner)))
+
+    def names(self, chunks: int) -> Iterator[str]:
+        sizes = self.skeletons["summary"].sizes
+        corners = list(itertools.product(*(range(-(-sizes[dim] // self.block[dim])) for dim in self.space)))
+        for kind, skeleton in self.skeletons.items():
+            # These are never written. Claiming them refuses a store of the older format, which we would spoil.
+            yield from (f"{kind}.zarr/{name}" for name in _ZARR_2)
+            yield from (self._name(kind, name, corner) for name in skeleton.data_vars for corner in corners)
+
+    def layout(self) -> dict[str, bytes]:
+        """Zarr's metadata, and the coordinates."""
+        from zarr.storage import MemoryStore
+
+        files: dict[str, bytes] = {}
+        for kind, skeleton in self.skeletons.items():
+            written: dict[str, Any] = {}
+            store = MemoryStore(written)
+            coordinates = skeleton.drop_vars(list(skeleton.data_vars)).drop_encoding().compute()
+            coordinates.to_zarr(store, mode="w", consolidated=False, zarr_format=3)
+            for name, variable in skeleton.data_vars.items():
+                about = {"name": name, "dimension_names": variable.dims, "attributes": variable.attrs}
+                _zarr_array(store, variable.shape, self._chunks(variable), **about)
+            files |= {f"{kind}.zarr/{key}": written[key].to_bytes() for key in sorted(written)}
+        return files
+
+    def settings(self) -> object:
+        return self.block
+
+    def pack(self, index: int, chunk: Any, outcomes: list[Outcome]) -> tuple[dict[str, Any], Notes]:
+        region = tuple(chunk.region[dim] for dim in self.space)
+        blocks = _blocks(outcomes, tuple(part.stop - part.start for part in region), self.skeletons)
+        notes = {"errors": [(cell, own.error) for cell, own in enumerate(outcomes) if own.error is not None]}
+        if self.folder is None:
+            return {"blocks": blocks, "region": region}, notes
+        corner = tuple(part.start // self.block[dim] for dim, part in zip(self.space, region, strict=True))
+        return {
+            self._name(kind, name, corner): _encoded(values, self._chunks(self.skeletons[kind][name]))
+            for kind, arrays in blocks.items()
+            for name, values in arrays.items()
+        }, notes
+
+    def labels(self, names: list[Any], notes: Notes) -> list[Any]:
+        """Only the cells that failed are named in a result."""
+        return [names[cell] for cell, _ in notes["errors"]]
+
+    def gather(self, kind: str, results: Results) -> Any:
+        if kind == "failures":
+            return pd.DataFrame(
+                [row for part in results.parts for row in _failures(part)], columns=[*self.space, "error"]
+            )
+        if kind not in self.skeletons:
+            return None
+        if self.folder is not None:
+            from dqlm_jax.panel.zarr_reader import open_checked
+
+            stamps: dict[str, Stamp] = dict(results.layout)
+            for part in results.parts:
+                stamps |= part.mark.files
+            return open_checked(self.folder / f"{kind}.zarr", stamps, results.finished)
+        result = self.skeletons[kind].copy(
+            data={name: np.empty(v.shape) for name, v in self.skeletons[kind].data_vars.items()}
+        )
+        for part in results.parts:
+            for name, values in part.content["blocks"][kind].items():
+                result[name].values[(..., *part.content["region"])] = values
+        return result
+
+
+def _failures(part: Part) -> list[tuple[Any, ...]]:
+    return [(*label, error) for label, (_, error) in zip(part.labels, part.mark.notes["errors"], strict=True)]
+
+
+def cube_skeletons(cube: Any, quantiles: tuple[float, ...], times: dict[str, pd.Index]) -> dict[str, Any]:
+    import xarray as xr
+
+    time, space = cube.dims[0], cube.dims[1:]
+    coords = {name: coord for name, coord in cube.coords.items() if time not in coord.dims} | (
+        {"quantile": list(quantiles)} if quantiles else {}
+    )
+    units = {key: cube.attrs[key] for key in ("units",) if key in cube.attrs}
+
+    def empty(names: tuple[str, ...], extra: dict[str, Any], attrs: dict[str, Any]) -> Any:
+        sizes = (
+            ({"quantile": len(quantiles)} if quantiles else {})
+            | {dim: len(index) for dim, index in extra.items()}
+            | {d: cube.sizes[d] for d in space}
+        )
+        return xr.Dataset(
+            {name: (tuple(sizes), np.broadcast_to(np.nan, tuple(sizes.values())), attrs) for name in names},
+            coords | extra,
+        )
+
+    found = {
+        kind: empty(("mean", "sd", "lower", "upper"), {time: index.rename(time)}, units)
+        for kind, index in times.items()
+    }
+    return found | {
+        "summary": empty(("scale", "skewness", "coverage", "check_loss", "converged", "log_evidence"), {}, {})
+    }

@@ -1,0 +1,159 @@
+"""Run a panel's chunks, here or on a cluster, and resume from those that a folder already holds.
+
+A worker only computes: it hands back a chunk's files as bytes, and the process that holds the folder writes them.
+"""
+
+from __future__ import annotations
+
+import itertools
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dqlm_jax.base.errors import InputError, require
+from dqlm_jax.io.folder import Folder
+from dqlm_jax.io.record import Stamp
+from dqlm_jax.panel.cubes import CubeStore
+from dqlm_jax.panel.digest import digest
+from dqlm_jax.panel.parts import Mark, Part, Results
+from dqlm_jax.panel.sources import Chunk, Source, WideChunk
+from dqlm_jax.panel.tables import TableStore
+from dqlm_jax.panel.work import Plan, fit_chunk
+
+JOB = "panel"
+
+Store = TableStore | CubeStore
+Answer = TypeVar("Answer")
+
+
+@dataclass(frozen=True)
+class _Work:
+    """What a worker is given beside its chunk."""
+
+    plan: Plan
+    store: Store
+    settings: str | None = None
+    """The digest of all that the chunks share, if they are to be written."""
+
+    def identify(self, index: int, chunk: Chunk) -> tuple[str, list[Any]]:
+        return digest(self.settings, chunk), [member.name for member in chunk.members()]
+
+    def fit(self, index: int, chunk: Chunk) -> Part:
+        written = self.settings is not None
+        own, outcomes = digest(self.settings, chunk) if written else "", fit_chunk(chunk, self.plan)
+        content, notes = self.store.pack(index, chunk, outcomes)
+        mark = Mark(
+            own,
+            count=len(outcomes),
+            fitted=sum(outcome.error is None for outcome in outcomes),
+            unconverged=sum(not row["converged"] for outcome in outcomes for row in outcome.summary),
+            passing=sum(outcome.passing for outcome in outcomes),
+            first_error=next((outcome.error for outcome in outcomes if outcome.error is not None), None),
+            files={name: Stamp.of(data) for name, data in content.items()} if written else {},
+            notes=notes,
+        )
+        return Part(mark, self.store.labels([outcome.name for outcome in outcomes], notes), content)
+
+
+def _apply(task: Callable[[int, Chunk], Answer], index: int, chunk: Chunk, values: Any) -> tuple[int, Answer]:
+    """`values` are a lazy chunk's, computed by Dask."""
+    if isinstance(chunk, WideChunk):
+        chunk = replace(chunk, values=np.asarray(chunk.values if values is None else values))
+    return index, task(index, chunk)
+
+
+def _each(
+    task: Callable[[int, Chunk], Answer], source: Source, indices: Iterable[int], client: Any
+) -> Iterator[tuple[int, Answer]]:
+    """A cluster has two chunks a worker in flight. Its scheduler reruns those of a worker that dies."""
+    if client is None:
+        yield from (_apply(task, index, source.chunks[index](), None) for index in indices)
+        return
+    dask, distributed = require("dask", "dask"), require("distributed", "dask")
+
+    def submit(index: int) -> Any:
+        chunk, values = source.chunks[index](), None
+        if isinstance(chunk, WideChunk) and dask.is_dask_collection(chunk.values):
+            chunk, values = replace(chunk, values=None), chunk.values
+        own_task, own_chunk = (dask.delayed(item, traverse=False) for item in (task, chunk))
+        return client.compute(dask.delayed(_apply, pure=False)(own_task, index, own_chunk, values))
+
+    waiting = iter(indices)
+    running = distributed.as_completed(
+        [submit(i) for i in itertools.islice(waiting, 2 * max(len(client.nthreads()), 1))]
+    )
+    for future in running:
+        yield future.result()
+        future.release()
+        running.update([submit(index) for index in itertools.islice(waiting, 1)])
+
+
+def in_memory(source: Source, plan: Plan, store: Store, client: Any, tick: Callable[[int], object]) -> Results:
+    parts = {}
+    for index, part in _each(_Work(plan, store).fit, source, range(len(source.chunks)), client):
+        parts[index] = part
+        tick(part.mark.count)
+    return Results([parts[index] for index in sorted(parts)], 0, {}, time.time())
+
+
+def _mark(folder: Folder, name: str) -> Mark | None:
+    return Mark.decode((folder.path / name).read_bytes()) if folder.holds(name) else None
+
+
+def _reusable(folder: Folder, source: Source, work: _Work, client: Any) -> dict[int, Part]:
+    """All are found before any chunk is fitted, so that the others can go before the first new one is written."""
+    whole = {
+        index: mark
+        for index in range(len(source.chunks))
+        if (mark := _mark(folder, Mark.name(index))) and not mark.passing
+        if all(folder.holds(name, stamp) for name, stamp in mark.files.items())
+    }
+    return {
+        index: Part(whole[index], work.store.labels(names, whole[index].notes), {})
+        for index, (own, names) in _each(work.identify, source, whole, client)
+        if own == whole[index].digest
+    }
+
+
+def _has_fits(folder: Folder) -> bool:
+    earlier = folder.results(JOB)
+    marks = [_mark(folder, name) for name in earlier if name.startswith("progress/")]
+    all_failed = bool(marks) and all(mark and not mark.fitted for mark in marks)
+    return not all_failed and any(name.startswith("smoothed") for name in earlier)
+
+
+def in_folder(
+    source: Source, plan: Plan, store: Store, client: Any, tick: Callable[[int], object], folder: Folder
+) -> Results:
+    indices, layout = range(len(source.chunks)), store.layout()
+    folder.claim(JOB, [*layout, *store.names(len(indices)), *map(Mark.name, indices)])
+    stamps = {name: Stamp.of(content) for name, content in layout.items()}
+    anywhere = replace(plan.options, device=None, batching=None, progress=None)
+    work = _Work(plan, store, digest(replace(plan, options=anywhere), store.settings(), stamps))
+
+    parts = _reusable(folder, source, work, client)
+    pending = {name: content for name, content in layout.items() if not folder.holds(name, stamps[name])}
+    folder.keep(set(layout) - set(pending))
+    for index, part in parts.items():
+        folder.keep([*part.mark.files, Mark.name(index)])
+    tick(reused := sum(part.mark.count for part in parts.values()))
+
+    # A job that fits nothing is most likely a mistake, and does not get to replace results.
+    may_write = any(part.mark.fitted for part in parts.values()) or not _has_fits(folder)
+    for index, part in _each(work.fit, source, [index for index in indices if index not in parts], client):
+        pending |= part.content | {Mark.name(index): part.mark.encode()}
+        parts[index] = part._replace(content={})
+        if may_write := may_write or part.mark.fitted > 0:
+            folder.commit(pending)
+            pending = {}
+        tick(part.mark.count)
+    if not may_write:
+        raise InputError(
+            f"No series could be fitted, so {folder.path} keeps the results of the job before. "
+            f"The first cause: {parts[0].mark.first_error}"
+        )
+    folder.commit(pending)
+    return Results([parts[index] for index in indices], reused, stamps, time.time())

@@ -1,0 +1,113 @@
+"""The results of a table: long tables, in memory or as one Parquet or CSV part a chunk."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dqlm_jax.io.files import as_written, csv_text
+from dqlm_jax.panel.parts import Notes, Part, Results, read_checked
+from dqlm_jax.panel.sources import Chunk
+from dqlm_jax.panel.work import Outcome, tables
+
+
+def _rows(kind: str, outcome: Outcome) -> int:
+    if kind == "failures":
+        return int(outcome.error is not None)
+    if kind == "summary":
+        return len(outcome.summary)
+    return outcome.bands[kind][0].mean.size if kind in outcome.bands else 0
+
+
+def _times(text: pd.Series, dtype: str) -> pd.Series:
+    times = pd.to_datetime(text, format="ISO8601", utc="," in dtype)
+    with suppress(TypeError):  # a zone that has no name stays UTC
+        times = times.astype(dtype)
+    return times
+
+
+def _typed(text: pd.Series, dtype: str) -> pd.Series:
+    if dtype.startswith("datetime"):
+        return _times(text, dtype)
+    if dtype.startswith(("float", "int", "uint")):
+        # Python's own parser, since that of pandas may lose the last digit.
+        return pd.Series(text.replace("", "nan").to_numpy(object).astype(dtype))
+    return text == "True" if dtype == "bool" else as_written(text)
+
+
+def _from_csv(content: bytes, dtypes: dict[str, str]) -> pd.DataFrame:
+    """All columns but the first, which holds the names."""
+    cells = pd.read_csv(
+        io.BytesIO(content), header=0, names=["", *dtypes], dtype=str, na_filter=False, lineterminator="\n"
+    )
+    return pd.DataFrame({name: _typed(cells[name], dtype) for name, dtype in dtypes.items()})
+
+
+@dataclass(frozen=True)
+class TableStore:
+    key: str
+    quantiles: tuple[float, ...]
+    forecasts: bool
+    folder: Path | None = None
+    format: str = "parquet"
+
+    def _name(self, kind: str, index: int) -> str:
+        return f"{kind}/part-{index:06d}.{self.format}"
+
+    def names(self, chunks: int) -> Iterator[str]:
+        kinds = ("smoothed", "summary", "failures", *["forecast"] * self.forecasts)
+        return (self._name(kind, index) for kind in kinds for index in range(chunks))
+
+    def layout(self) -> dict[str, bytes]:
+        return {}
+
+    def settings(self) -> object:
+        return self.key, self.format
+
+    def _encoded(self, table: pd.DataFrame) -> bytes:
+        if self.format == "csv":
+            return csv_text(table).encode()
+        if pd.api.types.infer_dtype(table[self.key]).startswith("mixed"):  # a column of Parquet has one type
+            table[self.key] = table[self.key].map(str)
+        return bytes(table.to_parquet(index=False))
+
+    def pack(self, index: int, chunk: Chunk, outcomes: list[Outcome]) -> tuple[dict[str, Any], Notes]:
+        found = {kind: table for kind, table in tables(outcomes, self.key, self.quantiles).items() if len(table)}
+        if self.folder is None:
+            return found, {}
+        notes = {
+            kind: {
+                "rows": [_rows(kind, outcome) for outcome in outcomes],
+                "dtypes": table.dtypes.iloc[1:].astype(str).to_dict(),
+            }
+            for kind, table in found.items()
+        }
+        return {self._name(kind, index): self._encoded(table) for kind, table in found.items()}, notes
+
+    def labels(self, names: list[Any], notes: Notes) -> list[Any]:
+        return names
+
+    def gather(self, kind: str, results: Results) -> pd.DataFrame | None:
+        if self.folder is None:
+            found = [part.content[kind] for part in results.parts if kind in part.content]
+        else:
+            found = [self._read(kind, i, part) for i, part in enumerate(results.parts) if kind in part.mark.notes]
+        return pd.concat(found, ignore_index=True) if found else None
+
+    def _read(self, kind: str, index: int, part: Part) -> pd.DataFrame:
+        assert self.folder is not None
+        name, notes = self._name(kind, index), part.mark.notes[kind]
+        content = read_checked(self.folder / name, part.mark.files[name])
+        if self.format == "csv":
+            table = _from_csv(content, notes["dtypes"])
+        else:
+            table = pd.read_parquet(io.BytesIO(content), columns=list(notes["dtypes"]))
+        labels, rows = zip(*(pair for pair in zip(part.labels, notes["rows"], strict=True) if pair[1]), strict=True)
+        table.insert(0, self.key, pd.Index(list(labels), tupleize_cols=False).repeat(rows))
+        return table
