@@ -106,7 +106,7 @@ def test_failures_are_listed_and_names_stay_text(tmp_path, format):
     causes = result.failures.set_index("unique_id")["error"]
     assert "at least 3" in causes["short"] and "infinite" in causes["wild"] and "repeated" in causes["twice"]
     assert_equals_single_fits(result, dict(list(series.items())[:4]))
-    assert {path.stem for path in tmp_path.rglob("*") if path.is_file()} == {"part-000000", "000000"}
+    assert {path.stem for path in tmp_path.rglob("*") if path.is_file()} == {"part-000000", "000000", "record"}
     if format == "csv":
         assert "\n'=1+1," in (tmp_path / "out/summary/part-000000.csv").read_text()
 
@@ -138,7 +138,9 @@ def cube():
     return xr.DataArray(values, coords, ("lat", "lon", "time"), name="ivt", attrs={"units": "kg/m/s"})
 
 
-def assert_cube_is_right(result):
+def assert_cube_is_right(data, **options):
+    with pytest.warns(dq.FitWarning, match="1 of 6 series failed"):
+        result = dq.fit_panel(data, WALK, **options, **OPTIONS)
     smoothed, fit = result.smoothed(), dq.fit(walk(60, seed=4), WALK, quantiles=[0.2, 0.8])
     np.testing.assert_allclose(smoothed["mean"].sel(lat=20, lon=2).values.ravel(), fit.smoothed()["mean"])
     np.testing.assert_allclose(result.forecast()["upper"].sel(lat=20, lon=2).values.ravel(), fit.forecast(3)["upper"])
@@ -147,14 +149,13 @@ def assert_cube_is_right(result):
         result.failures[["lat", "lon"]].values.tolist() == [[20, 3]]
         and smoothed["mean"].sel(lat=20, lon=3).isnull().all()
     )
+    return result
 
 
 def test_a_cube_comes_back_as_a_cube(tmp_path):
-    assert_cube_is_right(dq.fit_panel(cube(), WALK, chunk_size=2, **OPTIONS))
+    assert_cube_is_right(cube(), chunk_size=2)
     for reused in (0, 6):
-        result = dq.fit_panel(cube().chunk(lon=2), WALK, out=tmp_path, **OPTIONS)
-        assert result.reused == reused
-        assert_cube_is_right(result)
+        assert assert_cube_is_right(cube().chunk(lon=2), out=tmp_path).reused == reused
 
 
 MANY = {f"s{i}": walk(100, seed=i) for i in range(120)}
@@ -177,7 +178,8 @@ def test_a_two_worker_cluster_survives_losing_a_worker(tmp_path):
     }
     with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
         assert_equals_single_fits(dq.fit_panel(long(SERIES), WALK, client=client, chunk_size=2, **OPTIONS))
-        assert_cube_is_right(dq.fit_panel(cube().chunk(lat=1), WALK, out=tmp_path / "cube", **OPTIONS))
+        for reused in (0, 6):
+            assert assert_cube_is_right(cube().chunk(lat=1), out=tmp_path / "cube").reused == reused
         victim, done_at_kill = next(iter(client.run(os.getpid).values())), []
 
         def kill():
@@ -210,6 +212,8 @@ def test_a_killed_command_resumes(tmp_path):
     command = [sys.executable, "-m", "dqlm_jax", "panel", str(tmp_path / "in.csv"), *flags]
     with subprocess.Popen(command) as process:
         wait_for_marks(tmp_path / "out", 3)
+        with pytest.raises(dq.InputError, match="Another job"):
+            dq.fit_panel(long(SERIES), WALK, out=tmp_path / "out")
         process.kill()
     finished = {path: path.stat().st_mtime_ns for path in tmp_path.glob("out/progress/*.json")}
     assert 3 <= len(finished) < 60
