@@ -34,7 +34,8 @@ def test_fit_writes_its_folder_and_the_config_reproduces_it(dqlm, tmp_path):
     )
     assert "semicolons" in printed.err and "decimal commas" in printed.err and "daily" in printed.out
     assert "Warning: Quantile 0.999" in printed.err
-    fit = dq.fit(Y, WALK, quantiles=[0.1, 0.999])
+    with pytest.warns(dq.FitWarning, match="Too extreme"):
+        fit = dq.fit(Y, WALK, quantiles=[0.1, 0.999])
     np.testing.assert_allclose(pd.read_csv("a/smoothed.csv")["mean"], fit.smoothed()["mean"])
     np.testing.assert_allclose(pd.read_csv("a/forecast.csv")["upper"], fit.forecast(4)["upper"])
     page = (tmp_path / "a/report.html").read_text()

@@ -71,6 +71,7 @@ VARIANTS = {
     "object": Scaler,
     "method": lambda k: Scaler(k).__call__,
     "subclass": subclass,
+    "class without a module": lambda k: defined(f"class f: rate = {k}"),
     "prior": lambda k: dq.Trend(1, sd=dist.Pareto(k, 20.0)),
     "nested prior": lambda k: dist.TransformedDistribution(dist.Gamma(2.0), dist.transforms.AffineTransform(0, k)),
     "truncated prior": lambda k: dist.TruncatedDistribution(dist.StudentT(k), low=0.0),

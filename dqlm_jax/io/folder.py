@@ -117,6 +117,8 @@ class Folder:
 
     def claim(self, job: str, names: Iterable[str], subject: Subject = (), keep: Iterable[str] = ()) -> None:
         """Refuse unless `job` may write `names`, and remove its earlier results other than `keep`. Changes no file."""
+        if not os.access(self.path, os.W_OK):
+            raise InputError(f"You may not write to {self.path}. Choose another place for the output.")
         earlier, names = self.results(job), list(names)
         self._stale |= earlier - set(keep)
         self._claims |= dict.fromkeys(names, job)

@@ -32,6 +32,7 @@ _INSTALLED = (
 _NUMERICAL = ("jax", "jaxlib", "numpy", "numpyro", "optax", "pandas", "scipy")
 _JAX_SETTINGS = ("jax_default_prng_impl", "jax_threefry_partitionable", "jax_default_matmul_precision")
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes)
+_MADE_AT_RUN_TIME = 1 << 9  # Py_TPFLAGS_HEAPTYPE
 _DESCRIPTORS = (types.GetSetDescriptorType, types.MemberDescriptorType)
 # What Python notes about a class or a module. None of it is behaviour, and some of it depends on the process.
 _BOOKKEEPING = frozenset(
@@ -83,7 +84,8 @@ def _library_name(value: Any) -> tuple[str, ...] | None:
     for part in name.split("."):
         found = getattr(found, part, None)
     # A class that is built in, such as that of a function, has no name to be found under.
-    return (*release, name) if found is value or (isinstance(value, type) and module == "builtins") else None
+    built_in = isinstance(value, type) and not value.__flags__ & _MADE_AT_RUN_TIME
+    return (*release, name) if found is value or built_in else None
 
 
 def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
