@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from dqlm_jax.base.errors import warn
+from dqlm_jax.methods.options import COUNTS
 from dqlm_jax.result.draws import log_jacobian
 from dqlm_jax.result.fit import Fit
-
-_COUNTS = ("poisson", "binomial", "negative_binomial")
 
 
 def _scored(result: Any, powers_differ: bool) -> np.ndarray:
@@ -30,7 +29,7 @@ def comparable_evidence(entries: list[tuple[Any, int, float]]) -> tuple[list[flo
     that there is no such evidence.
     """
     results = [result for result, _, _ in entries]
-    if len({result.likelihood in _COUNTS for result in results}) > 1:
+    if len({result.likelihood in COUNTS for result in results}) > 1:
         warn("There is no Bayes factor between a probability of counts and a density. Compare their check losses.")
         return None
     powers = {result._problem.power for result in results if result.y.ndim == 1}

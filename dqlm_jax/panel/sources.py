@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -33,15 +32,6 @@ class Names(NamedTuple):
     value: str
 
 
-def _digest(*tables: Any) -> str:
-    digest = hashlib.sha256()
-    for table in tables:
-        if table is not None:
-            digest.update(repr(list(getattr(table, "columns", ()))).encode())
-            digest.update(pd.util.hash_pandas_object(table).to_numpy().tobytes())
-    return digest.hexdigest()
-
-
 @dataclass(frozen=True)
 class LongChunk:
     """The rows of some series, indexed by time, each series in one run."""
@@ -49,9 +39,6 @@ class LongChunk:
     rows: pd.DataFrame
     names: Names
     future: pd.DataFrame | None
-
-    def digest(self) -> str:
-        return _digest(self.rows, self.future)
 
     def members(self) -> Iterator[Member]:
         key, value = self.names.id, self.names.value
@@ -69,14 +56,9 @@ class WideChunk:
     labels: list[Any]
     region: dict[str, slice] | None = None
 
-    def _table(self) -> pd.DataFrame:
-        return pd.DataFrame(np.asarray(self.values).reshape(len(self.time), -1), self.time)
-
-    def digest(self) -> str:
-        return _digest(self._table(), pd.Series(map(str, self.labels)))
-
     def members(self) -> Iterator[Member]:
-        for name, (_, column) in zip(self.labels, self._table().items(), strict=True):
+        table = pd.DataFrame(np.asarray(self.values).reshape(len(self.time), -1), self.time)
+        for name, (_, column) in zip(self.labels, table.items(), strict=True):
             yield Member(name, column.rename(str(name)), None, None)
 
 
