@@ -10,7 +10,9 @@ from scipy import optimize, special, stats
 import dqlm_jax as dq
 from dqlm_jax.classical import families
 from dqlm_jax.classical.normal import Student
-from dqlm_jax.result.families import predictive
+from dqlm_jax.result.families import observation
+from dqlm_jax.result.predictive import Integrated
+from dqlm_jax.result.signal_law import SignalLaw
 
 
 def test_normal_dlm_equals_statsmodels():
@@ -159,14 +161,27 @@ def test_conjugate_update_matches_quadrature(x64, name):
         prior = conjugate_density(name, x, f, q) * (x[1] - x[0])
         with np.errstate(all="ignore"):
             weight = prior * np.nan_to_num(given(x).pmf(y) if isinstance(y, int) else given(x).pdf(y))
-            cdf = prior @ np.nan_to_num(given(x).cdf(y))
         mean, ours = np.average(x, weights=weight), tilt(f, q)
         assert float(ours.log_density) == pytest.approx(np.log(weight.sum()), abs=1e-5)
         assert float(f + q * ours.score) == pytest.approx(mean, abs=1e-5)
         assert float(q - q * q * ours.curvature) == pytest.approx(np.average((x - mean) ** 2, weights=weight), rel=1e-4)
-        forecast = predictive(law, np.array([f]), np.array([q]), np.array([size]), {})
-        assert forecast.cdf(np.array([float(y)]))[0] == pytest.approx(cdf, abs=1e-4)
-        assert forecast.ppf(cdf - 2e-4 * isinstance(y, int))[0] == pytest.approx(y, rel=5e-3) or weight.sum() < 1e-3
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize(("f", "q"), [(0.5, 0.01), (-1.0, 0.7), (2.0, 4.0), (0.0, 50.0)])
+def test_the_predictive_law_matches_quadrature(name, f, q):
+    options, y, given = FAMILIES[name]
+    law = families.family(name, options.get("shape"), options.get("minimum"))
+    size, z = np.array([options.get("exposure", options.get("trials", 1.0))]), np.linspace(-8, 8, 8001)
+    ours = Integrated(observation(law), SignalLaw(np.array([f]), np.array([q])), size)
+
+    def cdf(y):
+        return np.average(given(f + np.sqrt(q) * z).cdf(y), weights=np.exp(-z * z / 2))
+
+    assert ours.cdf(np.array([float(y)]))[0] == pytest.approx(cdf(y), abs=1e-6)
+    for u in (0.3, 0.6):
+        found = ours.ppf(u)[0]
+        assert cdf(found - 1) < u <= cdf(found) if isinstance(y, int) else cdf(found) == pytest.approx(u, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", quick_few(FAMILIES, "poisson"))

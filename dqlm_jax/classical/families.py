@@ -10,6 +10,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
 
@@ -29,12 +30,6 @@ def inverse_trigamma(q: Array) -> Array:
     fixed = lax.stop_gradient(q)
     start = 1 / fixed + 0.5 / jnp.sqrt(1 + fixed / (4 + 8 / (1 + fixed)))
     return newton(lax.fori_loop(0, 2, lambda _, r: newton(r, fixed), start), q)
-
-
-def match_gamma(f: Array, q: Array) -> tuple[Array, Array]:
-    """The shape and log rate of the gamma law whose logarithm has mean `f` and variance `q`."""
-    shape = inverse_trigamma(q)
-    return shape, polygammas(shape)[0] - f
 
 
 def match_beta(f: Array, q: Array) -> tuple[Array, Array]:
@@ -66,9 +61,6 @@ class RateFamily(Law):
         """`a`, `b` and `c`."""
         raise TypeError("a family defines its terms")
 
-    def conjugate(self, f: Array, q: Array) -> tuple[Array, Array]:
-        return match_gamma(self.sign * f, q)
-
     def tilt(self, y: Array, f: Array, q: Array, size: Array) -> Tilt:
         (a, b, c), shape = self.terms(y, size), inverse_trigamma(q)
         both = jnp.stack(jnp.broadcast_arrays(shape, shape + a))
@@ -86,23 +78,24 @@ class RateFamily(Law):
     def noise_variance(self, f: Array, size: Array) -> Array:
         return jnp.ones_like(f)
 
+    def peak(self, y: Array, size: Array) -> tuple[Array, Array]:
+        """Roughly, the signal that `y` suggests and its precision."""
+        a, b, _ = self.terms(y, size)
+        return self.sign * jnp.log((a + 0.5) / (b + 1e-30)), a + 0.5
+
 
 class ChanceFamily(Law):
     """A likelihood `exp(c) π^a (1 - π)^b` in a chance with `logit π = signal - offset`, and a beta prior."""
 
-    @property
-    def offset(self) -> Array:
+    def offset(self, size: Array) -> Array:
         return 0.0
 
     def terms(self, y: Array, size: Array) -> tuple[Array, Array, Array]:
         """`a`, `b` and `c`."""
         raise TypeError("a family defines its terms")
 
-    def conjugate(self, f: Array, q: Array) -> tuple[Array, Array]:
-        return match_beta(f - self.offset, q)
-
     def tilt(self, y: Array, f: Array, q: Array, size: Array) -> Tilt:
-        (a, b, c), (r, s) = self.terms(y, size), self.conjugate(f, q)
+        (a, b, c), (r, s) = self.terms(y, size), match_beta(f - self.offset(size), q)
         each = jnp.stack(jnp.broadcast_arrays(r, s, r + a, s + b, r + s, r + s + a + b))
         (mean, variance, _), log_gamma = polygammas(each[:4]), gammaln(each)
         log_density = c + log_gamma[2] - log_gamma[0] + log_gamma[3] - log_gamma[1] + log_gamma[4] - log_gamma[5]
@@ -110,8 +103,13 @@ class ChanceFamily(Law):
         return Tilt(log_density, moved / q, shrunk / q**2)
 
     def log_prob(self, y: Array, signal: Array, size: Array) -> Array:
-        a, b, c = self.terms(y, size)
-        return c - a * jax.nn.softplus(self.offset - signal) - b * jax.nn.softplus(signal - self.offset)
+        (a, b, c), logit = self.terms(y, size), signal - self.offset(size)
+        return c - a * jax.nn.softplus(-logit) - b * jax.nn.softplus(logit)
+
+    def peak(self, y: Array, size: Array) -> tuple[Array, Array]:
+        """Roughly, the signal that `y` suggests and its precision."""
+        a, b, _ = self.terms(y, size)
+        return self.offset(size) + jnp.log((a + 0.5) / (b + 0.5)), 1 / (1 / (a + 0.5) + 1 / (b + 0.5))
 
 
 @pytree
@@ -170,19 +168,44 @@ class Binomial(ChanceFamily):
 
 @pytree
 class NegativeBinomial(ChanceFamily):
-    """Counts with mean `μ = exp(signal)` and variance `μ + μ² / shape`."""
+    """Counts with mean `μ = size · exp(signal)` and variance `μ + μ² / shape`."""
 
     shape: Array
 
-    @property
-    def offset(self) -> Array:
-        return jnp.log(self.shape)
+    def offset(self, size: Array) -> Array:
+        return jnp.log(self.shape / size)
 
     def terms(self, y: Array, size: Array) -> tuple[Array, Array, Array]:
         return y, self.shape, gammaln(y + self.shape) - gammaln(self.shape) - gammaln(y + 1)
 
     def noise_variance(self, f: Array, size: Array) -> Array:
-        return jnp.log1p(jnp.exp(-f) + 1 / self.shape)
+        return jnp.log1p(jnp.exp(-f) / size + 1 / self.shape)
+
+
+@pytree
+class UnderNormalPrior(Law):
+    """A family updated by quadrature under a normal prior. The conjugate prior of the same moments has a far thinner
+    tail, and all but rules out a jump of a few sds."""
+
+    law: RateFamily | ChanceFamily
+
+    def tilt(self, y: Array, f: Array, q: Array, size: Array) -> Tilt:
+        def log_posterior(x: Array) -> Array:
+            return self.law.log_prob(y, x, size) - 0.5 * (x - f) ** 2 / q
+
+        def newton(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            slope, bend = jax.value_and_grad(jax.grad(log_posterior))(state[0])
+            return state[0] - jnp.clip(slope / bend, -2, 2), -bend
+
+        peak, precision = self.law.peak(y, size)
+        mode, precision = lax.fori_loop(0, 8, newton, (f + (peak - f) * q / (q + 1 / precision), 1 / q))
+        z, weight = (jnp.asarray(part, f.dtype) for part in np.polynomial.hermite_e.hermegauss(20))
+        d = z * lax.rsqrt(precision)
+        log_weight = jnp.log(weight) + z * z / 2 + jax.vmap(log_posterior)(mode + d)
+        weight = jax.nn.softmax(log_weight)
+        shift = (weight * d).sum()
+        log_density = jax.nn.logsumexp(log_weight) - 0.5 * jnp.log(2 * jnp.pi * q * precision)
+        return Tilt(log_density, (mode + shift - f) / q, (q - (weight * (d - shift) ** 2).sum()) / q**2)
 
 
 def family(name: str, shape: float | None, minimum: float | None) -> Law:

@@ -50,6 +50,10 @@ def local_errors(problem: Problem) -> np.ndarray:
     """The percentiles of each anomaly's distance from the mean of its eight neighbours."""
     x = _least_squares(problem, slice(None))[0]
     errors = np.convolve(x, np.where(np.arange(9) == 4, 1, -1 / 8), "valid") if len(x) > 30 else x
+    return percentiles(errors)
+
+
+def percentiles(errors: np.ndarray) -> np.ndarray:
     return np.quantile(errors, (np.arange(100) + 0.5) / 100)
 
 

@@ -6,7 +6,6 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
 from dqlm_jax.base.trees import Array
@@ -14,10 +13,8 @@ from dqlm_jax.data.series import Series
 from dqlm_jax.methods.problem import Job, Span, check_work
 from dqlm_jax.methods.tune import scored
 from dqlm_jax.model.template import Params, assemble
-from dqlm_jax.sampling.driver import chain_key
 from dqlm_jax.statespace.assimilate import assimilate
 from dqlm_jax.statespace.filter import forecast
-from dqlm_jax.statespace.sampler import simulate
 from dqlm_jax.statespace.space import Belief
 
 _WINDOW = 4000
@@ -38,23 +35,6 @@ def signal_forecasts(jobs: list[Job], future: Series) -> tuple[np.ndarray, np.nd
     results = problem.options.placement.map(_forecast, [(span, job.track.params, job.track.state) for job in jobs])
     mean, variance = np.array(results, float).transpose(1, 0, 2)[:, :, : len(future)]
     return mean, variance
-
-
-def _future_paths(stream: Array, span: Span, params: Params, state: Belief, *, draws: int) -> Array:
-    space = assemble(span.template, params)
-    noise = forecast(space, state, span.y.shape).noise
-    z = jax.random.normal(chain_key(stream), (draws, len(span.y) + 1, space.size), span.y.dtype)
-    return jax.lax.map(lambda z: simulate(space, z, state, noise).signal, z)
-
-
-def signal_paths(job: Job, future: Series, draws: int, seed: int) -> np.ndarray:
-    """Draws of the future signal, shape (draw, step)."""
-    span, batch = job.problem.span(future), 200
-    tasks = [
-        (np.array([seed, job.stream, k], np.uint32), span, job.track.params, job.track.state)
-        for k in range(-(-draws // batch))
-    ]
-    return np.concatenate(job.problem.options.placement.map(_future_paths, tasks, draws=batch))[:draws, : len(future)]
 
 
 def _prior_means(span: Span, params: Params, law: Any, start: Belief | None) -> tuple[Array, ...]:

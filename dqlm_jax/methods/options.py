@@ -20,7 +20,8 @@ from dqlm_jax.particle.custom import ALGORITHMS
 
 QUANTILE = ("al", "exal")
 LOCATION = (*QUANTILE, "normal", "student")
-FAMILIES = ("poisson", "binomial", "negative_binomial", "gamma", "pareto", "beta")
+COUNTS = ("poisson", "binomial", "negative_binomial")
+FAMILIES = (*COUNTS, "gamma", "pareto", "beta")
 SAMPLERS = ("gibbs", "nuts")
 
 METHODS = {
@@ -45,7 +46,7 @@ _APPLIES: dict[str, tuple[tuple[str, ...] | None, tuple[str, ...] | None]] = {
     "variance_power": (("normal",), ("filter", "particle")),
     "regimes": (("normal",), ("multiprocess",)),
     "df": (("student",), None),
-    "exposure": (("poisson",), None),
+    "exposure": (("poisson", "negative_binomial"), None),
     "trials": (("binomial",), None),
     "shape": (("gamma", "negative_binomial"), None),
     "minimum": (("pareto",), None),

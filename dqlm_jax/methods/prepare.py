@@ -32,7 +32,7 @@ from dqlm_jax.model.nonlinear import Growth
 from dqlm_jax.model.seasonal import without_shared_harmonics
 from dqlm_jax.tuning.automatic import automatic_model, estimate_memory
 
-_LINK_SPREAD = 0.2
+LINK_SPREAD = 0.2
 """Default priors on a link scale are those of data with this spread: an sd of 2 for a level."""
 
 
@@ -144,7 +144,7 @@ def prepare(y: Any, model: Any, quantiles: Any, X: Any, options: Options) -> Pro
     if located:
         prior = layout.prior(series.columns, (start - layout.centre) / spread)
     else:
-        prior = layout.prior(series.columns, start, room=10, breadth=_LINK_SPREAD)
+        prior = layout.prior(series.columns, start, room=10, breadth=LINK_SPREAD)
     problem = Problem(series, layout, prior, options, levels, power)
     for event in options.interventions:
         if series.position(event.time) < 0:

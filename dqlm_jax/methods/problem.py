@@ -79,10 +79,8 @@ def check_support(series: Series, options: Options, power: float | None) -> None
     count = (y >= 0) & (y % 1 == 0)
     rules: list[tuple[Any, Any, str]] = []
     if SIZE in series.columns:
-        valid = (size > 0) if kind == "poisson" else (size >= 1) & (size % 1 == 0)
-        rules.append(
-            (size, valid, "exposure must be positive" if kind == "poisson" else "trials must be whole and positive")
-        )
+        whole = size, (size >= 1) & (size % 1 == 0), "trials must be whole and positive"
+        rules.append(whole if kind == "binomial" else (size, size > 0, "exposure must be positive"))
     if kind in ("poisson", "negative_binomial"):
         rules.append((y, count, f"likelihood {kind!r} takes counts 0, 1, 2, ..."))
     elif kind == "binomial":

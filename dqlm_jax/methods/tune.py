@@ -8,131 +8,78 @@ from typing import Any
 import numpy as np
 
 from dqlm_jax.base.errors import InputError
-from dqlm_jax.classical import families
-from dqlm_jax.classical.multiprocess import Regimes, multiprocess
-from dqlm_jax.classical.normal import Normal, Student
+from dqlm_jax.classical.multiprocess import multiprocess
 from dqlm_jax.data.scaling import tame
-from dqlm_jax.distributions import exal
-from dqlm_jax.methods.first_look import first_look, local_errors
+from dqlm_jax.methods import guesses, link_scale, sequential
+from dqlm_jax.methods.first_look import first_look, local_errors, percentiles
+from dqlm_jax.methods.options import Options
 from dqlm_jax.methods.problem import Job, Problem, Span, Track
-from dqlm_jax.model.layout import Hyperparameters, pad_rows
-from dqlm_jax.model.linear import Autoregressive, Trend
-from dqlm_jax.model.memory import Memory
+from dqlm_jax.model.layout import pad_rows
+from dqlm_jax.model.linear import Trend
 from dqlm_jax.model.seasonal import Seasonal
 from dqlm_jax.model.template import Params
-from dqlm_jax.quantile.calibration import likeliest_skewness
 from dqlm_jax.quantile.laws import QuantileLaw
 from dqlm_jax.statespace.assimilate import assimilate
-from dqlm_jax.tuning.automatic import has_slope
-from dqlm_jax.tuning.pilot import Pilot
+from dqlm_jax.tuning.pilot import WINDOW, Pilot
 
-_REGIME_CHANCES = {"outlier": 0.05, "level_change": 0.03, "slope_change": 0.02}
-_FIRST_GUESS = {"discount": 0.97, "decay": 0.5, "local": 1.0, "global": 0.1, "slab": 4.0}
-
-
-def _guesses(problem: Problem, found: Hyperparameters, pilot: Pilot, drift: float, count: int) -> Params:
-    """A starting value for each hyperparameter that is open or has a prior."""
-    guesses, model = {}, problem.layout.model
-    shares = any(isinstance(part, Autoregressive) for part in model)
-    for block, part in problem.layout.pairs():
-        # Unless the pilot has measured it, a state is guessed to wander by about a third of the noise over the series.
-        sd = problem.prior.typical[block.at] * 0.3 * pilot.noise / np.sqrt(count)
-        if isinstance(part, Trend):
-            measured = [0.2 * drift if shares else drift, pilot.slope_sd]
-            sd = np.array([*measured, *(pilot.slope_sd / count ** (k / 2) for k in range(1, part.order))])[: part.order]
-        elif isinstance(part, Autoregressive):
-            sd = np.full(part.size, 0.4 * pilot.noise)
-        elif isinstance(part, Seasonal):
-            sd = sd * (1 if part.period > 60 else 2)
-        elif not part.inputs and not isinstance(part, Memory):
-            sd = problem.prior.typical[block.at] * max(drift, 0.02 * pilot.noise) / np.sqrt(part.size)
-        groups = part.groups()
-        sd = np.array([sd[groups == group][0] for group in range(groups.max() + 1)])
-        for key in (*found.open, *found.priors):
-            owner, _, name = key.rpartition(".")
-            if owner == block.name:
-                shape = np.shape(found.units[key])
-                values = {"sd": sd, "variance": np.diag(sd[groups] ** 2) if len(shape) == 2 else sd**2}
-                values["coefficients"] = 0.5 * np.eye(part.size)[0]
-                guesses[key] = values[name] if name in values else np.full(shape, _FIRST_GUESS[name])
-                _check_prior_shape(key, found.priors.get(key), shape)
-    return guesses
+_REHEARSAL_STEPS = 60
+"""A rehearsal has only to find the right order of magnitude."""
 
 
-def _check_prior_shape(key: str, prior: Any, shape: tuple[int, ...]) -> None:
-    if prior is not None and tuple(prior.shape()) not in ((), (1,), shape):
-        raise InputError(f"The prior of {key} must have shape () or {shape}; it has shape {tuple(prior.shape())}.")
-    if prior is not None and len(shape) == 2 and type(prior).__name__ != "InverseWishart":
-        raise InputError(f"The prior of the matrix {key} must be an InverseWishart.")
+def _rehearsed(problem: Problem, pilot: Pilot) -> tuple[Pilot, Params]:
+    """The pilot and the hyperparameters that the same model has under normal errors.
 
-
-def _classical_law(problem: Problem, scale: float) -> Any:
-    options, layout = problem.options, problem.layout
-    if options.method == "multiprocess":
-        chances = _REGIME_CHANCES | (options.regimes or {})
-        if layout.level is None:
-            raise InputError("The multi-process model needs a Trend, whose level and slope may change.")
-        count = 4 if has_slope(layout.model) else 3
-        chance = np.array(list(chances.values())[: count - 1])
-        jump = np.zeros((count, layout.model.size))
-        jump[np.arange(2, count), layout.level + np.arange(count - 2)] = [10.0, 0.25][: count - 2]
-        return Regimes(scale, np.append(1 - chance.sum(), chance), np.array([1.0, 25.0, 1.0, 1.0][:count]), jump)
-    if options.likelihood == "normal":
-        if options.variance_power is None:
-            return Normal(scale)
-        # The law is in the data's units, so the scale absorbs the spread raised to the power.
-        origin, power = -layout.centre / layout.spread, options.variance_power
-        level = np.nanmean(np.abs(tame(problem.y) - origin)) + 1e-4
-        return Normal(
-            scale * (layout.spread if options.fixed_scale else 1 / level) ** (power / 2), power=power, origin=origin
-        )
-    if options.likelihood == "student":
-        return Student(scale, options.df or 4.0)
-    guess = float(np.clip(1 / scale**2 + 0.5, 0.5, 1e4 if options.likelihood == "gamma" else 30))
-    return families.family(options.likelihood, options.shape or guess, options.minimum)
-
-
-def _skewness(problem: Problem, quantile: float, errors: np.ndarray | None) -> float | None:
-    options = problem.options
-    if options.likelihood != "exal":
-        return None
-    value = options.skewness if options.skewness is not None else options.initial_skewness
-    if value is None:
-        return float(options.placement.run(likeliest_skewness, errors, quantile))
-    if value:
-        low, high = options.placement.run(exal.bounds, quantile)
-        if not low < value < high:
-            raise InputError(
-                f"At quantile {quantile:g} the skewness must lie in ({low:.4g}, {high:.4g}); got {value:g}."
-            )
-    return value
+    Least squares cannot follow a component with dynamics of its own, and takes what it does for a moving level.
+    """
+    options = Options(likelihood="normal", method="filter", tune_steps=_REHEARSAL_STEPS)
+    options = replace(
+        options, **{name: getattr(problem.options, name) for name in ("interventions", "device", "batching")}
+    )
+    calm = replace(problem.series, y=np.where(np.isnan(tame(problem.y)), np.nan, problem.series.y))
+    twin = replace(problem, series=calm, options=options, quantiles=())
+    (job,) = tune(start(twin))
+    (track,) = sequential.advance([job], [twin.series])
+    errors = ((twin.y - track.online["mean"]) / twin.sizes(twin.series))[scored(twin, 1)][-WINDOW:]
+    if not (track.info["tuned"] and len(errors) > 2 and np.isfinite(errors).all() and np.ptp(errors) > 0):
+        return pilot, {}
+    measured = [value for key, value in track.params.items() if _is_measured(problem, key)]
+    level, slope = np.append(measured[0] if measured else [], [0.0, 0.0])[:2]
+    noise = 1.25 * float(np.abs(errors).mean())
+    return Pilot(errors, noise, level, max(slope, noise * min(8 / len(errors), 0.15) ** 2)), track.params
 
 
 def start(problem: Problem) -> list[Job]:
     """One job a quantile, or one in all for a classical family, at first guesses."""
-    options, found = problem.options, problem.layout.hyperparameters()
-    given = options.scale / problem.layout.spread if options.fixed_scale else None
+    options, layout, found = problem.options, problem.layout, problem.layout.hyperparameters()
+    given = options.scale / layout.spread if options.fixed_scale else None
     law_known = (
         given is not None
         or options.shape is not None
         or options.likelihood in ("poisson", "binomial", "pareto", "beta")
     )
     settled = law_known and not found.open and not found.priors
-    pilot = Pilot(np.zeros(2), 1.0, 1.0, 1.0) if settled else first_look(problem)
+    pilot, normal = Pilot(np.zeros(2), 1.0, 1.0, 1.0) if settled else first_look(problem), {}  # type: ignore[var-annotated]
+    if options.for_quantiles and not settled and (layout.nonlinear or any(part.has_dynamics for part in layout.model)):
+        pilot, normal = _rehearsed(problem, pilot)
     searches = options.likelihood == "exal" and options.skewness is None and options.initial_skewness is None
-    errors = local_errors(problem) if searches else None
+    errors = None if not searches else percentiles(pilot.errors) if normal else local_errors(problem)
     count, jobs = int((~np.isnan(problem.y)).sum()), []
     for stream, quantile in enumerate(problem.quantiles if options.for_quantiles else [None]):
         drift = pilot.level_sd if quantile is None or settled else pilot.drift(quantile)
         if quantile is None:
-            law, floor = _classical_law(problem, given or pilot.noise), 0.0
+            law, floor = guesses.classical_law(problem, given or pilot.noise), 0.0
         else:
-            law = QuantileLaw(quantile, given or pilot.scale(quantile), _skewness(problem, quantile, errors))
+            law = QuantileLaw(quantile, given or pilot.scale(quantile), guesses.skewness(problem, quantile, errors))
             floor = pilot.floor(quantile)
-        params = found.given | ({} if settled else _guesses(problem, found, pilot, drift, count))
-        jobs.append(
-            Job(problem, Track(params, law, {"floor": floor, "first_scale": getattr(law, "scale", 1.0)}), stream)
-        )
+        params = {} if settled else guesses.hyperparameters(problem, found, pilot, drift, count)
+        # A quantile may move where the mean is still, so a rehearsed sd only ever raises its guess.
+        params |= {
+            key: np.maximum(normal[key], x) if key.endswith(".sd") else normal[key]
+            for key, x in params.items()
+            if normal
+        }
+        info = {"floor": floor, "first_scale": getattr(law, "scale", 1.0)}
+        jobs.append(Job(problem, Track(found.given | params, law, info), stream))
     return jobs
 
 
@@ -167,7 +114,8 @@ def _objective(job: Job, span: Span | None) -> Any:
 
     problem, track = job.problem, job.track
     options, law, span = problem.options, track.law, span or problem.whole
-    free = {key: _unconstrained(key, track.params[key]) for key in problem.layout.hyperparameters().open}
+    found = problem.layout.hyperparameters()
+    free = {key: _unconstrained(key, track.params[key]) for key in found.open}
     floor, horizon = np.nan, 1
     if options.for_quantiles:
         horizon = tuning_horizon(problem)
@@ -181,9 +129,12 @@ def _objective(job: Job, span: Span | None) -> Any:
         for key in free
     }
     given = {key: value for key, value in track.params.items() if key not in free}
-    rows = pad_rows(scored(problem, horizon), len(span.y), False)
+    rows = scored(problem, horizon) & ~link_scale.in_transit(problem)
+    rows = pad_rows(rows, len(span.y), False)
     rows = rows if span.y.ndim == 1 else rows[:, None] & ~np.isnan(span.y)
-    return Objective(span.template, given, free, width, law, span.y, span.size, rows, floor)
+    units = {key: found.units[key] for key in found.priors}
+    walls = link_scale.walls(problem, list(free))
+    return Objective(span.template, given, free, width, walls, found.priors, units, law, span.y, span.size, rows, floor)
 
 
 def _is_measured(problem: Problem, key: str) -> bool:
@@ -236,7 +187,7 @@ def tune(jobs: list[Job], span: Span | None = None) -> list[Job]:
                 params |= {
                     key: np.maximum(params[key], 0.6 * track.params[key])
                     for key in params
-                    if _is_measured(jobs[i].problem, key)
+                    if _is_measured(jobs[i].problem, key) and key in jobs[i].problem.layout.hyperparameters().open
                 }
             info = track.info | {"tuned": np.isfinite(descent.loss), "rejected_steps": descent.rejected}
             jobs[i] = jobs[i]._replace(track=replace(track, params=params, law=law, info=info))

@@ -87,6 +87,8 @@ class Component:
 
     structure: ClassVar[str | None] = None
     """The field, if any, that is a parameter of `G`."""
+    has_dynamics: ClassVar[bool] = False
+    """Whether it moves in a way that least squares on a line, waves and its inputs cannot follow."""
 
     def __post_init__(self) -> None:
         kind, size = type(self).__name__, self.size

@@ -101,6 +101,7 @@ class Autoregressive(Component):
     order: int = 1
     coefficients: Any = field(default=None, kw_only=True)
     structure: ClassVar[str] = "coefficients"
+    has_dynamics: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(order=whole("Autoregressive order", self.order, 1, MAX_STATES))
@@ -146,6 +147,7 @@ class Transfer(Component):
     column: Any
     decay: Any = None
     structure: ClassVar[str] = "decay"
+    has_dynamics: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         names = column_names("Transfer", self.column)
@@ -208,6 +210,7 @@ class Custom(Component):
 
     F: Any
     G: Any
+    has_dynamics: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         F, G = as_array("Custom F", self.F), as_array("Custom G", self.G)

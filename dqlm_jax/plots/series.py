@@ -21,6 +21,9 @@ from dqlm_jax.plots.style import (
     within,
 )
 
+_FARTHEST = 20
+"""Means more than this many ranges from the data, as under a vague prior, do not set the limits of a figure."""
+
 
 def points(axes: Any, y: pd.Series) -> None:
     size = float(np.clip(7000 / max(len(y), 1), 2, 12))
@@ -38,7 +41,12 @@ def points(axes: Any, y: pd.Series) -> None:
 
 def _frame(axes: Any, y: pd.Series, tables: list[pd.DataFrame]) -> None:
     """Limits that hold the data and the means, and as much of the bands as leaves those readable."""
-    values = np.concatenate([y.dropna(), *(table["mean"] for table in tables)])
+    # A mean beyond its own interval is set by a far tail, or does not exist.
+    means = (table["mean"].clip(table["lower"], table["upper"]) for table in tables)
+    values = np.concatenate([y.dropna(), *means])
+    values = values[np.isfinite(values)]
+    if y.count() and (usual := np.ptp(y.dropna())) > 0:
+        values = values[np.abs(values - y.median()) < _FARTHEST * usual]
     if len(values) and (reach := np.ptp(values)) > 0:
         low, high = axes.get_ylim()
         axes.set_ylim(max(low, values.min() - 0.5 * reach), min(high, values.max() + 0.5 * reach))

@@ -48,9 +48,9 @@ def to_arviz(jobs: list[Job], draws: int, seed: int) -> Any:
     if problem.options.likelihood in LOCATION:
         path = to_data(problem, np.sort(path, axis=2) if quantiles else path)
     else:
-        from dqlm_jax.result.families import response
+        from dqlm_jax.result.families import observation
 
-        path = response(first.law, path)
+        path = observation(first.law).response(path)
     posterior = {"path": (dims, path)}
     for name, value in samples[0].scalars.items():
         extra = [f"{name}_dim_{axis}" for axis in range(value.ndim - 2)]

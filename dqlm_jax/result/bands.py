@@ -51,7 +51,7 @@ class Band(NamedTuple):
             inverse_box_cox(x, problem.power)
             for x in (band.mean, band.mean + band.sd, band.mean - band.sd, band.lower, band.upper)
         )
-        return Band(mean, (above - below) / 2, lower, upper)
+        return Band(mean, np.where(np.isinf(band.sd), np.inf, (above - below) / 2), lower, upper)
 
     def table(self, time: pd.Index, **axes: Any) -> pd.DataFrame:
         """One row a time and combination of the named leading axes. An axis given as None has no column."""

@@ -13,11 +13,12 @@ from dqlm_jax.base.trees import Array
 from dqlm_jax.data.convert import as_floats, as_series
 from dqlm_jax.distributions.special import check_loss
 from dqlm_jax.methods import approximate, sites
-from dqlm_jax.methods.options import LOCATION
+from dqlm_jax.methods.options import COUNTS, LOCATION
 from dqlm_jax.methods.problem import Job, Problem, Track
 from dqlm_jax.quantile.laws import QuantileLaw
+from dqlm_jax.result import outlook
 from dqlm_jax.result.bands import to_data
-from dqlm_jax.result.estimates import learned_variance
+from dqlm_jax.result.estimates import link_law
 
 
 class Sample(NamedTuple):
@@ -41,6 +42,8 @@ def posterior_samples(jobs: list[Job], draws: int, seed: int) -> list[Sample]:
             scalars = {name: x[:, ::stride] for name, x in track.draws.get("scalars", {}).items()}
         else:
             path, scalars = path[None], {}
+            if problem.options.likelihood in COUNTS:
+                path = link_law(track.law, outlook.smoothed(problem, track), size).reshaped(path)
         own = size
         if "scale_path" in track.smooth:
             own = size * track.draws["paths"]["scale_path"] / scalars["scale"][..., None]
@@ -50,7 +53,7 @@ def posterior_samples(jobs: list[Job], draws: int, seed: int) -> list[Sample]:
                 len(particles["weight"]), (1, draws), p=(w := particles["weight"].astype(float)) / w.sum()
             )
             scalars = {name: particles[name][chosen] for name in ("scale", "skewness")}
-        elif learned := learned_variance(problem, track):
+        elif learned := outlook.learned_variance(problem, track):
             dof, last = learned["dof"][-1], learned["ratio"][-1]
             factor = np.sqrt(last * dof / rng.chisquare(dof, (1, draws)))
             own, scalars = size * np.sqrt(learned["ratio"] / last), {"scale": track.law.scale * factor}
@@ -78,9 +81,9 @@ def replicates(job: Job, sample: Sample, size: Any, rng: np.random.Generator) ->
     """A standardised observation for each draw of the signal."""
     law, shape = _law_of(job, sample), sample.path.shape
     if not isinstance(law, QuantileLaw):
-        from dqlm_jax.result.families import conditional, draw_from
+        from dqlm_jax.result.families import observation
 
-        return draw_from(conditional(law, sample.path, size), shape, rng)
+        return observation(law).draw(rng, sample.path, size)
     p, rest, shift = job.problem.options.placement.run(_mixture, law)
     error = (
         shift * np.abs(rng.normal(size=shape)) + rng.exponential(size=shape) / p - rng.exponential(size=shape) / rest

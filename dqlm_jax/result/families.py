@@ -1,154 +1,330 @@
-"""The laws of an observation under the classical families, as SciPy distributions in standardised units."""
+"""The law of an observation given its signal under each classical family, in NumPy and in standardised units.
+
+A moment that does not exist is `inf`.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
+import jax
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
-from dqlm_jax.base.devices import Placement, padded_length
 from dqlm_jax.classical import families
 from dqlm_jax.classical.normal import Normal, Student
-from dqlm_jax.model.layout import pad_rows
+from dqlm_jax.result.signal_law import SignalLaw, log_gamma_quantile, shape_of, tetragamma, trigamma
 
-_EXACT_COUNTS = 4096
-
-
-class _Mapped:
-    """The law of `forward(X)` for a monotone map. Its moments may not exist, and are left undefined."""
-
-    def __init__(self, base: Any, forward: Any, backward: Any, rising: bool) -> None:
-        self.base, self.forward, self.backward, self.rising = base, forward, backward, rising
-
-    def ppf(self, u: Any) -> np.ndarray:
-        return self.forward(np.minimum(self.base.ppf(u if self.rising else 1 - u), 700))
-
-    def cdf(self, y: np.ndarray) -> np.ndarray:
-        return self.base.cdf(self.backward(y)) if self.rising else self.base.sf(self.backward(y))
-
-    def stats(self) -> tuple[Any, Any]:
-        if self.rising:
-            return np.nan, np.nan
-        values = self.ppf((np.arange(200)[:, None] + 0.5) / 200)
-        return values.mean(0), values.var(0)
+Values = np.ndarray
+_HUGE = 1e12
+"""Past this a count is as good as continuous, and its own functions are slow or inexact."""
 
 
-class _Counts:
-    """A count law that SciPy inverts too slowly: its mass is summed for all times at once.
+def _exp(x: Values) -> Values:
+    return np.exp(np.minimum(x, 690))
 
-    Past a few thousand, a continuous law of like moments takes over.
-    """
 
-    def __init__(self, family: Any, arguments: tuple[Any, ...], smooth: Any) -> None:
-        self.family, self.arguments, self.smooth = family, np.broadcast_arrays(*arguments), smooth
-
-    def _walk(self, u: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The least count whose CDF reaches `u` or that reaches `y`, and its CDF; NaN where that lies too far out."""
-        count, total, open_ = (
-            np.full(len(u), np.nan),
-            np.zeros(len(u)),
-            np.flatnonzero(np.fmin(self.smooth.ppf(u), y) < _EXACT_COUNTS / 2),
+def least_count(reaches: Callable[[Values, Values], Values], guess: Values) -> Values:
+    """For each time, the least count at which `reaches(count, times)` holds: by doubling steps, then bisection."""
+    low, high = np.full(len(guess), -1.0), np.full(len(guess), np.inf)
+    trial = np.floor(np.clip(guess, 0, 1e290))
+    step, times = np.ceil(0.3 * np.sqrt(trial + 1) + 0.01 * trial), np.arange(len(guess))
+    while len(times):
+        holds = reaches(trial, times)
+        high[times[holds]], low[times[~holds]] = trial[holds], trial[~holds]
+        times = times[(high[times] - low[times] > np.maximum(1, 1e-9 * low[times])) & (low[times] < 1e290)]
+        below, above = low[times], high[times]
+        trial = np.where(
+            np.isinf(above), below + step[times], np.maximum(above - step[times], np.floor((below + above) / 2))
         )
-        for first in range(0, _EXACT_COUNTS, 64):
-            k = first + np.arange(64)[:, None]
-            cdf = total[open_] + self.family.pmf(k, *(part[open_] for part in self.arguments)).cumsum(0)
-            reached = (cdf >= u[open_] - 1e-12) | (k >= y[open_])
-            done, row = reached.any(0), np.where(reached.any(0), reached.argmax(0), -1)
-            count[open_[done]], total[open_] = first + row[done], cdf[row, np.arange(len(open_))]
-            if not len(open_ := open_[~done]):
-                break
-        return count, total
-
-    def ppf(self, u: Any) -> np.ndarray:
-        u = np.broadcast_to(u, self.arguments[0].shape)
-        count = self._walk(u, np.full(len(u), np.inf))[0]
-        return np.where(np.isnan(count), np.rint(self.smooth.ppf(u)), count)
-
-    def cdf(self, y: np.ndarray) -> np.ndarray:
-        count, total = self._walk(np.full(len(y), 2.0), y)
-        return np.where(y < 0, 0, np.where(np.isnan(count), self.smooth.cdf(y + 0.5), total))
-
-    def stats(self) -> tuple[Any, Any]:
-        return self.family.stats(*self.arguments)
+        step[times] *= 2
+    return high
 
 
-def _pareto_or_beta(law: Any, base: Any) -> _Mapped:
-    if isinstance(law, families.Pareto):
-        return _Mapped(base, lambda x: law.minimum * np.exp(x), lambda y: np.log(y / law.minimum), True)
-    return _Mapped(base, lambda x: np.exp(-x), lambda y: -np.log(y), False)
+@dataclass(frozen=True)
+class Observation:
+    """`x` is the signal, and `size` the multiplier of the scale, the exposure or the trials."""
+
+    law: Any
+
+    def cdf(self, y: Values, x: Values, size: Values) -> Values:
+        raise NotImplementedError
+
+    def ppf(self, u: Any, x: Values, size: Values) -> Values:
+        raise NotImplementedError
+
+    def draw(self, rng: np.random.Generator, x: Values, size: Values) -> Values:
+        return self.ppf(rng.uniform(1e-16, 1, x.shape), x, size)
+
+    def locate(self, y: Values, size: Values) -> tuple[Values, Values]:
+        """The signal that `y` suggests, and how far it must move for `cdf` to change much."""
+        raise NotImplementedError
+
+    def moments(self, signal: SignalLaw, size: Values) -> tuple[Values, Values]:
+        """The mean and sd of an observation."""
+        raise NotImplementedError
+
+    def response(self, x: Values) -> Values:
+        """The parameter that the signal is the link of."""
+        return _exp(x)
+
+    def response_moments(self, signal: SignalLaw) -> tuple[Values, Values]:
+        return _with_noise(signal, 1.0, 0.0, np.inf)
+
+    def third_cumulant(self, f: Values, q: Values, size: Values) -> Values:
+        """Of the signal, if observations alone have left it this mean and variance."""
+        return np.zeros_like(f)
+
+    def variance_after(self, y: Values, f: Values, q: Values, size: Values) -> Values:
+        """The signal's variance once `y` is seen, as far as `third_cumulant` needs it."""
+        return q
 
 
-def response(law: Any, signal: np.ndarray) -> np.ndarray:
-    """The parameter that the signal is the link of."""
-    return special.expit(signal) if isinstance(law, families.Binomial) else np.exp(np.minimum(signal, 300))
+def _with_noise(signal: SignalLaw, size: Any, poisson: float, shape: float) -> tuple[Values, Values]:
+    """Moments of an observation of mean `μ = size exp(x)` and variance `poisson μ + μ² / shape`."""
+    rate, relative = signal.exponential_moments()
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean = size * rate
+        sd = np.hypot(np.sqrt(mean) if poisson else 0, mean * np.sqrt(relative * (1 + 1 / shape) + 1 / shape))
+    return mean, np.where(np.isnan(sd), np.inf, sd)
 
 
-def conditional(law: Any, signal: np.ndarray, size: np.ndarray) -> Any:
-    """The law of an observation given the signal."""
-    if isinstance(law, Student):
-        return stats.t(law.df, signal, law.scale * size)
-    if hasattr(law, "scale"):
-        return stats.norm(signal, np.sqrt(law.variance(signal, size)) if isinstance(law, Normal) else law.scale * size)
-    value = response(law, np.clip(signal, -30, 30) if not isinstance(law, families.Gamma) else signal)
-    if isinstance(law, families.Poisson):
-        return stats.poisson(np.minimum(value * size, 1e9))
-    if isinstance(law, families.Binomial):
-        return stats.binom(np.rint(size).astype(int), value)
-    if isinstance(law, families.NegativeBinomial):
-        return stats.nbinom(law.shape, law.shape / (law.shape + value))
-    if isinstance(law, families.Gamma):
-        return stats.gamma(law.shape, scale=value / law.shape)
-    return _pareto_or_beta(law, stats.expon(scale=1 / value))
+def _averaged(signal: SignalLaw, function: Callable[[Values], Values]) -> tuple[Values, Values]:
+    """The mean and variance of a bounded function that does its changing near 0."""
+    x, weight = signal.nodes(np.zeros_like(signal.mean), np.full_like(signal.mean, 2.0))
+    mean = (weight * (values := function(x))).sum(0)
+    return mean, (weight * (values - mean) ** 2).sum(0)
 
 
-def draw_from(law: Any, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    return law.rvs(shape, random_state=rng) if hasattr(law, "rvs") else law.ppf(rng.random(shape))
+def _beta_shapes(logit: Values, variance: Values) -> tuple[Values, Values]:
+    """Of the beta law whose logit has these moments, by bisection on how the variance divides between its sides."""
+    split, step = np.zeros_like(logit), 16.0
+    for _ in range(28):
+        r, s = shape_of(variance * special.expit(split)), shape_of(variance * special.expit(-split))
+        split, step = split + np.where(special.digamma(r) - special.digamma(s) > logit, step, -step), step / 2
+    return r, s
 
 
-def _conjugate(law: Any, f: Any, q: Any) -> Any:
-    return law.conjugate(f, q)
+class Counts(Observation):
+    def guess(self, u: Any, signal: SignalLaw, size: Values) -> Values:
+        """Roughly, a quantile of the observation."""
+        typical, z = size * self.response(signal.ppf(u)), special.ndtri(u)
+        noise, spread = np.sqrt(typical), typical * signal.sd
+        return typical + z * (np.hypot(noise, spread) - spread) + 0.5
+
+    def ppf(self, u: Any, x: Values, size: Values) -> Values:
+        u, x, size = np.broadcast_arrays(u, x, size)
+        guess = self.guess(u, SignalLaw(x, np.zeros_like(x)), size)
+
+        def reaches(y: Values, at: Values) -> Values:
+            own = replace(self, law=jax.tree.map(lambda part: part[at] if np.ndim(part) else part, self.law))
+            return own.cdf(y, x[at], size[at]) >= u[at]
+
+        return least_count(reaches, guess)
+
+    def locate(self, y: Values, size: Values) -> tuple[Values, Values]:
+        return np.log((y + 0.5) / size), np.maximum((y + 1) ** -0.5, 1e-6)
 
 
-def predictive(law: Any, f: np.ndarray, q: np.ndarray, size: np.ndarray, learned: dict[str, Any]) -> Any:
-    """The law of an observation whose signal has mean `f` and variance `q`."""
-    if isinstance(law, Student):
-        return stats.t(law.df, f, np.sqrt((law.scale * size) ** 2 + q * max(1 - 2 / law.df, 0.2)))
-    if hasattr(law, "scale"):
-        noise = law.variance(f, size) if isinstance(law, Normal) else (law.scale * size) ** 2
-        if "dof" in learned:
-            return stats.t(learned["dof"], f, np.sqrt(learned["ratio"] * (q + noise)))
-        return stats.norm(f, np.sqrt(q + noise))
-    rows = padded_length(len(f))
-    # Past a variance of 100 on the link scale a forecast says nothing, and its conjugate prior underflows.
-    r, s = (
-        part[: len(f)]
-        for part in Placement().run(_conjugate, law, pad_rows(f, rows), pad_rows(np.minimum(q, 100), rows))
-    )
-    if isinstance(law, families.Binomial):
-        n = np.rint(size).astype(int)
-        weight = np.maximum(n * (r + s + 1) / (r + s + n) - 1, 1e-3) / (r + s)
-        return _Counts(stats.betabinom, (n, r, s), stats.beta(r * weight, s * weight, scale=n))
-    if isinstance(law, families.NegativeBinomial):
-        shape = 1 / ((1 + 1 / r) * (1 + 1 / law.shape + s / (law.shape * r)) - 1)
-        return _Counts(
-            _beta_negative_binomial, (law.shape, s, r), stats.betaprime(shape, s, scale=law.shape * r / shape)
-        )
-    if isinstance(law, families.Poisson):
-        return stats.nbinom(r, np.clip(special.expit(s - np.log(size)), 1e-14, 1 - 1e-16))
-    if isinstance(law, families.Gamma):
-        return stats.betaprime(law.shape, r, scale=np.exp(s) / law.shape)
-    return _pareto_or_beta(law, stats.lomax(r, scale=np.exp(s)))
+def _poisson_draws(rng: np.random.Generator, mean: Values) -> Values:
+    return np.where(mean < _HUGE, rng.poisson(np.minimum(mean, _HUGE)), np.rint(mean))
 
 
-class _beta_negative_binomial:
-    """SciPy's `betanbinom` takes only a whole shape."""
+class _Poisson(Counts):
+    def cdf(self, y: Values, x: Values, size: Values) -> Values:
+        shape = np.minimum(y + 1, _HUGE)
+        return special.gammaincc(shape, _exp(x + np.log(size * shape / (y + 1))))
 
-    @staticmethod
-    def pmf(k: np.ndarray, n: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.exp(special.betaln(a + n, b + k) - special.betaln(a, b) - special.betaln(n, k + 1) - np.log(n + k))
+    def draw(self, rng: np.random.Generator, x: Values, size: Values) -> Values:
+        return _poisson_draws(rng, _exp(x + np.log(size)))
 
-    @staticmethod
-    def stats(n: np.ndarray, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        variance = n * b * (n + a - 1) * (a + b - 1) / ((a - 2) * (a - 1) ** 2)
-        return np.where(a > 1, n * b / (a - 1), np.inf), np.where(a > 2, variance, np.inf)
+    def moments(self, signal: SignalLaw, size: Values) -> tuple[Values, Values]:
+        return _with_noise(signal, size, 1.0, np.inf)
+
+    def third_cumulant(self, f: Values, q: Values, size: Values) -> Values:
+        return tetragamma(shape_of(q))
+
+    def variance_after(self, y: Values, f: Values, q: Values, size: Values) -> Values:
+        return trigamma(shape_of(q) + y)
+
+
+class _NegativeBinomial(Counts):
+    def cdf(self, y: Values, x: Values, size: Values) -> Values:
+        shape, count = self.law.shape, np.minimum(y + 1, _HUGE)
+        return special.betainc(shape, count, special.expit(np.log(shape / size) + np.log((y + 1) / count) - x))
+
+    def draw(self, rng: np.random.Generator, x: Values, size: Values) -> Values:
+        return _poisson_draws(rng, _exp(x + np.log(size)) * rng.gamma(self.law.shape, 1 / self.law.shape, x.shape))
+
+    def locate(self, y: Values, size: Values) -> tuple[Values, Values]:
+        return np.log((y + 0.5) / size), np.sqrt(np.minimum(1 / (y + 1) + 1 / self.law.shape, 2))
+
+    def moments(self, signal: SignalLaw, size: Values) -> tuple[Values, Values]:
+        return _with_noise(signal, size, 1.0, self.law.shape)
+
+    def third_cumulant(self, f: Values, q: Values, size: Values) -> Values:
+        # The conjugate law's long upper tail would give the mean a pole that the model does not have.
+        r, s = _beta_shapes(f + np.log(size / self.law.shape), q)
+        return np.minimum(tetragamma(r) - tetragamma(s), 0)
+
+    def variance_after(self, y: Values, f: Values, q: Values, size: Values) -> Values:
+        r, s = _beta_shapes(f + np.log(size / self.law.shape), q)
+        return trigamma(r + y) + trigamma(s + self.law.shape)
+
+
+class _Binomial(Counts):
+    def cdf(self, y: Values, x: Values, size: Values) -> Values:
+        return np.where(y >= size, 1.0, special.betainc(np.maximum(size - y, 1), y + 1, special.expit(-x)))
+
+    def draw(self, rng: np.random.Generator, x: Values, size: Values) -> Values:
+        return rng.binomial(np.rint(size).astype(np.int64), special.expit(x)).astype(float)
+
+    def locate(self, y: Values, size: Values) -> tuple[Values, Values]:
+        successes, failures = np.minimum(y, size) + 1, np.maximum(size - y, 1)
+        return np.log(successes / failures), np.sqrt(1 / successes + 1 / failures)
+
+    def moments(self, signal: SignalLaw, size: Values) -> tuple[Values, Values]:
+        chance, variance = _averaged(signal, special.expit)
+        return size * chance, np.sqrt(size * np.maximum(chance * (1 - chance), 0) + size * (size - 1) * variance)
+
+    def response(self, x: Values) -> Values:
+        return special.expit(x)
+
+    def response_moments(self, signal: SignalLaw) -> tuple[Values, Values]:
+        chance, variance = _averaged(signal, special.expit)
+        return chance, np.sqrt(variance)
+
+    def third_cumulant(self, f: Values, q: Values, size: Values) -> Values:
+        r, s = _beta_shapes(f, q)
+        return tetragamma(r) - tetragamma(s)
+
+    def variance_after(self, y: Values, f: Values, q: Values, size: Values) -> Values:
+        r, s = _beta_shapes(f, q)
+        return trigamma(r + y) + trigamma(s + size - y)
+
+
+class Continuous(Observation):
+    """A rising function of the observation, its `link`, is `sign` times the signal plus noise of a fixed law."""
+
+    sign: ClassVar[int] = 1
+
+    def link(self, y: Values) -> Values:
+        raise NotImplementedError
+
+    def unlink(self, v: Values) -> Values:
+        raise NotImplementedError
+
+    def noise_cdf(self, e: Values) -> Values:
+        raise NotImplementedError
+
+    def noise_ppf(self, u: Any) -> Values:
+        raise NotImplementedError
+
+    @property
+    def width(self) -> float:
+        return 1.0
+
+    def cdf(self, y: Values, x: Values, size: Values) -> Values:
+        return self.noise_cdf(self.link(y) - self.sign * x)
+
+    def ppf(self, u: Any, x: Values, size: Values) -> Values:
+        with np.errstate(over="ignore"):
+            return self.unlink(self.sign * x + self.noise_ppf(u))
+
+    def locate(self, y: Values, size: Values) -> tuple[Values, Values]:
+        return self.sign * self.link(y), np.full_like(y, self.width)
+
+
+class _Gamma(Continuous):
+    def link(self, y: Values) -> Values:
+        return np.log(y)
+
+    def unlink(self, v: Values) -> Values:
+        return np.exp(v)
+
+    def noise_cdf(self, e: Values) -> Values:
+        return special.gammainc(self.law.shape, _exp(e + np.log(self.law.shape)))
+
+    def noise_ppf(self, u: Any) -> Values:
+        return log_gamma_quantile(self.law.shape, u) - np.log(self.law.shape)
+
+    @property
+    def width(self) -> float:
+        return min(float(self.law.shape) ** -0.5, 1.5)
+
+    def moments(self, signal: SignalLaw, size: Values) -> tuple[Values, Values]:
+        return _with_noise(signal, 1.0, 0.0, self.law.shape)
+
+
+class _Pareto(Continuous):
+    sign: ClassVar[int] = -1
+
+    def link(self, y: Values) -> Values:
+        return np.log(np.maximum(np.log(y / self.law.minimum), 1e-16))
+
+    def unlink(self, v: Values) -> Values:
+        return self.law.minimum * np.exp(np.exp(v))
+
+    def noise_cdf(self, e: Values) -> Values:
+        return -np.expm1(-_exp(e))
+
+    def noise_ppf(self, u: Any) -> Values:
+        return np.log(-np.log1p(-u))
+
+    def moments(self, signal: SignalLaw, size: Values) -> tuple[Values, Values]:
+        """An index that is not known may be under 1, so there is no mean."""
+        return np.full_like(signal.mean, np.inf), np.full_like(signal.mean, np.inf)
+
+
+class _Beta(Continuous):
+    def link(self, y: Values) -> Values:
+        return -np.log(-np.log(y))
+
+    def unlink(self, v: Values) -> Values:
+        return np.exp(-np.exp(-v))
+
+    def noise_cdf(self, e: Values) -> Values:
+        return np.exp(-_exp(-e))
+
+    def noise_ppf(self, u: Any) -> Values:
+        return -np.log(-np.log(u))
+
+    def moments(self, signal: SignalLaw, size: Values) -> tuple[Values, Values]:
+        mean, between = _averaged(signal, special.expit)
+        within = _averaged(signal, lambda x: special.expit(x) * special.expit(-x) / (_exp(x) + 2))[0]
+        return mean, np.sqrt(between + within)
+
+
+class _Normal(Observation):
+    def ppf(self, u: Any, x: Values, size: Values) -> Values:
+        return x + np.sqrt(self.law.variance(x, size)) * special.ndtri(u)
+
+    def draw(self, rng: np.random.Generator, x: Values, size: Values) -> Values:
+        return x + np.sqrt(self.law.variance(x, size)) * rng.standard_normal(x.shape)
+
+
+class _Student(Observation):
+    def ppf(self, u: Any, x: Values, size: Values) -> Values:
+        return x + self.law.scale * size * special.stdtrit(self.law.df, u)
+
+    def draw(self, rng: np.random.Generator, x: Values, size: Values) -> Values:
+        return x + self.law.scale * size * rng.standard_t(self.law.df, x.shape)
+
+
+_OBSERVATIONS: dict[type, type[Observation]] = {
+    families.Poisson: _Poisson,
+    families.NegativeBinomial: _NegativeBinomial,
+    families.Binomial: _Binomial,
+    families.Gamma: _Gamma,
+    families.Pareto: _Pareto,
+    families.Beta: _Beta,
+    Normal: _Normal,
+    Student: _Student,
+}
+
+
+def observation(law: Any) -> Observation:
+    """The multi-process model's law stands for its steady regime."""
+    return _OBSERVATIONS[type(law)](law) if type(law) in _OBSERVATIONS else _Normal(Normal(law.scale))

@@ -15,7 +15,7 @@ from dqlm_jax.methods import dispatch, sites
 from dqlm_jax.methods.problem import Job, Problem, Track
 from dqlm_jax.model.component import Model
 from dqlm_jax.result import draws as drawing
-from dqlm_jax.result import estimates, forecasting, signals, structure, summary, updating
+from dqlm_jax.result import estimates, forecasting, outlook, signals, structure, summary, updating
 from dqlm_jax.result.bands import Band, to_data
 from dqlm_jax.result.distribution import QuantileDistribution
 
@@ -64,20 +64,16 @@ class Fit:
 
     def _moments(self) -> structure.Moments:
         moments = sites.state_moments(self._jobs(self._smoothed))
-        ratio = estimates.learned_variance(self._problem, self._smoothed[0]).get("ratio")
+        ratio = outlook.learned_variance(self._problem, self._smoothed[0]).get("ratio")
         return moments if ratio is None else [(m, C * ratio[:, None, None]) for m, C in moments]
 
     def _table(self, band: Band, time: pd.Index) -> pd.DataFrame:
         return band.table(time, quantile=self.quantiles or None)
 
     def _one_step(self, level: float = 0.95, last: int | None = None) -> Band:
-        series = self._problem.series
-        if last is None:
-            return estimates.one_step(self._problem, self._tracks, self._online, series, level)
         held = [track.online for track in self._tracks]
-        records = held if len(held[0].get("mean", ())) >= last else self._online
-        records = [{name: part[-last:] for name, part in record.items()} for record in records]
-        return estimates.one_step(self._problem, self._tracks, records, series[-last:], level)
+        records = held if last is not None and len(held[0].get("mean", ())) >= last else self._online
+        return estimates.one_step(self._problem, self._tracks, records, level, last)
 
     @property
     def model(self) -> Model:

@@ -8,11 +8,12 @@ import numpy as np
 
 from dqlm_jax.base.trees import Array
 from dqlm_jax.data.series import Series
-from dqlm_jax.methods import dispatch, horizons
+from dqlm_jax.methods import dispatch, horizons, shocks
 from dqlm_jax.methods.first_look import first_look
+from dqlm_jax.methods.options import COUNTS
 from dqlm_jax.methods.problem import Job
 from dqlm_jax.model.layout import pad_rows
-from dqlm_jax.result import estimates
+from dqlm_jax.result import estimates, outlook
 from dqlm_jax.result.bands import to_data
 from dqlm_jax.result.distribution import QuantileDistribution
 from dqlm_jax.result.draws import Sample, replicates
@@ -48,9 +49,11 @@ def pit(job: Job, record: dict[str, Any]) -> np.ndarray:
         span = problem.whole
         f, q = (pad_rows(record[name], len(span.y)) for name in ("mean", "variance"))
         return problem.options.placement.run(_cdf, job.track.law, span.y, f, q, span.size)[: len(problem)]
-    law, y = estimates.observation_law(problem, job.track, problem.series, record), np.nan_to_num(problem.y, nan=1.0)
-    counts = problem.options.likelihood in ("poisson", "binomial", "negative_binomial")
-    return np.where(np.isnan(problem.y), np.nan, (law.cdf(y) + law.cdf(y - 1)) / 2 if counts else law.cdf(y))
+    before, size = outlook.one_step(problem, job.track, record), problem.sizes(problem.series)
+    law, y = estimates.observation_law(problem, job.track.law, before, size), problem.y
+    y = np.where(np.isnan(y), np.nanmin(y), y)
+    chance = (law.cdf(y) + law.cdf(y - 1)) / 2 if problem.options.likelihood in COUNTS else law.cdf(y)
+    return np.where(np.isnan(problem.y), np.nan, np.clip(chance, 0, 1))
 
 
 def sample_paths(
@@ -60,22 +63,21 @@ def sample_paths(
     rng = np.random.default_rng(seed)
     job = min(jobs, key=lambda job: abs(getattr(job.track.law, "quantile", 0.5) - 0.5))
     problem, track = job.problem, job.track
-    signal = horizons.signal_paths(job, future, max(draws, 200), seed).astype(float)
+    signal, outliers = shocks.signal_paths(job, future, max(draws, 200), seed)
     if margins is None:
-        factor = np.ones((len(signal), 1))
+        factor, size = np.ones((len(signal), 1)), problem.sizes(future)
+        if problem.options.likelihood in COUNTS:
+            signal = estimates.link_law(track.law, outlook.future([job], future)[0], size).reshaped(signal)
         if learned := track.carry.get("law"):
             factor = np.sqrt(learned["ratio"] * learned["dof"] / rng.chisquare(learned["dof"], factor.shape))
             mean = horizons.signal_forecasts([job], future)[0]
             signal = mean + (signal - mean) * factor
         scalars = {"scale": track.law.scale * factor.T} if hasattr(track.law, "scale") else {}
-        return to_data(
-            problem, replicates(job, Sample(signal[None], scalars, factor), problem.sizes(future), rng)[0, :draws]
-        )
+        return to_data(problem, replicates(job, Sample(signal[None], scalars, factor), size * outliers, rng)[0, :draws])
     noise = first_look(problem).noise * rng.normal(size=signal.shape)
     if problem.memory is not None and problem.memory.mean:
-        size = 2 * len(future)
-        noise = np.fft.irfft(np.fft.rfft(noise, size) * np.fft.rfft(problem.memory.responses(len(future)), size))[
-            :, : len(future)
-        ]
+        steps = len(future)
+        gain = np.fft.rfft(problem.memory.responses(steps), 2 * steps)
+        noise = np.fft.irfft(np.fft.rfft(noise, 2 * steps) * gain)[:, :steps]
     ranks = (signal + noise).argsort(0).argsort(0)
     return margins.ppf((ranks + rng.uniform(0.001, 0.999, ranks.shape)) / len(ranks))[:draws]

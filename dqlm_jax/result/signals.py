@@ -12,7 +12,7 @@ from dqlm_jax.classical.monitor import ALTERNATIVES
 from dqlm_jax.classical.multiprocess import REGIMES
 from dqlm_jax.methods.problem import Problem, Track
 from dqlm_jax.result.bands import Band, tail_of
-from dqlm_jax.result.estimates import learned_variance
+from dqlm_jax.result.outlook import learned_variance
 from dqlm_jax.result.structure import labelled, scale_unit, track_labels
 
 

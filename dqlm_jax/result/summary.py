@@ -10,13 +10,18 @@ import pandas as pd
 from dqlm_jax.data.calendar import show
 from dqlm_jax.data.scaling import fill_value
 from dqlm_jax.distributions.special import check_loss
-from dqlm_jax.methods import dispatch
+from dqlm_jax.methods import dispatch, link_scale
+from dqlm_jax.methods.options import FAMILIES
 from dqlm_jax.methods.problem import Problem, Track
 from dqlm_jax.result.bands import Band
 from dqlm_jax.result.draws import log_jacobian
 from dqlm_jax.result.structure import law_values, scale_unit
 
 _DIAGNOSTICS = ("iterations", "importance_ess", "r_hat", "ess", "divergences")
+_WILD_SD = 1.0
+"""On a log scale, a level of this sd multiplies the mean forecast by 150 in ten steps."""
+_FALSE_ALARMS = 1e-5
+"""The share of series from the model itself that have a value far beyond its forecast."""
 
 
 def log_evidence(problem: Problem, track: Track) -> float | None:
@@ -55,6 +60,28 @@ def _remedy(problem: Problem) -> str:
     return "Tuned one step ahead, a path can chase the data. For a steadier one, add Memory() or raise tune_horizon."
 
 
+def _link_doubts(problem: Problem, track: Track) -> list[str]:
+    options, found = problem.options, []
+    if options.likelihood not in FAMILIES:
+        return []
+    if (sd := link_scale.tuned_level_sd(problem, track)) > _WILD_SD:
+        found.append(f"The level's sd was tuned to {sd:.3g} on the link scale, so forecasts explode. Give the sd")
+    if options.method == "filter" and not options.monitor and track.online:
+        from dqlm_jax.result.predictive import far_out
+
+        # The conjugate filter has thin tails, so it takes many steps to follow a jump, and its smoother inherits that.
+        seen = np.flatnonzero(~np.isnan(problem.y))
+        y, size = problem.y[seen], problem.sizes(problem.series)[seen]
+        f, q = (track.online[name][seen].astype(float) for name in ("mean", "variance"))
+        if len(far := seen[far_out(track.law, y, f, q, size, _FALSE_ALARMS / len(seen))]):
+            found.append(
+                f"At {show(problem.series.time[far[0]])} a value lies far beyond its forecast ({len(far)} in all), and "
+                "the filter follows such a jump too slowly. Use method='nuts' or monitor=True"
+            )
+    dispersed = " Counts that vary more than their mean need 'negative_binomial'." * (options.likelihood == "poisson")
+    return [f"{reason}, or mark spikes and jumps with an Intervention.{dispersed}" for reason in found]
+
+
 def doubts(problem: Problem, tracks: tuple[Track, ...], smoothed: Band | None) -> tuple[str, ...]:
     """Every reason to doubt the fit. One that several quantiles share is given once."""
     y, seen = problem.series.y, ~np.isnan(problem.y)
@@ -67,7 +94,7 @@ def doubts(problem: Problem, tracks: tuple[Track, ...], smoothed: Band | None) -
         at = show(problem.series.time[int(problem.wild.argmax())])
         found[f"Values over a thousand ranges from the rest, first at {at}, were moved to the edge of the rest."] = []
     for index, track in enumerate(tracks):
-        reasons = dispatch.doubts(problem, track)
+        reasons = dispatch.doubts(problem, track) + _link_doubts(problem, track)
         p = problem.quantiles[index] if problem.options.for_quantiles else None
         if p is not None and smoothed is not None:
             residual, slack = (y - smoothed.mean[index])[seen], 0.0

@@ -5,10 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
-
 from dqlm_jax.base.trees import Array, pytree, static
+from dqlm_jax.model.priors import as_vector
 from dqlm_jax.model.template import Params, Template
 from dqlm_jax.quantile.laws import ScalePriors
 
@@ -39,22 +37,4 @@ def unconstrained(
     target: Target, params: Params, names: Iterable[str]
 ) -> tuple[Array, Callable[[Array], tuple[Params, Array]]]:
     """The named hyperparameters as a vector, and the map from such a vector to `params` and its log prior."""
-    maps = {name: _bijection(target.priors[name]) for name in names}
-    free = {name: to.inv(params[name] * target.units[name]) for name, to in maps.items()}
-    vector, unravel = ravel_pytree(free) if free else (jnp.zeros(0, target.y.dtype), lambda _: {})
-
-    def restore(vector: Array) -> tuple[Params, Array]:
-        values, total = dict(params), jnp.zeros((), vector.dtype)
-        for name, x in unravel(vector).items():
-            value = maps[name](x)
-            total += target.priors[name].log_prob(value).sum() + jnp.sum(maps[name].log_abs_det_jacobian(x, value))
-            values[name] = value / target.units[name]
-        return values, total
-
-    return jnp.where(jnp.isfinite(vector), vector, 0), restore
-
-
-def _bijection(prior: Any) -> Any:
-    from numpyro.distributions import biject_to
-
-    return biject_to(prior.support)
+    return as_vector({name: target.priors[name] for name in names}, target.units, params, target.y.dtype)

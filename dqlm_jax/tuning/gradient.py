@@ -12,6 +12,7 @@ import optax
 from jax import lax
 
 from dqlm_jax.base.trees import Array, select
+from dqlm_jax.model.priors import as_vector
 from dqlm_jax.model.template import Params, Template, assemble
 from dqlm_jax.quantile.calibration import calibrated_scale
 from dqlm_jax.statespace.assimilate import assimilate
@@ -26,6 +27,11 @@ class Objective(NamedTuple):
     start: Params
     width: Params
     """The sd of the normal penalty on each. Its weight is fixed, so it matters on short series only."""
+    walls: dict[str, tuple[Array, Array]]
+    """A further penalty `exp(power (x - edge))` on some, as `(edge, power)`."""
+    priors: dict[str, Any]
+    """Those of `given` that have a prior move too, under it, or the others would make up for their first guesses."""
+    units: Params
     law: Any
     y: Array
     size: Array
@@ -95,13 +101,6 @@ def descend(
     return lax.fori_loop(0, steps, step, first)[2]
 
 
-def _split(task: Objective, free: Params, law: Any) -> tuple[Params, Any]:
-    """The model's hyperparameters, and the law with those of its own that are being tuned."""
-    values = constrain(free)
-    own = {key[1:]: values.pop(key) for key in list(values) if key.startswith(".")}
-    return task.given | values, replace(law, **own)
-
-
 def tune(
     task: Objective, steps: Array, *, horizon: int | None, engine: Any = assimilate
 ) -> tuple[Params, Any, Descent]:
@@ -110,11 +109,19 @@ def tune(
     Under the check loss, a free scale is recalibrated on the forecast errors at each step.
     Keys of `task.start` that begin with a dot name fields of the law.
     """
+    vector, restore = as_vector(task.priors, task.units, task.given, task.y.dtype)
 
-    def loss(free: Params, law: Any) -> tuple[Array, Any]:
-        params, tuned_law = _split(task, free, law)
+    def unpack(position: tuple[Params, Array], law: Any) -> tuple[Params, Any, Array]:
+        """The model's hyperparameters, the law with those of its own that are being tuned, and their log prior."""
+        values, (given, log_prior) = constrain(position[0]), restore(position[1])
+        own = {key[1:]: values.pop(key) for key in list(values) if key.startswith(".")}
+        return given | values, replace(law, **own), log_prior
+
+    def loss(position: tuple[Params, Array], law: Any) -> tuple[Array, Any]:
+        free, (params, tuned_law, log_prior) = position[0], unpack(position, law)
         filtered = engine(assemble(task.template, params), tuned_law, task.y, task.size)
-        penalty = sum((((free[key] - task.start[key]) / task.width[key]) ** 2).sum() for key in free) / 2
+        penalty = sum((((free[key] - task.start[key]) / task.width[key]) ** 2).sum() for key in free) / 2 - log_prior
+        penalty += sum(jnp.exp(power * (free[key] - edge)).sum() for key, (edge, power) in task.walls.items())
         if horizon is None:
             return penalty - jnp.where(task.scored, filtered.outputs.log_density, 0).sum(), law
         y = jnp.where(task.scored, task.y, 0)
@@ -132,5 +139,5 @@ def tune(
 
     calmer = {"discount": 1.0, "sd": -1.0, "decay": -0.5}
     retreat = {key: jnp.full_like(x, calmer.get(key.rpartition(".")[2], 0.0)) for key, x in task.start.items()}
-    result = descend(loss, task.start, task.law, retreat, steps)
-    return *_split(task, result.position, result.carry), result
+    result = descend(loss, (task.start, vector), task.law, (retreat, jnp.zeros_like(vector)), steps)
+    return *unpack(result.position, result.carry)[:2], result
