@@ -5,28 +5,24 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.base.errors import InputError, number, warn, whole
-from dqlm_jax.changepoint.blocks import Blocks, PartitionPrior, product_estimate
-from dqlm_jax.changepoint.exact import Partitions, data_factors, exact_partitions
-from dqlm_jax.changepoint.sampled import filter_partitions, gibbs_sweeps
-from dqlm_jax.methods import dispatch, sequential, tune
-from dqlm_jax.methods.approximate import freedom
-from dqlm_jax.methods.options import LOCATION, Options, check_quantiles
-from dqlm_jax.methods.prepare import prepare, read_series
+from dqlm_jax.base.errors import InputError, number, whole
+from dqlm_jax.changepoint.blocks import PartitionPrior
+from dqlm_jax.changepoint.solve import solve
+from dqlm_jax.methods import dispatch, tune
+from dqlm_jax.methods.first_look import on_link_scale
+from dqlm_jax.methods.options import FAMILIES, Options, check_quantiles
+from dqlm_jax.methods.prepare import LINK_SPREAD, prepare, read_series
 from dqlm_jax.methods.problem import Job, Problem, Track
 from dqlm_jax.model.component import Model, as_model
-from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.linear import Trend
-from dqlm_jax.model.template import assemble
 from dqlm_jax.result import estimates
-from dqlm_jax.result.bands import Band
 from dqlm_jax.result.draws import log_jacobian
 
 MAX_EXACT, MAX_SAMPLED = 5000, 2000
-_SWEEPS, _CHAINS_A_CALL = 4, 64
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +37,8 @@ class ChangePoints:
     """True for the classical model, whose results are exact; False for the DGLM via PPM."""
     _problem: Problem
     _track: Track
+    _past_law: Any
+    """The observation law with any scale or shape given for each time. The track has the last block's."""
 
     @property
     def y(self) -> pd.Series:
@@ -68,7 +66,7 @@ class ChangePoints:
 
     def smoothed(self, level: float = 0.95) -> pd.DataFrame:
         """The product estimates, in the form of `Fit.smoothed`."""
-        band = estimates.smoothed(self._problem, (self._track,), level)
+        band = estimates.smoothed(self._problem, (replace(self._track, law=self._past_law),), level)
         band = band._replace(mean=self._track.smooth.get("response", band.mean))
         return band.table(self._problem.series.time, quantile=self._problem.quantiles or None)
 
@@ -107,49 +105,29 @@ def _is_still(part: Any) -> bool:
     return part.variance is None and part.sd is None and (part.discount is None or part.discount == 1)
 
 
+def _over_all_blocks(problem: Problem) -> Problem:
+    """On a link scale the default prior is centred on the first values. Every block's signal has to lie under it."""
+    values = on_link_scale(problem.series, problem.options)[~np.isnan(problem.y)]
+    breadth = max(LINK_SPREAD, values.std())
+    return replace(
+        problem, prior=problem.layout.prior(problem.series.columns, values.min() + np.ptp(values) / 2, 10, breadth)
+    )
+
+
 def _job(series: Any, model: Model, levels: tuple[float, ...], settings: Options, independent: bool) -> Job:
-    """The problem with its observation law estimated, under a twin of the model whose level is free to move."""
+    """The problem with no noise but what the model gives, at a first guess of its observation law."""
     fixed = Model(tuple(replace(part, discount=1) if _is_still(part) else part for part in model))
     problem = prepare(series, fixed, levels or None, None, settings)
-    layout, limit = problem.layout, MAX_EXACT if independent else MAX_SAMPLED
-    if layout.nonlinear or problem.memory:
+    limit = MAX_EXACT if independent else MAX_SAMPLED
+    if problem.layout.nonlinear or problem.memory:
         raise InputError("Change points need a linear model without Memory.")
     if not 3 <= len(problem) <= limit:
         raise InputError(
             f"This analysis takes 3 to {limit:,} steps, and the series has {len(problem):,}. "
             "Aggregate it, or use monitor=True."
         )
-    moving = [
-        replace(part, discount=None, variance=None, sd=None) if block.start == (layout.level or 0) else part
-        for block, part in layout.pairs()
-    ]
-    twin = replace(problem, layout=Layout(Model(tuple(moving)), layout.centre, layout.spread))
-    (job,) = tune.start(problem)
-    if layout.hyperparameters().open:
-        (job,) = tune.tune([job])
-    if tune.free_in_law(job) or (settings.for_quantiles and freedom(job, False).any()):
-        law = sequential.with_estimated_law(tune.tune(tune.start(twin)))[0].track.law
-        job = job._replace(track=replace(job.track, law=law))
-    return job
-
-
-def _sampled(blocks: Blocks, prior: PartitionPrior, settings: Options) -> Partitions:
-    placement, calls = settings.placement, -(-settings.draws // (_SWEEPS * _CHAINS_A_CALL))
-    evidence, starts = placement.run(
-        filter_partitions, np.uint32(settings.seed), blocks, prior, draws=calls * _CHAINS_A_CALL
-    )
-    tasks = [
-        (np.array([settings.seed, k + 1], np.uint32), blocks, prior, part)
-        for k, part in enumerate(np.split(starts, calls))
-    ]
-    draws, chances = (
-        np.concatenate(parts) for parts in zip(*placement.map(gibbs_sweeps, tasks, sweeps=_SWEEPS), strict=True)
-    )
-    error = (chances.mean(1).std(0) / np.sqrt(len(chances))).max()
-    if error > 0.04:
-        warn(f"The change probabilities have a Monte Carlo error of up to {error:.2f}. Raise draws.")
-    draws = draws.reshape(-1, draws.shape[-1])
-    return Partitions(chances.mean((0, 1)), np.bincount(draws.sum(1)) / len(draws), float(evidence), draws)
+    (job,) = tune.start(_over_all_blocks(problem) if independent and settings.likelihood in FAMILIES else problem)
+    return tune.tune([job])[0] if problem.layout.hyperparameters().open else job
 
 
 def changepoints(
@@ -166,7 +144,8 @@ def changepoints(
     """Find where a series changes, by a product partition model.
 
     If the model gives a discount or a variance, that noise enters only where a block begins (Almeida's DGLM
-    via PPM). If it gives none, blocks are independent, and the classical model is solved exactly.
+    via PPM). If it gives none, blocks are independent, and the classical model is solved exactly. A scale that
+    is left free may change too.
 
     Args:
         model: A level by default.
@@ -188,34 +167,9 @@ def changepoints(
         raise InputError("Dependent blocks need the noise between them: give the model a discount under 1, or an sd.")
     independent = still if independent is None else independent
     series, settings = read_series(y, model, X, settings)
-    problem, track, _ = _job(series, model, levels, settings, independent)
-    placement, span, prior = (
-        settings.placement,
-        problem.span(problem.series, pad=False),
-        _partition_prior(change_prob, len(problem)),
-    )
-    space = replace(placement.run(assemble, span.template, track.params), length=None)
-    blocks = Blocks(space, track.law, span.y, span.size, independent)
-    if independent:
-        found = exact_partitions(
-            placement.run(data_factors, blocks).astype(float),
-            prior,
-            settings.draws,
-            np.random.default_rng(settings.seed),
-        )
-    else:
-        found = _sampled(blocks, prior, settings)
-    mean, variance, last = placement.run(product_estimate, blocks, found.draws)
-    smooth = {"mean": mean.mean(0), "variance": variance.mean(0) + mean.var(0)}
-    if likelihood not in LOCATION and not levels:
-        # Near a change the signal is far from normal, so its inverse link is averaged partition by partition.
-        smooth["response"] = np.mean(
-            [
-                estimates.response_band(track.law, Band.normal(*pair, 0.95)).mean
-                for pair in zip(mean, variance, strict=True)
-            ],
-            axis=0,
-        )
+    job = _job(series, model, levels, settings, independent)
+    (problem, track, _), prior = job, _partition_prior(change_prob, len(job.problem))
+    found, smooth, last, law = solve(job, prior, independent)
     dispatch.check_finite(problem, problem.series, smooth)
     dispatch.check_finite(problem, problem.series, smooth | {"mean": found.probability})
 
@@ -237,5 +191,6 @@ def changepoints(
         found.log_evidence + float(log_jacobian(problem).sum()),
         independent,
         problem,
-        Track(params, track.law, state=last, smooth=smooth),
+        Track(params, jax.tree.map(lambda part: np.ravel(part)[-1], law), state=last, smooth=smooth),
+        law,
     )

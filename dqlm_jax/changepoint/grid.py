@@ -1,0 +1,219 @@
+"""The density of every block by quadrature, where a block has its own level and perhaps its own scale or shape.
+
+All blocks share one set of nodes, so that sums over a block are differences of one cumulative table. The nodes are
+dense wherever the posterior of some stretch of the series lies, and thin out geometrically from there.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from dqlm_jax.base.devices import Placement, padded_length
+from dqlm_jax.base.errors import warn
+from dqlm_jax.base.trees import Array
+from dqlm_jax.model.layout import pad_rows
+
+_MOST_VALUES, _MOST_NODES, _NODES_A_CALL = 3 * 10**7, 2**14, 512
+"""In the table of times by nodes, which has as many nodes as these allow."""
+_FINEST, _SEARCHING, _COARSEST = 0.02, 1.2, 2.2
+"""Steps between nodes, in posterior sds. At the last the trapezoid rule is off by 3% for a normal density."""
+_THINNING = 5.0
+"""Past this many sds from a posterior's mean, the step grows with the distance."""
+_MOST_ROUNDS = 12
+"""Each round of the search finds a posterior to a tenth of the last round's step."""
+_HOPELESS = 300.0
+"""A node this many nats behind the best counts as 0. Products of such numbers would be denormal, and slow."""
+_FLOOR = 1e4
+"""No observation costs a node more than this, which keeps the digits of the cumulative sums."""
+
+
+class Axis(NamedTuple):
+    """A normal prior between two bounds, and places where posteriors are expected, with their sds."""
+
+    mean: float
+    sd: float
+    low: float
+    high: float
+    seeds: np.ndarray
+    widths: np.ndarray
+
+    @staticmethod
+    def of_level(mean: float, sd: float, values: np.ndarray) -> Axis:
+        values = values[~np.isnan(values)]
+        width = np.median(np.abs(np.diff(values))) if len(values) > 1 else 0
+        low, high = min(mean, values.min()) - 7 * sd, max(mean, values.max()) + 7 * sd
+        return Axis(mean, sd, low, high, values, np.full(len(values), width or sd / 10))
+
+    def steps(self) -> tuple[np.ndarray, np.ndarray]:
+        """Points from one bound to the other, and how many local sds lie before each."""
+        seeds, widths = np.append(self.seeds, self.mean), np.append(self.widths, self.sd) ** 2
+        least, points, stride = 1e-13 * max(abs(self.low), abs(self.high)), [self.low], 0.5
+        while points[-1] < self.high:
+            local = np.sqrt((widths + ((points[-1] - seeds) / _THINNING) ** 2).min())
+            points.append(points[-1] + max(stride * local, least))
+        return np.array(points), stride * np.arange(len(points))
+
+    def nodes(self, steps: tuple[np.ndarray, np.ndarray], step: float) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes `step` local sds apart, and their log weights under the prior."""
+        from scipy.interpolate import PchipInterpolator
+
+        points, passed = steps
+        place = PchipInterpolator(passed, points)
+        count = max(int(np.ceil(np.interp(self.high, points, passed) / step)), 4)
+        t = (np.arange(count) + 0.5) * np.interp(self.high, points, passed) / count
+        log_weight = np.log(place(t, 1)) - 0.5 * ((place(t) - self.mean) / self.sd) ** 2
+        return place(t), log_weight - logsumexp(log_weight)
+
+
+def _log_prob(law: Any, y: Array, size: Array, level: Array) -> Array:
+    return law.log_prob(y[:, None], level[None], size[:, None])
+
+
+def _scaled(log_values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's exponential over that of its maximum, and that maximum. The argument is overwritten."""
+    top = log_values.max(1)
+    log_values -= top[:, None]
+    hopeless = log_values < -_HOPELESS
+    values = np.exp(np.maximum(log_values, -_HOPELESS, out=log_values), out=log_values)
+    values[hopeless] = 0
+    return values, top
+
+
+def _stretches(count: int) -> np.ndarray:
+    """Starts and stops of single times, and of stretches whose lengths double. Every block is near one in size."""
+    pairs = [(0, count)] + [(t, t + 1) for t in range(count)]
+    for length in (2**power for power in range(2, count.bit_length())):
+        pairs += [(t, t + length) for t in range(0, count - length + 1, max(length // 2, 4))]
+    return np.array(pairs)
+
+
+@dataclass(frozen=True)
+class Grid:
+    level: np.ndarray
+    field: np.ndarray
+    """The log of the law's own parameter. Like the level and the weight, it has one value a node."""
+    log_weight: np.ndarray
+    totals: np.ndarray
+    """Row t is the log likelihood of the first t times."""
+
+    @staticmethod
+    def of(
+        law: Any, y: np.ndarray, size: np.ndarray, level: Axis | None, own: dict[str, Axis], placement: Placement
+    ) -> Grid:
+        """`own` has the prior of the log of at most one field of the law. With no `level`, it is 0."""
+        axes, placement = [level, next(iter(own.values()), None)], replace(placement, dtype="float64")
+        room, stretches = min(_MOST_VALUES // len(y), _MOST_NODES), _stretches(len(y))
+
+        def build(least_step: float) -> tuple[Grid, list[np.ndarray], float]:
+            steps = [axis and axis.steps() for axis in axes]
+            spans = [each[1][-1] for each in steps if each]
+            step = max(least_step, (np.prod(spans) / room) ** (1 / len(spans)))
+            (x, first), (u, second) = (
+                axis.nodes(each, step) if axis and each else (np.zeros(1), np.zeros(1))
+                for axis, each in zip(axes, steps, strict=True)
+            )
+            nodes = np.repeat(x, len(u)), np.tile(u, len(x)), (first[:, None] + second).ravel()
+            return Grid(*nodes, _totals(law, list(own), y, size, *nodes, placement)), [x, u], step
+
+        for _ in range(_MOST_ROUNDS):
+            grid, lines, step = build(_SEARCHING)
+            means, variances = grid._moments(stretches, np.array([grid.level, grid.field]))
+            found = True
+            for index, (axis, line) in enumerate(zip(axes, lines, strict=True)):
+                if axis is not None:
+                    apart, sd = np.interp(means[index], line, np.gradient(line)), np.sqrt(variances[index])
+                    found &= bool((apart < 1.5 * step * sd).all())
+                    axes[index] = axis._replace(seeds=means[index], widths=np.maximum(sd, apart / 10) / 1.2)
+            if found or step > 2 * _COARSEST:
+                break
+        grid, _, step = build(_FINEST)
+        if step > _COARSEST:
+            warn(
+                "The series takes too many distinct levels for its blocks to be integrated well, so the probabilities "
+                "are rough. Give the model a slope or a season, or analyse a shorter part."
+            )
+        return grid
+
+    def _moments(self, blocks: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Posterior means and variances of each row of `values` in each block, given as its start and stop."""
+        means, variances = np.empty((2, len(values), len(blocks)))
+        for some in np.array_split(np.arange(len(blocks)), -(-len(blocks) * len(self.level) // 2**20)):
+            weight = _scaled(self.totals[blocks[some, 1]] - self.totals[blocks[some, 0]] + self.log_weight)[0]
+            weight /= weight.sum(1, keepdims=True)
+            for row, value in enumerate(values):
+                means[row, some] = mean = weight @ value
+                variances[row, some] = np.einsum("bm,bm->b", weight, np.clip(value - mean[:, None], -1e150, 1e150) ** 2)
+        return means, variances
+
+    def factors(self) -> np.ndarray:
+        """Entry (j, i) is the log density of observations i to j as one block, or -inf where i > j."""
+        totals, count = self.totals, len(self.totals) - 1
+        factors = np.full((count, count), -np.inf)
+
+        def fill(first: int, stop: int) -> None:
+            """Blocks that cross the middle are a matrix product of what lies before it and what lies after."""
+            if stop - first == 1:
+                values, top = _scaled((totals[stop] - totals[first] + self.log_weight)[None])
+                factors[first, first] = top[0] + np.log(values.sum())
+                return
+            middle = (first + stop) // 2
+            before, left = _scaled(totals[middle] + self.log_weight - totals[first:middle])
+            after, right = _scaled(totals[middle + 1 : stop + 1] - totals[middle])
+            with np.errstate(divide="ignore"):
+                factors[middle:stop, first:middle] = np.log(after @ before.T) + right[:, None] + left
+            del before, after
+            fill(first, middle)
+            fill(middle, stop)
+
+        fill(0, count)
+        return factors
+
+    def averages(self, partitions: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance at each time of each row of `values`, over sampled `partitions`."""
+        count = partitions.shape[1]
+        starts = np.nonzero(partitions)[1]
+        stops = np.where(np.roll(starts, -1) > starts, np.roll(starts, -1), count)
+        blocks, times = np.unique(np.column_stack([starts, stops]), axis=0, return_counts=True)
+        each, within = self._moments(blocks, values)
+        shares, (means, variances) = times / len(partitions), np.zeros((2, len(values), count))
+        for k, (first, stop) in enumerate(blocks):
+            means[:, first:stop] += shares[k] * each[:, k, None]
+        for k, (first, stop) in enumerate(blocks):
+            gap = np.clip(each[:, k, None] - means[:, first:stop], -1e150, 1e150)
+            variances[:, first:stop] += shares[k] * (within[:, k, None] + gap**2)
+        return means, variances
+
+    def log_densities(self, field: np.ndarray) -> np.ndarray:
+        """Each observation's at its own value of the field, on a grid that has no level."""
+        return np.array(
+            [np.interp(u, self.field, row) for u, row in zip(field, np.diff(self.totals, axis=0), strict=True)]
+        )
+
+
+def _totals(
+    law: Any,
+    names: list[str],
+    y: np.ndarray,
+    size: np.ndarray,
+    level: np.ndarray,
+    field: np.ndarray,
+    log_weight: np.ndarray,
+    placement: Placement,
+) -> np.ndarray:
+    rows, seen = padded_length(len(y)), ~np.isnan(y)
+    data = pad_rows(np.where(seen, y, y[seen][0]), rows), pad_rows(size, rows)
+    totals = np.zeros((len(y) + 1, len(level)))
+    each = totals[1:]
+    for first in range(0, len(level), _NODES_A_CALL):
+        at = slice(first, first + _NODES_A_CALL)
+        own = replace(law, **{name: pad_rows(np.exp(field[at]), _NODES_A_CALL)[None] for name in names})
+        values = placement.run(_log_prob, own, *data, pad_rows(level[at], _NODES_A_CALL))
+        each[:, at] = values[: len(y), : len(level[at])]
+    each[~seen] = 0
+    for row in each:
+        np.fmax(row, np.nanmax(row + log_weight) - _FLOOR, out=row)
+    return np.cumsum(totals, axis=0, out=totals)

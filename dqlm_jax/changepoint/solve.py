@@ -1,0 +1,177 @@
+"""The posterior over partitions: by quadrature for a level, and by the filter for any other model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dqlm_jax.base.errors import warn
+from dqlm_jax.changepoint import spread
+from dqlm_jax.changepoint.blocks import Blocks, PartitionPrior, product_estimate
+from dqlm_jax.changepoint.exact import Partitions, data_factors, exact_partitions
+from dqlm_jax.changepoint.grid import Axis, Grid
+from dqlm_jax.changepoint.sampled import filter_partitions, gibbs_sweeps
+from dqlm_jax.classical.families import UnderNormalPrior
+from dqlm_jax.classical.normal import Student
+from dqlm_jax.methods import sequential, tune
+from dqlm_jax.methods.approximate import freedom
+from dqlm_jax.methods.first_look import on_link_scale
+from dqlm_jax.methods.options import FAMILIES, LOCATION, Options
+from dqlm_jax.methods.prepare import prepare
+from dqlm_jax.methods.problem import Job
+from dqlm_jax.model.component import Model
+from dqlm_jax.model.layout import Layout
+from dqlm_jax.model.linear import Trend
+from dqlm_jax.model.template import assemble
+from dqlm_jax.result.families import observation
+from dqlm_jax.result.signal_law import SignalLaw
+from dqlm_jax.statespace.space import Belief
+
+_SWEEPS, _CHAINS_A_CALL = 4, 64
+_MOST_ROUNDS, _SETTLED = 5, 0.15
+"""Blocks and their scales are estimated in turn, until the log scales move by under this on average."""
+
+
+class Solution(NamedTuple):
+    partitions: Partitions
+    smooth: dict[str, np.ndarray]
+    """The signal's `mean` and `variance`, and under a link the mean `response`."""
+    last: Belief
+    law: Any
+    """A scale or shape that differs between blocks has one value a time."""
+
+
+def _sampled(blocks: Blocks, prior: PartitionPrior, settings: Options) -> Partitions:
+    placement, calls = settings.placement, -(-settings.draws // (_SWEEPS * _CHAINS_A_CALL))
+    evidence, starts = placement.run(
+        filter_partitions, np.uint32(settings.seed), blocks, prior, draws=calls * _CHAINS_A_CALL
+    )
+    tasks = [
+        (np.array([settings.seed, k + 1], np.uint32), blocks, prior, part)
+        for k, part in enumerate(np.split(starts, calls))
+    ]
+    draws, chances = (
+        np.concatenate(parts) for parts in zip(*placement.map(gibbs_sweeps, tasks, sweeps=_SWEEPS), strict=True)
+    )
+    error = (chances.mean(1).std(0) / np.sqrt(len(chances))).max()
+    if error > 0.04:
+        warn(f"The change probabilities have a Monte Carlo error of up to {error:.2f}. Raise draws.")
+    draws = draws.reshape(-1, draws.shape[-1])
+    return Partitions(chances.mean((0, 1)), np.bincount(draws.sum(1)) / len(draws), float(evidence), draws)
+
+
+def _exact(factors: np.ndarray, prior: PartitionPrior, options: Options) -> Partitions:
+    return exact_partitions(factors, prior, options.draws, np.random.default_rng(options.seed))
+
+
+def _shows_response(job: Job) -> bool:
+    """Near a change the signal is far from normal, so its inverse link is averaged block by block."""
+    return job.problem.options.likelihood in FAMILIES and not job.problem.quantiles
+
+
+def _by_quadrature(
+    job: Job, law: Any, size: np.ndarray, free: list[str], prior: PartitionPrior, extra: Any
+) -> Solution:
+    """`free` names the field of the law, if any, that each block has a value of its own for."""
+    problem, options = job.problem, job.problem.options
+    values = problem.y if options.likelihood in LOCATION else on_link_scale(problem.series, options)
+    values = np.where(np.isnan(problem.y), np.nan, values)
+    mean, sd = float(problem.prior.mean[0]), float(problem.prior.cov[0, 0]) ** 0.5
+    own = {name: spread.prior_of(name, values, law) for name in free}
+    grid = Grid.of(law, problem.y, size, Axis.of_level(mean, sd, values), own, options.placement)
+    found = _exact(grid.factors() + extra, prior, options)
+    level = grid.level
+    response = observation(law).response(level) if _shows_response(job) else level
+    means, variances = grid.averages(found.draws, np.array([level, response, grid.field]))
+    smooth = {"mean": means[0], "variance": variances[0]} | ({"response": means[1]} if _shows_response(job) else {})
+    last = Belief(means[0, -1:], variances[0, -1:, None], np.zeros((1, 1)), np.False_)
+    return Solution(found, smooth, last, replace(law, **{name: np.exp(means[2]) for name in free}))
+
+
+def _by_filter(job: Job, law: Any, size: np.ndarray, prior: PartitionPrior, independent: bool, extra: Any) -> Solution:
+    problem, options, params = job.problem, job.problem.options, job.track.params
+    span, placement = problem.span(problem.series, pad=False), options.placement
+    space = replace(placement.run(assemble, span.template, params), length=None)
+    # A discount gives only the moments of the noise, and the published model takes it to be conjugate.
+    conjugate = options.likelihood in LOCATION or any(key.endswith(".discount") for key in params)
+    blocks = Blocks(space, law if conjugate else UnderNormalPrior(law), span.y, size, independent)
+    if independent:
+        found = _exact(placement.run(data_factors, blocks).astype(float) + extra, prior, options)
+    else:
+        found = _sampled(blocks, prior, options)
+    mean, variance, last = placement.run(product_estimate, blocks, found.draws)
+    smooth = {"mean": mean.mean(0), "variance": variance.mean(0) + mean.var(0)}
+    if _shows_response(job):
+        each = (observation(law).response_moments(SignalLaw(*pair))[0] for pair in zip(mean, variance, strict=True))
+        smooth["response"] = sum(each) / len(mean)
+    return Solution(found, smooth, last, law)
+
+
+def _with_shape(job: Job) -> Any:
+    """The law with its shape estimated under a twin of the model whose level is free to move."""
+    layout = job.problem.layout
+    moving = [
+        replace(part, discount=None, variance=None, sd=None) if block.start == (layout.level or 0) else part
+        for block, part in layout.pairs()
+    ]
+    twin = replace(job.problem, layout=Layout(Model(tuple(moving)), layout.centre, layout.spread))
+    return tune.tune(tune.start(twin))[0].track.law
+
+
+def _quantile_law(job: Job, errors: np.ndarray) -> Any:
+    """The law that a fit of a constant quantile to `errors` has. A scale that was given stays."""
+    options, layout = job.problem.options, job.problem.layout
+    options = replace(options, transform=None, interventions=(), equal_steps=False)
+    problem = prepare(errors * layout.spread, Trend(1, discount=1), job.problem.quantiles, None, options)
+    law = sequential.with_estimated_law(tune.start(problem))[0].track.law
+    return replace(law, scale=law.scale * problem.layout.spread / layout.spread)
+
+
+def solve(job: Job, prior: PartitionPrior, independent: bool) -> Solution:
+    problem, options, law = job.problem, job.problem.options, job.track.law
+    (first, *others), size = problem.layout.model, problem.sizes(problem.series)
+    level = isinstance(first, Trend) and first.order == 1 and not others and problem.prior.cov[0, 0] > 0
+    level = level and independent and not job.track.params
+    level = level and not any(event.discount or event.shift is not None for event in options.interventions)
+
+    def given(law: Any, size: np.ndarray, extra: Any = 0.0) -> Solution:
+        if level:
+            return _by_quadrature(job, law, size, [], prior, extra)
+        return _by_filter(job, law, size, prior, independent, extra)
+
+    free = tune.free_in_law(job)
+    if level and free:
+        return _by_quadrature(job, law, size, free, prior, 0.0)
+    if options.likelihood in FAMILIES:
+        return given(_with_shape(job) if free else law, size)
+    if not free and not (options.for_quantiles and freedom(job, False).any()):
+        return given(law, size)
+
+    # The scale and the blocks are found in turn. Starting from the roughness errs towards too large a scale, from
+    # which they recover; too small a one would put a change at every step and leave no residuals.
+    scales = np.ones(len(problem)) if options.fixed_scale else spread.roughness(problem.y)
+    relative = spread.relative(law, problem.y)
+    if not options.fixed_scale:
+        law = replace(law, scale=np.sqrt(law.quantile * (1 - law.quantile)) if options.for_quantiles else 1.0)
+        scales = scales / relative
+    extra: Any = 0.0
+    least = spread.least_scale(problem.y) / np.max(relative)
+    for _ in range(_MOST_ROUNDS):
+        solution, before = given(law, scales), scales * law.scale
+        errors = problem.y - solution.smooth["mean"]
+        if not options.fixed_scale:
+            # A quantile's errors are not centred on 0, and their size is all that matters here.
+            centred = errors - np.nanmedian(errors / scales) * scales * options.for_quantiles
+            sizes = np.hypot(centred, np.sqrt(solution.smooth["variance"]) * (not options.for_quantiles)) / relative
+            scales, extra = spread.blocks(
+                Student(1.0, 4.0) if options.for_quantiles else law, sizes, least, prior, options
+            )
+        if options.for_quantiles:
+            law = _quantile_law(job, errors / scales)
+        if np.abs(np.log(scales * law.scale / before)).mean() < _SETTLED:
+            break
+    # A change of spread alone is a change of a normal or Student-t block. It is none of a quantile.
+    solution = given(law, scales, 0.0 if options.for_quantiles else extra)
+    return solution._replace(law=replace(law, scale=scales * law.scale))
