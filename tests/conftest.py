@@ -7,7 +7,7 @@ import pytest
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Workers and subprocesses share one cache of compiled kernels, which is most of the suite's time.
 _CACHE = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.gettempdir()) / "dqlm-test-kernels"))
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 import dqlm_jax  # noqa: E402, F401, I001  (it sets an XLA flag, so it comes before JAX starts)
 import jax  # noqa: E402
