@@ -11,6 +11,7 @@ import pandas as pd
 
 from dqlm_jax.base.errors import InputError, number, whole
 from dqlm_jax.changepoint.blocks import PartitionPrior
+from dqlm_jax.changepoint.last_block import LastBlock
 from dqlm_jax.changepoint.solve import solve
 from dqlm_jax.methods import dispatch, tune
 from dqlm_jax.methods.first_look import on_link_scale
@@ -39,6 +40,7 @@ class ChangePoints:
     _track: Track
     _past_law: Any
     """The observation law with any scale or shape given for each time. The track has the last block's."""
+    _last_block: LastBlock | None
 
     @property
     def y(self) -> pd.Series:
@@ -73,7 +75,10 @@ class ChangePoints:
     def forecast(self, steps: int, X: Any = None, level: float = 0.95) -> pd.DataFrame:
         """Dependent blocks go on changing at their posterior rate. An independent last block is taken to go on."""
         future = self._problem.future(whole("steps", steps), X)
-        band = estimates.forecast([Job(self._problem, self._track)], future, level)
+        if self._last_block is None:
+            band = estimates.forecast([Job(self._problem, self._track)], future, level)
+        else:
+            band = self._last_block.forecast(self._problem.sizes(future), level)
         return band.table(future.time, quantile=self._problem.quantiles or None)
 
     def plot(self, figure: Any = None) -> Any:
@@ -169,7 +174,7 @@ def changepoints(
     series, settings = read_series(y, model, X, settings)
     job = _job(series, model, levels, settings, independent)
     (problem, track, _), prior = job, _partition_prior(change_prob, len(job.problem))
-    found, smooth, last, law = solve(job, prior, independent)
+    found, smooth, last, law, last_block = solve(job, prior, independent)
     dispatch.check_finite(problem, problem.series, smooth)
     dispatch.check_finite(problem, problem.series, smooth | {"mean": found.probability})
 
@@ -193,4 +198,5 @@ def changepoints(
         problem,
         Track(params, jax.tree.map(lambda part: np.ravel(part)[-1], law), state=last, smooth=smooth),
         law,
+        last_block,
     )

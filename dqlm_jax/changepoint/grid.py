@@ -187,6 +187,12 @@ class Grid:
             variances[:, first:stop] += shares[k] * (within[:, k, None] + gap**2)
         return means, variances
 
+    def at_the_end(self, partitions: np.ndarray) -> np.ndarray:
+        """Each node's posterior probability in the last block, over sampled `partitions`."""
+        starts, times = np.unique(partitions.shape[1] - 1 - partitions[:, ::-1].argmax(1), return_counts=True)
+        weight = _scaled(self.totals[-1] - self.totals[starts] + self.log_weight)[0]
+        return times / len(partitions) / weight.sum(1) @ weight
+
     def log_densities(self, field: np.ndarray) -> np.ndarray:
         """Each observation's at its own value of the field, on a grid that has no level."""
         return np.array(

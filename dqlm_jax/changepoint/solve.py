@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from dqlm_jax.base.errors import warn
 from dqlm_jax.changepoint import spread
 from dqlm_jax.changepoint.blocks import Blocks, PartitionPrior, product_estimate
 from dqlm_jax.changepoint.exact import Partitions, data_factors, exact_partitions
 from dqlm_jax.changepoint.grid import Axis, Grid
+from dqlm_jax.changepoint.last_block import LastBlock
 from dqlm_jax.changepoint.sampled import filter_partitions, gibbs_sweeps
 from dqlm_jax.classical.families import UnderNormalPrior
-from dqlm_jax.classical.normal import Student
 from dqlm_jax.methods import sequential, tune
 from dqlm_jax.methods.approximate import freedom
 from dqlm_jax.methods.first_look import on_link_scale
@@ -32,6 +34,11 @@ from dqlm_jax.statespace.space import Belief
 _SWEEPS, _CHAINS_A_CALL = 4, 64
 _MOST_ROUNDS, _SETTLED = 5, 0.15
 """Blocks and their scales are estimated in turn, until the log scales move by under this on average."""
+_RUNNING = 21
+"""Errors from the median of this many values are nearly those from the true level."""
+_PAST_THE_DATA = 3.0
+"""A block of one or two values may keep the prior's far tail, which would swamp its mean under a log link. The
+signal counts as no more than this above the highest value."""
 
 
 class Solution(NamedTuple):
@@ -41,6 +48,7 @@ class Solution(NamedTuple):
     last: Belief
     law: Any
     """A scale or shape that differs between blocks has one value a time."""
+    last_block: LastBlock | None = None
 
 
 def _sampled(blocks: Blocks, prior: PartitionPrior, settings: Options) -> Partitions:
@@ -83,11 +91,18 @@ def _by_quadrature(
     grid = Grid.of(law, problem.y, size, Axis.of_level(mean, sd, values), own, options.placement)
     found = _exact(grid.factors() + extra, prior, options)
     level = grid.level
-    response = observation(law).response(level) if _shows_response(job) else level
+    capped = np.minimum(level, np.nanmax(values) + _PAST_THE_DATA)
+    response = observation(law).response(capped) if _shows_response(job) else level
     means, variances = grid.averages(found.draws, np.array([level, response, grid.field]))
     smooth = {"mean": means[0], "variance": variances[0]} | ({"response": means[1]} if _shows_response(job) else {})
     last = Belief(means[0, -1:], variances[0, -1:, None], np.zeros((1, 1)), np.False_)
-    return Solution(found, smooth, last, replace(law, **{name: np.exp(means[2]) for name in free}))
+    solution = Solution(found, smooth, last, replace(law, **{name: np.exp(means[2]) for name in free}))
+    if not _shows_response(job):
+        return solution
+    weight = grid.at_the_end(found.draws)
+    kept = weight > 0
+    own_law = replace(law, **{name: np.exp(grid.field[kept]) for name in free})
+    return solution._replace(last_block=LastBlock(capped[kept], weight[kept], own_law))
 
 
 def _by_filter(job: Job, law: Any, size: np.ndarray, prior: PartitionPrior, independent: bool, extra: Any) -> Solution:
@@ -126,7 +141,47 @@ def _quantile_law(job: Job, errors: np.ndarray) -> Any:
     options = replace(options, transform=None, interventions=(), equal_steps=False)
     problem = prepare(errors * layout.spread, Trend(1, discount=1), job.problem.quantiles, None, options)
     law = sequential.with_estimated_law(tune.start(problem))[0].track.law
-    return replace(law, scale=law.scale * problem.layout.spread / layout.spread)
+    scale = law.scale * problem.layout.spread / layout.spread
+    if options.likelihood == "al" and not options.fixed_scale:
+        # A quantile that sits on ties is known exactly, and a scale that said so would make every other value a block.
+        off = errors - np.nanquantile(errors, law.quantile)
+        scale = max(scale, np.nanmean(off * (law.quantile - (off < 0))))
+    return replace(law, scale=scale)
+
+
+def _for_quantile(job: Job, given: Callable[..., Solution]) -> Solution:
+    """The law and the blocks are found in turn, starting from a running median. A change of spread is no change."""
+    y, options = job.problem.y, job.problem.options
+    path = pd.Series(y).rolling(_RUNNING, center=True, min_periods=1).median().to_numpy()
+    least, before, residue = spread.least_scale(y), None, y
+    for _ in range(_MOST_ROUNDS):
+        sizes = np.ones(len(y)) if options.fixed_scale else spread.relative_sizes(residue, least, options)
+        law = _quantile_law(job, (y - path) / sizes)
+        if before is not None and np.abs(np.log(sizes * law.scale / before)).mean() < _SETTLED:
+            break
+        solution, before = given(law, sizes), sizes * law.scale
+        solution = solution._replace(law=replace(law, scale=before))
+        path = solution.smooth["mean"]
+        residue = y - path
+    return solution
+
+
+def _with_scale(job: Job, given: Callable[..., Solution], prior: PartitionPrior) -> Solution:
+    """The scale and the blocks are found in turn. A change of spread alone is a change.
+
+    Starting from the roughness errs towards too large a scale, from which they recover. Too small a one would put
+    a change at every step and leave no residuals.
+    """
+    y, law = job.problem.y, replace(job.track.law, scale=1.0)
+    relative = spread.relative(law, y)
+    scales, least = spread.roughness(y) / relative, spread.least_scale(y) / np.max(relative)
+    for _ in range(_MOST_ROUNDS):
+        smooth, before = given(law, scales).smooth, scales
+        sizes = np.hypot(y - smooth["mean"], np.sqrt(smooth["variance"])) / relative
+        scales, extra = spread.blocks(law, sizes, least, prior, job.problem.options)
+        if np.abs(np.log(scales / before)).mean() < _SETTLED:
+            break
+    return given(law, scales, extra)._replace(law=replace(law, scale=scales))
 
 
 def solve(job: Job, prior: PartitionPrior, independent: bool) -> Solution:
@@ -146,32 +201,6 @@ def solve(job: Job, prior: PartitionPrior, independent: bool) -> Solution:
         return _by_quadrature(job, law, size, free, prior, 0.0)
     if options.likelihood in FAMILIES:
         return given(_with_shape(job) if free else law, size)
-    if not free and not (options.for_quantiles and freedom(job, False).any()):
-        return given(law, size)
-
-    # The scale and the blocks are found in turn. Starting from the roughness errs towards too large a scale, from
-    # which they recover; too small a one would put a change at every step and leave no residuals.
-    scales = np.ones(len(problem)) if options.fixed_scale else spread.roughness(problem.y)
-    relative = spread.relative(law, problem.y)
-    if not options.fixed_scale:
-        law = replace(law, scale=np.sqrt(law.quantile * (1 - law.quantile)) if options.for_quantiles else 1.0)
-        scales = scales / relative
-    extra: Any = 0.0
-    least = spread.least_scale(problem.y) / np.max(relative)
-    for _ in range(_MOST_ROUNDS):
-        solution, before = given(law, scales), scales * law.scale
-        errors = problem.y - solution.smooth["mean"]
-        if not options.fixed_scale:
-            # A quantile's errors are not centred on 0, and their size is all that matters here.
-            centred = errors - np.nanmedian(errors / scales) * scales * options.for_quantiles
-            sizes = np.hypot(centred, np.sqrt(solution.smooth["variance"]) * (not options.for_quantiles)) / relative
-            scales, extra = spread.blocks(
-                Student(1.0, 4.0) if options.for_quantiles else law, sizes, least, prior, options
-            )
-        if options.for_quantiles:
-            law = _quantile_law(job, errors / scales)
-        if np.abs(np.log(scales * law.scale / before)).mean() < _SETTLED:
-            break
-    # A change of spread alone is a change of a normal or Student-t block. It is none of a quantile.
-    solution = given(law, scales, 0.0 if options.for_quantiles else extra)
-    return solution._replace(law=replace(law, scale=scales * law.scale))
+    if options.for_quantiles and freedom(job, False).any():
+        return _for_quantile(job, given)
+    return _with_scale(job, given, prior) if free else given(law, size)

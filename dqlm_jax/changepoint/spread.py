@@ -19,6 +19,10 @@ _WINDOW = 11
 """The median of this many differences ignores a jump, and is within a factor 2 of the noise."""
 _MANY_TIES = 0.25
 """If one value is this share of the data, as 0 is of rainfall, its runs are no sign of a smaller scale."""
+_NEAR_TIE = 0.3
+"""A difference under this share of those around it is chance, and counts as this share."""
+_DEPENDENCE = 2.5
+"""Neighbouring sizes share a difference, which inflates the variance of their mean by up to this factor."""
 _MOST_SHAPE = 1e7
 """Past this a log density loses its digits."""
 
@@ -82,3 +86,29 @@ def blocks(
     scales = np.exp(grid.averages(found.draws, grid.field[None])[0][0])
     held = np.append(0, grid.log_densities(np.log(scales)).cumsum())
     return scales, factors - (held[1:, None] - held[:-1])
+
+
+def relative_sizes(errors: np.ndarray, least: float, options: Options) -> np.ndarray:
+    """The size of `errors` in each block of their own, whatever their law: skewed, heavy-tailed or mostly tied.
+
+    The lesser of a value's two differences from its neighbours ignores a jump, and so needs no fitted level. Its
+    logs have light tails, and their blocks are those of a normal mean.
+    """
+    seen = np.flatnonzero(~np.isnan(errors))
+    count, steps = len(seen), np.abs(np.diff(errors[seen], prepend=np.nan, append=np.nan))
+    sizes = np.fmax(np.fmin(steps[:-1], steps[1:]), least)
+    usual = pd.Series(sizes).rolling(_WINDOW, center=True, min_periods=1).median().to_numpy()
+    logs = np.log(np.maximum(sizes, _NEAR_TIE * usual))
+    logs -= logs.mean()
+    if count < _WINDOW or not logs.any():
+        return np.full(len(errors), sizes.mean())
+    # Values three apart share no difference.
+    noise, between = _DEPENDENCE * np.mean((logs[3:] - logs[:-3]) ** 2) / 2 + _NEAR_TIE**2, max(logs.var(), 1.0)
+    totals, places = np.append(0, logs.cumsum()), np.arange(count + 1)
+    widths = places[1:, None] - places[:-1]
+    pooled = noise + between * np.maximum(widths, 0)
+    factors = (between * (totals[1:, None] - totals[:-1]) ** 2 / (noise * pooled) - np.log(pooled / noise)) / 2
+    factors[widths < 1] = -np.inf
+    draws = exact_partitions(factors, PartitionPrior(1.0, count, 1.0), 200, np.random.default_rng(options.seed)).draws
+    means = [(np.bincount(label, sizes) / np.bincount(label))[label] for label in draws.cumsum(1) - 1]
+    return np.exp(np.interp(np.arange(len(errors)), seen, np.log(means).mean(0)))
