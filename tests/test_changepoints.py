@@ -3,7 +3,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from cases import COAL, NILE, is_finite
+from cases import COAL, NILE
 from scipy import optimize, special, stats
 
 import dqlm_jax as dq
@@ -209,7 +209,9 @@ def test_coal_changes_around_1890(level):
     assert 1886 <= result.probability.idxmax() <= 1893
     other = dq.changepoints(COAL, level, likelihood="poisson", seed=1)
     assert (result.probability - other.probability).abs().max() < 0.05
-    assert is_finite(result.forecast(5))
+    ahead = result.forecast(5)
+    np.testing.assert_allclose(ahead["mean"], result.smoothed()["mean"].iloc[-1], rtol=0.02)
+    assert (ahead["lower"] == 0).all() and ahead["upper"].between(2, 4).all()
     table = dq.compare({"partition": result, "plain": dq.fit(COAL, dq.Trend(1, discount=0.8), likelihood="poisson")})
     assert table["probability"].sum() == pytest.approx(1)
 
@@ -220,3 +222,48 @@ def test_nile_changes_in_1899(options):
     assert result.probability.idxmax() == 1899 and result.blocks.idxmax() == 2
     assert result.smoothed()["mean"].iloc[[0, -1]].tolist() == pytest.approx([1098, 850], abs=40)
     assert len(result.plot().axes) == 3 and "1899" in repr(result)
+
+
+SKEWED = {
+    "rain": (0.9, lambda rng: rng.gamma(0.7, 8, 300) * (rng.random(300) < 0.3)),
+    "lognormal": (0.95, lambda rng: rng.lognormal(0, 1, 300)),
+    "heavy": (0.5, lambda rng: rng.standard_t(3, 300)),
+    "wider": (0.5, lambda rng: rng.normal(0, np.repeat([1, 5], 150))),
+}
+
+
+@pytest.mark.parametrize("name", SKEWED)
+def test_a_still_quantile_has_one_block(name):
+    quantile, draw = SKEWED[name]
+    assert dq.changepoints(draw(np.random.default_rng(0)), likelihood="al", quantile=quantile).blocks.idxmax() == 1
+
+
+def test_a_quantile_changes_on_both_sides_of_a_thousandfold_jump():
+    y = np.repeat([1, 1.6, 1000, 1600], 50) * np.random.default_rng(0).lognormal(0, 0.15, 200)
+    result = dq.changepoints(y, likelihood="al", quantile=0.8)
+    assert result.blocks.idxmax() == 4
+    assert all(result.probability.iloc[t - 5 : t + 6].sum() > 0.8 for t in (50, 100, 150))
+
+
+@pytest.mark.parametrize("name", ["poisson", "gamma"])
+def test_bands_and_forecasts_under_a_link_match_enumeration(name):
+    y, mean, sd = short_series(name, 4)
+    y = np.append(y[:-1], 2 * y.max())
+    x, log_weight = normal_nodes(mean, sd, 4001)
+    each = log_densities(name, y, x)
+    partitions, log_likelihood, _ = by_blocks(each, log_weight, x)
+    posterior = special.softmax(log_likelihood + stats.bernoulli(0.2).logpmf(partitions).sum(1))
+    starts = np.where(partitions.any(1), 8 - partitions[:, ::-1].argmax(1), 0)
+    weight = sum(posterior[starts == i].sum() * special.softmax(each[i:].sum(0) + log_weight) for i in range(9))
+    level, draws = dq.Trend(1, prior_mean=mean, prior_cov=sd**2), 20_000
+    result = dq.changepoints(y, level, likelihood=name, change_prob=0.2, draws=draws, **LAWS[name][0])
+    last, ahead, error = result.smoothed(0.8).iloc[-1], result.forecast(1, level=0.8).iloc[0], 4 * 0.3 / np.sqrt(draws)
+    assert np.interp(np.log([last["lower"], last["upper"]]), x, weight.cumsum() - weight / 2) == pytest.approx(
+        [0.1, 0.9], abs=error
+    )
+    spread = np.sqrt(weight @ np.exp(2 * x) - (weight @ np.exp(x)) ** 2)
+    assert [last["mean"], ahead["mean"]] == pytest.approx([weight @ np.exp(x)] * 2, abs=4 * spread / np.sqrt(draws))
+    assert last["sd"] == pytest.approx(spread, rel=4 / np.sqrt(draws))
+    for limit, chance in ((ahead["lower"], 0.1), (ahead["upper"], 0.9)):
+        below, at = (weight @ LAWS[name][1](x).cdf(limit - gap) for gap in (1e-9, 0))
+        assert below - error < chance < at + error

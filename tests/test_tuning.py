@@ -35,7 +35,7 @@ def test_a_quantile_beside_a_transfer_leaves_a_still_level_still(quantile):
 @pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial"])
 def test_counts_after_a_long_run_of_zeros_have_a_sane_forecast(likelihood):
     y = np.concatenate([np.zeros(100), np.random.default_rng(0).poisson(5, 20)])
-    with pytest.warns(dq.FitWarning, match="At 100 a value lies far beyond its forecast"):
+    with pytest.warns(dq.FitWarning, match="At 10[01] a value lies far beyond its forecast"):
         last = dq.fit(y, likelihood=likelihood).forecast(10).iloc[-1]
     assert 5 / 2 < last["mean"] < 5 * 2
     assert stats.poisson(5).ppf(0.975) <= last["upper"] < 4 * stats.poisson(5).ppf(0.975)

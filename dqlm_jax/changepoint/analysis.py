@@ -11,7 +11,7 @@ import pandas as pd
 
 from dqlm_jax.base.errors import InputError, number, whole
 from dqlm_jax.changepoint.blocks import PartitionPrior
-from dqlm_jax.changepoint.last_block import LastBlock
+from dqlm_jax.changepoint.level_law import LevelLaw
 from dqlm_jax.changepoint.solve import solve
 from dqlm_jax.methods import dispatch, tune
 from dqlm_jax.methods.first_look import on_link_scale
@@ -21,6 +21,7 @@ from dqlm_jax.methods.problem import Job, Problem, Track
 from dqlm_jax.model.component import Model, as_model
 from dqlm_jax.model.linear import Trend
 from dqlm_jax.result import estimates
+from dqlm_jax.result.bands import Band
 from dqlm_jax.result.draws import log_jacobian
 
 MAX_EXACT, MAX_SAMPLED = 5000, 2000
@@ -40,7 +41,7 @@ class ChangePoints:
     _track: Track
     _past_law: Any
     """The observation law with any scale or shape given for each time. The track has the last block's."""
-    _last_block: LastBlock | None
+    _level_law: LevelLaw | None
 
     @property
     def y(self) -> pd.Series:
@@ -70,15 +71,17 @@ class ChangePoints:
         """The product estimates, in the form of `Fit.smoothed`."""
         band = estimates.smoothed(self._problem, (replace(self._track, law=self._past_law),), level)
         band = band._replace(mean=self._track.smooth.get("response", band.mean))
+        if self._level_law is not None:
+            band = Band(band.mean, self._track.smooth["response_sd"], *self._level_law.limits(level))
         return band.table(self._problem.series.time, quantile=self._problem.quantiles or None)
 
     def forecast(self, steps: int, X: Any = None, level: float = 0.95) -> pd.DataFrame:
         """Dependent blocks go on changing at their posterior rate. An independent last block is taken to go on."""
         future = self._problem.future(whole("steps", steps), X)
-        if self._last_block is None:
+        if self._level_law is None:
             band = estimates.forecast([Job(self._problem, self._track)], future, level)
         else:
-            band = self._last_block.forecast(self._problem.sizes(future), level)
+            band = self._level_law.forecast(self._problem.sizes(future), level)
         return band.table(future.time, quantile=self._problem.quantiles or None)
 
     def plot(self, figure: Any = None) -> Any:
@@ -174,7 +177,7 @@ def changepoints(
     series, settings = read_series(y, model, X, settings)
     job = _job(series, model, levels, settings, independent)
     (problem, track, _), prior = job, _partition_prior(change_prob, len(job.problem))
-    found, smooth, last, law, last_block = solve(job, prior, independent)
+    found, smooth, last, law, level_law = solve(job, prior, independent)
     dispatch.check_finite(problem, problem.series, smooth)
     dispatch.check_finite(problem, problem.series, smooth | {"mean": found.probability})
 
@@ -198,5 +201,5 @@ def changepoints(
         problem,
         Track(params, jax.tree.map(lambda part: np.ravel(part)[-1], law), state=last, smooth=smooth),
         law,
-        last_block,
+        level_law,
     )

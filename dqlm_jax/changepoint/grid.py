@@ -6,6 +6,7 @@ dense wherever the posterior of some stretch of the series lies, and thin out ge
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -29,6 +30,8 @@ _HOPELESS = 300.0
 """A node this many nats behind the best counts as 0. Products of such numbers would be denormal, and slow."""
 _FLOOR = 1e4
 """No observation costs a node more than this, which keeps the digits of the cumulative sums."""
+_ROUNDING = 1e-13
+"""What adding a block's probabilities and taking them away again may leave behind."""
 
 
 class Axis(NamedTuple):
@@ -59,10 +62,12 @@ class Axis(NamedTuple):
 
     def nodes(self, steps: tuple[np.ndarray, np.ndarray], step: float) -> tuple[np.ndarray, np.ndarray]:
         """Nodes `step` local sds apart, and their log weights under the prior."""
-        from scipy.interpolate import PchipInterpolator
+        from scipy.interpolate import BSpline
 
         points, passed = steps
-        place = PchipInterpolator(passed, points)
+        # A spline rises if its coefficients do, and the smoother the map, the better the trapezoid rule.
+        coefficients = np.pad(points, 3, mode="reflect", reflect_type="odd")
+        place = BSpline(passed[1] * np.arange(-6, len(coefficients)), coefficients, 5)
         count = max(int(np.ceil(np.interp(self.high, points, passed) / step)), 4)
         t = (np.arange(count) + 0.5) * np.interp(self.high, points, passed) / count
         log_weight = np.log(place(t, 1)) - 0.5 * ((place(t) - self.mean) / self.sd) ** 2
@@ -89,6 +94,14 @@ def _stretches(count: int) -> np.ndarray:
     for length in (2**power for power in range(2, count.bit_length())):
         pairs += [(t, t + length) for t in range(0, count - length + 1, max(length // 2, 4))]
     return np.array(pairs)
+
+
+def _blocks_of(partitions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The start and stop of every distinct block, and the share of `partitions` that have it."""
+    starts = np.nonzero(partitions)[1]
+    stops = np.where(np.roll(starts, -1) > starts, np.roll(starts, -1), partitions.shape[1])
+    blocks, times = np.unique(np.column_stack([starts, stops]), axis=0, return_counts=True)
+    return blocks, times / len(partitions)
 
 
 @dataclass(frozen=True)
@@ -138,12 +151,17 @@ class Grid:
             )
         return grid
 
+    def _posteriors(self, blocks: np.ndarray) -> np.ndarray:
+        """The probabilities of the nodes in each block, given as its start and stop."""
+        weight = _scaled(self.totals[blocks[:, 1]] - self.totals[blocks[:, 0]] + self.log_weight)[0]
+        weight /= weight.sum(1, keepdims=True)
+        return weight
+
     def _moments(self, blocks: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Posterior means and variances of each row of `values` in each block, given as its start and stop."""
+        """Posterior means and variances of each row of `values` in each block."""
         means, variances = np.empty((2, len(values), len(blocks)))
         for some in np.array_split(np.arange(len(blocks)), -(-len(blocks) * len(self.level) // 2**20)):
-            weight = _scaled(self.totals[blocks[some, 1]] - self.totals[blocks[some, 0]] + self.log_weight)[0]
-            weight /= weight.sum(1, keepdims=True)
+            weight = self._posteriors(blocks[some])
             for row, value in enumerate(values):
                 means[row, some] = mean = weight @ value
                 variances[row, some] = np.einsum("bm,bm->b", weight, np.clip(value - mean[:, None], -1e150, 1e150) ** 2)
@@ -175,11 +193,9 @@ class Grid:
     def averages(self, partitions: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance at each time of each row of `values`, over sampled `partitions`."""
         count = partitions.shape[1]
-        starts = np.nonzero(partitions)[1]
-        stops = np.where(np.roll(starts, -1) > starts, np.roll(starts, -1), count)
-        blocks, times = np.unique(np.column_stack([starts, stops]), axis=0, return_counts=True)
+        blocks, shares = _blocks_of(partitions)
         each, within = self._moments(blocks, values)
-        shares, (means, variances) = times / len(partitions), np.zeros((2, len(values), count))
+        means, variances = np.zeros((2, len(values), count))
         for k, (first, stop) in enumerate(blocks):
             means[:, first:stop] += shares[k] * each[:, k, None]
         for k, (first, stop) in enumerate(blocks):
@@ -187,11 +203,13 @@ class Grid:
             variances[:, first:stop] += shares[k] * (within[:, k, None] + gap**2)
         return means, variances
 
-    def at_the_end(self, partitions: np.ndarray) -> np.ndarray:
-        """Each node's posterior probability in the last block, over sampled `partitions`."""
-        starts, times = np.unique(partitions.shape[1] - 1 - partitions[:, ::-1].argmax(1), return_counts=True)
-        weight = _scaled(self.totals[-1] - self.totals[starts] + self.log_weight)[0]
-        return times / len(partitions) / weight.sum(1) @ weight
+    def marginals(self, partitions: np.ndarray) -> Iterator[np.ndarray]:
+        """Each node's posterior probability at each time in turn, over sampled `partitions`."""
+        (blocks, shares), held = _blocks_of(partitions), np.zeros(len(self.level))
+        for t in range(partitions.shape[1]):
+            turning = (blocks == t).any(1)
+            held = held + (np.where(blocks[:, 0] == t, shares, -shares))[turning] @ self._posteriors(blocks[turning])
+            yield np.where(held > _ROUNDING, held, 0)
 
     def log_densities(self, field: np.ndarray) -> np.ndarray:
         """Each observation's at its own value of the field, on a grid that has no level."""

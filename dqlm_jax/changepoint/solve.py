@@ -14,7 +14,7 @@ from dqlm_jax.changepoint import spread
 from dqlm_jax.changepoint.blocks import Blocks, PartitionPrior, product_estimate
 from dqlm_jax.changepoint.exact import Partitions, data_factors, exact_partitions
 from dqlm_jax.changepoint.grid import Axis, Grid
-from dqlm_jax.changepoint.last_block import LastBlock
+from dqlm_jax.changepoint.level_law import LevelLaw
 from dqlm_jax.changepoint.sampled import filter_partitions, gibbs_sweeps
 from dqlm_jax.classical.families import UnderNormalPrior
 from dqlm_jax.methods import sequential, tune
@@ -48,7 +48,7 @@ class Solution(NamedTuple):
     last: Belief
     law: Any
     """A scale or shape that differs between blocks has one value a time."""
-    last_block: LastBlock | None = None
+    level_law: LevelLaw | None = None
 
 
 def _sampled(blocks: Blocks, prior: PartitionPrior, settings: Options) -> Partitions:
@@ -94,15 +94,14 @@ def _by_quadrature(
     capped = np.minimum(level, np.nanmax(values) + _PAST_THE_DATA)
     response = observation(law).response(capped) if _shows_response(job) else level
     means, variances = grid.averages(found.draws, np.array([level, response, grid.field]))
-    smooth = {"mean": means[0], "variance": variances[0]} | ({"response": means[1]} if _shows_response(job) else {})
+    smooth = {"mean": means[0], "variance": variances[0]}
     last = Belief(means[0, -1:], variances[0, -1:, None], np.zeros((1, 1)), np.False_)
     solution = Solution(found, smooth, last, replace(law, **{name: np.exp(means[2]) for name in free}))
     if not _shows_response(job):
         return solution
-    weight = grid.at_the_end(found.draws)
-    kept = weight > 0
-    own_law = replace(law, **{name: np.exp(grid.field[kept]) for name in free})
-    return solution._replace(last_block=LastBlock(capped[kept], weight[kept], own_law))
+    smooth |= {"response": means[1], "response_sd": np.sqrt(variances[1])}
+    fields = {name: np.exp(grid.field) for name in free}
+    return solution._replace(level_law=LevelLaw.of(capped, grid.marginals(found.draws), law, fields))
 
 
 def _by_filter(job: Job, law: Any, size: np.ndarray, prior: PartitionPrior, independent: bool, extra: Any) -> Solution:

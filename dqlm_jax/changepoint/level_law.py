@@ -1,4 +1,4 @@
-"""The forecast of a level under a link, from the posterior of the last block on the nodes of quadrature.
+"""Bands and forecasts of a level under a link, from its posterior on the nodes of quadrature.
 
 If a block may just have begun, that posterior has a narrow peak and a wide foot. A normal law of the same variance,
 put through the link, would be far from both.
@@ -6,23 +6,48 @@ put through the link, would be far from both.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from dqlm_jax.result.bands import Band, tail_of
 from dqlm_jax.result.families import Continuous, least_count, observation
 from dqlm_jax.result.signal_law import SignalLaw
 
 _HALVINGS = 60
+_SCORES = np.linspace(-5, 5, 101)
 
 
-class LastBlock(NamedTuple):
-    """One value a node, as has any shape that `law` leaves to the block."""
-
+class LevelLaw(NamedTuple):
     level: np.ndarray
+    """One value a node, as has any shape that `law` leaves to the block."""
     weight: np.ndarray
+    """Of each node in the last block."""
     law: Any
+    quantiles: np.ndarray
+    """Of the level, one row a time and one column a normal score."""
+
+    @staticmethod
+    def of(level: np.ndarray, marginals: Iterable[np.ndarray], law: Any, fields: dict[str, np.ndarray]) -> LevelLaw:
+        line, place = np.unique(level, return_inverse=True)
+        quantiles = []
+        for weight in marginals:
+            mass = np.bincount(place, weight)
+            scores = ndtri(np.clip(mass.cumsum() - mass / 2, ndtr(-7), ndtr(7)))
+            quantiles.append(np.interp(_SCORES, scores, line))
+        kept = weight > 0
+        law = replace(law, **{name: values[kept] for name, values in fields.items()})
+        return LevelLaw(level[kept], weight[kept], law, np.array(quantiles))
+
+    def limits(self, level: float) -> list[np.ndarray]:
+        """Of the response at each time."""
+        scores = ndtri([tail_of(level), 1 - tail_of(level)])
+        return list(
+            observation(self.law).response(np.array([np.interp(scores, _SCORES, row) for row in self.quantiles]).T)
+        )
 
     def ppf(self, u: float, size: np.ndarray) -> np.ndarray:
         given, level = observation(self.law), self.level
