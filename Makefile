@@ -34,7 +34,7 @@ $(VENV)/.base: pyproject.toml | $(BIN)/pip
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q --no-compile -e '.[dev]'
+	$(BIN)/pip install -q -e '.[dev]'
 	touch $@
 
 $(VENV)/.bench: $(VENV)/.dev
@@ -44,5 +44,5 @@ $(VENV)/.bench: $(VENV)/.dev
 $(LOWEST)/.dev: pyproject.toml tests/lowest.py
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(PYTHON) tests/lowest.py > $(LOWEST)/constraints.txt
-	$(LOWEST)/bin/pip install -q --no-compile -c $(LOWEST)/constraints.txt -e '.[dev]'
+	$(LOWEST)/bin/pip install -q -c $(LOWEST)/constraints.txt -e '.[dev]'
 	touch $@

@@ -1,5 +1,7 @@
 """Series and models that many tests share. Sharing shapes lets them share compiled kernels."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +15,12 @@ PAPER = {"discount": 1, "prior_mean": 0, "prior_cov": 100}
 M0 = dq.Trend(2, **PAPER) + dq.Seasonal(365, harmonics=[1, 2, 4], **PAPER)
 M1 = M0 + dq.Transfer("eli", decay=0.38, discount=0.97, prior_mean=0, prior_cov=10)
 SHORT = {"draws": 100, "warmup": 50, "chains": 2}
+# Chains this short serve tests of other things than mixing.
+SHORT_CHAINS = pytest.mark.filterwarnings("ignore:.*The chains have not converged")
+
+
+def warns_if(expected, match):
+    return pytest.warns(dq.FitWarning, match=match) if expected else nullcontext()
 
 
 def walk(steps=120, seed=0, start="2020-01-01", freq="D"):

@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from cases import quick_few
+from cases import quick_few, warns_if
 
 import dqlm_jax as dq
 from dqlm_jax.cli import main
@@ -65,7 +65,14 @@ def test_configs_run(config, transport):
     )
     with pytest.raises(SystemExit, match="0"):
         main(["run", str(config), *more])
-    assert np.isfinite(pd.read_csv(f"out/{config.stem}/smoothed.csv")["mean"]).all()
+    table, y = pd.read_csv(f"out/{config.stem}/smoothed.csv"), dq.load(f"out/{config.stem}/fit.nc").y
+    assert ((table["lower"] < table["mean"]) & (table["mean"] < table["upper"])).all()
+    for quantile, own in table.groupby("quantile"):
+        # A path may pass through many of the values, and those count on neither side.
+        # Under the exAL, ISVB is known to cover too little, and says so.
+        slack = 0.1 if "ivt" in config.stem else 0
+        assert (y.to_numpy() < own["lower"]).sum() / y.count() < quantile
+        assert (y.to_numpy() > own["upper"]).sum() / y.count() < 1 - quantile + slack
 
 
 def test_the_nile_table_is_reproduced():
@@ -78,8 +85,10 @@ def test_the_nile_table_is_reproduced():
 
 
 EXAMPLES = {
-    "atmospheric_rivers": lambda m, path: len(m.main(path)) == 2,
-    "barata_simulation": lambda m, _: m.main(100, 20, [0.85], ["exDQLM, ISVB"], [m.exal_trend])["MCL"].notna().all(),
+    "atmospheric_rivers": lambda m, path: all(
+        abs(fit.summary()["coverage"][0] - 0.85) < 0.1 for fit in m.main(path).values()
+    ),
+    "barata_simulation": lambda m, _: m.main(100, 20, [0.85], ["exDQLM, ISVB"], [m.exal_trend])["MCL"].idxmin() == 1,
     "coal_changepoints": lambda m, _: m.main([0.4, 0.85])["log Bayes factor"].gt(0).tolist() == [True, False],
     "goncalves_studies": lambda m, _: m.main(40, 1)[0]["mean error"].max() < 20,
     "grid_threshold": lambda m, _: abs(m.main(3, 500) - 0.15) < 0.02,
@@ -87,15 +96,16 @@ EXAMPLES = {
     "numpyro_pooling": lambda m, _: np.abs(np.log(m.main(2, 60))).max() < 1,
     "numpyro_varying_scale": lambda m, _: abs(m.main(1500) - 0.6) < 0.25,
     "pooled_thresholds": lambda m, _: (errors := m.main(2))[1:].max() < errors["apart"],
-    "stochastic_volatility": lambda m, _: m.main(400, 1000) > 0.75,
+    "stochastic_volatility": lambda m, _: m.main(400, 10_000) > 0.75,
     "tune_by_gradient": lambda m, _: abs(m.main() - 0.7) < 0.05,
     "value_at_risk": lambda m, _: m.main().groupby("model")["check_loss"].sum().idxmin() == "dqlm",
 }
-
-
+DOUBTS = {"atmospheric_rivers": "coverage is off"}
+"""Expected at these sizes."""
 SCRIPTS = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"nile"})
 
 
 @pytest.mark.parametrize("name", quick_few(SCRIPTS, *set(SCRIPTS) - {"goncalves_studies", "pooled_thresholds"}))
 def test_examples_run_and_show_what_they_claim(name, transport):
-    assert EXAMPLES[name](__import__(name), transport)
+    with warns_if(name in DOUBTS, DOUBTS.get(name)):
+        assert EXAMPLES[name](__import__(name), transport)

@@ -119,4 +119,8 @@ def test_a_fold_with_constant_training_data_is_scored(options):
     y = np.append(np.zeros(40), np.abs(3 * Y).round())
     with pytest.warns(dq.FitWarning, match="constant up to 39"):
         result = dq.backtest(y, dq.Trend(1), quantiles=0.5, start=20, refit=20, **options)
-    assert np.isfinite(result.scores["check_loss"]).all() and len(result.forecasts.query("model == 'dqlm'")) == 80
+    ours = result.forecasts.query("model == 'dqlm'")["forecast"].to_numpy()
+    assert len(ours) == 80 and np.abs(ours[:21]).max() < 0.01
+    assert np.median(ours[-40:]) == pytest.approx(np.median(y[-40:]), abs=0.5)
+    loss = result.scores.query("model == 'dqlm'")["check_loss"].item()
+    assert loss == pytest.approx(np.abs(y[20:] - ours).mean() / 2)

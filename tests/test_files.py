@@ -8,7 +8,8 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
-from cases import COAL, LEVEL, NILE, SHORT, assert_same, persistent
+from cases import COAL, LEVEL, NILE, SHORT, SHORT_CHAINS, assert_same, persistent
+from scipy import optimize, special
 
 import dqlm_jax as dq
 
@@ -138,6 +139,7 @@ SAVED = {
 }
 
 
+@SHORT_CHAINS
 @pytest.mark.parametrize("name", SAVED)
 def test_a_loaded_fit_behaves_exactly_as_the_original(tmp_path, name):
     y, model, options = SAVED[name]
@@ -165,7 +167,16 @@ def test_the_file_describes_itself(tmp_path):
 @pytest.mark.parametrize("path", sorted(DATA.glob("version1_*.nc")), ids=lambda path: path.stem)
 def test_version_1_files_still_open(path):
     fit, expected = dq.load(path), pd.read_csv(path.with_suffix(".csv"))
-    np.testing.assert_allclose(fit.forecast(3)[["mean", "sd"]], expected[["mean", "sd"]], rtol=1e-7)
+    ahead = fit.forecast(3)[["mean", "sd"]]
+    if fit.likelihood == "poisson":
+        # The table was made by giving the rate a gamma law, so it checks the saved state, and not today's forecast.
+        assert_same(ahead, dq.fit(fit.y, fit.model, likelihood="poisson").forecast(3)[["mean", "sd"]], rtol=1e-7)
+        last = fit.states().iloc[-1]
+        variances = last["sd"] ** 2 * (1 + np.arange(1, 4) * (1 / 0.85 - 1))
+        shape = optimize.fsolve(lambda r: special.polygamma(1, r) - variances, 1 / variances, xtol=1e-12)
+        mean = shape * np.exp(last["mean"] - special.digamma(shape))
+        ahead = np.column_stack([mean, np.sqrt(mean + mean**2 / shape)])
+    np.testing.assert_allclose(ahead, expected[["mean", "sd"]], rtol=1e-7)
     assert len(fit.update(fit.y.iloc[-2:].tolist()).one_step()) > len(fit.smoothed())
 
 

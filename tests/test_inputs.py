@@ -9,7 +9,7 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from cases import SHORT, WALK, assert_same, grid, is_finite, walk
+from cases import SHORT, SHORT_CHAINS, WALK, assert_same, grid, is_finite, walk, warns_if
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -25,6 +25,7 @@ def with_values(y, rows, value):
     return y
 
 
+@SHORT_CHAINS
 @pytest.mark.parametrize(
     ("model", "options"),
     [(None, {}), (dq.Trend(1, discount=0.9), {})]
@@ -36,6 +37,10 @@ def test_missing_values_add_nothing_and_widen_the_bands(model, options):
     sd = fit.smoothed()["sd"]
     assert is_finite(fit.smoothed()) and is_finite(fit.one_step()) and is_finite(fit.forecast(3))
     assert sd[100] < sd[60] < 3
+    ahead = fit.one_step()
+    assert np.ptp(ahead["mean"][41:81]) < ahead["sd"][80] and ahead["sd"][80] > ahead["sd"][40]
+    for table in (fit.smoothed(), ahead[10:], fit.forecast(3)):
+        assert table["mean"].between(*Y.quantile([0.02, 0.98])).all()
 
 
 def test_absent_dates_are_missing_values():
@@ -89,8 +94,7 @@ def test_calendars_are_recognised_and_continued(name):
 def test_any_pandas_frequency_survives_gaps(freq, day, gaps):
     index = pd.date_range(pd.Timestamp("1995-01-01") + pd.Timedelta(days=day), periods=43, freq=freq)
     series = build_series(pd.Series(1.0, index[:40].delete(list(gaps))))
-    if series.calendar.kind != "noleap":
-        assert series.time.append(future_series(series, 3, None, {}).time).equals(index)
+    assert series.time.append(future_series(series, 3, None, {}).time).equals(index)
 
 
 def test_order_and_container_do_not_matter():
@@ -127,6 +131,7 @@ def test_repeated_and_irregular_times():
     assert fit.forecast(1)["time"][0] > irregular.index[-1]
 
 
+@SHORT_CHAINS
 @pytest.mark.parametrize(
     ("model", "options"),
     [
@@ -161,7 +166,8 @@ DEGENERATE = {
 @pytest.mark.parametrize("model", [None, dq.Trend(1, discount=0.95)])
 def test_degenerate_series_get_sensible_fits(name, model):
     y = DEGENERATE[name]
-    fit = dq.fit(y, model)
+    with warns_if(name == "line" and model is None, "coverage is off"):
+        fit = dq.fit(y, model)
     assert is_finite(fit.smoothed()) and is_finite(fit.forecast(5)) and fit.summary()["converged"].all()
     reach = np.ptp(y) + 0.1
     assert y.min() - reach < fit.smoothed()["mean"].min() and fit.smoothed()["mean"].max() < y.max() + reach
@@ -171,7 +177,9 @@ def test_degenerate_series_get_sensible_fits(name, model):
 @pytest.mark.parametrize(("model", "method"), [(None, None), (WALK, "filter"), (WALK, "isvb")])
 @pytest.mark.parametrize("row", [0, 60])
 def test_one_wild_value_hardly_moves_the_median(model, method, row):
-    clean, spoilt = (dq.fit(y, model, quantiles=0.5, method=method).smoothed() for y in (Y, with_values(Y, row, 1e9)))
+    clean = dq.fit(Y, model, quantiles=0.5, method=method).smoothed()
+    with warns_if(method == "isvb", "moved to the edge of the rest"):
+        spoilt = dq.fit(with_values(Y, row, 1e9), model, quantiles=0.5, method=method).smoothed()
     assert np.abs(clean["mean"] - spoilt["mean"]).max() < 0.5
 
 
@@ -209,7 +217,8 @@ def test_bad_input_names_its_cause(y, arguments, message):
 
 def test_extreme_quantiles_and_fill_values_warn():
     with pytest.warns(dq.FitWarning, match="0.999: Too extreme for 120"):
-        assert is_finite(dq.fit(Y, WALK, quantiles=0.999).smoothed())
+        extreme = dq.fit(Y, WALK, quantiles=0.999).smoothed()["mean"].to_numpy()
+    assert (extreme < Y).sum() <= 1 and extreme.max() < Y.max() + np.ptp(Y)
     with pytest.warns(dq.FitWarning, match="--na-values=-9999"):
         dq.fit(with_values(Y, [4, 50], -9999), WALK)
 
@@ -237,7 +246,10 @@ def test_missing_and_future_regressors():
     )
     with pytest.raises(dq.InputError, match="'x' of X has no value at 2020-01-11"):
         dq.fit(Y, model, X=holed)
-    assert is_finite(dq.fit(with_values(Y, 10, np.nan), model, X=holed).smoothed())
+    unused, whole = (
+        dq.fit(with_values(Y, 10, np.nan), model, X=each).smoothed().drop([10, 130, 250]) for each in (holed, X)
+    )
+    assert_same(unused, whole, atol=1e-3)
     with pytest.raises(dq.InputError, match="'x' of X has no value at 2020-01-11"):
         dq.fit(with_values(Y, 10, np.nan), WALK + dq.Transfer("x", 0.5), X=holed)
     fit = dq.fit(Y[::-1], model, X=X)
@@ -299,8 +311,19 @@ def test_a_fit_survives_pickling_copying_and_another_process():
 )
 def test_counts_that_start_with_zeros_and_long_forecasts(options):
     fit = dq.fit(np.r_[np.zeros(80), np.arange(20) % 7], dq.Trend(1, discount=0.8), **options)
-    assert is_finite(fit.smoothed()) and is_finite(fit.one_step()) and is_finite(fit.forecast(500))
-    assert np.isfinite(fit.log_evidence) and fit.residuals()["pit"].between(0, 1).all()
+    rate, ahead, future = fit.smoothed()["mean"] * options.get("trials", 1), fit.one_step(), fit.forecast(500)
+    assert is_finite(fit.smoothed()) and is_finite(ahead) and is_finite(future)
+    assert (
+        rate[:80].between(0, 0.3).all() and (ahead["upper"][20:80] == 0).all() and (ahead["mean"][20:80] < 0.05).all()
+    )
+    # The last counts run through 0 to 6.
+    assert [rate.iloc[-1], future["mean"][0]] == pytest.approx([3, 3], abs=1)
+    assert (future["lower"] == 0).all() and future["upper"][0] >= 6 and future["upper"].is_monotonic_increasing
+    assert future["sd"].is_monotonic_increasing and future["upper"].max() <= options.get("trials", np.inf)
+    residuals = fit.residuals()
+    assert fit.log_evidence == pytest.approx(residuals["log_density"].sum())
+    # A zero's PIT is the middle of its jump.
+    np.testing.assert_allclose(residuals["pit"][20:80], np.exp(residuals["log_density"][20:80]) / 2, atol=1e-3)
 
 
 def test_limits_are_refused_at_once():

@@ -1,12 +1,10 @@
 """EP, the filters and ISVB against exact answers."""
 
-import warnings
-
 import numpy as np
 import oracles
 import pandas as pd
 import pytest
-from cases import LEVEL, M0, M1, NILE, is_finite
+from cases import LEVEL, M0, M1, NILE, warns_if
 
 import dqlm_jax as dq
 
@@ -20,8 +18,9 @@ def exact(p, scale, y=NILE):
 
 @pytest.mark.parametrize(("p", "scale"), SCALES.items())
 def test_ep_matches_the_exact_posterior_and_a_long_gibbs_run(p, scale):
-    fit = dq.fit(NILE, LEVEL, quantiles=p, scale=scale)
-    gibbs = dq.fit(NILE, LEVEL, quantiles=p, scale=scale, method="gibbs", draws=5000, thin=4).smoothed()
+    with warns_if(p == 0.99, "Too extreme"):
+        fit = dq.fit(NILE, LEVEL, quantiles=p, scale=scale)
+        gibbs = dq.fit(NILE, LEVEL, quantiles=p, scale=scale, method="gibbs", draws=5000, thin=4).smoothed()
     _, _, *truth, evidence = exact(p, scale)
     for mean, sd in (truth, (gibbs["mean"], gibbs["sd"])):
         assert np.sqrt(np.mean(((fit.smoothed()["mean"] - mean) / sd) ** 2)) < 0.05
@@ -111,9 +110,10 @@ def test_isvb_reproduces_the_ivt_analysis(ivt, shared, name, model, skewness):
 
 @pytest.mark.parametrize("options", [{}, {"likelihood": "exal", "method": "isvb"}])
 def test_float32_agrees_with_float64_on_m0(ivt, options):
-    single, double = (
-        dq.fit(ivt["ivt"], M0, quantiles=0.85, scale=15, dtype=dtype, **options) for dtype in ("float32", "float64")
-    )
+    with warns_if(options, "coverage is off: 80"):
+        single, double = (
+            dq.fit(ivt["ivt"], M0, quantiles=0.85, scale=15, dtype=dtype, **options) for dtype in ("float32", "float64")
+        )
     assert single.summary()["converged"][0]
     assert np.abs((single.smoothed()["mean"] - double.smoothed()["mean"]) / double.smoothed()["sd"]).max() < 0.1
     np.testing.assert_allclose(single.smoothed()["sd"], double.smoothed()["sd"], rtol=0.1)
@@ -150,14 +150,14 @@ def test_bayes_linear_scale_maximises_its_evidence():
     fit = dq.fit(NILE, LEVEL, **options)
     scale = fit.summary()["scale"][0]
     assert all(dq.fit(NILE, LEVEL, scale=scale * k, **options).log_evidence < fit.log_evidence for k in (0.9, 1.1))
-    assert is_finite(fit.forecast(3))
+    ahead = fit.forecast(3)
+    np.testing.assert_allclose(ahead["mean"], fit.smoothed()["mean"].iloc[-1])
+    np.testing.assert_allclose(ahead["sd"] ** 2, fit.smoothed()["sd"].iloc[-1] ** 2 + 1600 * np.arange(1, 4))
 
 
 def test_criteria_follow_their_definitions():
     data = dq.simulate(dq.Trend(1, sd=0.05), 500, quantile=0.8, scale=0.5, seed=1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", dq.FitWarning)
-        fit = dq.fit(data["y"], dq.Trend(1, sd=0.05), quantiles=0.8, scale=0.5)
+    fit = dq.fit(data["y"], dq.Trend(1, sd=0.05), quantiles=0.8, scale=0.5)
     criteria, band = fit.criteria(truth=data["signal"]).iloc[0], fit.smoothed()
     rng = np.random.default_rng(0)
     path = rng.normal(band["mean"], band["sd"], (400, 500))

@@ -145,7 +145,7 @@ def test_joint_distribution(x64, monkeypatch, name):
         return np.abs(tests.mean((0, 1)) / standard_error(tests)).max()
 
     assert worst(1.0) < 4
-    assert not worst(2.0) < 6
+    assert worst(2.0) > 6
 
 
 def nile_model(**more):
@@ -187,6 +187,7 @@ def test_gibbs_nuts_and_plain_numpyro_agree(x64):
     assert not fit.to_arviz().sample_stats["diverging"].any()
 
 
+@SHORT_CHAINS
 def test_exdqlm_recovers_skewness_and_scale(shared):
     y = pd.read_csv(shared / "data/synthetic_trend.csv")["y"]
     fit = dq.fit(y, dq.Trend(2, discount=0.93), quantiles=0.85, likelihood="exal", method="gibbs", chains=2)
@@ -224,7 +225,7 @@ def test_horseshoe_finds_a_sparse_quantile_regression():
 
 def test_poor_mixing_warns_and_paths_are_thinned(monkeypatch):
     level = dq.Trend(1, sd=40)
-    with pytest.warns(dq.FitWarning, match="R-hat"):
+    with pytest.warns(dq.FitWarning, match="R-hat"), pytest.warns(dq.FitWarning, match="Too extreme"):
         dq.fit(NILE, level, quantiles=0.02, method="gibbs", scale=5, **SHORT)
     whole = dq.fit(NILE, level, quantiles=0.5, method="gibbs", scale=25)
     monkeypatch.setattr(mcmc, "PATH_BUDGET", 40_000)
