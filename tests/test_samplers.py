@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from cases import NILE, SHORT, quick_few, standard_error
+from cases import NILE, SHORT, SHORT_CHAINS, quick_few, standard_error
 from scipy import stats
 
 import dqlm_jax as dq
