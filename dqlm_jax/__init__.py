@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from dqlm_jax.base.xla import enable_loop_kernels
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "base.errors": ("FitWarning", "InputError"),
