@@ -100,7 +100,7 @@ EXAMPLES = {
     "tune_by_gradient": lambda m, _: abs(m.main() - 0.7) < 0.05,
     "value_at_risk": lambda m, _: m.main().groupby("model")["check_loss"].sum().idxmin() == "dqlm",
 }
-DOUBTS = {"atmospheric_rivers": "coverage is off"}
+DOUBTS = {"atmospheric_rivers": "coverage is off", "goncalves_studies": "have not converged"}
 """Expected at these sizes."""
 SCRIPTS = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"nile"})
 

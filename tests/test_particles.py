@@ -124,7 +124,9 @@ def test_quantile_particle_filter_agrees_with_gibbs_and_the_exact_filter(p):
 def test_exal_particle_filter_with_several_states():
     model, y = dq.Trend(2, sd=[0.02, 0.001]) + dq.Seasonal(4, sd=0.02), np.log(dq.datasets.ukgas())
     options = {"quantiles": 0.8, "likelihood": "exal", "scale": 0.03, "skewness": -1.0}
-    ours, ep = (dq.fit(y, model, method=method, **options) for method in ("particle", "ep"))
+    # The scale and skewness are not the data's.
+    with pytest.warns(dq.FitWarning, match="coverage is off"):
+        ours, ep = (dq.fit(y, model, method=method, **options) for method in ("particle", "ep"))
     assert np.abs((ours.forecast(4)["mean"] - ep.forecast(4)["mean"]) / ep.forecast(4)["sd"]).max() < 0.25
     assert np.median(np.abs(ours.smoothed()["mean"] - ep.smoothed()["mean"]) / ep.smoothed()["sd"]) < 0.3
 

@@ -115,7 +115,7 @@ def test_joint_distribution(x64, monkeypatch, name):
         if method == "augment":
             monkeypatch.setattr(kind, method, lambda *a: (honest(*a)[0] + error - 1, honest(*a)[1]))
         else:
-            monkeypatch.setattr(kind, method, lambda law, y, x, size: honest(law, y * error, x, size))
+            monkeypatch.setattr(kind, method, lambda law, y, x, size: honest(law, y / error, x, size))
 
         def alternate(carry, key):
             (state, y), keys = carry, jax.random.split(key)
@@ -145,7 +145,8 @@ def test_joint_distribution(x64, monkeypatch, name):
         return np.abs(tests.mean((0, 1)) / standard_error(tests)).max()
 
     assert worst(1.0) < 4
-    assert worst(2.0) > 6
+    # A larger error makes some chains run off to infinity, which would show nothing.
+    assert worst(1.2) > 6
 
 
 def nile_model(**more):
