@@ -110,7 +110,16 @@ def test_a_moment_that_does_not_exist_is_infinite(options, orders):
             assert np.isfinite(table[name]).all() if order < orders else (table[name] == np.inf).all()
         assert np.isfinite(table[["lower", "upper"]]).all(axis=None)
     assert fit.smoothed()["mean"].mean() == pytest.approx(10, abs=0.3)
-    assert np.isfinite(fit.plot("forecast").axes[0].get_ylim()).all()
+    axes = fit.plot("forecast").axes[0]
+    assert np.isfinite(axes.get_ylim()).all()
+    assert ("does not exist" in axes.get_legend().get_texts()[0].get_text()) == (orders == 0)
+
+
+def test_a_plot_of_a_tail_index_says_so_and_shows_its_band():
+    fit = dq.fit(np.random.default_rng(0).pareto(1.2, 100) + 1, dq.Trend(1, sd=0.01), likelihood="pareto")
+    axes, table = fit.plot().axes[0], fit.smoothed()
+    assert axes.get_ylabel().startswith("tail index")
+    assert axes.get_ylim()[0] < table["lower"].min() and table["upper"].max() < axes.get_ylim()[1]
 
 
 def test_a_learned_variance_gives_student_forecasts():

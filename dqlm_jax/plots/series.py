@@ -41,11 +41,13 @@ def points(axes: Any, y: pd.Series) -> None:
 
 def _frame(axes: Any, y: pd.Series, tables: list[pd.DataFrame]) -> None:
     """Limits that hold the data and the means, and as much of the bands as leaves those readable."""
+    if not y.count():
+        return
     # A mean beyond its own interval is set by a far tail, or does not exist.
     means = (table["mean"].clip(table["lower"], table["upper"]) for table in tables)
     values = np.concatenate([y.dropna(), *means])
     values = values[np.isfinite(values)]
-    if y.count() and (usual := np.ptp(y.dropna())) > 0:
+    if (usual := np.ptp(y.dropna())) > 0:
         values = values[np.abs(values - y.median()) < _FARTHEST * usual]
     if len(values) and (reach := np.ptp(values)) > 0:
         low, high = axes.get_ylim()

@@ -68,9 +68,11 @@ def _is_smooth(line: pd.Series) -> bool:
 
 def band(axes: Any, rows: pd.DataFrame, colour: Any, shade: bool = True, **line: Any) -> None:
     time, (lower, upper) = wall(rows["time"]), (rows[end].clip(-1e30, 1e30) for end in ("lower", "upper"))
-    if shade:
-        axes.fill_between(time, lower, upper, color=colour, alpha=0.2, linewidth=0, rasterized=len(rows) > 3000)
     rows = rows.assign(mean=rows["mean"].where(rows["mean"].abs() < 1e30))
+    if shade:
+        area = axes.fill_between(time, lower, upper, color=colour, alpha=0.2, linewidth=0, rasterized=len(rows) > 3000)
+        if rows["mean"].isna().all() and line.pop("label", None):
+            area.set_label("interval (the mean does not exist)")
     axes.plot(
         time,
         rows["mean"],

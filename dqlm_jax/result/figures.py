@@ -11,13 +11,16 @@ from dqlm_jax.base.errors import choice
 from dqlm_jax.methods.problem import SIZE, Problem
 from dqlm_jax.plots.recipe import Recipe
 
+_PARAMETERS = {"pareto": "tail index", "beta": "shape a"}
+"""What `smoothed()` shows where it is not on the scale of the data."""
+
 
 def comparable(problem: Problem) -> pd.Series:
     """The observations on the scale of the smoothed estimate: counts become rates, unless quantiles were fitted."""
     series = problem.series
     size: Any = 1.0
     if not problem.quantiles:
-        size = np.nan if problem.options.likelihood in ("pareto", "beta") else series.columns.get(SIZE, 1.0)
+        size = np.nan if problem.options.likelihood in _PARAMETERS else series.columns.get(SIZE, 1.0)
     return pd.Series(series.y / size, series.time, name=series.name)
 
 
@@ -49,4 +52,6 @@ def recipe(
         window = window or (fit.y.index[-min(len(fit.y), max(4 * steps, 30))], future["time"].max())
         if not fit.quantiles:
             return Recipe("series.estimates", (fit.y.rename(label), fit.one_step(), future, window))
+    if not fit.quantiles and fit.likelihood in _PARAMETERS:
+        label = f"{_PARAMETERS[fit.likelihood]} of {label}"
     return Recipe("series.estimates", (comparable(fit._problem).rename(label), fit.smoothed(), future, window))
