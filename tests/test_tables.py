@@ -234,3 +234,32 @@ def test_masked_values_are_missing_in_panels_and_joint_fits():
     masked = np.ma.masked_values(np.nan_to_num(holes, nan=-9999), -9999)
     for call in (dq.fit_panel, dq.fit_hierarchy):
         assert_same(call(masked, LEVEL, **NORMAL).smoothed(), call(holes, LEVEL, **NORMAL).smoothed())
+
+
+@pytest.mark.parametrize("kind", ["pandas", "arrow", "text", "two", "periods"])
+def test_a_column_of_dates_is_the_clock_whatever_the_row_labels(kind):
+    data, needs = DATA.tz_localize(None), {"heat": True}
+    table = data.reset_index().sample(frac=1, random_state=0)
+    table = {
+        "pandas": table,
+        "arrow": pa.Table.from_pandas(table),
+        "text": table.astype({"time": str}),
+        "two": table.assign(released=table["time"] + pd.Timedelta(days=40)),
+        "periods": table.assign(time=table["time"].dt.to_period("D")),
+    }[kind]
+    whole, past = (build_series(y, table, needs) for y in (data["y"], data["y"][:30]))
+    np.testing.assert_array_equal(whole.columns["heat"], data["heat"])
+    for later in (future_series(past, 4, table, needs), later_series(past, data["y"][30:], table, needs)):
+        np.testing.assert_array_equal(later.columns["heat"], data["heat"][30:])
+    if kind == "pandas":
+        np.testing.assert_array_equal(build_series(table[["time", "y"]]).y, data["y"])
+
+
+def test_numbered_times_keep_their_index_beside_a_column_of_dates():
+    table = DATA.reset_index().set_axis(range(1990, 2024))
+    np.testing.assert_array_equal(build_series(table["y"], table[::-1], {"heat": True}).columns["heat"], DATA["heat"])
+
+
+def test_arrow_keeps_periods():
+    table = DATA[["y"]].set_axis(pd.period_range("2015-01", periods=34, freq="M"))
+    assert build_series(pa.Table.from_pandas(table)).time.equals(table.index.to_timestamp())

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,8 @@ from dqlm_jax.base.errors import InputError
 from dqlm_jax.data.calendar import show
 from dqlm_jax.data.foreign import adopted
 from dqlm_jax.data.zones import in_named_zone
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 def as_times(index: pd.Index) -> pd.Index | None:
@@ -50,7 +54,7 @@ def as_series(y: Any) -> pd.Series:
             raise InputError("An xarray series has one dimension, its time. Use dq.fit_panel for a cube.")
         y = pd.Series(y.values, y.get_index(y.dims[0]), name=y.name)
     if isinstance(y, pd.DataFrame):
-        y = as_frame(y)
+        y = by_dates(as_frame(y))
         if y.shape[1] != 1:
             raise InputError(
                 f"y has the columns {', '.join(map(str, y.columns[:8]))}. Pass one of them, or use dq.fit_panel."
@@ -100,6 +104,31 @@ def as_frame(X: Any, names: tuple[str, ...] = ()) -> pd.DataFrame:
     X = X.set_axis([str(name) for name in X.columns], axis=1)
     dates = [name for name, dtype in X.dtypes.items() if dtype.kind == "M"]
     return X.set_index(dates[0]) if len(dates) == 1 and is_default(X.index) else X
+
+
+def by_dates(frame: pd.DataFrame, wanted: pd.Index | None = None) -> pd.DataFrame:
+    """Index a table by its column of dates, where sorting or filtering has left it an index of row labels.
+
+    Among several, or dates that are still text, the column is the one that holds every time of `wanted`.
+    """
+    if wanted is not None and not isinstance(wanted, pd.DatetimeIndex):
+        return frame
+    typed = [name for name, dtype in frame.dtypes.items() if dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype)]
+    text = [name for name, first in frame.iloc[:1].items() if len(first) and _ISO_DATE.match(str(first.iloc[0]))]
+    if not (typed or text) or frame.index.nlevels > 1 or isinstance(as_times(frame.index), pd.DatetimeIndex):
+        return frame
+    if len(typed) == 1 and (wanted is None or frame[typed[0]].is_unique):
+        return frame.set_index(typed[0])
+    holding = []
+    for name in dict.fromkeys(typed + text) if wanted is not None else ():
+        with suppress(InputError):
+            times = as_times(pd.Index(frame[name]))
+            holding += [name] * (isinstance(times, pd.DatetimeIndex) and times.is_unique and _holds(times, wanted))
+    return frame.set_index(holding[0]) if len(holding) == 1 else frame
+
+
+def _holds(times: pd.DatetimeIndex, wanted: pd.DatetimeIndex) -> bool:
+    return bool((wanted.tz_localize(None) if times.tz is None else wanted).isin(times).all())
 
 
 def is_default(index: pd.Index) -> bool:

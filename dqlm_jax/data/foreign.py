@@ -83,8 +83,14 @@ def _from_other_library(value: Any) -> Any:
 
 
 def _with_stored_index(frame: pd.DataFrame, schema: Any) -> pd.DataFrame:
-    """Arrow's schema describes the index of the pandas table that it was made from: as columns, or as a range."""
-    stored = (getattr(schema, "pandas_metadata", None) or {}).get("index_columns", [])
+    """Arrow's schema describes the pandas table that it was made from: its periods, and its index or range."""
+    described = getattr(schema, "pandas_metadata", None) or {}
+    stored = described.get("index_columns", [])
+    for column in described.get("columns", ()):
+        name, kind = column["field_name"], str(column["numpy_type"])
+        if kind.startswith("period[") and name in frame and frame[name].dtype.kind in "if":
+            ordinals = frame[name].astype("Int64").to_numpy(np.int64, na_value=pd.NaT.value)
+            frame[name] = pd.PeriodIndex.from_ordinals(ordinals, freq=pd.PeriodDtype(kind).freq)
     if len(stored) == 1 and isinstance(stored[0], dict):
         index = pd.RangeIndex(*(stored[0][key] for key in ("start", "stop", "step")), name=stored[0]["name"])
         return frame.set_axis(index) if len(index) == len(frame) else frame

@@ -11,7 +11,7 @@ import pandas as pd
 
 from dqlm_jax.base.errors import InputError, unknown
 from dqlm_jax.data.calendar import EQUAL_STEPS, Calendar, as_rows, recognise, show
-from dqlm_jax.data.convert import as_floats, as_frame, as_series, as_times, is_default
+from dqlm_jax.data.convert import as_floats, as_frame, as_series, as_times, by_dates, is_default
 from dqlm_jax.data.foreign import adopted
 
 MAX_LENGTH = 5_000_000
@@ -110,7 +110,7 @@ def _aligned(
     span = f"{show(series.time[0])} to {show(series.time[-1])}"
     if X is None:
         raise InputError(f"The model needs {', '.join(map(repr, needs))} for {span}: pass them as X.")
-    frame, calendar = as_frame(X, tuple(needs)), series.calendar
+    frame, calendar = by_dates(as_frame(X, tuple(needs)), series.time[rows]), series.calendar
     for name in needs:
         if (frame.columns == name).sum() != 1:
             raise (
@@ -264,7 +264,7 @@ def later_series(past: Series, y: Any, X: Any, needs: Needs) -> Series | None:
         series.y[positions[late]] = values[late]
     keep = _rows(order, new | (vacant & late.any())).astype(bool)
     if needs and X is not None:
-        X = as_frame(X, tuple(needs))
+        X = by_dates(as_frame(X, tuple(needs)), times)
         if len(X) == len(given) and (is_default(X.index) or X.index.equals(given.index)):
             X = X.set_axis(given.index)[keep]
     index, rows = given.index[keep], _rows(order, positions - series.first)[keep]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dqlm_jax.base.errors import InputError, choice, number, unknown, warn, whole
-from dqlm_jax.data.convert import as_floats, as_frame
+from dqlm_jax.data.convert import as_floats, as_frame, by_dates
 from dqlm_jax.data.foreign import adopted
 from dqlm_jax.data.scaling import location_and_spread, tame
 from dqlm_jax.data.series import build_series
@@ -44,7 +44,7 @@ Level = tuple[str, Any, np.ndarray]
 
 def _wide(data: Any) -> tuple[pd.DataFrame, pd.Index]:
     data = adopted(data)
-    frame = as_frame(data)
+    frame = by_dates(as_frame(data))
     if frame.shape[1] < 2 or not frame.columns.is_unique:
         raise InputError("A joint fit takes a wide table with two or more distinctly named series as its columns.")
     names = data.columns if isinstance(data, pd.DataFrame) and data.shape[1] == frame.shape[1] else frame.columns

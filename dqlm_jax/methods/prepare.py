@@ -10,7 +10,7 @@ import pandas as pd
 
 from dqlm_jax.base.errors import InputError, number
 from dqlm_jax.data.calendar import show
-from dqlm_jax.data.convert import as_floats, as_frame, as_series
+from dqlm_jax.data.convert import as_floats, as_frame, as_series, by_dates
 from dqlm_jax.data.foreign import adopted
 from dqlm_jax.data.scaling import box_cox, choose_power, location_and_spread
 from dqlm_jax.data.series import Series, build_series
@@ -53,7 +53,7 @@ def _with_size_column(y: Any, X: Any, options: Options) -> tuple[Any, Options]:
     values = _by_date(as_series(size), y.index)
     if len(values) != len(y):
         raise InputError(f"{name} has {len(values)} values, and y has {len(y)}.")
-    frame = pd.DataFrame(index=y.index) if X is None else as_frame(X)
+    frame = pd.DataFrame(index=y.index) if X is None else by_dates(as_frame(X), y.index)
     if len(frame) != len(y):
         raise InputError(f"X and y differ in length, so put {name} in X and pass its column name.")
     values = _by_date(values.set_axis(y.index), frame.index)
