@@ -197,6 +197,17 @@ def test_observe_in_a_plate_scores_each_member_at_its_own_scale(x64, steps):
     assert traced(model, None)["y"]["value"].shape == (3, steps)
 
 
+def test_observe_in_a_plate_of_times_takes_as_many_series_as_times(x64):
+    y, scale = np.random.default_rng(0).normal(size=(4, 4)), np.array([0.1, 1, 5, 20])
+
+    def model(y):
+        with numpyro.plate("time", 4):
+            dq.observe("y", np.zeros((4, 4)), y, quantile=0.9, scale=scale)
+
+    site = traced(model, y)["y"]
+    np.testing.assert_allclose(site["fn"].log_prob(y), oracles.al_log_density(y, scale, 0.9))
+
+
 @pytest.mark.parametrize("setting", [lambda sd: sd, dist.HalfNormal])
 def test_a_setting_sampled_in_the_plate_is_not_taken_for_one_a_state(setting):
     def model():

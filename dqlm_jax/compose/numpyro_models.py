@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.trees import Array, is_traced
 from dqlm_jax.classical.normal import Normal
-from dqlm_jax.compose.plates import check_shared, is_per_member, plate_shape
+from dqlm_jax.compose.plates import check_shared, has_time_last, is_per_member, note_path, plate_shape
 from dqlm_jax.compose.system import compile_model
 from dqlm_jax.data.arrays import data_array
 from dqlm_jax.data.convert import as_numbers
@@ -35,6 +35,7 @@ def sample_path(name: str, model: Any, steps: int, *, X: Any = None, like: Any =
     """
     plates = plate_shape()
     check_shared(as_model(model), plates)
+    note_path()
 
     def draw(key: str, prior: Any, shape: tuple[int, ...]) -> Array:
         whole = prior if prior.event_shape else prior.expand(shape).to_event(len(shape))
@@ -72,7 +73,7 @@ def observe(
     """
     y, plates = None if y is None else data_array(y), plate_shape()
     shape = max(jnp.shape(loc), () if y is None else y.shape, key=len)
-    over_time = bool(plates) and shape[:-1] == plates
+    over_time = has_time_last(shape)
     if over_time:
         if y is not None and y.shape != shape:
             raise InputError(f"In these plates y must have shape {shape}, with time last; it has shape {y.shape}.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -14,11 +15,34 @@ from dqlm_jax.model.component import Model, is_prior
 
 Shape = tuple[int, ...]
 
+_WITH_PATHS: WeakKeyDictionary[Any, set[str]] = WeakKeyDictionary()
+"""For the outermost handler of a model's run, the plates in which a path was sampled."""
+
+
+def _plates() -> list[Any]:
+    """NumPyro has no public way to ask."""
+    return [handler for handler in primitives._PYRO_STACK if isinstance(handler, primitives.plate)]
+
 
 def plate_shape() -> Shape:
-    """The batch shape that the enclosing plates give a site. NumPyro has no public way to ask."""
-    sizes = {h.dim: h.subsample_size for h in primitives._PYRO_STACK if isinstance(h, primitives.plate)}
+    """The batch shape that the enclosing plates give a site."""
+    sizes = {plate.dim: plate.subsample_size for plate in _plates()}
     return tuple(sizes.get(dim, 1) for dim in range(min(sizes, default=0), 0))
+
+
+def note_path() -> None:
+    for plate in _plates():
+        _WITH_PATHS.setdefault(primitives._PYRO_STACK[0], set()).add(plate.name)
+
+
+def has_time_last(shape: Shape) -> bool:
+    """Whether `shape` is the plates' and then time. If they could as well be its last axes, a path in them decides."""
+    plates = plate_shape()
+    if not plates or shape[:-1] != plates:
+        return False
+    if any(size not in (1, own) for own, size in zip(shape[1:], plates, strict=True)):
+        return True
+    return any(plate.name in _WITH_PATHS.get(primitives._PYRO_STACK[0], ()) for plate in _plates())
 
 
 def is_per_member(value: Any, plates: Shape) -> bool:
