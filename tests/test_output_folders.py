@@ -98,6 +98,31 @@ def test_a_lazy_source_is_kept():
     assert contents(".") == before and not Path("forecast.zarr/results").exists()
 
 
+def test_a_lazy_table_is_kept():
+    import dask.dataframe as dd
+    import polars as pl
+
+    for format, readers in {"parquet": (pl.scan_parquet, dd.read_parquet), "csv": (pl.scan_csv, dd.read_csv)}.items():
+        panel(noise("a", "b"), format, format=format)
+        before = contents(format)
+        for read in readers:
+            with pytest.raises(dq.InputError, match="which this job reads"):
+                panel(read(f"{format}/smoothed/part-000000.{format}"), format, time_column="time", value_column="mean")
+        assert contents(format) == before
+
+
+def test_a_resumed_store_keeps_the_users_attributes():
+    import zarr
+
+    clean = panel(cube(), "out").smoothed().load()
+    store = zarr.open_group("out/smoothed.zarr", mode="r+")
+    store.attrs["title"], store["mean"].attrs["long_name"] = "mine", "rain"
+    for _ in range(2):
+        result = panel(cube(), "out")
+        assert result.reused == 2 and result.smoothed().equals(clean)
+        assert result.smoothed().attrs["title"] == "mine" and result.smoothed()["mean"].attrs["long_name"] == "rain"
+
+
 def test_a_first_panel_keeps_files_that_look_like_parts():
     own = ["forecast/202401.csv", "summary/202312.parquet", "progress/123456.json", "smoothed/part-000007.parquet"]
     for name in own:
@@ -322,6 +347,21 @@ def test_results_saved_from_python_are_the_users():
     for kind, dataset in {"smoothed": (result := panel(cube(), None)).smoothed(), "summary": result.summary()}.items():
         dataset.to_zarr(f"out/{kind}.zarr", consolidated=False)
     assert "not written by dqlm" in refused("panel cube.nc --out out")
+
+
+def test_a_table_that_may_be_the_users_is_kept(released, saved):
+    def is_kept(path, line):
+        content = Path(path).read_bytes()
+        dqlm(line)
+        return content in contents(Path(path).parent / ".dqlm").values()
+
+    os.utime("fit/forecast.csv", (later := Path("fit/report.html").stat().st_mtime + 3600, later))
+    assert is_kept("fit/forecast.csv", "fit early.csv --column a --out fit") and "forecast.csv" not in names("fit")
+    put("lone/forecast.csv", dq.load("saved/fit.nc").forecast(9).to_csv(index=False).encode())
+    assert is_kept("lone/forecast.csv", COMMANDS["forecast"][0].replace(" out", " lone"))
+    for other in (dq.fit(noise("a"), LEVEL, **NORMAL), dq.fit(noise("a")[:35], LEVEL, quantiles=0.5, **NORMAL)):
+        put("out/forecast.csv", other.forecast(9).to_csv(index=False).encode())
+        assert "not written by dqlm" in refused(COMMANDS["forecast"][0])
 
 
 def killed(line, step):

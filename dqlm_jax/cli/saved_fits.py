@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
@@ -13,6 +14,7 @@ from dqlm_jax.cli import outputs
 from dqlm_jax.cli.config import Config, Data
 from dqlm_jax.cli.outputs import CONFIG, JOB, SAVED
 from dqlm_jax.cli.reading import data_path, inputs, say, table_of
+from dqlm_jax.data.convert import as_times
 from dqlm_jax.io import container, unrecorded
 from dqlm_jax.io.files import csv_text, existing, local
 from dqlm_jax.io.folder import Content, Folder, single_file
@@ -63,15 +65,30 @@ def _another_fit(folder: Folder) -> InputError:
     return InputError(f"{folder.path} holds the results of another fit. Choose another place with --out.")
 
 
-def _adopt_table(folder: Folder, job: str, name: str, kind: str) -> None:
-    """A lone table from before there were records has only its own content to be known by."""
-    if not folder.knows(name) and unrecorded.is_table(folder.path / name, kind):
-        folder.adopt(job, name)
+def _may_describe(path: Path, fit: Fit) -> bool:
+    """Whether a table has the fit's quantiles, and begins no later than a forecast from the fit would."""
+    with suppress(ValueError):
+        table, series = pd.read_csv(path), fit._problem.series
+        levels = sorted(set(table.get("quantile", ())))
+        first = as_times(pd.Index(table["time"].iloc[:1]))
+        known = first is not None and 0 < series.position(first[0]) <= len(series) if len(table) else True
+        return known and levels == sorted(fit.quantiles)
+    return False
+
+
+def _adopt_table(folder: Folder, job: str, name: str, kind: str, fit: Fit) -> None:
+    """A lone table from before there were records has only its own content to be known by.
+
+    It has to fit the fit too, unless the user named the file.
+    """
+    path = folder.path / name
+    if not folder.knows(name) and unrecorded.is_table(path, kind) and (job != JOB or _may_describe(path, fit)):
+        folder.adopt(job, name, sure=False)
 
 
 def _claim_forecast(folder: Folder, name: str, source: Path, fit: Fit) -> None:
     job, subject, keep = JOB if name == FORECAST else single_file(name), _subject(fit), set()
-    _adopt_table(folder, job, name, "forecast")
+    _adopt_table(folder, job, name, "forecast", fit)
     if job == JOB:
         at_home = source.parent == folder.path and (
             not folder.owns(SAVED) or _are_versions(source, folder.path / SAVED)
@@ -116,7 +133,7 @@ def _claim_update(folder: Folder, saved: str, source: Path, old: Fit, names: lis
     if source.parent == folder.path and (same or set(subject) & set(folder.subject(JOB))):
         subject = (*_carried_on(folder), *subject)
     for name in {FORECAST, UPDATE} & set(names):
-        _adopt_table(folder, JOB, name, Path(name).stem)
+        _adopt_table(folder, JOB, name, Path(name).stem, old)
     folder.claim(JOB, [*names, *[saved] * (job == JOB)], subject, keep)
 
 

@@ -7,6 +7,7 @@ first commit removes the earlier results, so wherever the job stops, the folder 
 
 from __future__ import annotations
 
+import logging
 import os
 import re
 import stat
@@ -110,9 +111,10 @@ class Folder:
     def subject(self, job: str) -> Subject:
         return self._record.subjects.get(job, ())
 
-    def adopt(self, job: str, name: str) -> None:
-        """Count a file among the job's results, on the caller's word."""
+    def adopt(self, job: str, name: str, sure: bool = True) -> None:
+        """Count a file among the job's results, on the caller's word. If that is not `sure`, a copy is kept."""
         if self._file(name):
+            self._record.unsure |= set() if sure else {name}
             self._record.add(job, name, Stamp.of(self.path / name))
 
     def claim(self, job: str, names: Iterable[str], subject: Subject = (), keep: Iterable[str] = ()) -> None:
@@ -273,7 +275,16 @@ class Folder:
         if not self._writing:
             (self.path / HOME).mkdir(exist_ok=True)
             self._writing = True
+            for name in sorted(self._record.unsure):
+                self._set_aside(name)
             self._rewrite_record()
+
+    def _set_aside(self, name: str) -> None:
+        content = (self.path / name).read_bytes()
+        copy = self.path / HOME / f"{Stamp.of(content).sha256[:8]}-{Path(name).name}"
+        if not os.path.lexists(copy):
+            os.replace(self._draft(content, self._file(name)), copy)
+        logging.getLogger("dqlm_jax").warning(f"{name} is taken for an earlier result. A copy is kept as {copy}.")
 
     def _finish(self) -> None:
         if self._writing:

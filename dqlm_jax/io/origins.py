@@ -1,12 +1,15 @@
-"""The files and stores that an xarray object was read from, or has yet to read."""
+"""The files and stores that an xarray object or a lazy table was read from, or has yet to read."""
 
 from __future__ import annotations
 
 import gc
 import os
+import re
 from pathlib import Path
 
 _READERS = ("xarray", "dask", "zarr", "h5netcdf")
+_SCAN = re.compile(r"SCAN \[(.+?)(?:, \.\.\. \d+ other sources?)?\]$", re.MULTILINE)
+"""A polars plan names the first file of each scan."""
 
 
 def _named_by(item: object) -> object:
@@ -17,12 +20,19 @@ def _named_by(item: object) -> object:
         return getattr(item, "path", None)
     if "CachingFileManager" in kinds:
         return next(iter(getattr(item, "_args", ())), None)
+    if "OpenFile" in kinds or "ReadParquet" in kinds:
+        return getattr(item, "path", None)
     return None
 
 
 def origins(data: object) -> set[Path]:
     """Arithmetic drops `encoding["source"]` though the array stays lazy, so this also looks through what it holds."""
-    source = getattr(data, "encoding", {}).get("source")
+    library = type(data).__module__.partition(".")[0]
+    if library == "polars" and hasattr(data, "explain"):
+        return {Path(path) for paths in _SCAN.findall(data.explain(optimized=False)) for path in paths.split(", ")}
+    if library not in _READERS:
+        return set()
+    source = getattr(data, "encoding", {}).get("source") if library == "xarray" else None
     found, seen, waiting = {Path(source)} if isinstance(source, str) else set(), set(), [data]
     while waiting:
         item = waiting.pop()

@@ -61,6 +61,8 @@ class Record:
     files: dict[str, Entry] = field(default_factory=dict)
     subjects: dict[str, Subject] = field(default_factory=dict)
     """A job whose data are unknown has none."""
+    unsure: set[str] = field(default_factory=set)
+    """Files that were not recorded and look like results, but may be the user's."""
 
     def add(self, job: str, name: str, stamp: Stamp) -> None:
         earlier = self.files[name].stamps if name in self.files else ()

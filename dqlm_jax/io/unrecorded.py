@@ -91,9 +91,13 @@ def is_table(path: Path, kind: str) -> bool:
 class _Search:
     def __init__(self, folder: Path, is_file: Callable[[str], bool]) -> None:
         self.folder, self.is_file = folder, is_file
+        self.unsure: set[str] = set()
 
     def table(self, kind: str) -> bool:
         return self.is_file(f"{kind}.csv") and is_table(self.folder / f"{kind}.csv", kind)
+
+    def time(self, name: str) -> float:
+        return (self.folder / name).stat().st_mtime
 
     def figures(self, stem: str, formats: tuple[str, ...] = ("png",)) -> list[str]:
         names = filter(self.is_file, (f"{stem}.{format}" for format in formats))
@@ -112,7 +116,11 @@ class _Search:
         label = container.label(self.folder / "fit.nc") if self.is_file("fit.nc") else None
         if ending is None and label is None:
             return [], ()
-        names = [f"{kind}.csv" for kind in ("update", "forecast") if self.table(kind)] + ["fit.nc"] * bool(label)
+        names = [f"{kind}.csv" for kind in ("update", "forecast") if self.table(kind)]
+        # One that is younger than the fit was written by a later command, or edited.
+        own = ["report.html"] * (ending is not None) + ["fit.nc"] * bool(label)
+        self.unsure |= {name for name in names if self.time(name) > max(map(self.time, own)) + _ONE_RUN}
+        names += ["fit.nc"] * bool(label)
         data = None
         if ending is not None:
             text, settings = html.unescape(ending[1]).replace("\r\n", "\n"), {}
@@ -124,9 +132,8 @@ class _Search:
 
     def _beside_the_report(self, settings: str) -> Iterator[str]:
         yield "report.html"
-        latest = (self.folder / "report.html").stat().st_mtime + _ONE_RUN
         for kind in filter(self.table, _OF_A_FIT):
-            if (self.folder / f"{kind}.csv").stat().st_mtime <= latest:
+            if self.time(f"{kind}.csv") <= self.time("report.html") + _ONE_RUN:
                 yield f"{kind}.csv"
         config = _head(self.folder / "config.toml", -1) if self.is_file("config.toml") else None
         if config is not None and config.replace(b"\r\n", b"\n") == settings.encode():
@@ -220,6 +227,7 @@ def recognise(folder: Path, is_file: Callable[[str], bool]) -> Record:
     """The record that the folder would have had. `is_file` tells a plain file in it from a link or a device."""
     search, record = _Search(folder, is_file), Record()
     fitted, subject = search.fit()
+    record.unsure = search.unsure
     found = {"changepoints": search.changepoints(), "backtest": search.backtest(), "panel": search.panel()}
     for job, names in (found | {"fit": fitted}).items():
         for name in names:

@@ -174,6 +174,7 @@ def fit_panel(
     model = None if model is None else as_model(model)
     if model is not None:
         settings, model = settings.with_method(model), pinned(model, settings.placement)
+    read = set() if out is None else {path for given in (data, X, future) for path in origins(given)}
     future = adopted(future)
     shared = [None if table is None else as_frame(table) for table in (X, future)]
     plan = Plan(
@@ -201,7 +202,7 @@ def fit_panel(
         if folder is None:
             results = running.in_memory(source, plan, store, client, tick)
         else:
-            folder.protect(path for given in (data, X, future) if hasattr(given, "dims") for path in origins(given))
+            folder.protect(read)
             results = running.in_folder(source, plan, store, client, tick, folder)
         result = PanelFit(store, results, source.order, source.count, results.reused)
         failures = result.failures

@@ -6,8 +6,10 @@ A worker only computes: it hands back a chunk's files as bytes, and the process 
 from __future__ import annotations
 
 import itertools
+import json
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -125,6 +127,18 @@ def _has_fits(folder: Folder) -> bool:
     return not all_failed and any(name.startswith("smoothed") for name in earlier)
 
 
+def _annotated(folder: Folder, name: str, content: bytes) -> bytes:
+    """Zarr metadata as it is in the folder, if the user has only added attributes to it."""
+    with suppress(ValueError, TypeError, AttributeError):
+        if name.endswith("/zarr.json") and folder.owns(name):
+            ours, theirs = json.loads(content), json.loads(found := (folder.path / name).read_bytes())
+            own, more = (metadata.pop("attributes", {}) for metadata in (ours, theirs))
+            theirs = {key: value for key, value in theirs.items() if key in ours}
+            if ours == theirs and own.items() <= more.items():
+                return found
+    return content
+
+
 def in_folder(
     source: Source, plan: Plan, store: Store, client: Any, tick: Callable[[int], object], folder: Folder
 ) -> Results:
@@ -135,6 +149,9 @@ def in_folder(
     work = _Work(plan, store, digest(replace(plan, options=anywhere), store.settings(), stamps))
 
     parts = _reusable(folder, source, work, client)
+    if parts:
+        layout = {name: _annotated(folder, name, content) for name, content in layout.items()}
+        stamps = {name: Stamp.of(content) for name, content in layout.items()}
     pending = {name: content for name, content in layout.items() if not folder.holds(name, stamps[name])}
     folder.keep(set(layout) - set(pending))
     for index, part in parts.items():

@@ -11,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from dqlm_jax.data.zones import in_named_zone
 from dqlm_jax.io.files import as_written, csv_text
 from dqlm_jax.panel.parts import Notes, Part, Results, read_checked
 from dqlm_jax.panel.sources import Chunk
@@ -108,6 +109,8 @@ class TableStore:
             table = _from_csv(content, notes["dtypes"])
         else:
             table = pd.read_parquet(io.BytesIO(content), columns=list(notes["dtypes"]))
+            if "time" in table and table["time"].dtype.kind == "M":
+                table["time"] = in_named_zone(pd.DatetimeIndex(table["time"]))
         labels, rows = zip(*(pair for pair in zip(part.labels, notes["rows"], strict=True) if pair[1]), strict=True)
         table.insert(0, self.key, pd.Index(list(labels), tupleize_cols=False).repeat(rows))
         return table
