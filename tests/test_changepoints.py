@@ -267,3 +267,34 @@ def test_bands_and_forecasts_under_a_link_match_enumeration(name):
     for limit, chance in ((ahead["lower"], 0.1), (ahead["upper"], 0.9)):
         below, at = (weight @ LAWS[name][1](x).cdf(limit - gap) for gap in (1e-9, 0))
         assert below - error < chance < at + error
+
+
+@pytest.mark.parametrize("model", [dq.Trend(2), dq.Trend(1, discount=0.1)], ids=["slope", "linked"])
+def test_a_rate_that_falls_to_nothing_stays_there(model):
+    y = np.r_[np.random.default_rng(0).poisson(20, 50), np.zeros(50)]
+    table = dq.changepoints(y, model, likelihood="poisson").smoothed()
+    # Fifty zeros have a chance of under 1% at a rate of 0.1.
+    assert table[["mean", "sd"]].iloc[55:].max(axis=None) < 0.1
+    assert table["mean"].iloc[:45].mean() == pytest.approx(y[:45].mean(), abs=3 * np.sqrt(20 / 45))
+
+
+@pytest.mark.parametrize("model", [dq.Trend(1), dq.Trend(2)], ids=["level", "slope"])
+def test_missing_values_at_the_end_only_lengthen_a_forecast(model):
+    y = np.random.default_rng(0).poisson(np.repeat([5, 20], [50, 44])).astype(float)
+    short, long = (dq.changepoints(v, model, likelihood="poisson") for v in (y, np.append(y, [np.nan] * 6)))
+    columns = ["mean", "sd", "lower", "upper"]
+    np.testing.assert_allclose(long.forecast(1)[columns], short.forecast(7)[columns][-1:], rtol=0.1)
+
+
+@pytest.mark.parametrize("likelihood", ["gamma", "negative_binomial"])
+def test_the_prior_of_a_free_shape_does_not_set_the_forecasts_sd(likelihood):
+    law = stats.gamma(2) if likelihood == "gamma" else stats.nbinom(3, 0.3)
+    sds = [dq.changepoints(law.rvs(100, seed), likelihood=likelihood).forecast(1)["sd"][0] for seed in range(5)]
+    # A sample's sd has a standard error of about 11% here.
+    assert np.median(sds) == pytest.approx(law.std(), rel=0.3)
+
+
+def test_a_far_block_does_not_hide_a_near_change_under_a_slope():
+    y = np.random.default_rng(5).poisson(np.repeat([2, 6, 6000], 50))
+    near, far = (dq.changepoints(v, dq.Trend(2), likelihood="poisson").probability[45:56].sum() for v in (y[:100], y))
+    assert far > 0.5 and near > 0.5

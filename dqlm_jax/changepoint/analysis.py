@@ -70,9 +70,9 @@ class ChangePoints:
     def smoothed(self, level: float = 0.95) -> pd.DataFrame:
         """The product estimates, in the form of `Fit.smoothed`."""
         band = estimates.smoothed(self._problem, (replace(self._track, law=self._past_law),), level)
-        band = band._replace(mean=self._track.smooth.get("response", band.mean))
-        if self._level_law is not None:
-            band = Band(band.mean, self._track.smooth["response_sd"], *self._level_law.limits(level))
+        if "response" in (smooth := self._track.smooth):
+            limits = band[2:] if self._level_law is None else self._level_law.limits(level)
+            band = Band(smooth["response"], smooth["response_sd"], *limits)
         return band.table(self._problem.series.time, quantile=self._problem.quantiles or None)
 
     def forecast(self, steps: int, X: Any = None, level: float = 0.95) -> pd.DataFrame:
@@ -116,10 +116,15 @@ def _is_still(part: Any) -> bool:
 def _over_all_blocks(problem: Problem) -> Problem:
     """On a link scale the default prior is centred on the first values. Every block's signal has to lie under it."""
     values = on_link_scale(problem.series, problem.options)[~np.isnan(problem.y)]
-    breadth = max(LINK_SPREAD, values.std())
-    return replace(
-        problem, prior=problem.layout.prior(problem.series.columns, values.min() + np.ptp(values) / 2, 10, breadth)
+    usual, wide = (
+        problem.layout.prior(problem.series.columns, values.min() + np.ptp(values) / 2, 10, breadth)
+        for breadth in (LINK_SPREAD, max(LINK_SPREAD, values.std()))
     )
+    if (level := problem.layout.level) is None:
+        return replace(problem, prior=wide)
+    # Blocks far apart are no sign of steep slopes or strong seasons, and a wide prior on those would hide changes.
+    own = np.arange(len(wide.mean)) == level
+    return replace(problem, prior=replace(wide, cov=np.where(np.outer(own, own), wide.cov, usual.cov)))
 
 
 def _job(series: Any, model: Model, levels: tuple[float, ...], settings: Options, independent: bool) -> Job:

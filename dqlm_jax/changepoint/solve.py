@@ -36,15 +36,17 @@ _MOST_ROUNDS, _SETTLED = 5, 0.15
 """Blocks and their scales are estimated in turn, until the log scales move by under this on average."""
 _RUNNING = 21
 """Errors from the median of this many values are nearly those from the true level."""
-_PAST_THE_DATA = 3.0
+_PAST_THE_DATA, _PAST_WITH_SHAPE = 3.0, 1.0
 """A block of one or two values may keep the prior's far tail, which would swamp its mean under a log link. The
-signal counts as no more than this above the highest value."""
+signal counts as no more than this above the highest value. A free shape leaves far more of that tail."""
+_MOST_MOMENTS = 2**20
+"""Of the response, over partitions and times."""
 
 
 class Solution(NamedTuple):
     partitions: Partitions
     smooth: dict[str, np.ndarray]
-    """The signal's `mean` and `variance`, and under a link the mean `response`."""
+    """The signal's `mean` and `variance`, and under a link the mean `response` and its `response_sd`."""
     last: Belief
     law: Any
     """A scale or shape that differs between blocks has one value a time."""
@@ -74,6 +76,12 @@ def _exact(factors: np.ndarray, prior: PartitionPrior, options: Options) -> Part
     return exact_partitions(factors, prior, options.draws, np.random.default_rng(options.seed))
 
 
+def _within_the_data(partitions: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The first and last independent blocks that hold a value reach to the ends: another would be the bare prior."""
+    seen, times = np.flatnonzero(~np.isnan(y)), np.arange(len(y))
+    return partitions & ((times == 0) | ((times > seen[0]) & (times <= seen[-1])))
+
+
 def _shows_response(job: Job) -> bool:
     """Near a change the signal is far from normal, so its inverse link is averaged block by block."""
     return job.problem.options.likelihood in FAMILIES and not job.problem.quantiles
@@ -90,18 +98,33 @@ def _by_quadrature(
     own = {name: spread.prior_of(name, values, law) for name in free}
     grid = Grid.of(law, problem.y, size, Axis.of_level(mean, sd, values), own, options.placement)
     found = _exact(grid.factors() + extra, prior, options)
-    level = grid.level
-    capped = np.minimum(level, np.nanmax(values) + _PAST_THE_DATA)
+    level, draws = grid.level, _within_the_data(found.draws, problem.y)
+    top = np.nanmax(values) + (_PAST_WITH_SHAPE if free else _PAST_THE_DATA)
+    capped = np.minimum(level, top)
     response = observation(law).response(capped) if _shows_response(job) else level
-    means, variances = grid.averages(found.draws, np.array([level, response, grid.field]))
+    means, variances = grid.averages(draws, np.array([level, response, grid.field]))
     smooth = {"mean": means[0], "variance": variances[0]}
     last = Belief(means[0, -1:], variances[0, -1:, None], np.zeros((1, 1)), np.False_)
     solution = Solution(found, smooth, last, replace(law, **{name: np.exp(means[2]) for name in free}))
     if not _shows_response(job):
         return solution
     smooth |= {"response": means[1], "response_sd": np.sqrt(variances[1])}
-    fields = {name: np.exp(grid.field) for name in free}
-    return solution._replace(level_law=LevelLaw.of(capped, grid.marginals(found.draws), law, fields))
+    # The sd is the mean over the root of the shape, and stops where the mean does.
+    fields = {name: np.exp(np.maximum(grid.field, 2 * (capped - top))) for name in free}
+    return solution._replace(level_law=LevelLaw.of(capped, grid.marginals(draws), law, fields))
+
+
+def _response(job: Job, law: Any, size: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> dict[str, np.ndarray]:
+    """The response's mean and sd, given the signal's moments under each partition, one row each."""
+    problem, given, every = job.problem, observation(law), -(-mean.size // _MOST_MOMENTS)
+    mean, variance = mean[::every].astype(float), variance[::every].astype(float)
+    signal = SignalLaw(mean.ravel(), variance.ravel(), given.third_cumulant(mean, variance, size).ravel())
+    values = on_link_scale(problem.series, problem.options)[~np.isnan(problem.y)]
+    most = given.response(values.max() + _PAST_THE_DATA)
+    parts = np.array_split(np.arange(mean.size), -(-mean.size // 2**14))
+    moments = np.concatenate([given.response_moments(signal[part]) for part in parts], axis=1)
+    each, within = np.minimum(moments, most).reshape(2, *mean.shape)
+    return {"response": each.mean(0), "response_sd": np.sqrt(each.var(0) + (within**2).mean(0))}
 
 
 def _by_filter(job: Job, law: Any, size: np.ndarray, prior: PartitionPrior, independent: bool, extra: Any) -> Solution:
@@ -115,11 +138,11 @@ def _by_filter(job: Job, law: Any, size: np.ndarray, prior: PartitionPrior, inde
         found = _exact(placement.run(data_factors, blocks).astype(float) + extra, prior, options)
     else:
         found = _sampled(blocks, prior, options)
-    mean, variance, last = placement.run(product_estimate, blocks, found.draws)
+    draws = _within_the_data(found.draws, problem.y) if independent else found.draws
+    mean, variance, last = placement.run(product_estimate, blocks, draws)
     smooth = {"mean": mean.mean(0), "variance": variance.mean(0) + mean.var(0)}
     if _shows_response(job):
-        each = (observation(law).response_moments(SignalLaw(*pair))[0] for pair in zip(mean, variance, strict=True))
-        smooth["response"] = sum(each) / len(mean)
+        smooth |= _response(job, law, size, mean, variance)
     return Solution(found, smooth, last, law)
 
 
