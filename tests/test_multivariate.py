@@ -199,3 +199,18 @@ def test_joint_fits_are_compared_by_their_evidence():
     for other in (dq.fit_hierarchy(Y + 1, own=level(0.1, 1), **options), dq.fit(Y["a"], **options)):
         with pytest.raises(dq.InputError, match="other data"):
             dq.compare(hierarchy, other)
+
+
+def test_quiet_series_keep_their_own_quantiles_beside_a_noisy_one():
+    sds = np.array([0.01, 1, 1, 100])
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 4)) * sds)
+    found = dq.fit_hierarchy(wide, quantiles=0.9).smoothed().groupby("series")["mean"].mean()
+    # A sample's 0.9 quantile has a standard error of 1.71 sds over the root of its length.
+    np.testing.assert_allclose(found / sds, 1.2816, atol=4 * 1.71 / np.sqrt(200))
+
+
+def test_a_series_that_the_joint_model_cannot_follow_is_named():
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 4)) + np.array([0, 0, 0, 3]), columns=list("abcd"))
+    own = dq.Trend(1, discount=1, prior_mean=0, prior_cov=1e-6)
+    with pytest.warns(dq.FitWarning, match="coverage is off in . of 4 series"):
+        dq.fit_hierarchy(wide, dq.Trend(1, discount=1), own=own, quantiles=0.5)

@@ -31,7 +31,7 @@ def relative_scales(rest: np.ndarray) -> np.ndarray:
     if not size.count() or size.mean() == 0:
         return np.ones(rest.shape[1])
     logs, noise = (
-        np.log(np.maximum((size.mean(0) / size.mean()).filled(1), 1e-3)),
+        np.log(np.maximum((size.mean(0) / size.mean()).filled(1), 1e-5)),
         size.var() / size.mean() ** 2 / np.maximum(size.count(0), 1),
     )
     between = max(logs.var() - noise.mean(), 0)

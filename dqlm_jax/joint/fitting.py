@@ -118,9 +118,10 @@ def _fit(
     problem = Problem(series, layout, layout.prior(series.columns, (start - centre) / spread), settings, quantiles)
     joint = Joint(problem, y, np.concatenate(loadings, axis=1), np.ones(len(names)) if settings.fixed_scale else size)
     tracks = fit_joint(joint, rest)
-    for reason in {reason for track in tracks for reason in dispatch.doubts(problem, track)}:
+    fit = JointFit(joint, tracks, names)
+    for reason in (*{reason for track in tracks for reason in dispatch.doubts(problem, track)}, *fit._misplaced()):
         warn(reason)
-    return JointFit(joint, tracks, names)
+    return fit
 
 
 def fit_hierarchy(

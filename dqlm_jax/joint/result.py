@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +20,7 @@ from dqlm_jax.methods.problem import Track
 from dqlm_jax.multivariate.basis import SpatialBasis
 from dqlm_jax.result import structure
 from dqlm_jax.result.bands import Band
+from dqlm_jax.result.summary import odd_coverage
 
 
 class Field(NamedTuple):
@@ -124,6 +127,24 @@ class JointFit:
                 centre = mean + z * np.sqrt(variance + noise**2)
                 band = Band(centre, band.sd, np.minimum(band.lower, centre), np.maximum(band.upper, centre))
         return band.uncrossed().in_data_units(problem), series.time
+
+    def _misplaced(self) -> Iterator[str]:
+        """A doubt for each quantile that some series lies far from, which the coverage over all would hide."""
+        if not self._joint.problem.options.for_quantiles:
+            return
+        band, y = self._band(self._joint.loadings, None, None, 0.95, self._joint.size)[0], self.y.to_numpy().T
+        sds = -NormalDist().inv_cdf(NormalDist().cdf(-3) / len(y))
+        for p, means, spreads in zip(self.quantiles, band.mean, band.sd, strict=True):
+            shares = {
+                name: odd_coverage(own, mean, sd, p, sds)
+                for name, own, mean, sd in zip(self.series, y, means, spreads, strict=True)
+                if np.isfinite(own).sum() * min(p, 1 - p) >= 3
+            }
+            if off := [(name, share) for name, share in shares.items() if share is not None]:
+                yield (
+                    f"Quantile {p:g}: The coverage is off in {len(off)} of {len(y)} series: {off[0][1]:.1%} of "
+                    f"{off[0][0]} lies below the fit. Give each series more of its own, or fit such series apart."
+                )
 
     def _table(self, names: Any, band: Band, time: pd.Index) -> pd.DataFrame:
         return band.table(time, quantile=self.quantiles or None, series=names)

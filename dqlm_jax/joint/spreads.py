@@ -16,6 +16,8 @@ from dqlm_jax.model.seasonal import Seasonal
 
 _ROUNDS = 40
 _TINY = 1e-12
+_ENOUGH = 10
+"""Values, for a series' own spread to be known."""
 _DOUBT = 0.5
 """Each variance gains this share of one copy's sampling variance, so that series are never pooled outright."""
 
@@ -24,7 +26,7 @@ class Differences(NamedTuple):
     sds: list[np.ndarray]
     """For each repeated component, the prior sd of each state of one copy."""
     common: np.ndarray
-    """The series' mean at each time, without what sets each apart."""
+    """The series' mean at each time, without what sets each apart. Far quieter series weigh more."""
     rest: np.ndarray
     """The errors, shape (time, series). NaN where a series is missing or alone."""
 
@@ -108,7 +110,6 @@ def differences(
         noise = errors @ errors / left + _TINY
         variance = np.bincount(kind, effects**2) / (np.bincount(kind, learned) + _TINY) + _TINY * noise
 
-    common = np.where(seen, y - design @ effects, 0).sum(1) / np.where(count > 0, count, np.nan)
     information = np.bincount(kind, (design[seen] ** 2).sum(0)) / np.bincount(kind)
     typical = np.concatenate([part.typical(columns) for part, _ in repeated]) / unit
     doubt = np.minimum(_DOUBT * noise / (information[kind_of_state] + _TINY**2), np.maximum(typical**2, noise))
@@ -121,4 +122,9 @@ def differences(
     rest = np.full(y.shape, np.nan)
     rest[seen] = errors * np.sqrt(freedom / left)
     rest *= np.sqrt(count / np.where(count > 1, count - 1, np.nan))[:, None]
+    # The noisiest series is in the mean, and so in every other's errors. No series has more error than spread.
+    own, found = (np.ma.masked_invalid(values).std(0).filled(0) for values in (y, rest))
+    share = np.where((seen.sum(0) >= _ENOUGH) & (own > 0), np.minimum(own / np.maximum(found, _TINY), 1), 1)
+    rest, weight = rest * share, seen / share**2
+    common = (np.where(seen, y - design @ effects, 0) * weight).sum(1) / np.where(count > 0, weight.sum(1), np.nan)
     return Differences(np.split(sds, np.cumsum([len(each) for each in units])[:-1]), common, rest)

@@ -82,6 +82,17 @@ def _link_doubts(problem: Problem, track: Track) -> list[str]:
     return [f"{reason}, or mark spikes and jumps with an Intervention.{dispersed}" for reason in found]
 
 
+def odd_coverage(y: np.ndarray, mean: np.ndarray, sd: np.ndarray, p: float, sds: float = 3) -> float | None:
+    """The share of `y` below a fitted quantile, if it is further from `p` than chance would put it."""
+    seen = ~np.isnan(y)
+    residual, count = (y - mean)[seen], int(seen.sum())
+    # With ties, a share can jump past the quantile.
+    slack = 2 * sd[seen] if len(np.unique(y[seen])) < 0.5 * count else 0.0
+    below, at_most = np.mean(residual < -slack), np.mean(residual <= slack)
+    allowed = 0.01 + sds * np.sqrt(p * (1 - p) / count)
+    return None if below - allowed <= p <= at_most + allowed else float(np.mean(residual < 0))
+
+
 def doubts(problem: Problem, tracks: tuple[Track, ...], smoothed: Band | None) -> tuple[str, ...]:
     """Every reason to doubt the fit. One that several quantiles share is given once."""
     y, seen = problem.series.y, ~np.isnan(problem.y)
@@ -97,17 +108,11 @@ def doubts(problem: Problem, tracks: tuple[Track, ...], smoothed: Band | None) -
         reasons = dispatch.doubts(problem, track) + _link_doubts(problem, track)
         p = problem.quantiles[index] if problem.options.for_quantiles else None
         if p is not None and smoothed is not None:
-            residual, slack = (y - smoothed.mean[index])[seen], 0.0
-            if len(np.unique(y[seen])) < 0.5 * count:
-                slack = 2 * smoothed.sd[index][seen]  # with ties, a share can jump past the quantile
-            below, at_most = np.mean(residual < -slack), np.mean(residual <= slack)
-            allowed = 0.01 + 3 * np.sqrt(p * (1 - p) / count)
             if count * min(p, 1 - p) < 3:
                 reasons.append(
                     f"Too extreme for {count} observations: under 3 are expected beyond it, so it rests on the model."
                 )
-            elif not below - allowed <= p <= at_most + allowed:
-                share = np.mean(residual < 0)
+            elif (share := odd_coverage(y, smoothed.mean[index], smoothed.sd[index], p)) is not None:
                 reasons.append(f"The coverage is off: {share:.1%} of the data lie below the fit. {_remedy(problem)}")
         for reason in reasons:
             found.setdefault(reason, []).extend([] if p is None else [f"{p:g}"])
