@@ -32,6 +32,17 @@ def test_a_quantile_beside_a_transfer_leaves_a_still_level_still(quantile):
     assert np.abs(fit.smoothed()["mean"] - truth).mean() < 0.1
 
 
+@pytest.mark.parametrize("settled", [False, True])
+@pytest.mark.parametrize("decay", [0.2, 0.9])
+def test_a_learned_decay_of_a_large_input_leaves_a_still_level_still(decay, settled):
+    effect = signal.lfilter([2], [1, -decay], X + 20, zi=[settled * decay * 40 / (1 - decay)])[0]
+    y = 5 + effect + np.random.default_rng(1).normal(0, 0.3, 150)
+    fit = dq.fit(y, dq.Trend(1) + dq.Transfer("x", decay="learn"), X={"x": X + 20}, likelihood="normal")
+    last = fit.states().iloc[-1]
+    assert estimates(fit)["trend.sd"] < 0.05 and abs(last["mean"] - decay) < 0.03
+    assert estimates(fit)["scale"] == pytest.approx(0.3, rel=4 / np.sqrt(300))
+
+
 @pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial"])
 def test_counts_after_a_long_run_of_zeros_have_a_sane_forecast(likelihood):
     y = np.concatenate([np.zeros(100), np.random.default_rng(0).poisson(5, 20)])

@@ -26,7 +26,7 @@ from dqlm_jax.methods.problem import (
 )
 from dqlm_jax.model.component import Model, as_model
 from dqlm_jax.model.layout import Layout
-from dqlm_jax.model.linear import Trend
+from dqlm_jax.model.linear import Transfer, Trend
 from dqlm_jax.model.memory import Memory
 from dqlm_jax.model.nonlinear import Growth
 from dqlm_jax.model.seasonal import without_shared_harmonics
@@ -71,6 +71,18 @@ def _automatic_columns(y: Any, X: Any, options: Options) -> tuple[str, ...]:
         if column.dtype.kind in "fiub" and name not in (str(values.name), size_setting(options))
         if not (len(column) == len(values) and pd.Series(column.to_numpy()).equals(pd.Series(values.to_numpy())))
     )
+
+
+def _started(model: Model, values: np.ndarray, series: Series, located: bool) -> tuple[Model, float]:
+    """The model with first guesses for its nonlinear components to be linearised about, and where its level starts."""
+    parts, rest = [], values
+    for part in model:
+        if isinstance(part, Growth):
+            part = part.started(values if located else np.exp(values))
+        elif isinstance(part, Transfer):
+            part, rest = part.started(rest, series.columns)
+        parts.append(part)
+    return Model(tuple(parts)), location_and_spread(rest)[0]
 
 
 def _check_count(series: Series, y: np.ndarray, model: Model) -> None:
@@ -120,11 +132,7 @@ def prepare(y: Any, model: Any, quantiles: Any, X: Any, options: Options) -> Pro
         chosen = without_shared_harmonics(
             automatic_model((values - start) / spread, periods, columns, options.for_quantiles)
         )
-    chosen = Model(
-        tuple(
-            part.started(values if located else np.exp(values)) if isinstance(part, Growth) else part for part in chosen
-        )
-    )
+    chosen, start = _started(chosen, values, series, located)
     options = options.with_method(chosen)
 
     layout = Layout(chosen, 0.0, spread if located else 1.0)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -173,6 +173,28 @@ class Transfer(Component):
     @property
     def bend(self) -> Bend | None:
         return Bend(evolve=_learn_decay) if isinstance(self.decay, str) else None
+
+    def started(self, y: np.ndarray, columns: Columns) -> tuple[Transfer, np.ndarray]:
+        """With a learned decay, the prior centred by least squares, and `y` less the effect that it expects.
+
+        Linearised far from the truth, the filter sticks there. The fit is to differences, which a moving level
+        hardly disturbs.
+        """
+        seen = np.flatnonzero(~np.isnan(y))
+        if self.bend is None or self.prior_mean is not None or len(seen) < 10 * self.size:
+            return self, y
+        from scipy.signal import lfilter
+
+        X, change = stack_columns(columns, self.inputs), np.diff(y[seen])
+        (mean, cov), fits = self.default_prior(columns, 1.0), []
+        for decay in np.arange(1, 100) / 100:
+            effects = lfilter([1], [1, -decay], np.column_stack([decay * np.eye(len(y), 1), X]), axis=0)
+            design = np.column_stack([np.diff(effects[seen], axis=0), np.diff(seen)])
+            slopes = np.linalg.lstsq(design, change)[0]
+            misfit = len(change) * np.log(np.sum((change - design @ slopes) ** 2) + 1e-300)
+            fits.append((misfit + (decay - mean[-1]) ** 2 / cov[-1, -1], [*slopes[:-1], decay], effects @ slopes[:-1]))
+        _, centre, effect = min(fits, key=lambda fit: fit[0])
+        return replace(self, prior_mean=np.array(centre).tolist()), y - effect
 
     @property
     def states(self) -> list[str]:
