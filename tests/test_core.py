@@ -3,11 +3,13 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import oracles
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.test_util import check_grads
+from scipy import stats
 from scipy.linalg import block_diag
 
 from dqlm_jax.base.devices import Placement, padded_length
@@ -159,6 +161,21 @@ def test_both_forms_of_batching_agree():
     threads, stacked = (Placement(batching=form).map(everything, problems) for form in ("threads", "vmap"))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-9), threads, stacked)
     assert not jax.config.jax_enable_x64
+
+
+def test_a_kernel_is_one_program_in_whatever_order_numpyro_flattens_a_prior(monkeypatch):
+    """The order differs between processes, and a program that followed it would miss the cache on disk."""
+    programs, build = [], jax.stages.Lowered.compile
+    monkeypatch.setattr(jax.stages.Lowered, "compile", lambda self: programs.append(self.as_text()) or build(self))
+    fields = dist.Distribution.gather_pytree_data_fields.__func__
+    for reverse in (False, True):
+        in_order = classmethod(lambda cls, reverse=reverse: tuple(sorted(fields(cls), reverse=reverse)))
+        monkeypatch.setattr(dist.Distribution, "gather_pytree_data_fields", in_order)
+        priors = {"a": dist.InverseGamma(3.0, 0.5), "b": dist.StudentT(4.0, 1.0, 2.0).expand([2])}
+        found = Placement().run(lambda priors, x: priors["a"].log_prob(x) + priors["b"].log_prob(x), priors, 0.7)
+        np.testing.assert_allclose(found, stats.invgamma(3, scale=0.5).logpdf(0.7) + stats.t(4, 1, 2).logpdf(0.7))
+    first, second = programs
+    assert first == second
 
 
 def test_filter_loop_holds_nothing_that_splits_the_kernel(x64):

@@ -12,6 +12,7 @@ from cases import NILE, SHORT, SHORT_CHAINS, quick_few, standard_error
 from scipy import stats
 
 import dqlm_jax as dq
+from dqlm_jax.base.devices import Placement
 from dqlm_jax.classical.families import Poisson
 from dqlm_jax.classical.normal import Student
 from dqlm_jax.distributions import exal
@@ -109,7 +110,6 @@ def test_joint_distribution(x64, monkeypatch, name):
     method = "log_prob" if isinstance(law, Poisson) else "augment"
     honest = getattr(kind, method)
 
-    @jax.jit
     def chain(target, error):
         # The planted error is in a conditional: the mean of the latent errors, or for the counts their log likelihood.
         if method == "augment":
@@ -137,11 +137,9 @@ def test_joint_distribution(x64, monkeypatch, name):
     model_start = 1 + (layout.model.components[0].size == 2)
 
     def worst(error):
-        draws = chain(jax.tree.map(jnp.asarray, target), error)
-        uniform = [cdf(np.asarray(draws[key])[500:]) - 0.5 for key, cdf in cdfs.items()]
-        tests = np.stack(
-            [*uniform, *(u**2 - 1 / 12 for u in uniform), np.asarray(draws["above"])[500:] - 0.5], axis=-1
-        )[None]
+        draws = Placement().run(chain, target, error)
+        uniform = [cdf(draws[key][500:]) - 0.5 for key, cdf in cdfs.items()]
+        tests = np.stack([*uniform, *(u**2 - 1 / 12 for u in uniform), draws["above"][500:] - 0.5], axis=-1)[None]
         return np.abs(tests.mean((0, 1)) / standard_error(tests)).max()
 
     assert worst(1.0) < 4

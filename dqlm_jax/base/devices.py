@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.trees import stable_order
 
 
 def cores() -> int:
@@ -52,6 +53,22 @@ def _signature(problem: Any) -> tuple[Any, ...]:
     return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
+def _compile(function: Callable[..., Any], example: tuple[Any, ...]) -> Callable[..., Any]:
+    """Compile for arguments like `example`, to the same program in every process, which a cache on disk can match."""
+    order, structure = stable_order(example), jax.tree.structure(example)
+
+    def ordered(arguments: tuple[Any, ...]) -> list[Any]:
+        leaves = jax.tree.leaves(arguments)
+        return [leaves[i] for i in order]
+
+    def flat(leaves: list[Any]) -> Any:
+        return function(*jax.tree.unflatten(structure, [leaves[i] for i in np.argsort(order)]))
+
+    flat.__name__ = getattr(getattr(function, "func", function), "__name__", "kernel")
+    compiled = jax.jit(flat).lower(ordered(example)).compile()
+    return lambda *arguments: compiled(ordered(arguments))
+
+
 class _Kernel:
     """A function compiled for one signature. Threads that ask for it at once wait for the same compilation."""
 
@@ -62,7 +79,7 @@ class _Kernel:
     def compiled(self, arguments: tuple[Any, ...]) -> Any:
         with self._lock:
             if self._compiled is None:
-                self._compiled = jax.jit(self._function).lower(*arguments).compile()
+                self._compiled = _compile(self._function, arguments)
         return self._compiled
 
 

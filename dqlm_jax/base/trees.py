@@ -1,6 +1,7 @@
 """Pytree helpers."""
 
 import dataclasses
+import itertools
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -31,3 +32,28 @@ def select(condition: Array, chosen: T, other: T) -> T:
 def is_traced(value: Any) -> bool:
     """Whether `value` holds a JAX tracer, whose contents cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def stable_order(tree: Any) -> list[int]:
+    """The positions of the leaves, in an order that is the same in every process.
+
+    NumPyro flattens a distribution in the order of a set of names, which follows the process's hash seed.
+    """
+
+    def is_law(node: Any) -> bool:
+        return hasattr(type(node), "gather_pytree_data_fields")
+
+    def labels(node: Any) -> list[tuple[Any, ...]]:
+        found: list[tuple[Any, ...]] = []
+        for position, part in enumerate(jax.tree.leaves(node, is_leaf=is_law)):
+            if is_law(part):
+                # A subclass that flattens itself may have more children than names.
+                names = itertools.chain(part.gather_pytree_data_fields(), itertools.repeat(""))
+                for name, child in zip(names, part.tree_flatten()[0], strict=False):
+                    found += [(position, name, *label) for label in labels(child)]
+            else:
+                found.append((position,))
+        return found
+
+    each = labels(tree)
+    return sorted(range(len(each)), key=each.__getitem__)
