@@ -119,7 +119,8 @@ def _fit(
     joint = Joint(problem, y, np.concatenate(loadings, axis=1), np.ones(len(names)) if settings.fixed_scale else size)
     tracks = fit_joint(joint, rest)
     fit = JointFit(joint, tracks, names)
-    for reason in (*{reason for track in tracks for reason in dispatch.doubts(problem, track)}, *fit._misplaced()):
+    doubts = dict.fromkeys(reason for track in tracks for reason in dispatch.doubts(problem, track))
+    for reason in (*doubts, *fit._misplaced()):
         warn(reason)
     return fit
 

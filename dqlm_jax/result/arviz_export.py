@@ -57,7 +57,7 @@ def to_arviz(jobs: list[Job], draws: int, seed: int) -> Any:
         posterior[name] = variable([sample.scalars[name] * units[name] for sample in samples], *extra)
     if quantiles and "skewness" not in posterior:
         posterior["skewness"] = (lead, np.zeros(path.shape[:3]))
-    for name in first.draws.get("paths", {}).keys() - {"path"}:
+    for name in sorted(first.draws.get("paths", {}).keys() - {"path"}):
         unit = units["scale"] if name == "scale_path" else 1.0
         posterior[name] = variable([job.track.draws["paths"][name] * unit for job in jobs], "time")
 
