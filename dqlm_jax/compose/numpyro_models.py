@@ -58,7 +58,8 @@ def sample_path(name: str, model: Any, steps: int, *, X: Any = None, like: Any =
     each: Any = member
     for _ in plates:
         each = jax.vmap(each)
-    states, signal = each({key: params[key] for key in layout.hyperparameters().priors}, weight, z)
+    # NumPyro runs a model eagerly before it samples, and would compile each operation here on its own.
+    states, signal = jax.jit(each)({key: params[key] for key in layout.hyperparameters().priors}, weight, z)
     numpyro.deterministic(f"{name}.states", states)
     return numpyro.deterministic(name, signal)
 
