@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -17,6 +18,12 @@ from hypothesis import settings  # noqa: E402
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+# Tracing makes millions of objects that live on in JAX's caches, and every full collection walks them all.
+gc.set_threshold(50_000, 20, 100)
+
+
+def pytest_sessionfinish():
+    gc.freeze()
 
 
 @pytest.fixture
