@@ -38,12 +38,17 @@ def linked_partitions():
     return total, np.exp(m + C / 2)
 
 
+def log_total(terms):
+    """`logsumexp` without the terms too small for a float to add, which are nearly all of them."""
+    return special.logsumexp(terms[~(terms < terms.max() - 60)])
+
+
 def by_blocks(log_densities, log_weight, value):
     """Every partition, its log likelihood and the mean `value` in its last block. Columns are nodes of quadrature."""
     count = len(log_densities)
     partitions = np.array(list(itertools.product([False, True], repeat=count - 1)))
     joint = {(i, j): log_densities[i:j].sum(0) + log_weight for i in range(count) for j in range(i + 1, count + 1)}
-    factor = {block: special.logsumexp(terms) for block, terms in joint.items()}
+    factor = {block: log_total(terms) for block, terms in joint.items()}
     last = [special.softmax(joint[i, count]) @ value for i in range(count)]
     edges = [[0, *(1 + np.flatnonzero(changes)), count] for changes in partitions]
     total = [sum(factor[block] for block in itertools.pairwise(each)) for each in edges]
