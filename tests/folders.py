@@ -47,6 +47,16 @@ def contents(folder, hidden=True):
     return {name: content for name, content in found.items() if hidden or not name.startswith(".dqlm/")}
 
 
+def timeless(files):
+    """The files, with a saved fit as all its values and attributes: older h5py stamps the bytes with the time."""
+
+    def held(content):
+        with xr.open_datatree(io.BytesIO(content), engine="h5netcdf") as tree:
+            return repr({node.path: node.to_dataset().to_dict() for node in tree.subtree})
+
+    return {name: held(content) if name == "fit.nc" else content for name, content in files.items()}
+
+
 def names(folder):
     return set(contents(folder, hidden=False))
 

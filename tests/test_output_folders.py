@@ -12,7 +12,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import xarray as xr
-from folders import LEVEL, NORMAL, contents, cube, dqlm, names, noise, panel, put, refused, settle_in
+from folders import LEVEL, NORMAL, contents, cube, dqlm, names, noise, panel, put, refused, settle_in, timeless
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -400,7 +400,7 @@ def test_foreign_files_survive_a_kill_and_a_rerun_that_equals_a_clean_run(saved,
     job_before = line.replace("cube.nc", "before.nc").replace("data.csv", "before.csv").replace("early.", "before.")
     job_before = line if command == "update" else job_before
     dqlm(line)
-    clean = contents("out", hidden=False)
+    clean = timeless(contents("out", hidden=False))
     shutil.rmtree("out")
     dqlm(job_before)
     before = contents("out")
@@ -417,9 +417,9 @@ def test_foreign_files_survive_a_kill_and_a_rerun_that_equals_a_clean_run(saved,
             put(f"out/{name}", content)
         killed(line, 7 + step)
         left = {name: content for name, content in contents("out", hidden=False).items() if name not in foreign}
-        assert left.items() <= clean.items() or left.items() <= before.items()
+        assert timeless(left).items() <= clean.items() or left.items() <= before.items()
         dqlm(line)
-        after = contents("out")
+        after = timeless(contents("out"))
         assert after.pop(".dqlm/record.jsonl") and after == clean | foreign
 
     check()
