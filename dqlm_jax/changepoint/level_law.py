@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from dqlm_jax.result.bands import Band, tail_of
-from dqlm_jax.result.families import Continuous, least_count, observation
+from dqlm_jax.result.families import Continuous, generalised, least_count
 from dqlm_jax.result.signal_law import SignalLaw
 
 _HALVINGS = 60
@@ -46,11 +46,11 @@ class LevelLaw(NamedTuple):
         """Of the response at each time."""
         scores = ndtri([tail_of(level), 1 - tail_of(level)])
         return list(
-            observation(self.law).response(np.array([np.interp(scores, _SCORES, row) for row in self.quantiles]).T)
+            generalised(self.law).response(np.array([np.interp(scores, _SCORES, row) for row in self.quantiles]).T)
         )
 
     def ppf(self, u: float, size: np.ndarray) -> np.ndarray:
-        given, level = observation(self.law), self.level
+        given, level = generalised(self.law), self.level
         if not isinstance(given, Continuous):
             guess = size * given.response(self.weight @ level)
             return least_count(lambda y, at: given.cdf(y[:, None], level, size[at, None]) @ self.weight >= u, guess)
@@ -65,7 +65,7 @@ class LevelLaw(NamedTuple):
 
     def moments(self, size: float) -> tuple[float, float]:
         known = SignalLaw(self.level, np.zeros_like(self.level))
-        each, sd = observation(self.law).moments(known, np.full_like(self.level, size))
+        each, sd = generalised(self.law).moments(known, np.full_like(self.level, size))
         mean = self.weight @ each
         return mean, np.sqrt(self.weight @ (sd**2 + (each - mean) ** 2)) if np.isfinite(mean) else np.inf
 

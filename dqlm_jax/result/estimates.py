@@ -38,12 +38,12 @@ def link_law(law: Any, outlook: Outlook, size: np.ndarray) -> SignalLaw:
 
 def observation_law(problem: Problem, law: Any, outlook: Outlook, size: np.ndarray) -> Mixture | Integrated:
     """The predictive law of each standardised observation, under a classical family."""
-    from dqlm_jax.result.families import observation
+    from dqlm_jax.result.families import generalised
     from dqlm_jax.result.predictive import Integrated, observation_mixture
 
     if problem.options.likelihood in LOCATION:
         return observation_mixture(law, outlook, size)
-    return Integrated(observation(law), link_law(law, outlook, size), size)
+    return Integrated(generalised(law), link_law(law, outlook, size), size)
 
 
 def _signal_band(outlook: Outlook, level: float) -> Band:

@@ -5,6 +5,7 @@ A moment that does not exist is `inf`.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -44,27 +45,17 @@ def least_count(reaches: Callable[[Values, Values], Values], guess: Values) -> V
 
 
 @dataclass(frozen=True)
-class Observation:
+class Observation(ABC):
     """`x` is the signal, and `size` the multiplier of the scale, the exposure or the trials."""
 
     law: Any
 
-    def cdf(self, y: Values, x: Values, size: Values) -> Values:
-        raise NotImplementedError
-
+    @abstractmethod
     def ppf(self, u: Any, x: Values, size: Values) -> Values:
-        raise NotImplementedError
+        """The observation's quantile."""
 
     def draw(self, rng: np.random.Generator, x: Values, size: Values) -> Values:
         return self.ppf(rng.uniform(1e-16, 1, x.shape), x, size)
-
-    def locate(self, y: Values, size: Values) -> tuple[Values, Values]:
-        """The signal that `y` suggests, and how far it must move for `cdf` to change much."""
-        raise NotImplementedError
-
-    def moments(self, signal: SignalLaw, size: Values) -> tuple[Values, Values]:
-        """The mean and sd of an observation."""
-        raise NotImplementedError
 
     def response(self, x: Values) -> Values:
         """The parameter that the signal is the link of."""
@@ -80,6 +71,22 @@ class Observation:
     def variance_after(self, y: Values, f: Values, q: Values, size: Values) -> Values:
         """The signal's variance once `y` is seen, as far as `third_cumulant` needs it."""
         return q
+
+
+class Generalised(Observation):
+    """A generalised linear family, whose forecasts integrate over the signal. Those of the others are mixtures."""
+
+    @abstractmethod
+    def cdf(self, y: Values, x: Values, size: Values) -> Values:
+        """The chance of at most `y`."""
+
+    @abstractmethod
+    def locate(self, y: Values, size: Values) -> tuple[Values, Values]:
+        """The signal that `y` suggests, and how far it must move for `cdf` to change much."""
+
+    @abstractmethod
+    def moments(self, signal: SignalLaw, size: Values) -> tuple[Values, Values]:
+        """The mean and sd of an observation."""
 
 
 def _with_noise(signal: SignalLaw, size: Any, poisson: float, shape: float) -> tuple[Values, Values]:
@@ -107,7 +114,7 @@ def _beta_shapes(logit: Values, variance: Values) -> tuple[Values, Values]:
     return r, s
 
 
-class Counts(Observation):
+class Counts(Generalised):
     def guess(self, u: Any, signal: SignalLaw, size: Values) -> Values:
         """Roughly, a quantile of the observation."""
         typical, z = size * self.response(signal.ppf(u)), special.ndtri(u)
@@ -205,22 +212,26 @@ class _Binomial(Counts):
         return trigamma(r + y) + trigamma(s + size - y)
 
 
-class Continuous(Observation):
+class Continuous(Generalised):
     """A rising function of the observation, its `link`, is `sign` times the signal plus noise of a fixed law."""
 
     sign: ClassVar[int] = 1
 
+    @abstractmethod
     def link(self, y: Values) -> Values:
-        raise NotImplementedError
+        """The rising function."""
 
+    @abstractmethod
     def unlink(self, v: Values) -> Values:
-        raise NotImplementedError
+        """Its inverse."""
 
+    @abstractmethod
     def noise_cdf(self, e: Values) -> Values:
-        raise NotImplementedError
+        """The chance that the noise is at most `e`."""
 
+    @abstractmethod
     def noise_ppf(self, u: Any) -> Values:
-        raise NotImplementedError
+        """The noise's quantile."""
 
     @property
     def width(self) -> float:
@@ -313,16 +324,19 @@ class _Student(Observation):
         return x + self.law.scale * size * rng.standard_t(self.law.df, x.shape)
 
 
-_OBSERVATIONS: dict[type, type[Observation]] = {
+_GENERALISED: dict[type, type[Generalised]] = {
     families.Poisson: _Poisson,
     families.NegativeBinomial: _NegativeBinomial,
     families.Binomial: _Binomial,
     families.Gamma: _Gamma,
     families.Pareto: _Pareto,
     families.Beta: _Beta,
-    Normal: _Normal,
-    Student: _Student,
 }
+_OBSERVATIONS: dict[type, type[Observation]] = {**_GENERALISED, Normal: _Normal, Student: _Student}
+
+
+def generalised(law: Any) -> Generalised:
+    return _GENERALISED[type(law)](law)
 
 
 def observation(law: Any) -> Observation:

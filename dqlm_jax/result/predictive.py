@@ -12,7 +12,7 @@ from scipy import special
 from dqlm_jax.classical.normal import Normal, Student
 from dqlm_jax.data.scaling import inverse_box_cox
 from dqlm_jax.methods.problem import Problem
-from dqlm_jax.result.families import Continuous, Counts, Observation, Values, least_count, observation
+from dqlm_jax.result.families import Continuous, Counts, Generalised, Values, generalised, least_count
 from dqlm_jax.result.outlook import Outlook
 from dqlm_jax.result.signal_law import SignalLaw, log_gamma_quantile
 
@@ -42,7 +42,7 @@ def _root(cdf: Callable[[Values, Values], Values], u: float, low: Values, high: 
 class Integrated:
     """A generalised linear family's observation, averaged over the signal by quadrature."""
 
-    given: Observation
+    given: Generalised
     signal: SignalLaw
     size: Values
 
@@ -97,7 +97,7 @@ class Integrated:
 
 def far_out(law: Any, y: Values, f: Values, q: Values, size: Values, chance: float) -> Values:
     """The indices of the values that lie in a tail of under that `chance`, if the signal is `N(f, q)`."""
-    given = observation(law)
+    given = generalised(law)
     centre, width = given.locate(y, size)
     at = np.flatnonzero((centre - f) ** 2 > 9 * (q + width**2))
     forecast = Integrated(given, SignalLaw(f[at], q[at]), size[at])
