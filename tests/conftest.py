@@ -10,9 +10,9 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Workers and subprocesses share one cache of compiled kernels, which is most of the suite's time.
 _CACHE = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.gettempdir()) / "dqlm-test-kernels"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 # What NumPyro compiles follows the order of its sets, so workers need the last run's hash seed to find it again.
 os.environ.setdefault("PYTHONHASHSEED", "0")
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 import dqlm_jax  # noqa: E402, F401, I001  (it sets an XLA flag, so it comes before JAX starts)
 import jax  # noqa: E402
@@ -25,6 +25,7 @@ gc.set_threshold(50_000, 20, 100)
 
 
 def pytest_sessionfinish():
+    """Spare the collections that pytest and Python make on the way out."""
     gc.freeze()
 
 
