@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from dqlm_jax.base.trees import Array, select
+from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.trees import select
 
 TRACE_LENGTH = 512
 

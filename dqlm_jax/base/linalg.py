@@ -6,7 +6,7 @@ XLA will not fuse a loop that holds a `dot` or a LAPACK call, so products are br
 import jax.numpy as jnp
 from jax import lax
 
-from dqlm_jax.base.trees import Array
+from dqlm_jax.base.arrays import Array
 
 _LARGE = 20  # past this size a real matrix product beats the fused one
 

@@ -7,10 +7,9 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 
-T = TypeVar("T")
+from dqlm_jax.base.arrays import Array
 
-Array = Any
-"""A NumPy array on the host, or a JAX array or tracer inside a kernel."""
+T = TypeVar("T")
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import matvec
-from dqlm_jax.base.trees import Array, pytree, select, static
+from dqlm_jax.base.trees import pytree, select, static
 from dqlm_jax.statespace.assimilate import fill_missing
 from dqlm_jax.statespace.filter import filter_sites
 from dqlm_jax.statespace.smoother import smooth

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from scipy.special import betaln, logsumexp
 
-from dqlm_jax.base.trees import Array
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.changepoint.blocks import Blocks, PartitionPrior
 from dqlm_jax.statespace.space import initial
 

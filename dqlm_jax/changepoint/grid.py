@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.devices import Placement, padded_length
 from dqlm_jax.base.errors import warn
-from dqlm_jax.base.trees import Array
 from dqlm_jax.model.layout import pad_rows
 
 _MOST_VALUES, _MOST_NODES, _NODES_A_CALL = 3 * 10**7, 2**14, 512

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from dqlm_jax.base.trees import Array, select
+from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.trees import select
 from dqlm_jax.changepoint.blocks import Blocks, PartitionPrior
 from dqlm_jax.statespace.space import Belief, initial
 

@@ -14,7 +14,8 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
 
-from dqlm_jax.base.trees import Array, pytree
+from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.trees import pytree
 from dqlm_jax.distributions.convolution import Tilt
 from dqlm_jax.distributions.special import polygammas
 from dqlm_jax.statespace.assimilate import Law

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import logsumexp
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import outer
-from dqlm_jax.base.trees import Array, pytree, select
+from dqlm_jax.base.trees import pytree, select
 from dqlm_jax.classical.normal import Normal
 from dqlm_jax.statespace.assimilate import Online, fill_missing
 from dqlm_jax.statespace.space import (

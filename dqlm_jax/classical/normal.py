@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln, logsumexp
 
-from dqlm_jax.base.trees import Array, pytree
+from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.trees import pytree
 from dqlm_jax.distributions.convolution import Tilt
 from dqlm_jax.distributions.special import LOG_ROOT_2PI
 from dqlm_jax.statespace.assimilate import Law

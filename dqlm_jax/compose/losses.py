@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import whole
-from dqlm_jax.base.trees import Array
 from dqlm_jax.compose.system import System, compile_model, values_of
 from dqlm_jax.data.arrays import data_array
 from dqlm_jax.distributions.special import check_loss

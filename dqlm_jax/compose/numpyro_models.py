@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError
-from dqlm_jax.base.trees import Array, is_traced
+from dqlm_jax.base.trees import is_traced
 from dqlm_jax.classical.normal import Normal
 from dqlm_jax.compose.plates import check_shared, has_time_last, is_per_member, note_path, plate_shape
 from dqlm_jax.compose.system import compile_model

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError, unknown, whole
-from dqlm_jax.base.trees import Array, is_traced
+from dqlm_jax.base.trees import is_traced
 from dqlm_jax.data.convert import as_floats, as_frame, as_numbers, as_series
 from dqlm_jax.data.scaling import location_and_spread
 from dqlm_jax.model.component import as_model

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from dqlm_jax.base.trees import Array, is_traced
+from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.trees import is_traced
 from dqlm_jax.data.convert import as_numbers
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from dqlm_jax.base.trees import Array
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.distributions.special import LOG_ROOT_2PI, asymptotic_from, log_tail, scaled_tail
 
 

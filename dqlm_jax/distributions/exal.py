@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from dqlm_jax.base.trees import Array
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.distributions.special import scaled_tail, truncated_moments
 
 HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)

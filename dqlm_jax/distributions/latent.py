@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
-from dqlm_jax.base.trees import Array
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.distributions.exal import Mixture
 from dqlm_jax.distributions.special import log_tail
 

@@ -9,8 +9,9 @@ from jax import lax
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError
-from dqlm_jax.base.trees import Array, is_traced
+from dqlm_jax.base.trees import is_traced
 from dqlm_jax.distributions import exal, ngal
 from dqlm_jax.distributions.special import check_loss
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dqlm_jax.base.trees import Array
+from dqlm_jax.base.arrays import Array
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _PIVOT = 5.0

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError
-from dqlm_jax.base.trees import Array
 from dqlm_jax.classical.normal import Normal
 from dqlm_jax.methods import tune
 from dqlm_jax.methods.approximate import freedom

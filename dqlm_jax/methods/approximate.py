@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.fixed_point import Solution
-from dqlm_jax.base.trees import Array
 from dqlm_jax.methods.problem import Job, Span, Track
 from dqlm_jax.methods.sites import site_record, trimmed_record
 from dqlm_jax.model.template import Params, assemble

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dqlm_jax.base.trees import Array
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.data.series import Series
 from dqlm_jax.methods.problem import Job, Span, check_work
 from dqlm_jax.methods.tune import scored

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dqlm_jax.base.trees import Array
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.data.series import Series
 from dqlm_jax.methods.problem import Job, Span, Track, check_work, trimmed
 from dqlm_jax.methods.sequential import with_estimated_law, with_evidence

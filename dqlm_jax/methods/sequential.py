@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from dqlm_jax.base.trees import Array
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.classical.monitor import Watch
 from dqlm_jax.classical.multiprocess import Mixture, averaged, multiprocess
 from dqlm_jax.classical.normal import Normal

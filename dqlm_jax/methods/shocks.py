@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dqlm_jax.base.trees import Array
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.classical.multiprocess import Regimes
 from dqlm_jax.classical.normal import Student
 from dqlm_jax.data.series import Series

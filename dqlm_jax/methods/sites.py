@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from dqlm_jax.base.trees import Array
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.methods.problem import Job, Span, check_work
 from dqlm_jax.model.layout import pad_rows
 from dqlm_jax.model.template import Params, assemble

@@ -9,8 +9,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError, number
-from dqlm_jax.base.trees import Array, is_traced
+from dqlm_jax.base.trees import is_traced
 
 MAX_STATES = 512
 VAGUE = 10.0

@@ -8,8 +8,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError, choice, number, whole
-from dqlm_jax.base.trees import Array, is_traced
+from dqlm_jax.base.trees import is_traced
 from dqlm_jax.model.component import MAX_STATES, Bend, Columns, Component, as_array, is_prior
 
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError
-from dqlm_jax.base.trees import Array
 from dqlm_jax.model.component import Columns, Component
 from dqlm_jax.model.linear import stack_columns
 

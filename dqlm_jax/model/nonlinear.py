@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError, choice
 from dqlm_jax.base.linalg import matvec
-from dqlm_jax.base.trees import Array
 from dqlm_jax.model.component import Bend, Columns, Component, as_array
 from dqlm_jax.model.linear import column_names
 from dqlm_jax.statespace.space import Belief, Step

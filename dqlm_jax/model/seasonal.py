@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError, choice, number, whole
-from dqlm_jax.base.trees import Array
 from dqlm_jax.model.component import MAX_STATES, Bend, Columns, Component, Model, too_many_states
 
 _FULL_UP_TO, _DEFAULT_HARMONICS = 60, 12

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import matmul, matvec, outer
-from dqlm_jax.base.trees import Array, pytree, static
+from dqlm_jax.base.trees import pytree, static
 from dqlm_jax.model.component import Bend
 from dqlm_jax.model.nonlinear import Bends
 from dqlm_jax.statespace.space import StateSpace

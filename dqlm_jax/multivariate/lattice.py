@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError
-from dqlm_jax.base.trees import Array, pytree, static
+from dqlm_jax.base.trees import pytree, static
 from dqlm_jax.data.arrays import data_array
 from dqlm_jax.statespace.assimilate import fill_missing
 from dqlm_jax.statespace.filter import Filtered, filter_sites, gaussian_log_likelihood

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.linalg import matvec, outer
-from dqlm_jax.base.trees import Array
 from dqlm_jax.data.arrays import data_array
 from dqlm_jax.statespace.assimilate import fill_missing
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.devices import Placement
-from dqlm_jax.base.trees import Array
 from dqlm_jax.model.component import Component, Model
 from dqlm_jax.model.nonlinear import Nonlinear
 from dqlm_jax.panel.digest import digest

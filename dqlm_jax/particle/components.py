@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import matmul, matvec, psd_root
-from dqlm_jax.base.trees import Array
 from dqlm_jax.distributions import convolution, latent
 from dqlm_jax.particle.custom import defensive
 from dqlm_jax.particle.liu_west import cloud_moments, with_learning

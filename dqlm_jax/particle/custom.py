@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import pandas as pd
 from jax import lax
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError, choice, warn, whole
-from dqlm_jax.base.trees import Array, is_traced
+from dqlm_jax.base.trees import is_traced
 from dqlm_jax.data.arrays import data_array
 from dqlm_jax.particle.liu_west import with_learning
 from dqlm_jax.particle.loop import Cloud, Foresight, Proposal, run, weighted_moments

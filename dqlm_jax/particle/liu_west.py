@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import matvec, psd_root
-from dqlm_jax.base.trees import Array
 from dqlm_jax.particle.loop import Cloud, Foresight, Proposal
 
 

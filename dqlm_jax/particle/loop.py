@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from dqlm_jax.base.trees import Array, select
+from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.trees import select
 
 
 class Cloud(NamedTuple):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from dqlm_jax.base.trees import Array
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.distributions import ngal
 from dqlm_jax.quantile.laws import QuantileLaw, ScalePriors
 from dqlm_jax.statespace.assimilate import fill_missing

@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import lax
 
-from dqlm_jax.base.trees import Array
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.distributions import exal
 from dqlm_jax.quantile.laws import QuantileLaw, skewness_from, skewness_log_prior, skewness_to
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.fixed_point import Iterate, Solution, solve
-from dqlm_jax.base.trees import Array
 from dqlm_jax.distributions import exal
 from dqlm_jax.quantile.calibration import calibrated_scale, likelihood_step
 from dqlm_jax.quantile.laws import QuantileLaw, skewness_from, skewness_to

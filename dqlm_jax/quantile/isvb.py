@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.fixed_point import Iterate, Solution, solve
-from dqlm_jax.base.trees import Array
 from dqlm_jax.distributions import exal
 from dqlm_jax.distributions.special import truncated_moments
 from dqlm_jax.quantile.laws import QuantileLaw, ScalePriors, skewness_from, skewness_log_prior

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
-from dqlm_jax.base.trees import Array, pytree
+from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.trees import pytree
 from dqlm_jax.distributions import convolution, exal, latent
 from dqlm_jax.distributions.convolution import Tilt
 from dqlm_jax.distributions.special import check_loss, log_tail

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError
-from dqlm_jax.base.trees import Array
 from dqlm_jax.data.convert import as_floats, as_series
 from dqlm_jax.distributions.special import check_loss
 from dqlm_jax.methods import approximate, sites

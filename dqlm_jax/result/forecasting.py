@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dqlm_jax.base.trees import Array
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.data.series import Series
 from dqlm_jax.methods import dispatch, horizons, shocks
 from dqlm_jax.methods.first_look import first_look

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import pandas as pd
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError, number
-from dqlm_jax.base.trees import Array
 from dqlm_jax.methods.problem import Problem, Track
 from dqlm_jax.model.layout import pad_rows
 from dqlm_jax.model.linear import Transfer, stack_columns

@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import matvec, psd_root
-from dqlm_jax.base.trees import Array
 from dqlm_jax.model.template import Params, assemble
 from dqlm_jax.sampling.driver import Draw, Sampler
 from dqlm_jax.sampling.target import Target, unconstrained

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import outer
-from dqlm_jax.base.trees import Array
 
 
 class Draw(NamedTuple):

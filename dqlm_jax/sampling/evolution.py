@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import matvec, outer
-from dqlm_jax.base.trees import Array
 from dqlm_jax.model.template import Block, Params, block_noise
 from dqlm_jax.sampling.target import Target
 from dqlm_jax.statespace.sampler import Path

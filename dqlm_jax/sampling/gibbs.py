@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from dqlm_jax.base.trees import Array
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.model.template import Params, assemble
 from dqlm_jax.sampling import evolution, observation
 from dqlm_jax.sampling.driver import Draw, Sampler

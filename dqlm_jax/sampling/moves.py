@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import matvec, outer
-from dqlm_jax.base.trees import Array, select
+from dqlm_jax.base.trees import select
 
 LogDensity = Callable[[Array], Array]
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from dqlm_jax.base.trees import Array
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.distributions import exal
 from dqlm_jax.distributions.special import check_loss
 from dqlm_jax.quantile.laws import QuantileLaw, skewness_from, skewness_log_prior, skewness_to

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from dqlm_jax.base.trees import Array, pytree, static
+from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.trees import pytree, static
 from dqlm_jax.model.priors import as_vector
 from dqlm_jax.model.template import Params, Template
 from dqlm_jax.quantile.laws import ScalePriors

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from dqlm_jax.base.trees import Array, select
+from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.trees import select
 from dqlm_jax.distributions.convolution import Tilt
 from dqlm_jax.statespace.filter import Filtered, Update, forward
 from dqlm_jax.statespace.space import Belief, StateSpace

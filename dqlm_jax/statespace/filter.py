@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import matvec
-from dqlm_jax.base.trees import Array, select
+from dqlm_jax.base.trees import select
 from dqlm_jax.statespace.space import (
     Belief,
     Sites,

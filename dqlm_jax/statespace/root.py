@@ -12,8 +12,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import matmul, matvec, outer, psd_root
-from dqlm_jax.base.trees import Array
 from dqlm_jax.statespace.space import Sites, StateSpace, join_steps, site_update, split_steps
 
 

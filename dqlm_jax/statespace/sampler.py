@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import matvec, psd_root
-from dqlm_jax.base.trees import Array
 from dqlm_jax.statespace.filter import Filtered
 from dqlm_jax.statespace.smoother import backward
 from dqlm_jax.statespace.space import Belief, Sites, StateSpace, initial, join_steps, split_steps

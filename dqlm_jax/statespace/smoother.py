@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import matmul, matvec, outer
-from dqlm_jax.base.trees import Array
 from dqlm_jax.statespace.filter import Filtered, Trace
 from dqlm_jax.statespace.root import smooth_by_roots
 from dqlm_jax.statespace.space import Sites, StateSpace, join_steps, matching_site, split_steps

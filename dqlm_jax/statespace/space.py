@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import diagonal, matmul, matvec, outer
-from dqlm_jax.base.trees import Array, pytree, static
+from dqlm_jax.base.trees import pytree, static
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int

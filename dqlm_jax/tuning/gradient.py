@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from dqlm_jax.base.trees import Array, select
+from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.trees import select
 from dqlm_jax.model.priors import as_vector
 from dqlm_jax.model.template import Params, Template, assemble
 from dqlm_jax.quantile.calibration import calibrated_scale
