@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,22 +16,45 @@ _DAY = 86_400_000_000  # microseconds
 _EVERY_DAY = "1111111"
 EQUAL_STEPS = "treat the rows as equal steps with equal_steps=True (--equal-steps)"
 
+_ROUNDED = 0.02
+"""Steps. Fractional times, such as months written as 1990.083, are rounded and lie a little off their grid."""
+_EXACT = 1e-9
+"""Steps. Dates and whole numbers are on their grid but for the error of one division."""
+_COMMON = 0.3
+"""The share of the gaps that must be one step: irregular times too lie on a grid, if it is fine enough."""
+_ONE_STEP = 1.5
+"""A gap of less than this many times the smallest is nearer to one step than to two."""
+_SHORTEST_MONTH = 24
+"""Days between monthly dates: February's 28, less the few by which a date may move to a business day."""
+_BUSINESS_SHIFT = 4
+"""Days by which a weekend and holidays may keep a month's first or last business day from its edge."""
+_WOBBLE = 3
+"""Days over which dates may wander and still be one day of the month, moved off weekends."""
+_FEWEST_WOBBLING = 4
+"""Fewer dates than this may fall on nearby days of the month by chance."""
+_THREE_WEEKS = 20
+"""Days from first to last. A weekday that is absent for three weeks is off the calendar, and not merely missing."""
+_PERIOD_DECIMALS = 4
+"""Enough for a period such as 52.1786 weeks to keep its phase, and few enough to print in a model."""
 
-def show(time: Any) -> str:
+Times: TypeAlias = pd.Index | np.ndarray | Sequence[object]
+"""Dates, numbers, or text that spells them."""
+
+
+def show(time: object) -> str:
     """A time as a user would write it."""
     return str(time.date() if isinstance(time, pd.Timestamp) and time == time.normalize() else time)
 
 
 def _microseconds(times: pd.DatetimeIndex) -> np.ndarray:
-    return times.as_unit("us").asi8
+    return np.asarray(times.as_unit("us").asi8)
 
 
 def _leap_days_before(days: np.ndarray) -> np.ndarray:
     dates = days.astype("M8[D]")
-    year = (dates.astype("M8[M]") - np.timedelta64(2, "M")).astype("M8[Y]").astype(
-        int
-    ) + 1970  # years that begin on 1 March
-    return year // 4 - year // 100 + year // 400 - 477
+    # These years begin on 1 March.
+    year = (dates.astype("M8[M]") - np.timedelta64(2, "M")).astype("M8[Y]").astype(int) + 1970
+    return np.asarray(year // 4 - year // 100 + year // 400 - 477)
 
 
 @dataclass(frozen=True)
@@ -42,9 +66,9 @@ class Calendar:
     """
 
     kind: str
-    origin: Any
-    step: Any = 1
-    anchor: Any = None
+    origin: float
+    step: float = 1
+    anchor: int | str | None = None
     """For months: the day, "end", "business_start" or "business_end"."""
     weekmask: str = _EVERY_DAY
     clock: int = 0
@@ -57,17 +81,18 @@ class Calendar:
     def dated(self) -> bool:
         return self.unit is not None
 
-    def _ticks(self, times: pd.Index) -> np.ndarray:
+    def ticks(self, times: pd.Index) -> np.ndarray:
+        """`times` in the units of `origin` and `step`."""
         if not self.dated:
             return np.asarray(times)
         if self.kind in ("clock", "rows"):
             return _microseconds(times)
-        wall = times.tz_localize(None).to_numpy()
+        wall = np.asarray(times.tz_localize(None))
         if self.kind == "month":
             return wall.astype("M8[M]").astype(int)
         days = wall.astype("M8[D]")
         if self.kind == "noleap":
-            return days.astype(int) - _leap_days_before(days.astype(int))
+            return np.asarray(days.astype(int) - _leap_days_before(days.astype(int)))
         return np.busday_count(np.datetime64(0, "D"), days, weekmask=self.weekmask)
 
     def times(self, positions: np.ndarray) -> pd.Index:
@@ -80,10 +105,12 @@ class Calendar:
         day = np.timedelta64(1, "D")
         if self.kind == "month":
             first, last = ticks.astype("M8[M]").astype("M8[D]"), (ticks + 1).astype("M8[M]").astype("M8[D]") - day
-            if self.anchor in ("business_start", "business_end"):
-                edge, roll = (first, "forward") if self.anchor == "business_start" else (last, "backward")
-                days = np.busday_offset(edge, 0, roll=roll)  # type: ignore[call-overload]
+            if self.anchor == "business_start":
+                days = np.busday_offset(first, 0, roll="forward")
+            elif self.anchor == "business_end":
+                days = np.busday_offset(last, 0, roll="backward")
             else:
+                assert self.anchor is not None
                 days = last if self.anchor == "end" else np.minimum(first + (int(self.anchor) - 1) * day, last)
         elif self.kind == "noleap":
             year, rest = np.divmod(ticks - 59, 365)
@@ -95,7 +122,7 @@ class Calendar:
             dates = dates.tz_localize(self.zone, ambiguous=np.ones(len(dates), bool), nonexistent="shift_forward")
         return dates.as_unit(self.unit)
 
-    def conform(self, times: Any) -> pd.Index:
+    def conform(self, times: Times) -> pd.Index:
         """`times` as this calendar's type, in its time zone."""
         try:
             if not self.dated:
@@ -110,19 +137,20 @@ class Calendar:
             kind = "dates" if self.dated else "numbers"
             raise InputError(f"The times of the series are {kind}, and {show(times[0])} is not one of them.") from error
 
-    def place(self, times: Any) -> tuple[np.ndarray, np.ndarray]:
+    def place(self, times: Times) -> tuple[np.ndarray, np.ndarray]:
         """The nearest position of each time, and whether the time is on the calendar."""
-        times = self.conform(times)
-        exact = (self._ticks(times) - self.origin) / self.step
+        index = self.conform(times)
+        exact = (self.ticks(index) - self.origin) / self.step
         positions = np.rint(exact).astype(np.int64)
-        fits = np.abs(exact - positions) < (0.02 if self.kind == "number" and isinstance(self.step, float) else 1e-9)
+        fractional = self.kind == "number" and isinstance(self.step, float)
+        fits = np.abs(exact - positions) < (_ROUNDED if fractional else _EXACT)
         if self.kind == "noleap":
-            fits &= ~((times.month == 2) & (times.day == 29))
+            fits &= ~((index.month == 2) & (index.day == 29))
         elif self.kind == "day" and self.weekmask != _EVERY_DAY:
-            fits &= np.is_busday(times.tz_localize(None).to_numpy().astype("M8[D]"), weekmask=self.weekmask)
+            fits &= np.is_busday(index.tz_localize(None).to_numpy().astype("M8[D]"), weekmask=self.weekmask)
         return positions, fits
 
-    def locate(self, times: Any) -> np.ndarray:
+    def locate(self, times: Times) -> np.ndarray:
         positions, fits = self.place(times)
         if not fits.all():
             raise InputError(
@@ -140,7 +168,7 @@ class Calendar:
             found = [week / self.step, 365.25 * week / 7 / self.step]
         else:
             found = {"noleap": [7.0, 365.0], "month": [12 / self.step]}.get(self.kind, [])
-        return tuple(round(period, 4) for period in found if period >= 2)
+        return tuple(round(period, _PERIOD_DECIMALS) for period in found if period >= 2)
 
     def __str__(self) -> str:
         if self.kind == "day" and self.weekmask != _EVERY_DAY:
@@ -149,8 +177,8 @@ class Calendar:
             return (
                 f"every {pd.Timedelta(self.step, 'us')}".replace("0 days ", "") if self.step != _DAY // 24 else "hourly"
             )
-        known = {("day", 1): "daily", ("day", 7): "weekly", ("month", 1): "monthly", ("month", 3): "quarterly"}
-        known |= {("month", 12): "yearly", ("noleap", 1): "daily without 29 February"}
+        known: dict[tuple[str, float], str] = {("day", 1): "daily", ("day", 7): "weekly", ("month", 1): "monthly"}
+        known |= {("month", 3): "quarterly", ("month", 12): "yearly", ("noleap", 1): "daily without 29 February"}
         other = {"number": f"steps of {self.step:g}", "rows": "rows as equal steps"}
         return known.get((self.kind, self.step)) or other.get(self.kind, f"every {self.step} {self.kind}s")
 
@@ -159,47 +187,46 @@ def _common_step(ticks: np.ndarray) -> int | None:
     """The step of a regular grid with gaps: it divides every gap, and is itself a common one."""
     gaps = np.diff(ticks)
     step = int(np.gcd.reduce(gaps)) if len(gaps) else 1
-    return step if not len(gaps) or (gaps.min() > 0 and np.mean(gaps == step) >= 0.3) else None
+    return step if not len(gaps) or (gaps.min() > 0 and np.mean(gaps == step) >= _COMMON) else None
 
 
-def _month_anchor(wall: pd.DatetimeIndex) -> Any:
+def _month_anchor(wall: pd.DatetimeIndex) -> int | str | None:
     """How dates sit in their months, or None if they are not monthly."""
     day, left = wall.day.to_numpy(), (wall.days_in_month - wall.day).to_numpy()
-    if len(wall) > 1 and not np.diff(wall.to_numpy().astype("M8[D]")).astype(int).min() >= 24:
+    if len(wall) > 1 and not np.diff(wall.to_numpy().astype("M8[D]")).astype(int).min() >= _SHORTEST_MONTH:
         return None
     if (left == 0).all():
         return "end"
     if (day == np.minimum(day.max(), day + left)).all():
         return int(day.max())
-    if (wall.day_of_week < 5).all() and (left.max() <= 4 or day.max() <= 5):
-        return "business_end" if left.max() <= 4 else "business_start"
-    return int(np.median(day)) if np.ptp(day) <= 3 and len(wall) > 3 else None
+    if (wall.day_of_week < 5).all() and (left.max() <= _BUSINESS_SHIFT or day.max() <= 1 + _BUSINESS_SHIFT):
+        return "business_end" if left.max() <= _BUSINESS_SHIFT else "business_start"
+    return int(np.median(day)) if np.ptp(day) <= _WOBBLE and len(wall) >= _FEWEST_WOBBLING else None
 
 
 def _dated(times: pd.DatetimeIndex) -> Calendar | None:
     wall = times.tz_localize(None)
-    zone = zone_name(times)
+    timed = Calendar("clock", 0, zone=zone_name(times), unit=times.unit)
     days, clock = np.divmod(_microseconds(wall), _DAY)
-    shared: dict[str, Any] = {"zone": zone, "unit": times.unit}
     candidates = []
     if len(times) == 1 or np.diff(days).min() > 0:
-        shared["clock"] = int(np.median(clock))
-        if len(times) > 1 and np.diff(days).min() >= 24 and (anchor := _month_anchor(wall)) is not None:
-            candidates.append(Calendar("month", 0, anchor=anchor, **shared))
+        daily = replace(timed, kind="day", clock=int(np.median(clock)))
+        if len(times) > 1 and np.diff(days).min() >= _SHORTEST_MONTH and (anchor := _month_anchor(wall)) is not None:
+            candidates.append(replace(daily, kind="month", anchor=anchor))
         if np.ptp(clock) <= _DAY // 24 and np.isin(clock - clock[0], np.array([-1, 0, 1]) * _DAY // 24).all():
             if _common_step(days) == 1:
                 used = np.bincount((days + 3) % 7, minlength=7) > 0
                 if not used.all() and (
-                    days[-1] - days[0] >= 20 or (used.tolist() == [1] * 5 + [0] * 2 and len(days) > 5)
+                    days[-1] - days[0] >= _THREE_WEEKS or (used.tolist() == [1] * 5 + [0] * 2 and len(days) > 5)
                 ):
-                    candidates.append(Calendar("day", 0, weekmask="".join(str(int(u)) for u in used), **shared))
+                    candidates.append(replace(daily, weekmask="".join(str(int(u)) for u in used)))
                 leaps = np.diff(_leap_days_before(days))
                 if leaps.any() and (np.diff(days)[leaps > 0] == 2).all() and (wall.day[1:][leaps > 0] == 1).all():
-                    candidates.append(Calendar("noleap", 0, **shared))
-            candidates.append(Calendar("day", 0, **shared))
-    candidates.append(Calendar("clock", 0, zone=zone, unit=times.unit))
+                    candidates.append(replace(daily, kind="noleap"))
+            candidates.append(daily)
+    candidates.append(timed)
     for calendar in candidates:
-        ticks = calendar._ticks(times)
+        ticks = calendar.ticks(times)
         if (step := _common_step(ticks)) is not None:
             return replace(calendar, origin=int(ticks[0]), step=step)
     return None
@@ -215,9 +242,9 @@ def recognise(times: pd.Index) -> Calendar:
         calendar = None if step is None else Calendar("number", int(values[0]), step)
     else:
         gaps = np.diff(values) if len(values) > 1 else np.ones(1)
-        steps = np.rint(gaps / np.median(gaps[gaps < 1.5 * gaps.min()]))
+        steps = np.rint(gaps / np.median(gaps[gaps < _ONE_STEP * gaps.min()]))
         calendar = Calendar("number", float(values[0]), float(gaps.sum() / steps.sum()))
-        calendar = calendar if np.mean(steps == 1) >= 0.3 and calendar.place(times)[1].all() else None
+        calendar = calendar if np.mean(steps == 1) >= _COMMON and calendar.place(times)[1].all() else None
     if calendar is None:
         gaps = np.diff(_microseconds(times) if isinstance(times, pd.DatetimeIndex) else values)
         at = int(np.argmin(gaps))

@@ -6,17 +6,22 @@ import re
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.data.calendar import show
-from dqlm_jax.data.foreign import adopted
+from dqlm_jax.data.foreign import adopted, is_dataset, is_xarray
 from dqlm_jax.data.zones import in_named_zone
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+
+
+@runtime_checkable
+class _Indexed(Protocol):
+    index: object
 
 
 def as_times(index: pd.Index) -> pd.Index | None:
@@ -45,21 +50,21 @@ def as_times(index: pd.Index) -> pd.Index | None:
     return as_times(parse_times(pd.Series(labels), "the index"))
 
 
-def as_series(y: Any) -> pd.Series:
+def as_series(y: object) -> pd.Series:
     """One series. Where it has no times, the index is the default `RangeIndex`."""
     y = adopted(y)
-    if hasattr(y, "dims"):
+    if is_xarray(y):
         y = y.squeeze(drop=True) if y.ndim > 1 else y
-        if getattr(y, "ndim", 0) != 1:
+        if y.ndim != 1:
             raise InputError("An xarray series has one dimension, its time. Use dq.fit_panel for a cube.")
         y = pd.Series(y.values, y.get_index(y.dims[0]), name=y.name)
     if isinstance(y, pd.DataFrame):
-        y = by_dates(as_frame(y))
-        if y.shape[1] != 1:
+        frame = by_dates(as_frame(y))
+        if frame.shape[1] != 1:
             raise InputError(
-                f"y has the columns {', '.join(map(str, y.columns[:8]))}. Pass one of them, or use dq.fit_panel."
+                f"y has the columns {', '.join(map(str, frame.columns[:8]))}. Pass one of them, or use dq.fit_panel."
             )
-        y = y.iloc[:, 0]
+        return frame.iloc[:, 0]
     if isinstance(y, pd.Series):
         return y
     if y is None or isinstance(y, str | bytes | Mapping):
@@ -73,37 +78,40 @@ def as_series(y: Any) -> pd.Series:
     return pd.Series(array.reshape(-1))
 
 
-def _as_column(values: Any) -> Any:
+def _as_column(values: object) -> pd.Series | pd.Index | pd.api.extensions.ExtensionArray | np.ndarray:
     """One entry of a mapping. Another library's column has no index of its own to align on."""
     own = adopted(values)
-    if isinstance(own, pd.DataFrame) or hasattr(own, "dims"):
+    if isinstance(own, pd.DataFrame) or is_xarray(own):
         own = as_series(own)
     if isinstance(own, pd.Series):
         dated = isinstance(own.index, pd.DatetimeIndex)
-        return own if dated or isinstance(getattr(values, "index", None), pd.Index) else own.array
-    return own if isinstance(own, pd.Index) else np.atleast_1d(own)
+        return own if dated or (isinstance(values, _Indexed) and isinstance(values.index, pd.Index)) else own.array
+    return own if isinstance(own, pd.Index) else np.atleast_1d(np.asanyarray(own))
 
 
-def as_frame(X: Any, names: tuple[str, ...] = ()) -> pd.DataFrame:
-    """A table with text column names. One without an index of times is indexed by its only date column, if any."""
-    X = adopted(X)
-    if hasattr(X, "dims"):
-        X = X.to_dataframe() if hasattr(X, "data_vars") else X.to_pandas()
+def _frame(X: object, names: tuple[str, ...]) -> pd.DataFrame:
+    if is_xarray(X):
+        X = X.to_dataframe() if is_dataset(X) else X.to_pandas()
     if isinstance(X, pd.Series):
-        X = X.to_frame(names[0] if len(names) == 1 and X.name is None else X.name)
-    elif not isinstance(X, pd.DataFrame):
-        try:
-            if isinstance(X, Mapping):
-                X = pd.DataFrame({key: _as_column(values) for key, values in X.items()})
-            else:
-                X = pd.DataFrame(np.asarray(X))
-                named = len(names) == X.shape[1] and not all(name.isdigit() for name in names)
-                X = X.set_axis(list(names), axis=1) if named else X
-        except ValueError as error:
-            raise InputError(f"X must be a table, a mapping of equally long columns or a 2-D array: {error}") from error
-    X = X.set_axis([str(name) for name in X.columns], axis=1)
-    dates = [name for name, dtype in X.dtypes.items() if dtype.kind == "M"]
-    return X.set_index(dates[0]) if len(dates) == 1 and is_default(X.index) else X
+        return X.to_frame(names[0] if len(names) == 1 and X.name is None else X.name)
+    if isinstance(X, pd.DataFrame):
+        return X
+    try:
+        if isinstance(X, Mapping):
+            return pd.DataFrame({key: _as_column(values) for key, values in X.items()})
+        frame = pd.DataFrame(np.asarray(X))
+        named = len(names) == frame.shape[1] and not all(name.isdigit() for name in names)
+        return frame.set_axis(list(names), axis=1) if named else frame
+    except ValueError as error:
+        raise InputError(f"X must be a table, a mapping of equally long columns or a 2-D array: {error}") from error
+
+
+def as_frame(X: object, names: tuple[str, ...] = ()) -> pd.DataFrame:
+    """A table with text column names. One without an index of times is indexed by its only date column, if any."""
+    frame = _frame(adopted(X), names)
+    frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
+    dates = [name for name, dtype in frame.dtypes.items() if dtype.kind == "M"]
+    return frame.set_index(dates[0]) if len(dates) == 1 and is_default(frame.index) else frame
 
 
 def by_dates(frame: pd.DataFrame, wanted: pd.Index | None = None) -> pd.DataFrame:
@@ -148,7 +156,7 @@ def as_floats(values: pd.Series, what: str) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         numbers = values if values.dtype.kind in "fiub" else pd.to_numeric(values.astype(object), errors="coerce")
-    floats = numbers.to_numpy(float, na_value=np.nan, copy=True)
+    floats: np.ndarray = numbers.to_numpy(float, na_value=np.nan, copy=True)
     text = np.isnan(floats) & values.notna().to_numpy()
     if text.any():
         text &= ~values.astype(str).str.strip().str.lower().isin(["", "nan"]).to_numpy()
@@ -160,12 +168,12 @@ def as_floats(values: pd.Series, what: str) -> np.ndarray:
     return floats
 
 
-def as_numbers(values: Any, what: str, flat: bool = True) -> Any:
+def as_numbers(values: object, what: str, flat: bool = True) -> np.ndarray:
     """Floats of any shape, with NaN for missing. If `flat`, a table of one column is a series."""
     values = adopted(values)
     if isinstance(values, pd.DataFrame):
-        values = as_frame(values)
-        values = values.iloc[:, 0] if flat and values.shape[1] == 1 else values
+        frame = as_frame(values)
+        values = frame.iloc[:, 0] if flat and frame.shape[1] == 1 else frame
     try:
         array = np.asarray(values)
     except ValueError as error:

@@ -12,6 +12,12 @@ from dqlm_jax.base.errors import InputError
 
 _NUMERIC_DATE = r"^(\d{1,2})[/.\-](\d{1,2})[/.\-](\d{4}|\d{2})(?:[ T,]+(.*))?$"
 _OFFSET = r"\d:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$"
+_YEARS_AHEAD = 10
+"""A two-digit year is at most this far in the future, which leaves room for a table of future regressors."""
+_EVEN = 3
+"""Days by which the gaps between monthly dates differ, as months have 28 to 31."""
+_UNEVEN = 200
+"""Days. Gaps that differ by more are those of monthly dates misread: twelve days in a row, then most of a year."""
 
 
 def _dates(text: pd.Series, form: str) -> pd.Series:
@@ -26,8 +32,7 @@ def _day_and_month(text: pd.Series, parts: pd.DataFrame, where: str, dayfirst: b
     """Dates such as 03/04/2020, in whichever order every row allows."""
     year = parts[2].astype(int)
     if (year < 100).any():
-        # Two-digit years are placed so that the series ends no more than ten years from now.
-        limit = pd.Timestamp.now().year + 10
+        limit = pd.Timestamp.now().year + _YEARS_AHEAD
         year = year.where(year >= 100, limit - (limit - year) % 100)
     readings = {}
     for first in (True, False) if dayfirst is None else (dayfirst,):
@@ -42,7 +47,7 @@ def _day_and_month(text: pd.Series, parts: pd.DataFrame, where: str, dayfirst: b
             np.ptp(np.diff(np.unique(d.dt.tz_localize(None))) / np.timedelta64(1, "D")) if d.nunique() > 2 else 0
             for d in valid
         ]
-        if year.nunique() > 1 and min(evenness) <= 3 and max(evenness) > 200:
+        if year.nunique() > 1 and min(evenness) <= _EVEN and max(evenness) > _UNEVEN:
             return valid[int(np.argmin(evenness))]
         example = text[(valid[0] != valid[1]).idxmax()]
         raise InputError(

@@ -2,33 +2,74 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
 from dqlm_jax.base.errors import InputError, require
 
+if TYPE_CHECKING:
+    import narwhals as nw
+    import pyarrow as pa
+    import xarray as xr
+    from typing_extensions import TypeIs
 
-def adopted(value: Any) -> Any:
+
+# These know a library's objects without importing it.
+@runtime_checkable
+class _Labelled(Protocol):
+    dims: object
+
+
+@runtime_checkable
+class _Dataset(Protocol):
+    data_vars: object
+
+
+@runtime_checkable
+class _DaskCollection(Protocol):
+    def __dask_graph__(self) -> object: ...
+    def compute(self) -> object: ...
+
+
+@runtime_checkable
+class _ArrowStream(Protocol):
+    def __arrow_c_stream__(self) -> object: ...
+
+
+@runtime_checkable
+class _ArrowArray(Protocol):
+    def __arrow_c_array__(self) -> object: ...
+
+
+def is_xarray(value: object) -> TypeIs[xr.DataArray | xr.Dataset]:
+    return isinstance(value, _Labelled)
+
+
+def is_dataset(value: xr.DataArray | xr.Dataset) -> TypeIs[xr.Dataset]:
+    return isinstance(value, _Dataset)
+
+
+def adopted(value: object) -> object:
     """A table or column as pandas with NumPy types, and a masked array as a plain one. The rest is left alone.
 
     Lazy tables are computed and streams are used up, so a caller that reads its input twice adopts it first.
     """
-    if value is None or isinstance(value, str | float | int | dict) or hasattr(value, "dims"):
+    if value is None or isinstance(value, str | float | int | dict) or is_xarray(value):
         return value
-    if hasattr(value, "__dask_graph__"):
+    if isinstance(value, _DaskCollection):
         value = value.compute()  # narwhals would drop the index
     if isinstance(value, list | tuple):
         return _unmasked(np.ma.stack(value)) if any(map(np.ma.isMaskedArray, value)) else value
     if isinstance(value, np.ndarray):
-        return _unmasked(value) if np.ma.isMaskedArray(value) else value
+        return _unmasked(value) if isinstance(value, np.ma.MaskedArray) else value
     if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
         return _numpy_backed(value)
     return _from_other_library(value)
 
 
-def _unmasked(array: Any) -> Any:
+def _unmasked(array: np.ma.MaskedArray) -> np.ndarray | pd.DataFrame:
     if array.dtype.names:
         return pd.DataFrame({name: _unmasked(array[name]) for name in array.dtype.names})
     if array.dtype.kind in "Mm":
@@ -36,17 +77,18 @@ def _unmasked(array: Any) -> Any:
     return np.where(np.ma.getmaskarray(array), np.nan, array.data.astype(float if array.dtype.kind in "fiub" else "O"))
 
 
-def _numpy_backed(value: Any) -> Any:
+def _numpy_backed(value: pd.DataFrame | pd.Series | pd.Index) -> pd.DataFrame | pd.Series | pd.Index:
     """Arrow's types lack much of pandas' date arithmetic, and Parquet's dates arrive as Python objects."""
 
-    def needs_work(part: Any) -> bool:
+    def needs_work(part: pd.Series | pd.Index) -> bool:
         dates = part.dtype == object and pd.api.types.infer_dtype(part) == "date"
         return dates or isinstance(part.dtype, pd.ArrowDtype)
 
-    def plain(part: Any) -> Any:
+    def plain(part: pd.Series | pd.Index) -> pd.api.extensions.ExtensionArray:
         if part.dtype == object:
             return pd.to_datetime(part.to_numpy(), errors="coerce").array
-        return _from_other_library(part.array.__arrow_array__()).array
+        column: pd.Series = _from_other_library(part.array.__arrow_array__())
+        return column.array
 
     if isinstance(value, pd.MultiIndex):
         return value.set_levels([_numpy_backed(level) for level in value.levels])
@@ -63,12 +105,12 @@ def _numpy_backed(value: Any) -> Any:
     return value
 
 
-def _from_other_library(value: Any) -> Any:
+def _from_other_library(value: Any) -> object:
     import narwhals as nw
 
     try:
         wrapped = nw.from_native(value, allow_series=True, pass_through=True)
-        if wrapped is value and (hasattr(value, "__arrow_c_stream__") or hasattr(value, "__arrow_c_array__")):
+        if wrapped is value and isinstance(value, _ArrowStream | _ArrowArray):
             wrapped = nw.from_native(_from_arrow_interface(value), allow_series=True)
         if isinstance(wrapped, nw.LazyFrame):
             wrapped = wrapped.collect()
@@ -79,12 +121,12 @@ def _from_other_library(value: Any) -> Any:
         frame = pd.DataFrame({name: _column(wrapped.get_column(name)) for name in wrapped.columns})
     except nw.exceptions.NarwhalsError as error:
         raise InputError(f"This {type(value).__name__} cannot be read as a table: {error}") from error
-    return _with_stored_index(frame, getattr(wrapped.to_native(), "schema", None))
+    return _with_stored_index(frame, wrapped.to_native().schema) if wrapped.implementation.is_pyarrow() else frame
 
 
-def _with_stored_index(frame: pd.DataFrame, schema: Any) -> pd.DataFrame:
+def _with_stored_index(frame: pd.DataFrame, schema: pa.Schema) -> pd.DataFrame:
     """Arrow's schema describes the pandas table that it was made from: its periods, and its index or range."""
-    described = getattr(schema, "pandas_metadata", None) or {}
+    described = schema.pandas_metadata or {}
     stored = described.get("index_columns", [])
     for column in described.get("columns", ()):
         name, kind = column["field_name"], str(column["numpy_type"])
@@ -99,15 +141,15 @@ def _with_stored_index(frame: pd.DataFrame, schema: Any) -> pd.DataFrame:
     return frame.rename_axis(None) if names == ["__index_level_0__"] else frame
 
 
-def _from_arrow_interface(value: Any) -> Any:
+def _from_arrow_interface(value: _ArrowStream | _ArrowArray) -> pa.ChunkedArray | pa.Table:
     arrow = require("pyarrow", "parquet")
-    column = arrow.chunked_array(value if hasattr(value, "__arrow_c_stream__") else [arrow.array(value)])
+    column = arrow.chunked_array(value if isinstance(value, _ArrowStream) else [arrow.array(value)])
     if not arrow.types.is_struct(column.type):
         return column
     return arrow.Table.from_arrays(column.flatten(), names=[field.name for field in column.type])
 
 
-def _column(column: Any) -> pd.Series:
+def _column(column: nw.Series[Any]) -> pd.Series:
     """By way of NumPy, since `to_pandas` needs pyarrow even for polars."""
     import narwhals as nw
 
@@ -115,7 +157,7 @@ def _column(column: Any) -> pd.Series:
     if dtype == nw.Decimal or (dtype == nw.Boolean and missing.any()):
         column = column.cast(nw.Float64)
     values = pd.Series(column.to_numpy(), name=column.name or None, copy=True)
-    if zone := getattr(dtype, "time_zone", None):
-        values = values.dt.tz_localize("UTC").dt.tz_convert(zone)
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
+        values = values.dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
     # Arrow gives a dictionary's nulls as one of its entries.
     return values.mask(missing) if missing.any() else values

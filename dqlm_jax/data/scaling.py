@@ -5,6 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 _HEAD = 10
+"""The values that set a series' location and spread: enough for a median, and too few to look far ahead."""
+_FLAT_SPREAD = 1e-3
+"""A constant series has no spread to scale by, and takes this share of its level."""
+_WILD = 10
+"""Ranges beyond the bulk of the data, at which a value would swamp any moment that it entered."""
+_ONE_IN = 100
+"""One value in this many is left out of the bulk at each end, so that a few wild ones do not hide each other."""
+_FEWEST_TO_TAME = 5
+"""With one value left out at each end, fewer leave too little of a bulk to judge by."""
 _FILL_VALUES = (
     -99,
     -999,
@@ -22,13 +31,32 @@ _FILL_VALUES = (
     -32768,
     32767,
 )
+"""Customary codes for missing data: runs of nines, and the ends of a 16-bit integer."""
+_HUGE_FILL = 1e20
+"""The fill values of gridded data, such as 1e20 and NetCDF's 9.97e36, start here."""
+_FILL_RANGES = 2
+"""Ranges beyond the other values. Within that, a number such as 999 may well be a measurement."""
+_FEWEST_BESIDE_FILL = 3
+"""Fewer other values give no range to judge a code by."""
+_LARGEST_LOG = 700
+"""The exponential overflows a double a little above this."""
+_TINY = 1e-300
+"""Stands for 0 under a negative power, which would divide by it."""
+_BLOCKS = 8
+"""The blocks that a series is cut into to see how its spread follows its level, where their width allows."""
+_NARROWEST, _WIDEST = 3, 24
+"""A block needs a few values to have a spread, and must be short for its level to be local."""
+_FEWEST_BLOCKS = 3
+"""A line passes through any two, so they are no evidence of a slope."""
+_LEAST_POWER_AT_ZERO = 0.1
+"""The first tenth above the logarithm, which a series with zeros cannot take."""
 
 
-def tame(y: np.ndarray, ranges: float = 10) -> np.ndarray:
+def tame(y: np.ndarray, ranges: float = _WILD) -> np.ndarray:
     """`y` with NaN for values many `ranges` outside the range of all but its most extreme hundredths."""
     seen = np.sort(y[~np.isnan(y)])
-    skip = max(1, len(seen) // 100)
-    if len(seen) < 5:
+    skip = max(1, len(seen) // _ONE_IN)
+    if len(seen) < _FEWEST_TO_TAME:
         return y
     low, high = seen[skip], seen[-1 - skip]
     reach = ranges * (high - low)
@@ -50,18 +78,18 @@ def location_and_spread(y: np.ndarray) -> tuple[float, float]:
     head, whole = values[:_HEAD], _spread(values)
     centre = float(np.median(head))
     if whole == 0:
-        return centre, 1e-3 * (abs(centre) or 1.0)
+        return centre, _FLAT_SPREAD * (abs(centre) or 1.0)
     early = _spread(head) or abs(values[np.argmax(values != centre)] - centre)
     return centre, float(early * 2 ** np.rint(np.log2(whole / early)))
 
 
 def fill_value(y: np.ndarray) -> float | None:
     """A customary code for missing data that lies far outside the other values, if there is one."""
-    suspect = np.isin(y, _FILL_VALUES) | (np.abs(y) >= 1e20)
+    suspect = np.isin(y, _FILL_VALUES) | (np.abs(y) >= _HUGE_FILL)
     rest = y[~suspect & ~np.isnan(y)]
-    if not suspect.any() or len(rest) < 3:
+    if not suspect.any() or len(rest) < _FEWEST_BESIDE_FILL:
         return None
-    reach = 2 * np.ptp(rest) if rest.min() < 0 else np.array([0, 2 * np.ptp(rest)])
+    reach = _FILL_RANGES * np.ptp(rest) if rest.min() < 0 else np.array([0, _FILL_RANGES * np.ptp(rest)])
     low, high = np.array([rest.min(), rest.max()]) + np.array([-1, 1]) * reach
     far = y[suspect & ((y < low) | (y > high))]
     return float(far[0]) if len(far) else None
@@ -75,19 +103,22 @@ def box_cox(y: np.ndarray, power: float | None) -> np.ndarray:
 def inverse_box_cox(x: np.ndarray, power: float | None) -> np.ndarray:
     if power is None:
         return x
-    return (
-        np.exp(np.minimum(x, 700)) if power == 0 else np.maximum(power * x, 0 if power > 0 else 1e-300) ** (1 / power)
+    y: np.ndarray = (
+        np.exp(np.minimum(x, _LARGEST_LOG))
+        if power == 0
+        else np.maximum(power * x, 0 if power > 0 else _TINY) ** (1 / power)
     )
+    return y
 
 
 def choose_power(y: np.ndarray) -> float:
     """The power, in tenths from 0 to 1, that makes the local spread least dependent on the local level."""
     values = y[~np.isnan(y)]
-    width = int(np.clip(len(values) // 8, 3, 24))
+    width = int(np.clip(len(values) // _BLOCKS, _NARROWEST, _WIDEST))
     blocks = values[: len(values) // width * width].reshape(-1, width)
     level, spread = blocks.mean(1), blocks.std(1)
     usable = spread > 0
-    if usable.sum() < 3 or np.ptp(level[usable]) == 0:
+    if usable.sum() < _FEWEST_BLOCKS or np.ptp(level[usable]) == 0:
         return 1.0
     slope = np.polyfit(np.log(level[usable]), np.log(spread[usable]), 1)[0]
-    return float(np.clip(round(1 - slope, 1), 0.1 if values.min() == 0 else 0, 1))
+    return float(np.clip(round(1 - slope, 1), _LEAST_POWER_AT_ZERO if values.min() == 0 else 0, 1))

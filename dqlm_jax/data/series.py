@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,17 @@ from dqlm_jax.data.convert import as_floats, as_frame, as_series, as_times, by_d
 from dqlm_jax.data.foreign import adopted
 
 MAX_LENGTH = 5_000_000
+"""Steps. Absent times are filled in, so without a limit one stray time could ask for all the memory there is."""
+_SAME = 1e-9
+"""The relative difference within which a value repeats one of the past, as it may after being written as text."""
 
 Needs = Mapping[str, bool]
 """The columns that a model reads, and for each whether it is needed even where y is missing."""
+
+
+@runtime_checkable
+class _Dimensioned(Protocol):
+    ndim: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +58,7 @@ class Series:
         calendar = as_rows(time) if self.calendar.kind == "rows" else self.calendar
         return replace(self, y=y, time=time, columns=columns, calendar=calendar, filled=filled)
 
-    def position(self, time: Any) -> int:
+    def position(self, time: object) -> int:
         """The position of one time, which may lie in the future."""
         if self.calendar.kind == "rows":
             matches = np.flatnonzero(self.time == self.calendar.conform([time])[0])
@@ -66,10 +74,11 @@ def _check_length(length: int) -> None:
         )
 
 
-def _timed(y: Any, equal_steps: bool) -> tuple[pd.Series, np.ndarray, pd.Index, np.ndarray]:
+def _timed(y: object, equal_steps: bool) -> tuple[pd.Series, np.ndarray, pd.Index, np.ndarray]:
     """The series as given, then its values and times in order, and that order."""
     y = adopted(y)
-    _check_length(len(y) if hasattr(y, "__len__") and getattr(y, "ndim", None) != 0 else 0)
+    if isinstance(y, Sized) and not (isinstance(y, _Dimensioned) and y.ndim == 0):
+        _check_length(len(y))
     given = as_series(y)
     values = as_floats(given, "y" if given.name is None else f"Column {str(given.name)!r}")
     times = as_times(given.index) if len(given) else None
@@ -99,7 +108,7 @@ def _spread_out(calendar: Calendar, positions: np.ndarray, values: np.ndarray, t
 
 
 def _aligned(
-    series: Series, X: Any, needs: Needs, given: pd.Index | None, rows: np.ndarray, history: int
+    series: Series, X: object, needs: Needs, given: pd.Index | None, rows: np.ndarray, history: int
 ) -> dict[str, np.ndarray]:
     """The needed columns, with NaN where X has none: by time where both have times, and otherwise row by row.
 
@@ -166,7 +175,7 @@ def _rows(order: np.ndarray, places: np.ndarray) -> np.ndarray:
     return rows
 
 
-def build_series(y: Any, X: Any = None, needs: Needs | None = None, equal_steps: bool = False) -> Series:
+def build_series(y: object, X: object = None, needs: Needs | None = None, equal_steps: bool = False) -> Series:
     given, values, times, order = _timed(y, equal_steps)
     if not len(values):
         raise InputError("The series is empty, and a fit needs at least 3 observed values.")
@@ -179,7 +188,7 @@ def build_series(y: Any, X: Any = None, needs: Needs | None = None, equal_steps:
     return _with_columns(series, _aligned(series, X, needs, given.index, _rows(order, positions), 0), needs)
 
 
-def future_series(past: Series, steps: int, X: Any, needs: Needs) -> Series:
+def future_series(past: Series, steps: int, X: object, needs: Needs) -> Series:
     """The next `steps` times, with their regressors."""
     _check_length(len(past) + steps)
     time = past.calendar.times(len(past) + np.arange(steps))
@@ -193,7 +202,7 @@ def _labelled_rows(past: Series, times: pd.Index) -> np.ndarray:
     count, last, rows = len(past), past.time[-1], np.arange(len(times))
     awaited = np.isnan(past.y[-1]) and (past.time == last).sum() == 1
     if times[0] > last or (times[0] == last and not awaited):
-        return count + rows
+        return np.arange(count, count + len(times))
     start, own_start = past.time.searchsorted(times), times.searchsorted(times)
     had, has = past.time.searchsorted(times, "right") - start, times.searchsorted(times, "right") - own_start
     unmatched = np.where(times < last, had != has, had > has)
@@ -204,13 +213,14 @@ def _labelled_rows(past: Series, times: pd.Index) -> np.ndarray:
             "Pass only later rows, or fit again."
         )
     old = rows - own_start < had
-    return np.where(old, start + rows - own_start, count + rows - old.sum())
+    positions: np.ndarray = np.where(old, start + rows - own_start, count + rows - old.sum())
+    return positions
 
 
 def _placed(past: Series, values: np.ndarray, times: pd.Index) -> tuple[np.ndarray, pd.Index]:
     """The positions and times of an update's rows. Those without times follow the past, unless they repeat it."""
     calendar, count, seen = past.calendar, len(past), ~np.isnan(past.y)
-    repeats = len(values) >= count and np.allclose(values[:count][seen], past.y[seen], 1e-9, 0)
+    repeats = len(values) >= count and np.allclose(values[:count][seen], past.y[seen], _SAME, 0)
     if is_default(times) and not (repeats and is_default(past.time)):
         positions = count + np.arange(len(values))
         return positions, calendar.times(positions)
@@ -234,7 +244,7 @@ def _revised_columns(past: Series, series: Series, new: dict[str, np.ndarray], n
     return replace(series, filled={name: rows for name, rows in (series.filled or {}).items() if name in filled})
 
 
-def later_series(past: Series, y: Any, X: Any, needs: Needs) -> Series | None:
+def later_series(past: Series, y: object, X: object, needs: Needs) -> Series | None:
     """What `y` adds to `past`, or None if nothing. Rows that repeat the past must agree with it.
 
     If `y` has a value for a time that was missing, the result is the whole series from its start.
@@ -247,7 +257,7 @@ def later_series(past: Series, y: Any, X: Any, needs: Needs) -> Series | None:
     new, inside = positions >= count, (positions >= 0) & (positions < count)
     known = np.where(inside, past.y[np.clip(positions, 0, count - 1)], np.nan)
     vacant = inside & np.isnan(known)
-    differs = ~new & ~vacant & ~np.isnan(values) & ~np.isclose(values, known, 1e-9, 0)
+    differs = ~new & ~vacant & ~np.isnan(values) & ~np.isclose(values, known, _SAME, 0)
     if differs.any():
         raise InputError(
             f"The new data change the past at {show(times[int(differs.argmax())])}, and an update only adds missing "
@@ -264,9 +274,9 @@ def later_series(past: Series, y: Any, X: Any, needs: Needs) -> Series | None:
         series.y[positions[late]] = values[late]
     keep = _rows(order, new | (vacant & late.any())).astype(bool)
     if needs and X is not None:
-        X = by_dates(as_frame(X, tuple(needs)), times)
-        if len(X) == len(given) and (is_default(X.index) or X.index.equals(given.index)):
-            X = X.set_axis(given.index)[keep]
+        frame = by_dates(as_frame(X, tuple(needs)), times)
+        by_row = len(frame) == len(given) and (is_default(frame.index) or frame.index.equals(given.index))
+        X = frame.set_axis(given.index)[keep] if by_row else frame
     index, rows = given.index[keep], _rows(order, positions - series.first)[keep]
     if late.any():
         return _revised_columns(past, series, {} if X is None else _aligned(series, X, needs, index, rows, 0), needs)

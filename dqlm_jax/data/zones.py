@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 import zoneinfo
 from collections.abc import Iterator
-from datetime import timedelta, timezone
-from typing import Any
+from datetime import timedelta, timezone, tzinfo
+from typing import Protocol, runtime_checkable
 
 import pandas as pd
 
@@ -16,7 +16,19 @@ _AHEAD = pd.Timedelta(days=731)
 """Two zones must agree this far past the data to count as one, since forecasts go on from there."""
 
 
-def _candidates(zone: Any) -> Iterator[str]:
+@runtime_checkable
+class _Keyed(Protocol):
+    """As the zones of `zoneinfo` are."""
+
+    key: str | None
+
+
+@runtime_checkable
+class _Pytz(Protocol):
+    zone: str | None
+
+
+def _candidates(zone: tzinfo) -> Iterator[str]:
     """Names in the IANA database, the likeliest first: that of the zone's file, then the machine's own."""
     for path in (getattr(zone, "_filename", ""), os.environ.get("TZ", ""), os.path.realpath("/etc/localtime")):
         yield path.lstrip(":").rpartition("zoneinfo/")[2]
@@ -25,11 +37,13 @@ def _candidates(zone: Any) -> Iterator[str]:
 
 def zone_name(times: pd.DatetimeIndex) -> str | None:
     """An IANA name or an offset such as "UTC+01:00", whichever library the zone of `times` is from."""
-    zone = times.tz
+    zone: tzinfo | None = times.tz
     if zone is None:
         return None
-    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
-        return name
+    if isinstance(zone, _Keyed) and zone.key:
+        return zone.key
+    if isinstance(zone, _Pytz) and zone.zone:
+        return zone.zone
     offset = zone.utcoffset(None)
     if offset is not None and not offset % timedelta(minutes=1):
         return str(timezone(offset))
