@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import json
 import re
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -13,38 +14,54 @@ from dqlm_jax import __version__
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.io.files import PathLike, atomic, existing, local
 
+if TYPE_CHECKING:
+    import h5netcdf
+
 FORMAT, VERSION = "dqlm-jax fit", 1
 _UNREADABLE = (OSError, KeyError, ValueError, TypeError, RuntimeError)
+_INLINE = 64
+"""An array of up to this many values goes in the JSON, where it costs less than a variable of its own."""
+_LONGEST_NAME = 80
+"""Characters of its place in the tree that a variable's name keeps, well within NetCDF's limit on names."""
+_HEAD = 1 << 20
+"""Bytes of a damaged file that are searched for the format's name, which is written first."""
 
 Described = dict[str, tuple[tuple[str, ...], np.ndarray, dict[str, str]]]
 """Variables for other programs to read: their dimensions, values and attributes."""
 
 
-def _encode(node: Any, arrays: dict[str, np.ndarray], path: str) -> Any:
+@runtime_checkable
+class _Array(Protocol):
+    def __array__(self) -> np.ndarray: ...
+
+
+@runtime_checkable
+class _Scalar(Protocol):
+    def item(self) -> object: ...
+
+
+def _encode(node: object, arrays: dict[str, np.ndarray], path: str) -> object:
     if isinstance(node, dict):
         return {key: _encode(value, arrays, f"{path}.{key}") for key, value in node.items()}
     if isinstance(node, list | tuple):
         return [_encode(value, arrays, f"{path}.{index}") for index, value in enumerate(node)]
-    if hasattr(node, "__array__") and np.ndim(node):
+    if isinstance(node, _Array) and np.ndim(node):
         array = np.asarray(node)
-        if array.size <= 64:
+        if array.size <= _INLINE:
             return {"@values": array.ravel().tolist(), "shape": array.shape, "dtype": array.dtype.name}
-        name = f"v{len(arrays)}" + re.sub(r"[^A-Za-z0-9]+", "_", path)[:80]
+        name = f"v{len(arrays)}" + re.sub(r"[^A-Za-z0-9]+", "_", path)[:_LONGEST_NAME]
         arrays[name] = array
         return {"@variable": name, "dtype": array.dtype.name}
-    return node.item() if hasattr(node, "item") else node
+    return node.item() if isinstance(node, _Scalar) else node
 
 
-def _decode(node: Any, group: Any) -> Any:
-    if isinstance(node, list):
-        return [_decode(value, group) for value in node]
-    if not isinstance(node, dict):
-        return node
+def _decode(node: dict[str, Any], group: h5netcdf.Group) -> object:
+    """One JSON object, or the array that it stands for."""
     if "@values" in node:
         return np.array(node["@values"], node["dtype"]).reshape(node["shape"])
     if "@variable" in node:
         return np.asarray(group[node["@variable"]][...]).astype(node["dtype"], copy=False)
-    return {key: _decode(value, group) for key, value in node.items()}
+    return node
 
 
 class Label(NamedTuple):
@@ -92,17 +109,17 @@ def _may_be_saved_over(path: Path) -> bool:
             return bool(file.attrs.get("format") == FORMAT and "state" in file.groups)
     except _UNREADABLE as error:
         with open(path, "rb") as damaged:
-            head = damaged.read(1 << 20)
+            head = damaged.read(_HEAD)
         return head.startswith(b"\x89HDF") and (FORMAT.encode() in head or "truncated file" in str(error))
 
 
-def write(path: PathLike, tree: dict[str, Any], described: Described, attributes: dict[str, str]) -> None:
+def write(path: PathLike, tree: Mapping[str, object], described: Described, attributes: dict[str, str]) -> None:
     import h5netcdf
 
     if not _may_be_saved_over(path := local(path)):
         raise InputError(f"{path} is not a saved fit, so it is not replaced. Save under another name, or delete it.")
     arrays: dict[str, np.ndarray] = {}
-    text = json.dumps(_encode(tree, arrays, ""))
+    text = json.dumps(_encode(dict(tree), arrays, ""))
     with atomic(path) as draft, h5netcdf.File(draft, "w") as file:
         file.attrs.update({"format": FORMAT, "format_version": VERSION, "library_version": __version__} | attributes)
         for name, (dims, values, notes) in described.items():
@@ -134,7 +151,9 @@ def read(path: PathLike) -> dict[str, Any]:
                 raise InputError(
                     f"{path} has format version {version}, and this release reads up to {VERSION}. Upgrade dqlm-jax."
                 )
-            return _decode(json.loads(file["state"].attrs["tree"]), file["state"])
+            state = file["state"]
+            tree: dict[str, Any] = json.loads(state.attrs["tree"], object_hook=lambda node: _decode(node, state))
+            return tree
     except InputError:
         raise
     except _UNREADABLE as error:

@@ -9,11 +9,13 @@ import io
 import re
 from collections import Counter
 from pathlib import Path
+from typing import TypeVar
 
 from dqlm_jax.base.errors import InputError
 
 Rows = dict[int, list[str]]
 """Cells by line number."""
+Row = TypeVar("Row")
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,12 +23,28 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_HEAD = 4096
+"""Bytes in which zeros and letters are counted: a header and some rows, whatever the size of the file."""
+_UTF_16_ZEROS = 0.25
+"""In UTF-16 every other byte of a digit or a Latin letter is zero, and in other text none is. This lies between."""
+_FOREIGN_LETTERS = 0.3
+"""A few letters beyond ASCII cannot tell single-byte code pages apart, so the commonest wins up to this share."""
+_GUESS_FROM = 100_000
+"""Bytes from which a code page is guessed, which bounds the time that a large file takes."""
+_SAMPLE = 200
+"""Lines on which each separator is tried, so that a large file is split only once."""
+_PREAMBLE = 0.25
+"""The share of a sample's first rows that may be titles, and so has no say in the table's shape."""
+
+
+def past_titles(rows: list[Row]) -> list[Row]:
+    return rows[int(len(rows) * _PREAMBLE) :]
 
 
 def _decoded(data: bytes, path: Path, encoding: str | None) -> tuple[str, str]:
-    head = data[:4096]
+    head = data[:_HEAD]
     encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and head.count(0) > len(head) / 4:
+    if encoding is None and head.count(0) > _UTF_16_ZEROS * len(head):
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")
@@ -35,9 +53,9 @@ def _decoded(data: bytes, path: Path, encoding: str | None) -> tuple[str, str]:
             raise InputError(f"{path} cannot be read as {encoding}. Name its encoding with --encoding.") from error
         from charset_normalizer import from_bytes
 
-        # A few letters cannot tell single-byte code pages apart, so the commonest wins unless there are many.
         letters = re.findall(rb"[A-Za-z\x80-\xff]", head)
-        guess = from_bytes(data[:100_000]).best() if sum(b >= b"\x80" for b in letters) > 0.3 * len(letters) else None
+        foreign = sum(b >= b"\x80" for b in letters) > _FOREIGN_LETTERS * len(letters)
+        guess = from_bytes(data[:_GUESS_FROM]).best() if foreign else None
         encoding = guess.encoding if guess else "cp1252"
         text = data.decode(encoding, errors="replace")
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
@@ -58,14 +76,14 @@ def _separator(lines: list[str]) -> str:
     """The one that splits most lines, the header among them, into the same number of cells."""
     scores = {}
     for rank, separator in enumerate("\t;|, "):
-        rows = list(_split(lines[:200], separator).values())
-        width, count = Counter(len(row) for row in rows[len(rows) // 4 :]).most_common(1)[0] if rows else (1, 0)
+        rows = list(_split(lines[:_SAMPLE], separator).values())
+        width, count = Counter(len(row) for row in past_titles(rows)).most_common(1)[0] if rows else (1, 0)
         full = [row for row in rows if len(row) >= width]
         # A lone column of "1,5" or "2020-01-01 10:00" splits evenly too, but its header does not.
         headed = bool(full) and (
             full[0] is rows[0] or any(re.search(r"[^\W\d]{2}|^[^\W\d]$", cell) for cell in full[0])
         )
-        if width > 1 and count >= 0.5 * len(rows[len(rows) // 4 :]) and (headed or separator not in ", "):
+        if width > 1 and count >= 0.5 * len(past_titles(rows)) and (headed or separator not in ", "):
             scores[separator] = -rank
     return max(scores, key=scores.__getitem__, default="\t")
 

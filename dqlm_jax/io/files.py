@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 import stat
+import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -37,7 +38,7 @@ def existing(path: PathLike) -> Path:
 
 
 def _take_access(path: Path, earlier: os.stat_result) -> None:
-    if hasattr(os, "chown"):
+    if sys.platform != "win32":
         for owner, group in ((-1, earlier.st_gid), (earlier.st_uid, -1)):
             with suppress(OSError):
                 os.chown(path, owner, group)
@@ -90,4 +91,4 @@ def csv_text(table: pd.DataFrame) -> str:
     for name, column in table.items():
         if column.dtype.kind == "O":
             safe[name] = column.map(_inert)
-    return safe.rename(columns=_inert).to_csv(index=False, lineterminator="\n")
+    return str(safe.rename(columns=_inert).to_csv(index=False, lineterminator="\n"))

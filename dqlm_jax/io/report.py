@@ -15,9 +15,10 @@ _SHOWN = {"summary": 100, "hyperparameters": 60, "harmonics": 40, "criteria": 10
 
 def _html(table: pd.DataFrame, rows: int) -> str:
     table = table.dropna(axis=1, how="all") if len(table) else table
-    return table.to_html(
+    html: str = table.to_html(
         index=False, border=0, na_rep="", max_rows=rows, float_format=lambda x: f"{x:.5g}", escape=True
     )
+    return html
 
 
 def render(

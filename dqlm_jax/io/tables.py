@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,11 @@ from dqlm_jax.base.errors import InputError, choice, require, unknown
 from dqlm_jax.data.convert import as_times
 from dqlm_jax.data.dates import parse_times
 from dqlm_jax.io import numbers
-from dqlm_jax.io.delimited import Rows, read_rows
+from dqlm_jax.io.delimited import Rows, past_titles, read_rows
 from dqlm_jax.io.files import PathLike, existing
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _TIME_NAMES = re.compile(
     r"(?i)(.*[ _])?(date|time|datetime|timestamp|year|month|quarter|week|day|period"
@@ -27,9 +30,15 @@ _WORDY_DATE = re.compile(
     r"(?i)(\w+,? )?(\d\d?\w{0,2}[ -])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
     r"[ -](\d\d?\w{0,2},? )?(\d{4}|\d\d)|Q[1-4][ -]?\d{4}"
 )
+_SHAPE_SAMPLE = 400
+"""Lines that settle a table's width and which columns hold data. Each cell costs two patterns, so not all are tried."""
+_TIME_SAMPLE = 20
+"""Cells that show whether a column holds dates. The column that is chosen is then parsed in full."""
+_PLAIN_SAMPLE, _AWKWARD_SAMPLE = 200, 2000
+"""Cells of a column that vote on the file's decimal mark. Only which marks get votes matters, so a sample serves."""
 
 
-def find_column(name: Any, names: Sequence[str]) -> str:
+def find_column(name: object, names: Sequence[str]) -> str:
     """`name` among `names`, overlooking case and surrounding spaces if that leaves one match."""
     alike = [own for own in names if own.strip().casefold() == str(name).strip().casefold()]
     if str(name) in names or len(alike) == 1:
@@ -45,7 +54,7 @@ def is_cube(path: Path) -> bool:
     )
 
 
-def open_cube(path: Path) -> Any:
+def open_cube(path: Path) -> xr.Dataset:
     """A NetCDF file or a Zarr store, read lazily."""
     import xarray as xr
 
@@ -71,10 +80,10 @@ def _framed(rows: Rows, path: Path, notes: list[str]) -> pd.DataFrame:
     def kinds(line: int) -> list[bool | None]:
         return [_is_datum(cell) if cell.lower() not in numbers.MISSING else None for cell in rows[line]]
 
-    sample = [line for line in lines[:400] if any(kinds(line))]
+    sample = [line for line in lines[:_SHAPE_SAMPLE] if any(kinds(line))]
     if not sample:
         raise InputError(f"{path} has no rows of numbers.")
-    sample = sample[len(sample) // 4 :]
+    sample = past_titles(sample)
     usual = int(np.median([len(rows[line]) for line in sample]))
     votes = pd.DataFrame([kinds(line)[:usual] for line in sample], dtype=float).mean()
     numeric = votes.index[votes > 0.5].tolist() or votes.index[votes > 0].tolist()
@@ -131,7 +140,7 @@ def _excel_rows(path: Path, sheet: str | None) -> tuple[Rows, str]:
         raise InputError(f"{path} cannot be read as a spreadsheet: {error}") from error
     sheet = choice("sheet", sheet, book.sheet_names) if sheet else book.sheet_names[0]
 
-    def text(cell: Any) -> str:
+    def text(cell: object) -> str:
         # An exponent marks a stored number, whose point cannot be a thousands separator.
         return (
             (str(int(cell)) if cell.is_integer() else f"{cell:.17e}") if isinstance(cell, float) else str(cell).strip()
@@ -169,7 +178,7 @@ def _time_columns(frame: pd.DataFrame, labels: Sequence[str]) -> list[str]:
         if set(group) <= set(names) and ("date" in group or "date" not in names):
             return [names[part] for part in group]
     for name in names.values():
-        head = frame[name].head(20)
+        head = frame[name].head(_TIME_SAMPLE)
         text = head.astype(str)
         dated = (
             text.str.match(r"\d{4}-?[-/.QqMW]\d+(?:[-/.]\d|$)|\d\d?([-/.])\d\d?\1\d\d|\d\d?/\d{4}$")
@@ -197,7 +206,7 @@ def _times(frame: pd.DataFrame, names: list[str], dayfirst: bool | None) -> pd.I
 
 def _numeric(
     frame: pd.DataFrame, decimal: str | None, separator: str | None, missing: list[str], notes: list[str]
-) -> dict[str, Any]:
+) -> dict[str, pd.Series]:
     """Each column of text as numbers, or as it is if most of it is not."""
     columns, awkward, evidence = {}, {}, {".": 0, ",": 0}
     for name, text in frame.items():
@@ -207,14 +216,15 @@ def _numeric(
             if decimal == "," or separator == ";":
                 raise ValueError
             evidence["."] += (
-                int((text[plain % 1 != 0].head(200).str.partition(".")[2].str.len() != 3).sum())
+                int((text[plain % 1 != 0].head(_PLAIN_SAMPLE).str.partition(".")[2].str.len() != 3).sum())
                 if (plain % 1 != 0).any()
                 else 0
             )
         except ValueError:
             awkward[name] = text, numbers.cleaned(text.astype(str))
             evidence = {
-                mark: evidence[mark] + count for mark, count in numbers.votes(awkward[name][1].head(2000)).items()
+                mark: evidence[mark] + count
+                for mark, count in numbers.votes(awkward[name][1].head(_AWKWARD_SAMPLE)).items()
             }
     for name, (text, clean) in awkward.items():
         if (numbers.readable(clean, ".") | numbers.readable(clean, ",")).mean() < 0.5:
@@ -241,7 +251,7 @@ def read_table(
     separator: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
-    na_values: Sequence[Any] = (),
+    na_values: Sequence[object] = (),
     timezone: str | None = None,
     labels: Sequence[str] = (),
 ) -> pd.DataFrame:

@@ -12,7 +12,7 @@ import html
 import json
 import re
 import tomllib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -53,9 +53,13 @@ _ARRAYS = dict.fromkeys(("smoothed", "forecast"), tuple(_BAND.split(","))) | {
 _SHA256 = re.compile(r"[0-9a-f]{64}")
 _ONE_RUN = 60
 """Seconds. A fit's report is written last, so a table that is younger by more than this was edited."""
+_HEAD = 4096
+"""Bytes that hold a table's header and first rows, or the name of a figure's maker."""
+_LARGEST_JSON = 1 << 24
+"""Bytes; far more than a mark or Zarr's metadata takes, so that a user's large file is not read whole."""
 
 
-def _head(path: Path, size: int = 4096) -> bytes:
+def _head(path: Path, size: int = _HEAD) -> bytes:
     try:
         with open(path, "rb") as file:
             return file.read(size)
@@ -73,7 +77,7 @@ def _rows(path: Path) -> list[list[str]]:
 
 def _json(path: Path) -> dict[str, Any]:
     try:
-        found = json.loads(_head(path, 1 << 24))
+        found = json.loads(_head(path, _LARGEST_JSON))
     except (ValueError, RecursionError):
         return {}
     return found if isinstance(found, dict) else {}
@@ -96,13 +100,16 @@ class _Search:
     def table(self, kind: str) -> bool:
         return self.is_file(f"{kind}.csv") and is_table(self.folder / f"{kind}.csv", kind)
 
+    def metadata(self, name: str) -> dict[str, Any]:
+        return _json(self.folder / name) if self.is_file(name) else {}
+
     def time(self, name: str) -> float:
         return (self.folder / name).stat().st_mtime
 
     def figures(self, stem: str, formats: tuple[str, ...] = ("png",)) -> list[str]:
         names = filter(self.is_file, (f"{stem}.{format}" for format in formats))
         # A PDF names its maker at the end.
-        return [name for name in names if b"Matplotlib" in _head(self.folder / name, -1 if "pdf" in name else 4096)]
+        return [name for name in names if b"Matplotlib" in _head(self.folder / name, -1 if "pdf" in name else _HEAD)]
 
     def files(self, pattern: str, under: str) -> list[str]:
         names = (path.relative_to(self.folder).as_posix() for path in (self.folder / under).rglob("*"))
@@ -139,7 +146,7 @@ class _Search:
         if config is not None and config.replace(b"\r\n", b"\n") == settings.encode():
             yield "config.toml"
 
-    def _reported_figures(self, page: str, output: dict[str, Any]) -> Iterator[str]:
+    def _reported_figures(self, page: str, output: Mapping[str, Sequence[object]]) -> Iterator[str]:
         """The report holds the PNG figures of its own run, byte for byte."""
         others = tuple(format for format in ("pdf", "svg") if format in output.get("figure_formats", ()))
         windows = [f"fit_window_{i + 1}" for i in range(len(output.get("windows", ())))]
@@ -178,7 +185,7 @@ class _Search:
                 names.append(f"{kind}.csv")
         return names
 
-    def _parts(self, marks: dict[str, dict[str, Any]], labels: list[list[str]]) -> list[str]:
+    def _parts(self, marks: Mapping[str, Mapping[str, object]], labels: list[list[str]]) -> list[str]:
         """Those with the right columns, and damaged ones of the same format that a mark lists."""
         found, listed = [], []
         for kind, pattern in _OF_A_PANEL.items():
@@ -193,12 +200,9 @@ class _Search:
         return found + [name for name in listed if Path(name).suffix in {Path(own).suffix for own in found}]
 
     def _stores(self, proved: bool, labels: list[list[str]]) -> Iterator[str]:
-        def metadata(name: str) -> dict[str, Any]:
-            return _json(self.folder / name) if self.is_file(name) else {}
-
         stores = {}
         for kind, variables in _ARRAYS.items():
-            arrays = [metadata(f"{kind}.zarr/{name}/zarr.json") for name in variables]
+            arrays = [self.metadata(f"{kind}.zarr/{name}/zarr.json") for name in variables]
             # xarray, with which a user would write such a store, gives every array of floats a _FillValue.
             ours = [array for array in arrays if array.get("fill_value") == "NaN" and "_FillValue" not in str(array)]
             if len(ours) >= (len(variables) / 2 if proved else len(variables)):
@@ -207,7 +211,7 @@ class _Search:
             return
         labels.append([dim for dim in stores.get("summary", ()) if dim != "quantile"])
         for kind, dims in stores.items():
-            others = str(metadata(f"{kind}.zarr/zarr.json").get("attributes", {}).get("coordinates", "")).split()
+            others = str(self.metadata(f"{kind}.zarr/zarr.json").get("attributes", {}).get("coordinates", "")).split()
             arrays_pattern = "|".join(map(re.escape, (*_ARRAYS[kind], *dims, *others)))
             yield from self.files(rf"zarr\.json|({arrays_pattern})/(zarr\.json|c(/\d+)*)", f"{kind}.zarr")
 
