@@ -4,7 +4,7 @@ Only the names listed here are public. Each is imported when first used, so that
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dqlm_jax.base.xla import enable_loop_kernels
 
@@ -42,50 +42,66 @@ _HOMES = {
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
-__all__ = ["datasets", *_HOME_OF]
-
+# Type checkers cannot read a computed `__all__`, and would take any misspelt name for one that `__getattr__` serves.
 if TYPE_CHECKING:
-    from dqlm_jax import datasets
-    from dqlm_jax.base.errors import FitWarning, InputError
-    from dqlm_jax.changepoint.analysis import ChangePoints, changepoints
-    from dqlm_jax.compose.losses import forecast_loss, quantile_filter
-    from dqlm_jax.compose.numpyro_models import StateSpaceMarginal, observe, sample_path
-    from dqlm_jax.distributions.numpyro_laws import (
-        AsymmetricLaplace,
-        ExtendedAsymmetricLaplace,
-        NormalGeneralizedLaplace,
-        skewness_constraint,
-    )
-    from dqlm_jax.evaluation.backtesting import Backtest, backtest
-    from dqlm_jax.evaluation.comparison import compare
-    from dqlm_jax.evaluation.search import Tuning, tune
-    from dqlm_jax.fitting import fit
-    from dqlm_jax.io.tables import read_table
-    from dqlm_jax.joint.fitting import JointFit, fit_hierarchy, fit_spatial
-    from dqlm_jax.model.component import Model
-    from dqlm_jax.model.events import Intervention, Monitor
-    from dqlm_jax.model.linear import Autoregressive, Custom, Regression, Transfer, Trend
-    from dqlm_jax.model.memory import Memory
-    from dqlm_jax.model.nonlinear import Growth, Nonlinear
-    from dqlm_jax.model.seasonal import Seasonal
-    from dqlm_jax.multivariate.lattice import LatticeField
-    from dqlm_jax.multivariate.tree import smooth_tree
-    from dqlm_jax.panel.fitting import PanelFit, fit_panel
-    from dqlm_jax.particle.custom import ParticleModel, particle_filter, particle_smoother
-    from dqlm_jax.result.fit import Fit, load
-    from dqlm_jax.simulation import simulate
+    from dqlm_jax import datasets as datasets
+    from dqlm_jax.base.errors import FitWarning as FitWarning
+    from dqlm_jax.base.errors import InputError as InputError
+    from dqlm_jax.changepoint.analysis import ChangePoints as ChangePoints
+    from dqlm_jax.changepoint.analysis import changepoints as changepoints
+    from dqlm_jax.compose.losses import forecast_loss as forecast_loss
+    from dqlm_jax.compose.losses import quantile_filter as quantile_filter
+    from dqlm_jax.compose.numpyro_models import StateSpaceMarginal as StateSpaceMarginal
+    from dqlm_jax.compose.numpyro_models import observe as observe
+    from dqlm_jax.compose.numpyro_models import sample_path as sample_path
+    from dqlm_jax.distributions.numpyro_laws import AsymmetricLaplace as AsymmetricLaplace
+    from dqlm_jax.distributions.numpyro_laws import ExtendedAsymmetricLaplace as ExtendedAsymmetricLaplace
+    from dqlm_jax.distributions.numpyro_laws import NormalGeneralizedLaplace as NormalGeneralizedLaplace
+    from dqlm_jax.distributions.numpyro_laws import skewness_constraint as skewness_constraint
+    from dqlm_jax.evaluation.backtesting import Backtest as Backtest
+    from dqlm_jax.evaluation.backtesting import backtest as backtest
+    from dqlm_jax.evaluation.comparison import compare as compare
+    from dqlm_jax.evaluation.search import Tuning as Tuning
+    from dqlm_jax.evaluation.search import tune as tune
+    from dqlm_jax.fitting import fit as fit
+    from dqlm_jax.io.tables import read_table as read_table
+    from dqlm_jax.joint.fitting import fit_hierarchy as fit_hierarchy
+    from dqlm_jax.joint.fitting import fit_spatial as fit_spatial
+    from dqlm_jax.joint.result import JointFit as JointFit
+    from dqlm_jax.model.component import Model as Model
+    from dqlm_jax.model.events import Intervention as Intervention
+    from dqlm_jax.model.events import Monitor as Monitor
+    from dqlm_jax.model.linear import Autoregressive as Autoregressive
+    from dqlm_jax.model.linear import Custom as Custom
+    from dqlm_jax.model.linear import Regression as Regression
+    from dqlm_jax.model.linear import Transfer as Transfer
+    from dqlm_jax.model.linear import Trend as Trend
+    from dqlm_jax.model.memory import Memory as Memory
+    from dqlm_jax.model.nonlinear import Growth as Growth
+    from dqlm_jax.model.nonlinear import Nonlinear as Nonlinear
+    from dqlm_jax.model.seasonal import Seasonal as Seasonal
+    from dqlm_jax.multivariate.lattice import LatticeField as LatticeField
+    from dqlm_jax.multivariate.tree import smooth_tree as smooth_tree
+    from dqlm_jax.panel.fitting import PanelFit as PanelFit
+    from dqlm_jax.panel.fitting import fit_panel as fit_panel
+    from dqlm_jax.particle.custom import ParticleModel as ParticleModel
+    from dqlm_jax.particle.custom import particle_filter as particle_filter
+    from dqlm_jax.particle.custom import particle_smoother as particle_smoother
+    from dqlm_jax.result.fit import Fit as Fit
+    from dqlm_jax.result.fit import load as load
+    from dqlm_jax.simulation import simulate as simulate
+else:
+    __all__ = ["datasets", *_HOME_OF]
 
+    def __getattr__(name: str) -> object:
+        if name == "datasets":
+            return import_module("dqlm_jax.datasets")
+        if name not in _HOME_OF:
+            raise AttributeError(f"module 'dqlm_jax' has no attribute {name!r}")
+        return getattr(import_module(f"dqlm_jax.{_HOME_OF[name]}"), name)
 
-def __getattr__(name: str) -> Any:
-    if name == "datasets":
-        return import_module("dqlm_jax.datasets")
-    if name not in _HOME_OF:
-        raise AttributeError(f"module 'dqlm_jax' has no attribute {name!r}")
-    return getattr(import_module(f"dqlm_jax.{_HOME_OF[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return sorted(__all__)
+    def __dir__() -> list[str]:
+        return sorted(__all__)
 
 
 enable_loop_kernels()

@@ -1,16 +1,15 @@
 """A backtest's forecasts, and how its loss compares over time."""
 
-from typing import Any
-
 import pandas as pd
+from matplotlib.figure import Figure
 
 from dqlm_jax.distributions.special import check_loss
-from dqlm_jax.plots.style import DATA, by_quantile, canvas, legend, plain, tidy, wall
+from dqlm_jax.plots.style import DATA, Canvas, by_quantile, canvas, legend, plain, tidy, wall
 
 
-def draw(forecasts: pd.DataFrame, name: str, figure: Any) -> Any:
-    figure = canvas(figure, 10, 5.5)
-    top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
+def draw(forecasts: pd.DataFrame, name: str, figure: Canvas | None) -> Canvas | Figure:
+    page = canvas(figure, 10, 5.5)
+    top, bottom = page.subplots(2, sharex=True, height_ratios=[2, 1])
     own = forecasts[forecasts["model"] == "dqlm"]
     levels = own["quantile"].unique()
     for quantile, rows, colour in by_quantile(own):
@@ -38,4 +37,4 @@ def draw(forecasts: pd.DataFrame, name: str, figure: Any) -> Any:
         axes.margins(x=0.01)
         tidy(axes, own["time"])
         legend(axes)
-    return figure
+    return page

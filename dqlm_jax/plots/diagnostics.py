@@ -3,22 +3,32 @@
 from __future__ import annotations
 
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from dqlm_jax.plots.style import ACCENT, DATA, INK, by_quantile, canvas, tidy, wall
+from dqlm_jax.plots.style import ACCENT, DATA, INK, Canvas, Colour, by_quantile, canvas, tidy, wall
 
-_GUIDE = {"color": DATA, "linewidth": 0.8, "linestyle": ":"}
+Hits = list[tuple[float, np.ndarray, Colour]]
+"""For each quantile, 1 where an observation lay below it, and its colour."""
 
 
-def _hits(y: pd.Series, table: pd.DataFrame) -> list[tuple[Any, np.ndarray, Any]]:
+def _guide(axes: Axes, height: float, colour: Colour = DATA) -> None:
+    axes.axhline(height, color=colour, linewidth=0.8, linestyle=":")
+
+
+def _hits(y: pd.Series, table: pd.DataFrame) -> Hits:
     seen = y.notna().to_numpy()
-    return [(p, (y.to_numpy() < rows["mean"].to_numpy())[seen] * 1.0, colour) for p, rows, colour in by_quantile(table)]
+    return [
+        (p, (y.to_numpy() < rows["mean"].to_numpy())[seen] * 1.0, colour)
+        for p, rows, colour in by_quantile(table)
+        if p is not None
+    ]
 
 
-def _coverage(axes: Any, smoothed: list[Any], ahead: list[Any]) -> None:
+def _coverage(axes: Axes, smoothed: Hits, ahead: Hits) -> None:
     grid, count = np.linspace(0, 1, 101), len(ahead[0][1])
     reach = 1.96 * np.sqrt(grid * (1 - grid) / count)
     axes.fill_between(grid, -reach, reach, color="0.9", linewidth=0, label="95% range by chance")
@@ -26,12 +36,12 @@ def _coverage(axes: Any, smoothed: list[Any], ahead: list[Any]) -> None:
         axes.plot(
             [p for p, _, _ in hits], [x.mean() - p for p, x, _ in hits], marker, color=colour, markersize=5, label=label
         )
-    axes.axhline(0, **_GUIDE)
+    _guide(axes, 0)
     axes.set(title="Calibration", xlabel="quantile", ylabel="share below, less the quantile")
     axes.legend(frameon=False, fontsize=8)
 
 
-def _autocorrelation(axes: Any, each: list[tuple[np.ndarray, Any]], what: str) -> None:
+def _autocorrelation(axes: Axes, each: list[tuple[np.ndarray, Colour]], what: str) -> None:
     count = len(each[0][0])
     lags = np.arange(1, int(np.clip(count // 4, 1, 30)) + 1)
     axes.axhspan(-1.96 / np.sqrt(count), 1.96 / np.sqrt(count), color="0.9", linewidth=0)
@@ -43,23 +53,28 @@ def _autocorrelation(axes: Any, each: list[tuple[np.ndarray, Any]], what: str) -
     axes.set(title=f"Autocorrelation of one-step {what}", xlabel="lag")
 
 
-def _convergence(axes: Any, progress: Any) -> None:
+def _convergence(axes: Axes, progress: pd.DataFrame | np.ndarray) -> None:
     if isinstance(progress, pd.DataFrame):
         for _, rows, colour in by_quantile(progress):
             axes.semilogy(rows["iteration"], rows["change"].clip(lower=1e-12), ".-", color=colour, linewidth=0.8)
         axes.set(title="Convergence", xlabel="iteration", ylabel="change, in posterior sds")
-        axes.xaxis.get_major_locator().set_params(integer=True)
+        axes.locator_params("x", integer=True)
     else:
         axes.plot(progress.T, linewidth=0.5, alpha=0.8)
         axes.set(title="Chains of the signal at mid-series", xlabel="draw")
 
 
 def draw(
-    y: pd.Series, smoothed: pd.DataFrame, ahead: pd.DataFrame, pit: np.ndarray | None, progress: Any, figure: Any
-) -> Any:
+    y: pd.Series,
+    smoothed: pd.DataFrame,
+    ahead: pd.DataFrame,
+    pit: np.ndarray | None,
+    progress: pd.DataFrame | np.ndarray | None,
+    figure: Canvas | None,
+) -> Canvas | Figure:
     """With `pit` the panels judge a whole predictive law; without, each quantile's exceedances."""
-    figure = canvas(figure, 10, 6.2 if progress is not None else 3.3)
-    panels = figure.subplots(2, 2).ravel() if progress is not None else figure.subplots(1, 3)
+    page = canvas(figure, 10, 6.2 if progress is not None else 3.3)
+    panels = page.subplots(2, 2).ravel() if progress is not None else page.subplots(1, 3)
     time = y.dropna().index
     if pit is None:
         hits = _hits(y, ahead)
@@ -68,13 +83,13 @@ def draw(
         width = max(len(time) // 8, 1)
         for p, x, colour in hits:
             panels[1].plot(wall(time), pd.Series(x).rolling(width, center=True).mean(), color=colour, linewidth=1)
-            panels[1].axhline(p, **(_GUIDE | {"color": colour}))
+            _guide(panels[1], p, colour)
         panels[1].set_title(f"Share below the one-step quantile, {width} at a time")
         _autocorrelation(panels[2], [(x, colour) for _, x, colour in hits], "exceedances")
     else:
         scores = np.array([NormalDist().inv_cdf(u) for u in np.clip(pit, 1e-9, 1 - 1e-9)])
         panels[0].hist(pit, 10, (0, 1), density=True, color=INK, edgecolor="white")
-        panels[0].axhline(1, **_GUIDE)
+        _guide(panels[0], 1)
         panels[0].set(title="Calibration", xlabel="one-step PIT")
         panels[1].plot(wall(time), scores, ".", color=INK, markersize=3)
         panels[1].set_title("One-step normal scores")
@@ -84,4 +99,4 @@ def draw(
     for index, axes in enumerate(panels):
         tidy(axes, time if index == 1 else None)
         axes.title.set_fontsize(10)
-    return figure
+    return page

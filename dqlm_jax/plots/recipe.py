@@ -4,21 +4,31 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable, Sequence
-from importlib import import_module
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from dqlm_jax.plots.style import Canvas
 
 
 class Recipe(NamedTuple):
     function: str
     """As "module.function" within this package."""
-    tables: tuple[Any, ...]
+    tables: tuple[object, ...]
 
-    def draw(self, figure: Any) -> Any:
-        module, _, name = self.function.partition(".")
-        return getattr(import_module(f"dqlm_jax.plots.{module}"), name)(*self.tables, figure)
+    def draw(self, figure: Canvas | None) -> Canvas | Figure:
+        from dqlm_jax.plots import diagnostics, series
+
+        functions: dict[str, Callable[..., Canvas | Figure]] = {
+            "series.estimates": series.estimates,
+            "series.components": series.components,
+            "diagnostics.draw": diagnostics.draw,
+        }
+        return functions[self.function](*self.tables, figure)
 
 
-def encode(draw: Callable[[Any], Any], formats: Sequence[str] = ()) -> dict[str, bytes]:
+def encode(draw: Callable[[Figure], Figure], formats: Sequence[str] = ()) -> dict[str, bytes]:
     """Draw without a window, and return the figure as PNG and in any other formats."""
     from matplotlib.figure import Figure
 

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from dqlm_jax.plots.style import (
     ACCENT,
     DATA,
     INK,
+    Canvas,
+    Window,
     band,
     by_quantile,
     canvas,
@@ -25,7 +27,7 @@ _FARTHEST = 20
 """Means more than this many ranges from the data, as under a vague prior, do not set the limits of a figure."""
 
 
-def points(axes: Any, y: pd.Series) -> None:
+def points(axes: Axes, y: pd.Series) -> None:
     size = float(np.clip(7000 / max(len(y), 1), 2, 12))
     axes.scatter(
         wall(y.index),
@@ -39,7 +41,7 @@ def points(axes: Any, y: pd.Series) -> None:
     )
 
 
-def _frame(axes: Any, y: pd.Series, tables: list[pd.DataFrame]) -> None:
+def _frame(axes: Axes, y: pd.Series, tables: list[pd.DataFrame]) -> None:
     """Limits that hold the data and the means, and as much of the bands as leaves those readable."""
     if not y.count():
         return
@@ -54,9 +56,11 @@ def _frame(axes: Any, y: pd.Series, tables: list[pd.DataFrame]) -> None:
         axes.set_ylim(max(low, values.min() - 0.5 * reach), min(high, values.max() + 0.5 * reach))
 
 
-def estimates(y: pd.Series, past: pd.DataFrame, future: pd.DataFrame | None, window: Any, figure: Any) -> Any:
-    figure = canvas(figure, 10, 4)
-    axes, past = figure.subplots(), within(past, window)
+def estimates(
+    y: pd.Series, past: pd.DataFrame, future: pd.DataFrame | None, window: Window | None, figure: Canvas | None
+) -> Canvas | Figure:
+    page = canvas(figure, 10, 4)
+    axes, past = page.subplots(), within(past, window)
     y = y if window is None else y[(y.index >= window[0]) & (y.index <= window[1])]
     points(axes, y)
     levels = past["quantile"].unique().tolist() if "quantile" in past else [None]
@@ -69,7 +73,7 @@ def estimates(y: pd.Series, past: pd.DataFrame, future: pd.DataFrame | None, win
             colour,
             len(levels) <= 5,
             label=label if quantile in named else None,
-            **({"linewidth": 0.6} if len(levels) > 9 else {}),
+            linewidth=0.6 if len(levels) > 9 else None,
         )
     if future is not None:
         axes.axvline(
@@ -92,14 +96,14 @@ def estimates(y: pd.Series, past: pd.DataFrame, future: pd.DataFrame | None, win
     axes.margins(x=0.01)
     tidy(axes, y.index)
     legend(axes)
-    return figure
+    return page
 
 
-def components(table: pd.DataFrame, window: Any, figure: Any) -> Any:
+def components(table: pd.DataFrame, window: Window | None, figure: Canvas | None) -> Canvas | Figure:
     table = within(table, window)
     names, count = table["component"].unique(), table["quantile"].nunique() if "quantile" in table else 1
-    figure = canvas(figure, 10, 0.6 + 1.8 * len(names))
-    panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+    page = canvas(figure, 10, 0.6 + 1.8 * len(names))
+    panels = page.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     for axes, name in zip(panels, names, strict=True):
         for quantile, rows, colour in by_quantile(table[table["component"] == name]):
             band(
@@ -113,13 +117,15 @@ def components(table: pd.DataFrame, window: Any, figure: Any) -> Any:
         axes.margins(x=0.01)
         tidy(axes, table["time"])
     legend(panels[0])
-    figure.align_ylabels()
-    return figure
+    page.align_ylabels()
+    return page
 
 
-def changes(y: pd.Series, estimate: pd.DataFrame, probability: pd.Series, blocks: pd.Series, figure: Any) -> Any:
-    figure = canvas(figure, 10, 5)
-    panels = figure.subplot_mosaic([["fit", "blocks"], ["change", "blocks"]], width_ratios=[4, 1], height_ratios=[3, 2])
+def changes(
+    y: pd.Series, estimate: pd.DataFrame, probability: pd.Series, blocks: pd.Series, figure: Canvas | None
+) -> Canvas | Figure:
+    page = canvas(figure, 10, 5)
+    panels = page.subplot_mosaic([["fit", "blocks"], ["change", "blocks"]], width_ratios=[4, 1], height_ratios=[3, 2])
     points(panels["fit"], y)
     band(panels["fit"], estimate, INK)
     panels["fit"].set_ylabel(plain(y.name))
@@ -129,7 +135,7 @@ def changes(y: pd.Series, estimate: pd.DataFrame, probability: pd.Series, blocks
     likely = blocks[blocks > 1e-3 * blocks.max()]
     panels["blocks"].bar(likely.index, likely, color=INK)
     panels["blocks"].set(xlabel="blocks", ylabel="posterior probability")
-    panels["blocks"].xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    panels["blocks"].locator_params("x", integer=True, min_n_ticks=1)
     for name, axes in panels.items():
         tidy(axes, None if name == "blocks" else y.index)
-    return figure
+    return page

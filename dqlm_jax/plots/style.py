@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TypeVar
 
 import matplotlib
 import matplotlib.dates
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+
+Canvas = TypeVar("Canvas", bound=Figure | SubFigure)
+"""What the caller gave to draw on, and gets back. Given None, a function makes a figure."""
+Colour = str | tuple[float, float, float, float]
+Window = tuple[object, ...]
+"""The first and the last time to show."""
 
 INK, DATA, ACCENT = "#1f4e79", "#6b7280", "#b4451f"
 _QUANTILE_COLOURS = matplotlib.colors.LinearSegmentedColormap.from_list(
@@ -17,23 +24,23 @@ _QUANTILE_COLOURS = matplotlib.colors.LinearSegmentedColormap.from_list(
 )
 
 
-def canvas(figure: Any, width: float, height: float) -> Any:
+def canvas(figure: Canvas | None, width: float, height: float) -> Canvas | Figure:
     if figure is None:
         import matplotlib.pyplot as plt
 
-        figure = plt.figure()
+        return canvas(plt.figure(), width, height)
     if isinstance(figure, Figure):
         figure.set_size_inches(width, height)
         figure.set_layout_engine("constrained")
     return figure
 
 
-def plain(text: Any) -> str:
+def plain(text: object) -> str:
     """Text that matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def tidy(axes: Any, time: Any = None) -> None:
+def tidy(axes: Axes, time: pd.Index | pd.Series | None = None) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(axis="y", color="0.92", linewidth=0.6)
     axes.set_axisbelow(True)
@@ -43,13 +50,13 @@ def tidy(axes: Any, time: Any = None) -> None:
         axes.xaxis.set(major_locator=locator, major_formatter=matplotlib.dates.ConciseDateFormatter(locator))
 
 
-def wall(time: Any) -> np.ndarray:
+def wall(time: pd.Index | pd.Series) -> np.ndarray:
     """Times as an array, on the local clock."""
     index = pd.Index(time)
     return np.asarray(index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index)
 
 
-def by_quantile(table: pd.DataFrame) -> Iterator[tuple[float | None, pd.DataFrame, Any]]:
+def by_quantile(table: pd.DataFrame) -> Iterator[tuple[float | None, pd.DataFrame, Colour]]:
     """Each quantile's rows and colour."""
     if "quantile" not in table:
         yield None, table, INK
@@ -58,7 +65,7 @@ def by_quantile(table: pd.DataFrame) -> Iterator[tuple[float | None, pd.DataFram
         yield quantile, rows, _QUANTILE_COLOURS(float(quantile)) if table["quantile"].nunique() > 1 else ACCENT
 
 
-def within(table: pd.DataFrame, window: Any) -> pd.DataFrame:
+def within(table: pd.DataFrame, window: Window | None) -> pd.DataFrame:
     return table if window is None else table[table["time"].between(*window)]
 
 
@@ -66,22 +73,28 @@ def _is_smooth(line: pd.Series) -> bool:
     return bool(line.diff().abs().sum() < 100 * np.ptp(line))
 
 
-def band(axes: Any, rows: pd.DataFrame, colour: Any, shade: bool = True, **line: Any) -> None:
+def band(
+    axes: Axes,
+    rows: pd.DataFrame,
+    colour: Colour,
+    shade: bool = True,
+    *,
+    label: str | None = None,
+    linestyle: str | None = None,
+    linewidth: float | None = None,
+) -> None:
     time, (lower, upper) = wall(rows["time"]), (rows[end].clip(-1e30, 1e30) for end in ("lower", "upper"))
     rows = rows.assign(mean=rows["mean"].where(rows["mean"].abs() < 1e30))
     if shade:
         area = axes.fill_between(time, lower, upper, color=colour, alpha=0.2, linewidth=0, rasterized=len(rows) > 3000)
-        if rows["mean"].isna().all() and line.pop("label", None):
+        if rows["mean"].isna().all() and label:
             area.set_label("interval (the mean does not exist)")
-    axes.plot(
-        time,
-        rows["mean"],
-        color=colour,
-        **({"linewidth": 1.4 if len(rows) < 1000 or _is_smooth(rows["mean"]) else 0.5} | line),
-    )
+            label = None
+    linewidth = linewidth or (1.4 if len(rows) < 1000 or _is_smooth(rows["mean"]) else 0.5)
+    axes.plot(time, rows["mean"], color=colour, label=label, linestyle=linestyle, linewidth=linewidth)
 
 
-def legend(axes: Any) -> None:
+def legend(axes: Axes) -> None:
     handles, labels = axes.get_legend_handles_labels()
     if handles:
         axes.legend(
