@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -42,6 +43,14 @@ class Nonlinear(Component):
             raise InputError(f"Nonlinear takes two JAX functions of (state, x) that return arrays: {error}") from error
         if shapes != (state.shape, ()):
             raise InputError(f"evolve must return shape {state.shape} and observe a number; got shapes {shapes}.")
+
+    def with_functions(
+        self, evolve: Callable[[Array, Array], Array], observe: Callable[[Array, Array], Array]
+    ) -> Nonlinear:
+        """A copy with functions that stand for its own, and so are not traced and checked again."""
+        other: Nonlinear = copy.copy(self)
+        other._set(evolve=evolve, observe=observe)
+        return other
 
     @property
     def states(self) -> list[str]:

@@ -3,28 +3,41 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from types import EllipsisType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from dqlm_jax.io.record import Stamp
-from dqlm_jax.panel.parts import Notes, Part, Results
+from dqlm_jax.panel.parts import Content, Notes, Part, Results
+from dqlm_jax.panel.sources import Chunk, WideChunk
 from dqlm_jax.panel.work import Outcome
+
+if TYPE_CHECKING:
+    import xarray as xr
+    import zarr
+    from zarr.core.buffer import Buffer
+    from zarr.core.common import JSON
+    from zarr.storage import StoreLike
 
 _ZARR_2 = (".zgroup", ".zarray", ".zmetadata")
 
 
+def _variables(skeleton: xr.Dataset) -> dict[str, xr.DataArray]:
+    return {str(name): variable for name, variable in skeleton.data_vars.items()}
+
+
 def _blocks(
-    outcomes: list[Outcome], shape: tuple[int, ...], skeletons: dict[str, Any]
+    outcomes: list[Outcome], shape: tuple[int, ...], skeletons: dict[str, xr.Dataset]
 ) -> dict[str, dict[str, np.ndarray]]:
     """A chunk's results as arrays in the shape of its region. A failed series is NaN."""
     found: dict[str, dict[str, np.ndarray]] = {}
     for kind, skeleton in skeletons.items():
-        for name, variable in skeleton.data_vars.items():
+        for name, variable in _variables(skeleton).items():
             lead = variable.shape[: variable.ndim - len(shape)]
             values = np.full((*lead, len(outcomes)), np.nan)
             for cell, outcome in enumerate(outcomes):
@@ -32,16 +45,24 @@ def _blocks(
                     own = (
                         [row.get(name, np.nan) for row in outcome.summary]
                         if kind == "summary"
-                        else getattr(outcome.bands[kind][0], name)
+                        else outcome.bands[kind][0]._asdict()[name]
                     )
-                    values[..., cell] = np.reshape(own, lead)
+                    values[..., cell] = np.asarray(own).reshape(lead)
             found.setdefault(kind, {})[name] = values.reshape(*lead, *shape)
     return found
 
 
-def _zarr_array(store: object, shape: tuple[int, ...], chunks: tuple[int, ...], **more: object) -> Any:
+def _zarr_array(
+    store: StoreLike,
+    shape: tuple[int, ...],
+    chunks: tuple[int, ...],
+    name: str | None = None,
+    dims: list[str] | None = None,
+    attributes: dict[str, JSON] | None = None,
+) -> zarr.Array[Any]:
     """A chunk of NaN is written like any other, so that one which is absent is known to be lost."""
     import zarr
+    from zarr.codecs import ZstdCodec
 
     return zarr.create_array(
         store,
@@ -49,15 +70,17 @@ def _zarr_array(store: object, shape: tuple[int, ...], chunks: tuple[int, ...], 
         chunks=chunks,
         dtype=float,
         fill_value=np.nan,
-        compressors=zarr.codecs.ZstdCodec(),
+        compressors=ZstdCodec(),
         zarr_format=3,
         config={"write_empty_chunks": True},
-        **more,
+        name=name,
+        dimension_names=dims,
+        attributes=attributes,
     )
 
 
 def _encoded(values: np.ndarray, chunks: tuple[int, ...]) -> bytes:
-    written: dict[str, Any] = {}
+    written: dict[str, Buffer] = {}
     _zarr_array(written, values.shape, chunks)[...] = values
     return bytes(written["c" + "/0" * values.ndim].to_bytes())
 
@@ -66,12 +89,12 @@ def _encoded(values: np.ndarray, chunks: tuple[int, ...]) -> bytes:
 class CubeStore:
     """`skeletons` are the results with nothing filled in, taking no memory. `block` is a chunk's size in space."""
 
-    skeletons: dict[str, Any]
-    space: tuple[str, ...]
-    block: dict[str, int]
+    skeletons: dict[str, xr.Dataset]
+    space: tuple[Hashable, ...]
+    block: dict[Hashable, int]
     folder: Path | None = None
 
-    def _chunks(self, variable: Any) -> tuple[int, ...]:
+    def _chunks(self, variable: xr.DataArray) -> tuple[int, ...]:
         return tuple(self.block.get(dim, size) for dim, size in variable.sizes.items())
 
     def _name(self, kind: str, variable: str, corner: tuple[int, ...]) -> str:
@@ -84,7 +107,7 @@ class CubeStore:
         for kind, skeleton in self.skeletons.items():
             # These are never written. Claiming them refuses a store of the older format, which we would spoil.
             yield from (f"{kind}.zarr/{name}" for name in _ZARR_2)
-            yield from (self._name(kind, name, corner) for name in skeleton.data_vars for corner in corners)
+            yield from (self._name(kind, name, corner) for name in _variables(skeleton) for corner in corners)
 
     def layout(self) -> dict[str, bytes]:
         """Zarr's metadata, and the coordinates."""
@@ -92,37 +115,39 @@ class CubeStore:
 
         files: dict[str, bytes] = {}
         for kind, skeleton in self.skeletons.items():
-            written: dict[str, Any] = {}
+            written: dict[str, Buffer] = {}
             store = MemoryStore(written)
             coordinates = skeleton.drop_vars(list(skeleton.data_vars)).drop_encoding().compute()
             coordinates.to_zarr(store, mode="w", consolidated=False, zarr_format=3)
-            for name, variable in skeleton.data_vars.items():
-                about = {"name": name, "dimension_names": variable.dims, "attributes": variable.attrs}
-                _zarr_array(store, variable.shape, self._chunks(variable), **about)
+            for name, variable in _variables(skeleton).items():
+                dims = [str(dim) for dim in variable.dims]
+                _zarr_array(store, variable.shape, self._chunks(variable), name, dims, variable.attrs)
             files |= {f"{kind}.zarr/{key}": written[key].to_bytes() for key in sorted(written)}
         return files
 
     def settings(self) -> object:
         return self.block
 
-    def pack(self, index: int, chunk: Any, outcomes: list[Outcome]) -> tuple[dict[str, Any], Notes]:
+    def pack(self, index: int, chunk: Chunk, outcomes: list[Outcome]) -> tuple[Content, Notes]:
+        assert isinstance(chunk, WideChunk) and chunk.region is not None
         region = tuple(chunk.region[dim] for dim in self.space)
         blocks = _blocks(outcomes, tuple(part.stop - part.start for part in region), self.skeletons)
         notes = {"errors": [(cell, own.error) for cell, own in enumerate(outcomes) if own.error is not None]}
         if self.folder is None:
-            return {"blocks": blocks, "region": region}, notes
+            return Content(blocks=blocks, region=region), notes
         corner = tuple(part.start // self.block[dim] for dim, part in zip(self.space, region, strict=True))
-        return {
+        files = {
             self._name(kind, name, corner): _encoded(values, self._chunks(self.skeletons[kind][name]))
             for kind, arrays in blocks.items()
             for name, values in arrays.items()
-        }, notes
+        }
+        return Content(files), notes
 
-    def labels(self, names: list[Any], notes: Notes) -> list[Any]:
+    def labels(self, names: list[Hashable], notes: Notes) -> list[Hashable]:
         """Only the cells that failed are named in a result."""
         return [names[cell] for cell, _ in notes["errors"]]
 
-    def gather(self, kind: str, results: Results) -> Any:
+    def gather(self, kind: str, results: Results) -> xr.Dataset | pd.DataFrame | None:
         if kind == "failures":
             return pd.DataFrame(
                 [row for part in results.parts for row in _failures(part)], columns=[*self.space, "error"]
@@ -140,16 +165,19 @@ class CubeStore:
             data={name: np.empty(v.shape) for name, v in self.skeletons[kind].data_vars.items()}
         )
         for part in results.parts:
-            for name, values in part.content["blocks"][kind].items():
-                result[name].values[(..., *part.content["region"])] = values
+            where: tuple[EllipsisType | slice, ...] = (..., *part.content.region)
+            for name, values in part.content.blocks[kind].items():
+                result[name].values[where] = values
         return result
 
 
-def _failures(part: Part) -> list[tuple[Any, ...]]:
+def _failures(part: Part) -> list[tuple[Hashable, ...]]:
     return [(*label, error) for label, (_, error) in zip(part.labels, part.mark.notes["errors"], strict=True)]
 
 
-def cube_skeletons(cube: Any, quantiles: tuple[float, ...], times: dict[str, pd.Index]) -> dict[str, Any]:
+def cube_skeletons(
+    cube: xr.DataArray, quantiles: tuple[float, ...], times: dict[str, pd.Index]
+) -> dict[str, xr.Dataset]:
     import xarray as xr
 
     time, space = cube.dims[0], cube.dims[1:]
@@ -158,7 +186,7 @@ def cube_skeletons(cube: Any, quantiles: tuple[float, ...], times: dict[str, pd.
     )
     units = {key: cube.attrs[key] for key in ("units",) if key in cube.attrs}
 
-    def empty(names: tuple[str, ...], extra: dict[str, Any], attrs: dict[str, Any]) -> Any:
+    def empty(names: tuple[str, ...], extra: dict[Hashable, pd.Index], attrs: Mapping[str, object]) -> xr.Dataset:
         sizes = (
             ({"quantile": len(quantiles)} if quantiles else {})
             | {dim: len(index) for dim, index in extra.items()}

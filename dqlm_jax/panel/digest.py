@@ -44,7 +44,7 @@ _BOOKKEEPING = frozenset(
 
 def digest(*values: object) -> str:
     """If some part cannot be digested, the result matches no other, so whatever rests on it is done again."""
-    settings = [str(getattr(jax.config, name, None)) for name in _JAX_SETTINGS]
+    settings = [str(jax.config.values.get(name)) for name in _JAX_SETTINGS]
     try:
         return _Walk().of((_software(), settings, values)).hex()
     except Exception:
@@ -65,8 +65,8 @@ def _release(name: str) -> tuple[str, ...] | None:
     module = sys.modules.get(name)
     file = getattr(module, "__file__", None)
     if file is None:
-        origin = getattr(getattr(module, "__spec__", None), "origin", None)
-        return (name,) if origin in ("built-in", "frozen") else None
+        spec = module.__spec__ if isinstance(module, types.ModuleType) else None
+        return (name,) if spec is not None and spec.origin in ("built-in", "frozen") else None
     path = Path(file).resolve()
     if name == "__main__" or not any(path.is_relative_to(folder) for folder in _INSTALLED):
         return None
@@ -74,10 +74,10 @@ def _release(name: str) -> tuple[str, ...] | None:
     return name, str(version), hashlib.sha256(path.read_bytes()).hexdigest()
 
 
-def _library_name(value: Any) -> tuple[str, ...] | None:
+def _library_name(value: object) -> tuple[str, ...] | None:
     """The name under which an installed module offers this very object, if one does."""
-    module, name = getattr(value, "__module__", None), getattr(value, "__qualname__", None)
-    name = name or getattr(value, "__name__", None)
+    module, qualified, name = (getattr(value, key, None) for key in ("__module__", "__qualname__", "__name__"))
+    name = qualified or name
     if not isinstance(module, str) or not isinstance(name, str) or (release := _release(module)) is None:
         return None
     found: object = sys.modules[module]
@@ -131,11 +131,11 @@ class _Walk:
         self._seen: dict[int, tuple[object, bytes]] = {}
         self._depth = 0
 
-    def of(self, value: Any) -> bytes:
+    def of(self, value: object) -> bytes:
         kind = type(value)
         if kind in _PLAIN:
             total = hashlib.sha256(f"{kind.__name__}:".encode())
-            total.update(value if kind is bytes else ascii(value).encode())
+            total.update(value if isinstance(value, bytes) else ascii(value).encode())
             return total.digest()
         if id(value) not in self._seen:
             self._seen[id(value)] = value, self.of(f"cycle {self._depth}")
@@ -160,7 +160,7 @@ class _Walk:
 
 def _of_data(value: Any) -> tuple[object, ...] | None:
     if isinstance(value, jax.Array):
-        keyed = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        keyed = jax.numpy.issubdtype(value.dtype, jax.dtypes.prng_key)
         return str(value.dtype), np.asarray(jax.random.key_data(value) if keyed else value)
     if type(value) in (np.ndarray, np.memmap) or isinstance(value, np.generic):
         return str(value.dtype), value.shape, value.tolist() if value.dtype.hasobject else value.tobytes()
@@ -169,7 +169,8 @@ def _of_data(value: Any) -> tuple[object, ...] | None:
     if isinstance(value, pd.Series):
         return value.name, value.index, _column(value)
     if isinstance(value, pd.Index):
-        return list(value.names), getattr(value, "freqstr", None), _column(value)
+        timed = isinstance(value, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex)
+        return list(value.names), value.freqstr if timed else None, _column(value)
     return None
 
 
@@ -177,8 +178,9 @@ def _of_code(value: Any) -> tuple[object, ...] | None:
     if isinstance(value, types.ModuleType):
         return _release(value.__name__) or (_namespace(value),)
     if isinstance(value, types.CodeType):
-        names = ("code", "consts", "names", "varnames", "freevars", "cellvars", "flags", "exceptiontable")
-        return tuple(getattr(value, f"co_{name}") for name in (*names, "argcount", "posonlyargcount", "kwonlyargcount"))
+        names = value.co_names, value.co_varnames, value.co_freevars, value.co_cellvars
+        counts = value.co_argcount, value.co_posonlyargcount, value.co_kwonlyargcount
+        return value.co_code, value.co_consts, *names, value.co_flags, value.co_exceptiontable, *counts
     if callable(value) and (name := _library_name(value)):
         return name
     if isinstance(value, types.FunctionType):
@@ -201,7 +203,7 @@ def _of_code(value: Any) -> tuple[object, ...] | None:
     return None
 
 
-def _of_object(value: Any) -> tuple[object, ...]:
+def _of_object(value: object) -> tuple[object, ...]:
     kind = type(value)
     # The user's own class may leave out of a pickle what it still computes with.
     own = None if _release(kind.__module__) else getattr(value, "__dict__", None)

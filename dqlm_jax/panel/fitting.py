@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ from dqlm_jax.io.folder import Folder
 from dqlm_jax.io.origins import origins
 from dqlm_jax.methods.options import SAMPLERS, Options, check_quantiles
 from dqlm_jax.methods.problem import needs_of
-from dqlm_jax.model.component import Model, as_model
+from dqlm_jax.model.component import Component, Model, as_model
 from dqlm_jax.panel import running
 from dqlm_jax.panel.cubes import CubeStore, cube_skeletons
 from dqlm_jax.panel.parts import Results
@@ -34,7 +34,13 @@ from dqlm_jax.panel.sources import Capacity, Source, open_source
 from dqlm_jax.panel.tables import TableStore
 from dqlm_jax.panel.work import Plan
 
+if TYPE_CHECKING:
+    import xarray as xr
+    from distributed import Client
+    from numpy.typing import ArrayLike
+
 _MOST_IN_A_CHUNK = 128
+"""However much memory there is: a chunk is what a stopped job loses, and what one worker is given."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,10 +65,10 @@ class PanelFit:
         outcome = f"{failed:,} failed, {self.reused:,} reused from an earlier run"
         return f"Panel of {self.count:,} series: {outcome}{where}"
 
-    def _gather(self, kind: str) -> Any:
+    def _gather(self, kind: str) -> pd.DataFrame | xr.Dataset:
         table = self._store.gather(kind, self._results)
-        if table is None and kind == "failures":
-            return pd.DataFrame(columns=[getattr(self._store, "key", "series"), "error"])
+        if table is None and kind == "failures" and isinstance(self._store, TableStore):
+            return pd.DataFrame(columns=[self._store.key, "error"])
         if table is None:
             raise InputError(
                 "There is no forecast: pass horizon." if kind == "forecast" else "No series was fitted. See `failures`."
@@ -74,6 +80,7 @@ class PanelFit:
             table if (np.diff(rank) >= 0).all() else table.iloc[np.argsort(rank, kind="stable")].reset_index(drop=True)
         )
 
+    # The data decide between a DataFrame and a Dataset. A union would make every caller narrow it.
     def smoothed(self) -> Any:
         return self._gather("smoothed")
 
@@ -89,7 +96,7 @@ class PanelFit:
         return self._gather("failures")
 
 
-def _capacity(plan: Plan, memory: Any, chunk_size: int | None) -> Capacity:
+def _capacity(plan: Plan, memory: int | str, chunk_size: int | None) -> Capacity:
     match = re.fullmatch(r"(?i)\s*(\d+(?:\.\d+)?)\s*([kmgt]?)i?b?\s*", str(memory))
     if match is None:
         raise InputError(f"memory is a number of bytes or a size such as '500MB'; got {memory!r}.")
@@ -106,7 +113,7 @@ def _capacity(plan: Plan, memory: Any, chunk_size: int | None) -> Capacity:
     return lambda length: int(np.clip(budget // (each * padded_length(length)), 1, _MOST_IN_A_CHUNK))
 
 
-def _default_client(source: Source) -> Any:
+def _default_client(source: Source) -> Client | None:
     """A chunked array goes to the current Dask client, if there is one."""
     if source.cube is None or source.cube.chunks is None or "distributed" not in sys.modules:
         return None
@@ -137,13 +144,13 @@ def _store(source: Source, plan: Plan, key: str, folder: Path | None, format: st
 
 
 def fit_panel(
-    data: Any,
-    model: Any = None,
+    data: object,
+    model: Model | Component | None = None,
     *,
-    quantiles: Any = None,
+    quantiles: ArrayLike | None = None,
     horizon: int = 0,
-    X: Any = None,
-    future: Any = None,
+    X: object = None,
+    future: object = None,
     id_column: str | None = None,
     time_column: str | None = None,
     value_column: str | None = None,
@@ -151,8 +158,8 @@ def fit_panel(
     format: str | None = None,
     memory: int | str = "500MB",
     chunk_size: int | None = None,
-    client: Any = None,
-    **options: Any,
+    client: Client | None = None,
+    **options: object,
 ) -> PanelFit:
     """Fit each of many series on its own, exactly as `dq.fit` would.
 

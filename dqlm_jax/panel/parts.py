@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import json
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
 
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.io.record import Stamp
 
 Notes = dict[str, Any]
-"""What a store needs to read a chunk back, as plain data."""
+"""What a store needs to read a chunk back, as JSON of that store's own shape."""
 
 
-class Mark(NamedTuple):
+@dataclass(frozen=True)
+class Mark:
     """It is written after the chunk's results, and vouches for them."""
 
     digest: str
     """Of the chunk's data and the settings."""
-    count: int  # type: ignore[assignment]
+    count: int
     fitted: int
     unconverged: int
     passing: int
@@ -32,23 +37,34 @@ class Mark(NamedTuple):
         return f"progress/{index:06d}.json"
 
     def encode(self) -> bytes:
-        return json.dumps(self._asdict()).encode()
+        return json.dumps(asdict(self)).encode()
 
     @staticmethod
     def decode(content: bytes) -> Mark | None:
         try:
             mark = Mark(**json.loads(content))
-            return mark._replace(files={name: Stamp(*stamp) for name, stamp in mark.files.items()})
+            return replace(mark, files={name: Stamp(*stamp) for name, stamp in mark.files.items()})
         except (ValueError, TypeError, AttributeError):
             return None
+
+
+@dataclass(frozen=True)
+class Content:
+    """A chunk's results, in the one form that its store keeps."""
+
+    files: dict[str, bytes] = field(default_factory=dict)
+    """For a folder, until they are written."""
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    blocks: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    """A cube's variables in `region`, by kind of result."""
+    region: tuple[slice, ...] = ()
 
 
 class Part(NamedTuple):
     mark: Mark
     labels: list[Any]
     """The names of its series, from the input: no file format gives back every kind of name."""
-    content: dict[str, Any]
-    """Its results, or the bytes of its files until they are written."""
+    content: Content
 
 
 class Results(NamedTuple):

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Protocol, runtime_checkable
 
 import jax
 import numpy as np
@@ -18,6 +18,11 @@ from dqlm_jax.panel.digest import digest
 Function = Callable[[Array, Array], Array]
 
 
+@runtime_checkable
+class _Named(Protocol):
+    __name__: str
+
+
 @dataclass(frozen=True)
 class _Pinned:
     """Compiled kernels are looked up by function, and would outlive a change to a global that the function reads."""
@@ -27,7 +32,7 @@ class _Pinned:
 
     @property
     def __name__(self) -> str:
-        return getattr(self.function, "__name__", type(self.function).__name__)
+        return self.function.__name__ if isinstance(self.function, _Named) else type(self.function).__name__
 
     def __call__(self, state: Array, x: Array) -> Array:
         return self.function(state, x)
@@ -47,8 +52,7 @@ def _pin(function: Function, part: Nonlinear, placement: Placement) -> _Pinned:
 def pinned(model: Model, placement: Placement) -> Model:
     def pin(part: Component) -> Component:
         if isinstance(part, Nonlinear):
-            part = copy.copy(part)
-            part._set(evolve=_pin(part.evolve, part, placement), observe=_pin(part.observe, part, placement))
+            return part.with_functions(_pin(part.evolve, part, placement), _pin(part.observe, part, placement))
         return part
 
     return Model(tuple(map(pin, model)))

@@ -8,10 +8,10 @@ from __future__ import annotations
 import itertools
 import json
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -20,12 +20,18 @@ from dqlm_jax.io.folder import Folder
 from dqlm_jax.io.record import Stamp
 from dqlm_jax.panel.cubes import CubeStore
 from dqlm_jax.panel.digest import digest
-from dqlm_jax.panel.parts import Mark, Part, Results
+from dqlm_jax.panel.parts import Content, Mark, Part, Results
 from dqlm_jax.panel.sources import Chunk, Source, WideChunk
 from dqlm_jax.panel.tables import TableStore
 from dqlm_jax.panel.work import Plan, fit_chunk
 
+if TYPE_CHECKING:
+    from distributed import Client, Future
+    from numpy.typing import ArrayLike
+
 JOB = "panel"
+_IN_FLIGHT = 2
+"""Chunks sent for each worker: one to fit and one waiting, so that it is never idle and few take memory."""
 
 Store = TableStore | CubeStore
 Answer = TypeVar("Answer")
@@ -40,12 +46,11 @@ class _Work:
     settings: str | None = None
     """The digest of all that the chunks share, if they are to be written."""
 
-    def identify(self, index: int, chunk: Chunk) -> tuple[str, list[Any]]:
+    def identify(self, index: int, chunk: Chunk) -> tuple[str, list[Hashable]]:
         return digest(self.settings, chunk), [member.name for member in chunk.members()]
 
     def fit(self, index: int, chunk: Chunk) -> Part:
-        written = self.settings is not None
-        own, outcomes = digest(self.settings, chunk) if written else "", fit_chunk(chunk, self.plan)
+        own, outcomes = "" if self.settings is None else digest(self.settings, chunk), fit_chunk(chunk, self.plan)
         content, notes = self.store.pack(index, chunk, outcomes)
         mark = Mark(
             own,
@@ -54,13 +59,15 @@ class _Work:
             unconverged=sum(not row["converged"] for outcome in outcomes for row in outcome.summary),
             passing=sum(outcome.passing for outcome in outcomes),
             first_error=next((outcome.error for outcome in outcomes if outcome.error is not None), None),
-            files={name: Stamp.of(data) for name, data in content.items()} if written else {},
+            files={name: Stamp.of(data) for name, data in content.files.items()},
             notes=notes,
         )
         return Part(mark, self.store.labels([outcome.name for outcome in outcomes], notes), content)
 
 
-def _apply(task: Callable[[int, Chunk], Answer], index: int, chunk: Chunk, values: Any) -> tuple[int, Answer]:
+def _apply(
+    task: Callable[[int, Chunk], Answer], index: int, chunk: Chunk, values: ArrayLike | None
+) -> tuple[int, Answer]:
     """`values` are a lazy chunk's, computed by Dask."""
     if isinstance(chunk, WideChunk):
         chunk = replace(chunk, values=np.asarray(chunk.values if values is None else values))
@@ -68,15 +75,15 @@ def _apply(task: Callable[[int, Chunk], Answer], index: int, chunk: Chunk, value
 
 
 def _each(
-    task: Callable[[int, Chunk], Answer], source: Source, indices: Iterable[int], client: Any
+    task: Callable[[int, Chunk], Answer], source: Source, indices: Iterable[int], client: Client | None
 ) -> Iterator[tuple[int, Answer]]:
-    """A cluster has two chunks a worker in flight. Its scheduler reruns those of a worker that dies."""
+    """A cluster's scheduler reruns the chunks of a worker that dies."""
     if client is None:
         yield from (_apply(task, index, source.chunks[index](), None) for index in indices)
         return
     dask, distributed = require("dask", "dask"), require("distributed", "dask")
 
-    def submit(index: int) -> Any:
+    def submit(index: int) -> Future:
         chunk, values = source.chunks[index](), None
         if isinstance(chunk, WideChunk) and dask.is_dask_collection(chunk.values):
             chunk, values = replace(chunk, values=None), chunk.values
@@ -85,7 +92,7 @@ def _each(
 
     waiting = iter(indices)
     running = distributed.as_completed(
-        [submit(i) for i in itertools.islice(waiting, 2 * max(len(client.nthreads()), 1))]
+        [submit(i) for i in itertools.islice(waiting, _IN_FLIGHT * max(len(client.nthreads()), 1))]
     )
     for future in running:
         yield future.result()
@@ -93,7 +100,9 @@ def _each(
         running.update([submit(index) for index in itertools.islice(waiting, 1)])
 
 
-def in_memory(source: Source, plan: Plan, store: Store, client: Any, tick: Callable[[int], object]) -> Results:
+def in_memory(
+    source: Source, plan: Plan, store: Store, client: Client | None, tick: Callable[[int], object]
+) -> Results:
     parts = {}
     for index, part in _each(_Work(plan, store).fit, source, range(len(source.chunks)), client):
         parts[index] = part
@@ -105,7 +114,7 @@ def _mark(folder: Folder, name: str) -> Mark | None:
     return Mark.decode((folder.path / name).read_bytes()) if folder.holds(name) else None
 
 
-def _reusable(folder: Folder, source: Source, work: _Work, client: Any) -> dict[int, Part]:
+def _reusable(folder: Folder, source: Source, work: _Work, client: Client | None) -> dict[int, Part]:
     """All are found before any chunk is fitted, so that the others can go before the first new one is written."""
     whole = {
         index: mark
@@ -114,7 +123,7 @@ def _reusable(folder: Folder, source: Source, work: _Work, client: Any) -> dict[
         if all(folder.holds(name, stamp) for name, stamp in mark.files.items())
     }
     return {
-        index: Part(whole[index], work.store.labels(names, whole[index].notes), {})
+        index: Part(whole[index], work.store.labels(names, whole[index].notes), Content())
         for index, (own, names) in _each(work.identify, source, whole, client)
         if own == whole[index].digest
     }
@@ -140,7 +149,7 @@ def _annotated(folder: Folder, name: str, content: bytes) -> bytes:
 
 
 def in_folder(
-    source: Source, plan: Plan, store: Store, client: Any, tick: Callable[[int], object], folder: Folder
+    source: Source, plan: Plan, store: Store, client: Client | None, tick: Callable[[int], object], folder: Folder
 ) -> Results:
     indices, layout = range(len(source.chunks)), store.layout()
     folder.claim(JOB, [*layout, *store.names(len(indices)), *map(Mark.name, indices)])
@@ -161,8 +170,8 @@ def in_folder(
     # A job that fits nothing is most likely a mistake, and does not get to replace results.
     may_write = any(part.mark.fitted for part in parts.values()) or not _has_fits(folder)
     for index, part in _each(work.fit, source, [index for index in indices if index not in parts], client):
-        pending |= part.content | {Mark.name(index): part.mark.encode()}
-        parts[index] = part._replace(content={})
+        pending |= part.content.files | {Mark.name(index): part.mark.encode()}
+        parts[index] = part._replace(content=Content())
         if may_write := may_write or part.mark.fitted > 0:
             folder.commit(pending)
             pending = {}

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,18 @@ import pandas as pd
 from dqlm_jax.base.devices import padded_length
 from dqlm_jax.base.errors import InputError, unknown
 from dqlm_jax.data.convert import as_frame, as_times
-from dqlm_jax.data.foreign import adopted
+from dqlm_jax.data.foreign import adopted, is_dataset, is_xarray
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from numpy.typing import ArrayLike
 
 
 class Member(NamedTuple):
-    name: Any
+    name: Hashable
     y: pd.Series
-    X: Any
-    future: Any
+    X: pd.DataFrame | None
+    future: pd.DataFrame | None
 
 
 class Names(NamedTuple):
@@ -51,10 +55,10 @@ class LongChunk:
 class WideChunk:
     """Series as the columns of an array. For a cube, `values` has time first and may still be lazy."""
 
-    values: Any
+    values: ArrayLike | None
     time: pd.Index
-    labels: list[Any]
-    region: dict[str, slice] | None = None
+    labels: Sequence[Hashable]
+    region: dict[Hashable, slice] | None = None
 
     def members(self) -> Iterator[Member]:
         table = pd.DataFrame(np.asarray(self.values).reshape(len(self.time), -1), self.time)
@@ -67,14 +71,15 @@ Capacity = Callable[[int], int]
 """How many series of a given length a chunk may hold."""
 
 
-class Source(NamedTuple):
-    count: int  # type: ignore[assignment]
+@dataclass(frozen=True)
+class Source:
+    count: int
     chunks: list[Callable[[], Chunk]]
     """Each makes its chunk when called, so that only those in hand take memory."""
     order: pd.Index | None = None
     """The series' names as given."""
-    cube: Any = None
-    block: dict[str, int] | None = None
+    cube: xr.DataArray | None = None
+    block: dict[Hashable, int] | None = None
 
 
 def _indexed(frame: pd.DataFrame, column: str) -> pd.DataFrame:
@@ -84,7 +89,7 @@ def _indexed(frame: pd.DataFrame, column: str) -> pd.DataFrame:
     return frame.drop(columns=column).set_axis(times)
 
 
-def _long(frame: pd.DataFrame, names: Names, inputs: list[str], future: Any, capacity: Capacity) -> Source:
+def _long(frame: pd.DataFrame, names: Names, inputs: list[str], future: object, capacity: Capacity) -> Source:
     for name in names:
         if name not in frame:
             raise unknown("column", name, frame.columns)
@@ -97,14 +102,12 @@ def _long(frame: pd.DataFrame, names: Names, inputs: list[str], future: Any, cap
         frame = frame.assign(**{names.time: _indexed(pd.DataFrame({names.time: labels}), names.time).index[distinct]})
     rows, lengths = np.argsort(codes, kind="stable"), np.bincount(codes)
     ends, buckets = lengths.cumsum(), np.array([padded_length(int(n)) for n in lengths])
-    future = None if future is None else _flat(future)
-    future = (
-        _indexed(future, names.time) if future is not None and names.id in future and names.time in future else None
-    )
+    later = None if future is None else _flat(future)
+    later = _indexed(later, names.time) if later is not None and names.id in later and names.time in later else None
 
     def make(members: np.ndarray) -> LongChunk:
         taken = np.concatenate([rows[ends[i] - lengths[i] : ends[i]] for i in members])
-        own = None if future is None else future[future[names.id].isin(order[members])]
+        own = None if later is None else later[later[names.id].isin(order[members])]
         return LongChunk(_indexed(frame.iloc[taken], names.time), names, own)
 
     groups = [
@@ -129,13 +132,15 @@ def _wide(frame: pd.DataFrame, capacity: Capacity) -> Source:
     )
 
 
-def _cube(cube: Any, time: str | None, value: str | None, capacity: Capacity) -> Source:
-    if hasattr(cube, "data_vars"):
-        if value is None and len(cube.data_vars) != 1:
-            raise InputError(f"Say which variable to fit: {', '.join(map(str, cube.data_vars))}.")
-        if value is not None and value not in cube:
-            raise unknown("variable", value, cube.data_vars)
-        cube = cube[value or next(iter(cube.data_vars))]
+def _variable(data: xr.Dataset, name: str | None) -> xr.DataArray:
+    if name is None and len(data.data_vars) != 1:
+        raise InputError(f"Say which variable to fit: {', '.join(map(str, data.data_vars))}.")
+    if name is not None and name not in data:
+        raise unknown("variable", name, data.data_vars)
+    return data[name or next(iter(data.data_vars))]
+
+
+def _cube(cube: xr.DataArray, time: Hashable, capacity: Capacity) -> Source:
     time = time or next((dim for dim in cube.dims if cube[dim].dtype.kind == "M" and "time" not in cube.dims), "time")
     if time not in cube.dims:
         raise unknown("time dimension", time, cube.dims)
@@ -177,7 +182,7 @@ def _cube(cube: Any, time: str | None, value: str | None, capacity: Capacity) ->
     )
 
 
-def _flat(data: Any) -> pd.DataFrame:
+def _flat(data: object) -> pd.DataFrame:
     """A table with any named index as columns."""
     frame = (
         data if isinstance(data, pd.DataFrame) else data.to_frame() if isinstance(data, pd.Series) else as_frame(data)
@@ -186,10 +191,16 @@ def _flat(data: Any) -> pd.DataFrame:
 
 
 def open_source(
-    data: Any, id_: str | None, time: str | None, value: str | None, inputs: list[str], future: Any, capacity: Capacity
+    data: object,
+    id_: str | None,
+    time: str | None,
+    value: str | None,
+    inputs: list[str],
+    future: object,
+    capacity: Capacity,
 ) -> Source:
-    if hasattr(data, "dims"):
-        return _cube(data, time, value, capacity)
+    if is_xarray(data):
+        return _cube(_variable(data, value) if is_dataset(data) else data, time, capacity)
     data = adopted(data)
     frame = _flat(data)
     if id_ is not None or "unique_id" in frame:

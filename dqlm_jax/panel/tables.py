@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from dqlm_jax.data.zones import in_named_zone
 from dqlm_jax.io.files import as_written, csv_text
-from dqlm_jax.panel.parts import Notes, Part, Results, read_checked
+from dqlm_jax.panel.parts import Content, Notes, Part, Results, read_checked
 from dqlm_jax.panel.sources import Chunk
 from dqlm_jax.panel.work import Outcome, tables
 
@@ -78,10 +77,10 @@ class TableStore:
             table[self.key] = table[self.key].map(str)
         return bytes(table.to_parquet(index=False))
 
-    def pack(self, index: int, chunk: Chunk, outcomes: list[Outcome]) -> tuple[dict[str, Any], Notes]:
+    def pack(self, index: int, chunk: Chunk, outcomes: list[Outcome]) -> tuple[Content, Notes]:
         found = {kind: table for kind, table in tables(outcomes, self.key, self.quantiles).items() if len(table)}
         if self.folder is None:
-            return found, {}
+            return Content(tables=found), {}
         notes = {
             kind: {
                 "rows": [_rows(kind, outcome) for outcome in outcomes],
@@ -89,14 +88,14 @@ class TableStore:
             }
             for kind, table in found.items()
         }
-        return {self._name(kind, index): self._encoded(table) for kind, table in found.items()}, notes
+        return Content({self._name(kind, index): self._encoded(table) for kind, table in found.items()}), notes
 
-    def labels(self, names: list[Any], notes: Notes) -> list[Any]:
+    def labels(self, names: list[Hashable], notes: Notes) -> list[Hashable]:
         return names
 
     def gather(self, kind: str, results: Results) -> pd.DataFrame | None:
         if self.folder is None:
-            found = [part.content[kind] for part in results.parts if kind in part.content]
+            found = [part.content.tables[kind] for part in results.parts if kind in part.content.tables]
         else:
             found = [self._read(kind, i, part) for i, part in enumerate(results.parts) if kind in part.mark.notes]
         return pd.concat(found, ignore_index=True) if found else None

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from dqlm_jax.methods import tune
 from dqlm_jax.methods.options import Options
 from dqlm_jax.methods.prepare import prepare
 from dqlm_jax.methods.problem import Job, Track
+from dqlm_jax.model.component import Model
 from dqlm_jax.panel.sources import Chunk, Member
 from dqlm_jax.result import estimates, summary
 from dqlm_jax.result.bands import Band
@@ -23,20 +25,20 @@ from dqlm_jax.result.bands import Band
 class Plan:
     """What to do with every series."""
 
-    model: Any
+    model: Model | None
     quantiles: tuple[float, ...]
     horizon: int
-    X: Any
-    future: Any
+    X: pd.DataFrame | None
+    future: pd.DataFrame | None
     options: Options
 
 
 class Outcome(NamedTuple):
     """One series' results, or its `error`."""
 
-    name: Any
+    name: Hashable
     bands: dict[str, tuple[Band, pd.Index]]
-    summary: list[dict[str, Any]]
+    summary: Sequence[Mapping[str, object]]
     error: str | None = None
     passing: bool = False
     """The error is not a fault of the data, so another try may succeed."""
@@ -90,7 +92,7 @@ def tables(outcomes: list[Outcome], key: str, quantiles: tuple[float, ...]) -> d
     }
     if not done:
         return found
-    found["summary"] = pd.DataFrame([{key: outcome.name} | row for outcome in done for row in outcome.summary])
+    found["summary"] = pd.DataFrame([{key: outcome.name, **row} for outcome in done for row in outcome.summary])
     for kind in done[0].bands:
         bands, times = zip(*(outcome.bands[kind] for outcome in done), strict=True)
         count, lengths = max(len(quantiles), 1), np.array([len(time) for time in times])

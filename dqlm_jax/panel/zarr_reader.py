@@ -5,10 +5,10 @@ from __future__ import annotations
 import asyncio
 from collections.abc import AsyncIterator
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
-from zarr.core.buffer import default_buffer_prototype
+from zarr.abc.store import ByteRequest
+from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 from zarr.storage import LocalStore
 
 from dqlm_jax.io.record import Stamp
@@ -23,7 +23,9 @@ class _Checked(LocalStore):
 
     stamps: dict[str, Stamp]
 
-    async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Any:
+    async def get(
+        self, key: str, prototype: BufferPrototype | None = None, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
         if key not in self.stamps:
             return None
         content = await asyncio.to_thread(read_checked, self.root / key, self.stamps[key])
@@ -44,4 +46,5 @@ def open_checked(path: Path, stamps: dict[str, Stamp], finished: float) -> xr.Da
             raise changed(file)
         if file.stat().st_mtime > finished - _CLOCK_TICK:
             read_checked(file, stamp)
-    return xr.open_dataset(store, engine="zarr", consolidated=False)
+    dataset: xr.Dataset = xr.open_zarr(store, chunks=None, consolidated=False)
+    return dataset
