@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypedDict
 
 import dqlm_jax as dq
 from dqlm_jax.base.devices import cores
@@ -15,7 +15,7 @@ from dqlm_jax.cli import kernel_cache, outputs
 from dqlm_jax.cli.config import Config, fit_keywords, number_list, plain_value
 from dqlm_jax.cli.outputs import CONFIG, REPORT, SAVED
 from dqlm_jax.cli.reading import data_path, inputs, say, table_of
-from dqlm_jax.data.series import build_series, future_series
+from dqlm_jax.data.series import Needs, build_series, future_series
 from dqlm_jax.io.files import existing
 from dqlm_jax.io.folder import Folder
 from dqlm_jax.io.tables import find_column, is_cube, open_cube
@@ -24,13 +24,29 @@ from dqlm_jax.methods.problem import needs_of
 from dqlm_jax.model.component import Model
 from dqlm_jax.plots.recipe import encode
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from distributed import Client
+
+_CONNECT = 20
+"""Seconds to wait for a scheduler to answer."""
+
+
+class _Columns(TypedDict, total=False):
+    """Keywords of `dq.fit_panel`."""
+
+    id_column: str | None
+    time_column: str | None
+    value_column: str | None
+
 
 def _folder(config: Config, *more_inputs: Path | None) -> Folder:
     assert config.output.directory is not None
     return Folder(config.output.directory, [data_path(config.data), config.output.future, *more_inputs])
 
 
-def _job(config: Config) -> tuple[dict[str, Any], Any, str]:
+def _job(config: Config) -> tuple[dict[str, Any], tuple[pd.DataFrame | None, Needs, Options], str]:
     """Keywords for a fit with its `y` and `X`, the future regressors, and how the file was read."""
     keywords = fit_keywords(config)
     options = Options.of({name: value for name, value in keywords.items() if name not in ("model", "quantiles")})
@@ -41,8 +57,9 @@ def _job(config: Config) -> tuple[dict[str, Any], Any, str]:
     return keywords | {"y": y, "X": X}, (future, needs, options), table.attrs["read"]
 
 
-def fit(config: Config, flags: dict[str, Any]) -> None:
-    folder, horizon = _folder(config, flags.get("config")), whole("The horizon", config.output.horizon, 0)
+def fit(config: Config, file: Path | None = None, overridden: bool = False) -> None:
+    """`file` is the one that the config was read from, and `overridden` says that flags changed its data or options."""
+    folder, horizon = _folder(config, file), whole("The horizon", config.output.horizon, 0)
     keywords, (future, needs, options), how_read = _job(config)
     if horizon and needs:
         if future is None:
@@ -52,7 +69,7 @@ def fit(config: Config, flags: dict[str, Any]) -> None:
         future_series(build_series(keywords["y"], None, None, options.equal_steps), horizon, future, needs)
     names = outputs.report_names(keywords["model"], options, config.output)
     with folder:
-        keep = [CONFIG] if flags.get("config") and _same_file(flags["config"], folder.path / CONFIG) else []
+        keep = [CONFIG] if file and _same_file(file, folder.path / CONFIG) else []
         names = [name for name in names if name not in keep]
         folder.claim(outputs.JOB, [SAVED, *names], outputs.subject(keywords["y"], config), keep)
         result = dq.fit(**keywords)
@@ -68,8 +85,8 @@ def fit(config: Config, flags: dict[str, Any]) -> None:
         folder.commit(
             ({} if first else {SAVED: result.save}) | {name: files[name] for name in files if name not in keep}
         )
-    if keep and (flags["data"] or flags["settings"]):
-        say(f"Left {flags['config']} as it is, without --data and --set. The report has this run's settings.")
+    if keep and overridden:
+        say(f"Left {file} as it is, without --data and --set. The report has this run's settings.")
     say(f"Wrote {config.output.directory}{os.sep}{REPORT}, with its tables and figures.")
 
 
@@ -77,28 +94,28 @@ def _same_file(one: Path, other: Path) -> bool:
     return other.exists() and one.samefile(other)
 
 
-def backtest(config: Config, flags: dict[str, Any]) -> None:
+def backtest(config: Config, horizon: int, start: str, refit: int | None) -> None:
     folder, config.output.horizon = _folder(config), 0
     keywords, names = _job(config)[0], ("scores.csv", "forecasts.csv", "backtest.png")
     with folder:
         folder.claim("backtest", names, outputs.subject(keywords["y"], config))
-        start = plain_value(flags["start"])
-        result = dq.backtest(**keywords, horizon=flags["horizon"], start=start, refit=flags["refit"])
+        result = dq.backtest(**keywords, horizon=horizon, start=plain_value(start), refit=refit)
         print(result)
         folder.commit(dict(zip(names, (result.scores, result.forecasts, encode(result.plot)["png"]), strict=True)))
     say(f"Wrote scores.csv, forecasts.csv and backtest.png in {config.output.directory}.")
 
 
-def changepoints(config: Config, flags: dict[str, Any]) -> None:
-    folder, prior = _folder(config), flags["change_prob"]
-    if prior not in (None, "uniform"):
-        prior = values if len(values := number_list(prior, "--change-prob")) != 1 else values[0]
-    config.fit.setdefault("likelihood", "normal" if flags["quantile"] is None else "al")
+def changepoints(config: Config, quantile: float | None, change_prob: str | None) -> None:
+    folder = _folder(config)
+    prior: str | float | list[float] | None = change_prob
+    if change_prob is not None and change_prob != "uniform":
+        prior = values if len(values := number_list(change_prob, "--change-prob")) != 1 else values[0]
+    config.fit.setdefault("likelihood", "normal" if quantile is None else "al")
     independent = config.fit.pop("independent", None)
     keywords, names = _job(config)[0], ("changes.csv", "blocks.csv", "smoothed.csv", "changes.png")
     with folder:
         folder.claim("changepoints", names, outputs.subject(keywords["y"], config))
-        result = dq.changepoints(**keywords, change_prob=prior, quantile=flags["quantile"], independent=independent)
+        result = dq.changepoints(**keywords, change_prob=prior, quantile=quantile, independent=independent)
         print(result)
         tables = result.probability.reset_index(), result.blocks.reset_index(), result.smoothed()
         folder.commit(dict(zip(names, (*tables, encode(result.plot)["png"]), strict=True)))
@@ -106,7 +123,7 @@ def changepoints(config: Config, flags: dict[str, Any]) -> None:
 
 
 @contextmanager
-def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+def _client(workers: int | None, scheduler: str | None) -> Iterator[Client | None]:
     if workers is None and scheduler is None:
         yield None
         return
@@ -132,28 +149,34 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
             yield client
         return
     try:
-        client = distributed.Client(scheduler, timeout=20)
+        client = distributed.Client(scheduler, timeout=_CONNECT)
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {scheduler}.") from error
     with client:
         yield client
 
 
-def panel(config: Config, flags: dict[str, Any]) -> None:
-    keywords, path, names = fit_keywords(config), existing(data_path(config.data)), {"id_column": flags["id_column"]}
+def panel(
+    config: Config,
+    id_column: str | None,
+    time: str | None,
+    format: str | None,
+    memory: str,
+    chunk_size: int | None,
+    workers: int | None,
+    scheduler: str | None,
+) -> None:
+    keywords, path, names = fit_keywords(config), existing(data_path(config.data)), _Columns(id_column=id_column)
     folder, future = _folder(config), None
     if is_cube(path):
-        data = open_cube(path)
-        data = (
-            data.where(~data.isin([float(v) for v in number_list(" ".join(flags["na_values"]), "--na-values")]))
-            if flags["na_values"]
-            else data
-        )
-        names |= {"time_column": config.data.time, "value_column": config.data.column}
+        data: pd.DataFrame | xr.Dataset = open_cube(path)
+        if config.data.na_values:
+            data = data.where(~data.isin(number_list(" ".join(map(str, config.data.na_values)), "--na-values")))
+        names |= {"time_column": time, "value_column": config.data.column}
     else:
-        labels = [flags["id_column"] or "unique_id"]
+        labels = [id_column or "unique_id"]
         data = table_of(config.data, labels=labels)
-        if flags["id_column"] or "unique_id" in data:
+        if id_column or "unique_id" in data:
             key = find_column(labels[0], list(data))
             value = find_column(
                 config.data.column or ("y" if data.shape[1] != 2 else data.columns.drop(key)[0]), list(data)
@@ -161,13 +184,20 @@ def panel(config: Config, flags: dict[str, Any]) -> None:
             data = data.rename_axis(data.index.name or "ds")
             names = {"id_column": key, "time_column": data.index.name, "value_column": value}
         future = config.output.future and table_of(config.data, config.output.future, labels)
-    sizes = {name: flags[name] for name in ("format", "memory", "chunk_size")}
     with folder:
         folder.claim("panel", ["failures.csv"] if is_cube(path) else ["failures.csv", "summary.csv"])
-        with _client(flags["workers"], flags["scheduler"]) as client:
-            where = {"out": folder, "client": client}
+        with _client(workers, scheduler) as client:
             result = dq.fit_panel(
-                data, **keywords, **names, **sizes, **where, horizon=config.output.horizon, future=future
+                data,
+                **keywords,
+                **names,
+                format=format,
+                memory=memory,
+                chunk_size=chunk_size,
+                out=folder,
+                client=client,
+                horizon=config.output.horizon,
+                future=future,
             )
         print(result)
         folder.commit({"failures.csv": (failures := result.failures)})

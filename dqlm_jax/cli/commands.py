@@ -1,7 +1,7 @@
 """The commands and their flags. Each builds a job in the form of a config file, and hands it on."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
@@ -49,12 +49,6 @@ def _group(
     """Quantiles that move over time."""
 
 
-def _run(action: str, flags: dict[str, Any]) -> None:
-    from dqlm_jax.cli import actions, config
-
-    getattr(actions, action)(config.from_flags(flags), flags)
-
-
 # fmt: off
 @app.command()
 def fit(
@@ -66,7 +60,9 @@ def fit(
 ) -> None:
     """Fit one series, and write tables, figures, a report and the saved fit."""
     painter.start()
-    _run("fit", locals())
+    from dqlm_jax.cli import actions, config
+
+    actions.fit(config.from_flags(locals()))
 
 
 @app.command()
@@ -81,7 +77,7 @@ def run(
     from dqlm_jax.cli import actions
     from dqlm_jax.cli.config import from_file
 
-    actions.fit(from_file(config, data, out, settings), {"config": config, "data": data, "settings": settings})
+    actions.fit(from_file(config, data, out, settings), config, overridden=bool(data or settings))
 
 
 @app.command()
@@ -105,10 +101,9 @@ def update(
     sheet: Sheet = None, na_values: Missing = None, timezone: Zone = None,
 ) -> None:
     """Add new observations to a saved fit. The file may repeat the old ones."""
-    flags = dict(locals())
     from dqlm_jax.cli import config, saved_fits
 
-    saved_fits.update(config.from_flags(flags), saved, smooth)
+    saved_fits.update(config.from_flags(locals()), saved, smooth)
 
 
 @app.command()
@@ -123,7 +118,9 @@ def backtest(
     na_values: Missing = None, timezone: Zone = None,
 ) -> None:
     """Score rolling forecasts beside simple baselines."""
-    _run("backtest", locals())
+    from dqlm_jax.cli import actions, config
+
+    actions.backtest(config.from_flags(locals()), horizon, start, refit)
 
 
 @app.command()
@@ -143,7 +140,9 @@ def panel(
     na_values: Missing = None, timezone: Zone = None,
 ) -> None:
     """Fit every series of a long table, a wide table or a grid. Run it again to resume."""
-    _run("panel", locals())
+    from dqlm_jax.cli import actions, config
+
+    actions.panel(config.from_flags(locals()), id_column, time, format, memory, chunk_size, workers, scheduler)
 
 
 @app.command()
@@ -156,5 +155,7 @@ def changepoints(
     sheet: Sheet = None, na_values: Missing = None, timezone: Zone = None,
 ) -> None:
     """Find where a series changes."""
-    _run("changepoints", locals())
+    from dqlm_jax.cli import actions, config
+
+    actions.changepoints(config.from_flags(locals()), quantile, change_prob)
 # fmt: on

@@ -5,8 +5,9 @@ from __future__ import annotations
 import ast
 import json
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -37,12 +38,12 @@ class Output(_Section):
     future: Path | None = None
     criteria: bool = False
     label: str | None = None
-    windows: list[tuple[Any, Any]] = []
+    windows: list[tuple[object, object]] = []
     figure_formats: list[Literal["png", "pdf", "svg"]] = ["png"]
 
 
 class Event(_Section):
-    time: Any
+    time: object
     ignore: bool = False
     discount: float | None = None
     shift: float | list[float] | None = None
@@ -56,19 +57,23 @@ class Watch(_Section):
 
 class Config(_Section):
     data: Data = Data()
-    model: list[dict[str, Any]] = []
+    model: list[dict[str, object]] = []
     fit: dict[str, Any] = {}
     output: Output = Output()
 
 
-def _validated(kind: type[BaseModel], values: Any, where: str = "") -> Any:
+Section = TypeVar("Section", bound=_Section)
+
+
+def _validated(kind: type[Section], values: object, where: str = "") -> Section:
     try:
         return kind.model_validate(values)
     except ValidationError as error:
         first = error.errors()[0]
         *sections, key = first["loc"] or ("",)
         if first["type"] == "extra_forbidden":
-            section: Any = kind.model_fields[str(sections[0])].annotation if sections else kind
+            section = kind.model_fields[str(sections[0])].annotation if sections else kind
+            assert section is not None
             raise unknown("config key", key, section.model_fields) from error
         raise InputError(
             f"The config's {'.'.join(map(str, filter(str, (where, *first['loc']))))} is wrong: {first['msg']}."
@@ -90,7 +95,7 @@ def number_list(text: str, flag: str) -> list[float]:
         raise InputError(f"{flag} takes numbers between commas, such as 0.1,0.5,0.9; got {text!r}.") from error
 
 
-def _settings(pairs: list[str] | None) -> dict[str, Any]:
+def _settings(pairs: list[str] | None) -> dict[str, object]:
     for pair in pairs or ():
         if "=" not in pair:
             raise InputError(f"--set takes name=value, as in --set draws=2000; got {pair!r}.")
@@ -99,15 +104,17 @@ def _settings(pairs: list[str] | None) -> dict[str, Any]:
     }
 
 
-def parse_model(text: str) -> list[dict[str, Any]]:
+def parse_model(text: str) -> list[dict[str, object]]:
     """A sum of components as written in Python, read without running it. A nested call is a prior."""
     from dqlm_jax.model.description import positional_names
 
-    def call(node: ast.expr, role: str) -> dict[str, Any]:
+    def call(node: ast.expr, role: str) -> dict[str, object]:
         target, arguments, keywords = (
             (node.func, node.args, node.keywords) if isinstance(node, ast.Call) else (node, [], [])
         )
-        name = target.attr if isinstance(target, ast.Attribute) else target.id  # type: ignore[attr-defined]
+        if not isinstance(target, ast.Attribute | ast.Name):
+            raise ValueError(f"{ast.unparse(target)} is not a name")
+        name = target.attr if isinstance(target, ast.Attribute) else target.id
         values = [
             *zip(positional_names(role, name)[: len(arguments)], arguments, strict=True),
             *((k.arg, k.value) for k in keywords),
@@ -116,7 +123,7 @@ def parse_model(text: str) -> list[dict[str, Any]]:
             str(key): call(v, "prior") if isinstance(v, ast.Call) else ast.literal_eval(v) for key, v in values
         }
 
-    def terms(node: ast.expr) -> list[dict[str, Any]]:
+    def terms(node: ast.expr) -> list[dict[str, object]]:
         return (
             terms(node.left) + terms(node.right)
             if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
@@ -127,15 +134,16 @@ def parse_model(text: str) -> list[dict[str, Any]]:
         return terms(ast.parse(text.strip(), mode="eval").body)
     except InputError:
         raise
-    except (SyntaxError, ValueError, AttributeError) as error:
+    except (SyntaxError, ValueError) as error:
         raise InputError(
             f"--model takes a sum such as \"Trend(2, discount=0.98) + Regression(['x'])\"; got {text!r}."
         ) from error
 
 
-def from_flags(flags: dict[str, Any]) -> Config:
+def from_flags(flags: Mapping[str, Any]) -> Config:
+    """`flags` are a command's `locals()`, of which those that a config has a place for are taken."""
     given = {name: value for name, value in flags.items() if value is not None}
-    fit: dict[str, Any] = {name: given[name] for name in ("likelihood", "method", "seed") if name in given}
+    fit: dict[str, object] = {name: given[name] for name in ("likelihood", "method", "seed") if name in given}
     fit |= {"equal_steps": True} if given.get("equal_steps") else {}
     fit |= {"transform": plain_value(given["transform"])} if "transform" in given else {}
     fit |= {"quantiles": number_list(given["quantiles"], "--quantiles")} if "quantiles" in given else {}
@@ -178,7 +186,7 @@ def fit_keywords(config: Config) -> dict[str, Any]:
     return build_options(values) | {"model": build(config.model) if config.model else None}
 
 
-def _inline(value: Any) -> str:
+def _inline(value: object) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {_inline(item)}" for key, item in value.items() if item is not None) + " }"
     if isinstance(value, list | tuple):

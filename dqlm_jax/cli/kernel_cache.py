@@ -9,7 +9,7 @@ import warnings
 import zlib
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TextIO
 
 _DAMAGED = r"Error reading persistent compilation cache entry for '([^'/\\]+)'"
 
@@ -57,9 +57,16 @@ def heal() -> None:
     """
     show = warnings.showwarning
 
-    def show_or_heal(message: Warning | str, *details: Any, **more: Any) -> None:
+    def show_or_heal(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
         if not ((found := re.match(_DAMAGED, str(message))) and _drop(found[1])):
-            show(message, *details, **more)
+            show(message, category, filename, lineno, file, line)
 
     warnings.filterwarnings("always", _DAMAGED)
     warnings.showwarning = show_or_heal

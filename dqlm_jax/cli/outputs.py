@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,15 @@ from dqlm_jax.result.fit import Fit
 JOB = "fit"
 """The job of `fit` and `run`, and of `update` and `forecast`, which carry it on."""
 SAVED, CONFIG, REPORT = "fit.nc", "config.toml", "report.html"
+
+
+class _Plot(TypedDict, total=False):
+    """Keywords of `recipe`."""
+
+    kind: str
+    steps: int
+    X: pd.DataFrame | None
+    window: tuple[object, object]
 
 
 def subject(y: pd.Series, config: Config) -> Subject:
@@ -53,12 +62,15 @@ def _tables(model: Model | None, options: Options, output: Output, steps: int) -
     return [name for name, needed in wanted.items() if needed]
 
 
-def _plots(model: Model | None, output: Output, steps: int, future: Any = None) -> dict[str, dict[str, Any]]:
-    plots: dict[str, dict[str, Any]] = {"fit": {}}
+def _plots(model: Model | None, output: Output, steps: int, future: pd.DataFrame | None = None) -> dict[str, _Plot]:
+    plots: dict[str, _Plot] = {"fit": {}}
     plots |= {f"fit_window_{i}": {"window": window} for i, window in enumerate(output.windows, start=1)}
-    plots |= {"forecast": {"kind": "forecast", "steps": output.horizon, "X": future}} if output.horizon else {}
-    plots |= {"components": {"kind": "components"}} if _splits(model, steps) else {}
-    return plots | {"diagnostics": {"kind": "diagnostics"}}
+    if output.horizon:
+        plots["forecast"] = {"kind": "forecast", "steps": output.horizon, "X": future}
+    if _splits(model, steps):
+        plots["components"] = {"kind": "components"}
+    plots["diagnostics"] = {"kind": "diagnostics"}
+    return plots
 
 
 def report_names(model: Model | None, options: Options, output: Output) -> list[str]:
@@ -67,21 +79,28 @@ def report_names(model: Model | None, options: Options, output: Output) -> list[
     return [*(f"{name}.csv" for name in _tables(model, options, output, 0)), *figures, CONFIG, REPORT]
 
 
-def report_files(fit: Fit, config: Config, future: Any, how_read: str) -> dict[str, Content]:
+def report_files(fit: Fit, config: Config, future: pd.DataFrame | None, how_read: str) -> dict[str, Content]:
     """The tables, the figures, the config and the report."""
     output, steps = config.output, len(fit._problem)
     painted = {
         name: painter.paint(recipe(fit, **own, label=output.label), output.figure_formats)
         for name, own in _plots(fit.model, output, steps, future).items()
     }
-    special: dict[str, Callable[[], pd.DataFrame]] = {
+    makers: dict[str, Callable[[], pd.DataFrame]] = {
         "forecast": lambda: fit.forecast(output.horizon, future),
+        "smoothed": fit.smoothed,
+        "one_step": fit.one_step,
+        "summary": fit.summary,
+        "hyperparameters": fit.hyperparameters,
+        "components": fit.components,
+        "harmonics": fit.harmonics,
+        "persistence": fit.persistence,
+        "breaks": fit.breaks,
+        "alarms": fit.alarms,
         "regimes": lambda: fit.regimes().reset_index(),
+        "criteria": fit.criteria,
     }
-    tables = {
-        name: (special.get(name) or getattr(fit, name))()
-        for name in _tables(fit.model, fit._problem.options, output, steps)
-    }
+    tables = {name: makers[name]() for name in _tables(fit.model, fit._problem.options, output, steps)}
     figures = {name: collect() for name, collect in painted.items()}
     settings, facts = to_toml(config), [*repr(fit).splitlines()[:3], f"File: {how_read}"]
     images = {name: contents["png"] for name, contents in figures.items()}

@@ -9,18 +9,23 @@ import sys
 import threading
 from collections.abc import Callable, Sequence
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dqlm_jax.plots.recipe import Recipe, encode
 
-_pools: list[Any] = []
+if TYPE_CHECKING:
+    from concurrent.futures import ProcessPoolExecutor
+
+_pools: list[ProcessPoolExecutor] = []
 
 
 def _settle_in() -> None:
     from multiprocessing import parent_process
 
     def leave_with_parent() -> None:
-        parent_process().join()  # type: ignore[union-attr]
+        parent = parent_process()
+        assert parent is not None
+        parent.join()
         os._exit(0)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)

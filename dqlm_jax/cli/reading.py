@@ -5,7 +5,6 @@ from __future__ import annotations
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -39,7 +38,9 @@ def column_of(table: pd.DataFrame, name: str | None) -> pd.Series:
     return table[find_column(name, list(table)) if name is not None else (numeric or list(table))[0]]
 
 
-def inputs(config: Config, table: pd.DataFrame, needs_regressors: bool) -> tuple[pd.Series, Any, Any]:
+def inputs(
+    config: Config, table: pd.DataFrame, needs_regressors: bool
+) -> tuple[pd.Series, pd.DataFrame | None, pd.DataFrame | None]:
     """The series, its regressors, and their future values: from a file, or from last rows that have no y."""
     y, output = column_of(table, config.data.column), config.output
     if not needs_regressors:
