@@ -1,20 +1,29 @@
 """Where a batch of independent problems runs, and in which form. This is the only place that chooses."""
 
 import functools
+import inspect
 import os
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, TypeVar
 
 import jax
 import numpy as np
 
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.trees import stable_order
+
+T = TypeVar("T")
+Arguments = tuple[object, ...]
+
+_SHORT, _MEDIUM = 128, 512
+"""The only padded lengths up to the second: for so few steps, compiling costs far more than the padding."""
+_LENGTH_BITS = 3
+"""The leading bits that a longer length keeps. Three give four sizes an octave, and at most 25% of padding."""
 
 
 def cores() -> int:
@@ -23,7 +32,7 @@ def cores() -> int:
     return int(os.environ.get("DQLM_THREADS", 0)) or available or 1
 
 
-def find_devices(device: Any) -> tuple[Any, ...]:
+def find_devices(device: object) -> tuple[jax.Device, ...]:
     """Resolve `None` (all of the default platform), "cpu", "gpu:1", a JAX device or a list of them."""
     if isinstance(device, list | tuple):
         return tuple(found for item in device for found in find_devices(item))
@@ -42,41 +51,42 @@ def find_devices(device: Any) -> tuple[Any, ...]:
 
 def padded_length(length: int) -> int:
     """Round a length up to one of four sizes an octave, so that near lengths share compiled code."""
-    if length <= 512:
-        return 128 if length <= 128 else 512
-    step = 1 << ((length - 1).bit_length() - 3)
+    if length <= _MEDIUM:
+        return _SHORT if length <= _SHORT else _MEDIUM
+    step = 1 << ((length - 1).bit_length() - _LENGTH_BITS)
     return -(-length // step) * step
 
 
-def _signature(problem: Any) -> tuple[Any, ...]:
+def _signature(problem: Arguments) -> Hashable:
     leaves, structure = jax.tree.flatten(problem)
     return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
-def _compile(function: Callable[..., Any], example: tuple[Any, ...]) -> Callable[..., Any]:
+def _compile(function: Callable[..., T], example: Arguments) -> Callable[..., T]:
     """Compile for arguments like `example`, to the same program in every process, which a cache on disk can match."""
     order, structure = stable_order(example), jax.tree.structure(example)
 
-    def ordered(arguments: tuple[Any, ...]) -> list[Any]:
+    def ordered(arguments: Arguments) -> list[object]:
         leaves = jax.tree.leaves(arguments)
         return [leaves[i] for i in order]
 
-    def flat(leaves: list[Any]) -> Any:
+    def flat(leaves: list[object]) -> T:
         return function(*jax.tree.unflatten(structure, [leaves[i] for i in np.argsort(order)]))
 
-    flat.__name__ = getattr(getattr(function, "func", function), "__name__", "kernel")
+    named = function.func if isinstance(function, functools.partial) else function
+    flat.__name__ = named.__name__ if inspect.isroutine(named) else "kernel"
     compiled = jax.jit(flat).lower(ordered(example)).compile()
     return lambda *arguments: compiled(ordered(arguments))
 
 
-class _Kernel:
+class _Kernel(Generic[T]):
     """A function compiled for one signature. Threads that ask for it at once wait for the same compilation."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., T]) -> None:
         self._function, self._lock = function, threading.Lock()
-        self._compiled: Any = None
+        self._compiled: Callable[..., T] | None = None
 
-    def compiled(self, arguments: tuple[Any, ...]) -> Any:
+    def compiled(self, arguments: Arguments) -> Callable[..., T]:
         with self._lock:
             if self._compiled is None:
                 self._compiled = _compile(self._function, arguments)
@@ -87,7 +97,9 @@ _LOOKUP = threading.Lock()
 
 
 @functools.lru_cache(maxsize=256)
-def _kernel(function: Callable[..., Any], batched: bool, settings: tuple[tuple[str, Any], ...], *_key: Any) -> _Kernel:
+def _kernel(
+    function: Callable[..., T], batched: bool, settings: tuple[tuple[str, object], ...], *_key: Hashable
+) -> _Kernel[T]:
     bound = functools.partial(function, **dict(settings))
     return _Kernel(jax.vmap(bound) if batched else bound)
 
@@ -101,34 +113,39 @@ class Placement:
     same shapes are stacked and run under `vmap`.
     """
 
-    device: Any = None
+    device: tuple[str, ...] | None = None
     dtype: str = "float64"
     batching: str | None = None
 
     @contextmanager
-    def scope(self, device: Any = None) -> Iterator[None]:
+    def scope(self, device: jax.Device | None = None) -> Iterator[None]:
         """Set the precision and device for this thread, leaving JAX's global settings alone."""
         with jax.enable_x64(self.dtype == "float64"), jax.default_device(device or find_devices(self.device)[0]):
             yield
 
-    def run(self, function: Callable[..., Any], *arguments: Any, **settings: Any) -> Any:
+    def run(self, function: Callable[..., T], *arguments: object, **settings: object) -> T:
         """Compile and call `function` once; the result is NumPy."""
         return self.map(function, [arguments], **settings)[0]
 
     def _executable(
-        self, function: Callable[..., Any], arguments: Any, batched: bool, device: Any, settings: dict[str, Any]
-    ) -> Any:
+        self,
+        function: Callable[..., T],
+        arguments: Arguments,
+        batched: bool,
+        device: jax.Device,
+        settings: dict[str, object],
+    ) -> Callable[..., T]:
         with _LOOKUP:
-            kernel = _kernel(
+            kernel: _Kernel[T] = _kernel(
                 function, batched, tuple(sorted(settings.items())), self.dtype, device, _signature(arguments)
             )
         return kernel.compiled(arguments)
 
-    def _batched(self, device: Any) -> bool:
+    def _batched(self, device: jax.Device) -> bool:
         return self.batching == "vmap" if self.batching else device.platform != "cpu"
 
-    def prepare(self, function: Callable[..., Any], *arguments: Any, **settings: Any) -> None:
-        """Start compiling, on another core, a kernel that will soon be needed. Any error is left for that call."""
+    def prepare(self, function: Callable[..., object], *arguments: object, **settings: object) -> None:
+        """Start compiling, on another core, a kernel that will soon be needed. An error is left for that call."""
         device, arguments = find_devices(self.device)[0], jax.tree.map(self._cast, arguments)
 
         def work() -> None:
@@ -138,13 +155,13 @@ class Placement:
         if cores() > 1 and not self._batched(device):
             threading.Thread(target=work).start()
 
-    def map(self, function: Callable[..., Any], problems: Sequence[tuple[Any, ...]], **settings: Any) -> list[Any]:
+    def map(self, function: Callable[..., T], problems: Sequence[Arguments], **settings: object) -> list[T]:
         """`[function(*problem, **settings) for problem in problems]`, compiled. Settings are constants."""
         devices = find_devices(self.device)
         on_cpu, batched = devices[0].platform == "cpu", self._batched(devices[0])
         problems = [jax.tree.map(self._cast, problem) for problem in problems]
         groups = _groups(problems, len(devices)) if batched else [[i] for i in range(len(problems))]
-        results: list[Any] = [None] * len(problems)
+        results: dict[int, T] = {}
 
         def work(turn: int) -> None:
             members, device = groups[turn], devices[turn % len(devices)]
@@ -170,14 +187,14 @@ class Placement:
                 list(pool.map(work, range(len(groups))))
             finally:
                 pool.shutdown(cancel_futures=True)
-        return results
+        return [results[i] for i in range(len(problems))]
 
-    def _cast(self, leaf: Any) -> np.ndarray:
+    def _cast(self, leaf: object) -> np.ndarray:
         array = np.asarray(leaf)
         return array.astype(self.dtype, copy=False) if array.dtype.kind == "f" else array
 
 
-def _groups(problems: Sequence[Any], parts: int) -> list[list[int]]:
+def _groups(problems: Sequence[Arguments], parts: int) -> list[list[int]]:
     """Indices of problems with the same structure and shapes, each set split among `parts` devices."""
     alike = defaultdict(list)
     for index, problem in enumerate(problems):

@@ -8,8 +8,10 @@ import os
 import warnings
 from collections.abc import Iterable
 from types import ModuleType
-from typing import Any
+from typing import SupportsFloat, SupportsIndex, TypeVar
 
+T = TypeVar("T")
+_Floatable = SupportsFloat | SupportsIndex | bytes
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
@@ -40,7 +42,7 @@ def unknown(what: str, name: object, valid: Iterable[object]) -> InputError:
     return InputError(f"Unknown {what} {name!r}.{hint} Valid: {listed}.")
 
 
-def choice(what: str, name: Any, valid: Iterable[Any]) -> Any:
+def choice(what: str, name: object, valid: Iterable[T]) -> T:
     """Return `name` if it is among `valid`."""
     valid = list(valid)
     if name not in valid:
@@ -48,7 +50,7 @@ def choice(what: str, name: Any, valid: Iterable[Any]) -> Any:
     return name
 
 
-def whole(what: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+def whole(what: str, value: object, least: int = 1, most: float = math.inf) -> int:
     """Return `value` if it is a whole number in range."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         limit = f"of at least {least}" if most == math.inf else f"from {least} to {int(most):,}"
@@ -56,10 +58,10 @@ def whole(what: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     return int(value)
 
 
-def number(what: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "()") -> float:
+def number(what: str, value: object, low: float = -math.inf, high: float = math.inf, ends: str = "()") -> float:
     """Return `value` if it is a finite number in the interval, whose brackets are `ends`."""
     try:
-        x = math.nan if isinstance(value, str | bool) else float(value)
+        x = float(value) if isinstance(value, _Floatable) and not isinstance(value, str | bool) else math.nan
     except (TypeError, ValueError):
         x = math.nan
     above = x >= low if ends[0] == "[" else x > low

@@ -1,51 +1,87 @@
 """One accelerated fixed-point loop for every iterative engine."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.arrays import Array, Real
 from dqlm_jax.base.trees import select
 
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
+
+Point = TypeVar("Point")
+Output = TypeVar("Output")
+
 TRACE_LENGTH = 512
+"""Rows of the trace, whose shape must be fixed. Later iterations overwrite the last."""
+_MEMORY = 5
+"""Steps to extrapolate from. Older ones describe a point that has been left, and make the system ill-conditioned."""
+_SETBACK = 3
+"""An extrapolation is taken back if it multiplies the error by more. Smaller rises are usual on the way down."""
+_PATIENCE = 12
+"""After more iterations than this without a new best error, the steps are taken to be circling."""
+_SHORTEN, _LEAST_RATE = 0.6, 0.05
+"""Circling steps are shortened by the first factor, down to the second, at which they still make headway."""
 
 
-class Solution(NamedTuple):
-    output: Any
-    iterations: Array
-    converged: Array
-    trace: Array
+class Solution(NamedTuple, Generic[Output]):
+    output: Output
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
+    trace: Float[Array, "iterations columns"]
     """One row an iteration: the error, then what the update asked to record. NaN after the last."""
 
 
-class Iterate(NamedTuple):
+class Iterate(NamedTuple, Generic[Point, Output]):
     """What one application of the map returns."""
 
-    next: Any
-    weight: Any
+    next: Point
+    weight: Point
     """Multiplies `next - current`, leaf by leaf, to put all of it on one scale."""
-    error: Array
-    record: Array
-    output: Any
+    error: Float[Array, ""]
+    record: Float[Array, " records"]
+    output: Output
+
+
+class _State(NamedTuple, Generic[Output]):
+    best: Float[Array, ""]
+    changes: Float[jax.Array, "memory size"]
+    """Of the residual, over each of `steps`."""
+    done: Int[Array, ""]
+    error: Float[Array, ""]
+    held: Int[Array, ""]
+    """Iterations since the memory was cleared."""
+    last_residual: Float[Array, " size"]
+    last_x: Float[jax.Array, " size"]
+    output: Output
+    rate: Float[jax.Array, ""]
+    stalled: Int[Array, ""]
+    """Iterations since the error was at its `best`."""
+    steps: Float[jax.Array, "memory size"]
+    trace: Float[jax.Array, "iterations columns"]
+    x: Float[jax.Array, " size"]
 
 
 def solve(
-    update: Callable[[Any, Any], Iterate],
-    start: Any,
-    output: Any,
-    tolerance: Array,
-    max_iterations: Array,
+    update: Callable[[Point, Output], Iterate[Point, Output]],
+    start: Point,
+    output: Output,
+    tolerance: Float[Real, ""],
+    max_iterations: Int[Array, ""] | int,
     *,
     records: int,
     damping: float = 1.0,
-    memory: int = 5,
-    project: Callable[[Any, Any], Any] = lambda mixed, plain: mixed,
+    memory: int = _MEMORY,
+    project: Callable[[Point, Point], Point] = lambda mixed, plain: mixed,
     begin: float = jnp.inf,
-) -> Solution:
+) -> Solution[Output]:
     """Iterate `update(x, previous output)` until its error is under `tolerance`.
 
     Once the error is under `begin`, steps are extrapolated from the last `memory` ones (Anderson, 1965).
@@ -55,23 +91,23 @@ def solve(
     x0, unravel = ravel_pytree(start)
     dtype = x0.dtype
 
-    def body(state: dict[str, Any]) -> dict[str, Any]:
-        x, count = state["x"], state["count"]
-        result = update(unravel(x), state["output"])
+    def body(state: _State[Output]) -> _State[Output]:
+        x, count = state.x, state.done
+        result = update(unravel(x), state.output)
         residual = ravel_pytree(result.next)[0] - x
         weight = ravel_pytree(jax.tree.map(lambda w, v: w * jnp.ones_like(v), result.weight, result.next))[0]
         error = jnp.where(jnp.isfinite(result.error), result.error, jnp.inf)
-        mixed_last = state["held"] > 1
-        undo = mixed_last & (error > 3 * state["error"])
+        mixed_last = state.held > 1
+        undo = mixed_last & (error > _SETBACK * state.error)
 
         # Plain steps that stop gaining are circling: shorten them.
-        stalled = jnp.where(error < state["best"], 0, state["stalled"] + 1)
-        rate = jnp.where(stalled > 12, jnp.maximum(0.6 * state["rate"], 0.05), state["rate"])
-        held = jnp.where(undo | (error > begin) | (stalled > 12), 0, state["held"])
+        stalled = jnp.where(error < state.best, 0, state.stalled + 1)
+        rate = jnp.where(stalled > _PATIENCE, jnp.maximum(_SHORTEN * state.rate, _LEAST_RATE), state.rate)
+        held = jnp.where(undo | (error > begin) | (stalled > _PATIENCE), 0, state.held)
 
         slot = count % memory
-        steps = state["steps"].at[slot].set(x - state["last_x"])
-        changes = state["changes"].at[slot].set(residual - state["last_residual"])
+        steps = state.steps.at[slot].set(x - state.last_x)
+        changes = state.changes.at[slot].set(residual - state.last_residual)
         live = ((slot - jnp.arange(memory)) % memory < held)[:, None]
         scaled = jnp.where(live, changes * weight[None], 0)
         gram = jnp.matmul(scaled, scaled.T, precision="highest")
@@ -82,51 +118,52 @@ def solve(
         mixed = ravel_pytree(project(unravel(mixed), unravel(plain)))[0]
 
         row = jnp.concatenate([error[None], result.record]).astype(dtype)
-        return {
-            "x": jnp.where(undo, state["last_x"] + rate * state["last_residual"], mixed),
-            "last_x": x,
-            "last_residual": residual,
-            "steps": steps,
-            "changes": changes,
-            "held": jnp.where(undo, 0, held + 1),
-            "rate": rate,
-            "error": jnp.where(undo, state["error"], error),
-            "best": jnp.where(stalled > 12, error, jnp.minimum(error, state["best"])),
-            "stalled": jnp.where(stalled > 12, 0, stalled),
-            "count": count + 1,
-            "output": select(undo, state["output"], result.output),
-            "trace": state["trace"].at[jnp.minimum(count, TRACE_LENGTH - 1)].set(row),
-        }
+        return _State(
+            x=jnp.where(undo, state.last_x + rate * state.last_residual, mixed),
+            last_x=x,
+            last_residual=residual,
+            steps=steps,
+            changes=changes,
+            held=jnp.where(undo, 0, held + 1),
+            rate=rate,
+            error=jnp.where(undo, state.error, error),
+            best=jnp.where(stalled > _PATIENCE, error, jnp.minimum(error, state.best)),
+            stalled=jnp.where(stalled > _PATIENCE, 0, stalled),
+            done=count + 1,
+            output=select(undo, state.output, result.output),
+            trace=state.trace.at[jnp.minimum(count, TRACE_LENGTH - 1)].set(row),
+        )
 
-    def unfinished(state: dict[str, Any]) -> Array:
-        broken = (state["count"] > 0) & ~jnp.isfinite(state["error"])
-        return (state["error"] > tolerance) & (state["count"] < max_iterations) & ~broken
+    def unfinished(state: _State[Output]) -> Array:
+        broken = (state.done > 0) & ~jnp.isfinite(state.error)
+        return (state.error > tolerance) & (state.done < max_iterations) & ~broken
 
     history, zero, large = jnp.zeros((memory, x0.size), dtype), jnp.int32(0), jnp.asarray(jnp.inf, dtype)
-    first = {
-        "x": x0,
-        "last_x": x0,
-        "last_residual": jnp.zeros_like(x0),
-        "steps": history,
-        "changes": history,
-        "held": zero,
-        "rate": jnp.asarray(damping, dtype),
-        "error": large,
-        "best": large,
-        "stalled": zero,
-        "count": zero,
-        "output": output,
-        "trace": jnp.full((TRACE_LENGTH, 1 + records), jnp.nan, dtype),
-    }
+    first = _State(
+        x=x0,
+        last_x=x0,
+        last_residual=jnp.zeros_like(x0),
+        steps=history,
+        changes=history,
+        held=zero,
+        rate=jnp.asarray(damping, dtype),
+        error=large,
+        best=large,
+        stalled=zero,
+        done=zero,
+        output=output,
+        trace=jnp.full((TRACE_LENGTH, 1 + records), jnp.nan, dtype),
+    )
     last = lax.while_loop(unfinished, body, first)
-    return Solution(last["output"], last["count"], last["error"] <= tolerance, last["trace"])
+    return Solution(last.output, last.done, last.error <= tolerance, last.trace)
 
 
-def _solve_small(A: Array, b: Array) -> Array:
+def _solve_small(A: Float[Array, "n n"], b: Float[Array, " n"]) -> Float[Array, " n"]:
     """Gauss-Jordan elimination for a positive-definite system; it compiles faster than a LAPACK call."""
 
     def eliminate(j: Array, M: Array) -> Array:
         row = M[j] / M[j, j]
         return jnp.where((jnp.arange(len(b)) == j)[:, None], row[None], M - M[:, j][:, None] * row[None])
 
-    return lax.fori_loop(0, len(b), eliminate, jnp.concatenate([A, b[:, None]], axis=1))[:, -1]
+    reduced: Array = lax.fori_loop(0, len(b), eliminate, jnp.concatenate([A, b[:, None]], axis=1))
+    return reduced[:, -1]

@@ -2,7 +2,9 @@
 
 import dataclasses
 import itertools
-from typing import Any, TypeVar, dataclass_transform
+from collections.abc import Sequence
+from types import EllipsisType
+from typing import Protocol, TypeGuard, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +14,13 @@ from dqlm_jax.base.arrays import Array
 T = TypeVar("T")
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(default: T | EllipsisType = ...) -> T:
     """Mark a field of a `pytree` class as a compile-time constant."""
-    return dataclasses.field(default=default, metadata={"static": True})
+    marks = {"static": True}
+    field: T = (
+        dataclasses.field(metadata=marks) if default is ... else dataclasses.field(default=default, metadata=marks)
+    )
+    return field
 
 
 @dataclass_transform(frozen_default=True)
@@ -25,25 +31,34 @@ def pytree(cls: type[T]) -> type[T]:
 
 def select(condition: Array, chosen: T, other: T) -> T:
     """`where`, leaf by leaf."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+    selected: T = jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+    return selected
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     """Whether `value` holds a JAX tracer, whose contents cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def stable_order(tree: Any) -> list[int]:
+class _Distribution(Protocol):
+    """How NumPyro's distributions flatten. Naming their class would import NumPyro."""
+
+    def gather_pytree_data_fields(self) -> Sequence[str]: ...
+
+    def tree_flatten(self) -> tuple[Sequence[object], object]: ...
+
+
+def stable_order(tree: object) -> list[int]:
     """The positions of the leaves, in an order that is the same in every process.
 
     NumPyro flattens a distribution in the order of a set of names, which follows the process's hash seed.
     """
 
-    def is_law(node: Any) -> bool:
+    def is_law(node: object) -> TypeGuard[_Distribution]:
         return hasattr(type(node), "gather_pytree_data_fields")
 
-    def labels(node: Any) -> list[tuple[Any, ...]]:
-        found: list[tuple[Any, ...]] = []
+    def labels(node: object) -> list[tuple[int | str, ...]]:
+        found: list[tuple[int | str, ...]] = []
         for position, part in enumerate(jax.tree.leaves(node, is_leaf=is_law)):
             if is_law(part):
                 # A subclass that flattens itself may have more children than names.
