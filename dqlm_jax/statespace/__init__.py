@@ -14,4 +14,7 @@ Inside the kernels these letters are used:
 
 An observation enters only through `g` and `h`. A Gaussian site with precision τ and shift ν (precision
 times mean) gives `h = τ / (1 + τ q)` and `g = (ν - τ f) / (1 + τ q)`; a missing value gives zeros.
+
+In shapes, `T` counts times and `p` states, and `*N` is the axis of one time's observations, absent if there is one.
+A record that a scan stacks has the shapes with which it leaves the scan.
 """

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -14,8 +14,10 @@ from dqlm_jax.base.linalg import matvec
 from dqlm_jax.base.trees import select
 from dqlm_jax.statespace.space import (
     Belief,
+    Parts,
     Sites,
     StateSpace,
+    Step,
     correct,
     initial,
     join_steps,
@@ -25,56 +27,67 @@ from dqlm_jax.statespace.space import (
     split_steps,
 )
 
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
 
-class Update(NamedTuple):
+Carry = TypeVar("Carry", covariant=True)
+Output = TypeVar("Output", covariant=True)
+Row = TypeVar("Row")
+State = TypeVar("State")
+
+
+class Update(NamedTuple, Generic[Output]):
     """How a rule wants one observation absorbed."""
 
-    score: Array
-    curvature: Array
-    output: Any = None
-    inflation: Array | None = None
+    score: Float[Array, ""]
+    curvature: Float[Array, ""]
+    output: Output
+    inflation: Float[Array, ""] | None = None
     """Multiplies the prior covariance first; the score and curvature then refer to the inflated prior."""
 
 
-Rule = Callable[[Any, Belief, Array, Array, Any], tuple[Any, Update]]
+Rule: TypeAlias = Callable[[State, Belief, Array, Array, Row], tuple[State, Update[Output]]]
 """`rule(carry, prior, f, q, x) -> (carry, update)`, where `x` is this time's slice of the inputs."""
 
 
 class Trace(NamedTuple):
     """All that the backward pass needs of each observation."""
 
-    f: Array
-    q: Array
-    k: Array
-    g: Array
-    h: Array
+    f: Float[Array, "T *N"]
+    q: Float[Array, "T *N"]
+    k: Float[Array, "T *N p"]
+    g: Float[Array, "T *N"]
+    h: Float[Array, "T *N"]
 
 
-class Filtered(NamedTuple):
+class Filtered(NamedTuple, Generic[Carry, Output]):
     space: StateSpace
     """The system that was filtered: for a nonlinear model, its linearisation along the way."""
     trace: Trace
     last: Belief
-    carry: Any
-    outputs: Any
-    a: Array
-    R: Array
-    noise: Array
+    carry: Carry
+    outputs: Output
+    a: Float[Array, "T p"]
+    R: Float[Array, "T p p"]
+    noise: Float[Array, "T p p"]
     """Under `jit`, the three histories `a`, `R` and `noise` cost nothing unless they are used."""
 
 
 def forward(
-    space: StateSpace, rule: Rule, inputs: Any, observed: Array, carry: Any = None, start: Belief | None = None
-) -> Filtered:
-    """Filter from `start` (by default the prior), asking `rule` what each observation does.
-
-    A nonlinear model supplies `space.bends`, with `evolve(step, m, constants, x)` and
-    `observe(step, belief, constants, x)`. Each returns the step linearised about the current mean.
-    """
+    space: StateSpace,
+    rule: Rule[State, Row, Output],
+    inputs: Row,
+    observed: Bool[Array, "T *N"],
+    carry: State,
+    start: Belief | None = None,
+) -> Filtered[State, Output]:
+    """Filter from `start` (by default the prior), asking `rule` what each observation does."""
     transition, constant, varying = split_steps(space)
     bends, (bend_constants, bend_inputs) = space.bends, space.inputs or (None, None)
 
-    def absorb(state: tuple[Belief, Any], row: tuple[Any, ...]) -> tuple[tuple[Belief, Any], Any]:
+    def absorb(
+        state: tuple[Belief, State], row: tuple[Array, Array | None, Row, Array]
+    ) -> tuple[tuple[Belief, State], tuple[Trace, Output, Array | None]]:
         (belief, carry), (F, offset, x, seen) = state, row
         f, q, k = project(belief, F, offset)
         carry, update = rule(carry, belief, f, q, x)
@@ -83,7 +96,9 @@ def forward(
         g, h = jnp.where(seen, update.score, 0), jnp.where(seen, update.curvature, 0)
         return (correct(belief, k, g, h), carry), (Trace(f, q, k, g, h), update.output, update.inflation)
 
-    def advance(state: tuple[Belief, Any], row: tuple[Any, ...]) -> tuple[tuple[Belief, Any], Any]:
+    def advance(
+        state: tuple[Belief, State], row: tuple[Array, Parts, Row, Array, object]
+    ) -> tuple[tuple[Belief, State], tuple[Trace, Output, Array, Array, Array, Array | None, Step | None]]:
         t, parts, x, seen, bend_x = row
         step = join_steps(constant, parts)
         if bends is not None:
@@ -96,7 +111,7 @@ def forward(
             (belief, carry), (trace, output, inflation) = absorb((prior, state[1]), rows)
         else:
             (belief, carry), (trace, output, inflation) = lax.scan(absorb, (prior, state[1]), rows)
-        new = (belief._replace(hold=~seen.any()), carry)
+        new = (belief._replace(hold=~jnp.any(seen)), carry)
         if space.length is not None:
             new = select(t < space.length, new, state)
         R = prior.C
@@ -117,22 +132,24 @@ def forward(
 
 
 def filter_sites(
-    space: StateSpace, sites: Sites, observed: Array | None = None, start: Belief | None = None
-) -> Filtered:
+    space: StateSpace, sites: Sites, observed: Bool[Array, "T *N"] | None = None, start: Belief | None = None
+) -> Filtered[None, None]:
     """The Kalman filter. Unless `observed` says otherwise, a site of precision 0 is a missing value."""
     observed = sites.precision != 0 if observed is None else observed
-    return forward(
-        space, lambda carry, _, f, q, site: (carry, Update(*site_update(site, f, q))), sites, observed, None, start
-    )
+
+    def rule(carry: None, _: Belief, f: Array, q: Array, site: Sites) -> tuple[None, Update[None]]:
+        return carry, Update(*site_update(site, f, q), None)
+
+    return forward(space, rule, sites, observed, None, start)
 
 
-def forecast(space: StateSpace, start: Belief, shape: tuple[int, ...]) -> Filtered:
+def forecast(space: StateSpace, start: Belief, shape: tuple[int, ...]) -> Filtered[None, None]:
     """Evolve `start` through steps without data. `shape` is that of the absent observations."""
     nothing = jnp.zeros(shape, start.m.dtype)
     return filter_sites(space, Sites(nothing, nothing), start=start)
 
 
-def signal_ahead(filtered: Filtered, horizon: int) -> Array:
+def signal_ahead(filtered: Filtered[object, object], horizon: int) -> Float[Array, "T *N"]:
     """The mean of each signal given the data `horizon` steps before it. The first `horizon - 1` are undefined."""
     if horizon == 1:
         return filtered.trace.f
@@ -148,7 +165,7 @@ def signal_ahead(filtered: Filtered, horizon: int) -> Array:
     return signal if space.offset is None else signal + space.offset
 
 
-def gaussian_log_likelihood(trace: Trace) -> Array:
+def gaussian_log_likelihood(trace: Trace) -> Float[Array, ""]:
     """The log density of the sites' means, read as normal observations with the sites' variances."""
     seen = trace.h > 0
     h = jnp.where(seen, trace.h, 1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,22 @@ from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import matvec, psd_root
 from dqlm_jax.statespace.filter import Filtered
 from dqlm_jax.statespace.smoother import backward
-from dqlm_jax.statespace.space import Belief, Sites, StateSpace, initial, join_steps, split_steps
+from dqlm_jax.statespace.space import Belief, Parts, Sites, StateSpace, initial, join_steps, split_steps
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 
 class Path(NamedTuple):
-    origin: Array
+    origin: Float[Array, " p"]
     """The state at time 0."""
-    states: Array
-    signal: Array
+    states: Float[Array, "T p"]
+    signal: Float[Array, "T *N"]
 
 
-def _disturbances(space: StateSpace, z: Array, noise: Array | None = None) -> Array:
+def _disturbances(
+    space: StateSpace, z: Float[Array, "T p"], noise: Float[Array, "T p p"] | None = None
+) -> Float[Array, "T p"]:
     """Standard normals `z` turned into evolution noise. `noise` is the covariance that a filter used."""
     if noise is not None and (space.discount is not None or space.inflation is not None):
         return matvec(psd_root(noise), z)
@@ -31,7 +36,7 @@ def _disturbances(space: StateSpace, z: Array, noise: Array | None = None) -> Ar
     return w if space.weight is None else w * space.weight
 
 
-def sample_path(key: Array, filtered: Filtered, sites: Sites) -> Path:
+def sample_path(key: Array, filtered: Filtered[object, object], sites: Sites) -> Path:
     """One draw from the posterior that `filtered = filter_sites(space, sites)` describes.
 
     This has the law of forward filtering, backward sampling, but inverts nothing: the prior mean, the
@@ -57,7 +62,7 @@ def sample_path(key: Array, filtered: Filtered, sites: Sites) -> Path:
         g = pull - h * (F * m).sum()
         return m + k * g, g
 
-    def advance(m: Array, row: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def advance(m: Array, row: tuple[Parts, Array, Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         step = join_steps(constant, row[0])
         a, rows = transition.times(step.G, m) + row[1], (step.F, *row[2:])
         m, g = absorb(a, rows) if step.F.ndim == 1 else lax.scan(absorb, a, rows)
@@ -70,13 +75,15 @@ def sample_path(key: Array, filtered: Filtered, sites: Sites) -> Path:
     return Path(origin + matvec(space.C0, matvec(first.T, r[0])), states, signal_of(space, states))
 
 
-def signal_of(space: StateSpace, states: Array) -> Array:
+def signal_of(space: StateSpace, states: Float[Array, "T p"]) -> Float[Array, "T *N"]:
     signal = matvec(space.F, states) if space.F.ndim == 3 else (jnp.atleast_2d(space.F) * states).sum(-1)
     return signal if space.offset is None else signal + space.offset
 
 
-def simulate(space: StateSpace, z: Array, start: Belief | None = None, noise: Array | None = None) -> Path:
-    """The path that standard normals `z`, of shape (T + 1, p), give under the state equation alone.
+def simulate(
+    space: StateSpace, z: Float[Array, "T+1 p"], start: Belief | None = None, noise: Float[Array, "T p p"] | None = None
+) -> Path:
+    """The path that standard normals `z` give under the state equation alone.
 
     It is linear in `z`, and so is the non-centred form of the prior. Under a discount, pass the `noise`
     of a forecast.
@@ -86,7 +93,7 @@ def simulate(space: StateSpace, z: Array, start: Belief | None = None, noise: Ar
     start = initial(space) if start is None else start
     origin = start.m + matvec(psd_root(start.C), z[0])
 
-    def advance(state: Array, row: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def advance(state: Array, row: tuple[Parts, Array, object]) -> tuple[Array, tuple[Array, Array]]:
         step = join_steps(constant, row[0])
         if bends is not None:
             step = bends.evolve(step, state, bend_constants, row[2])

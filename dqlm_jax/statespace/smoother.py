@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -11,23 +11,26 @@ from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import matmul, matvec, outer
 from dqlm_jax.statespace.filter import Filtered, Trace
 from dqlm_jax.statespace.root import smooth_by_roots
-from dqlm_jax.statespace.space import Sites, StateSpace, join_steps, matching_site, split_steps
+from dqlm_jax.statespace.space import Parts, Sites, StateSpace, join_steps, matching_site, split_steps
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 
 class Smoothed(NamedTuple):
     """The signal given all sites, and given all but its own (the cavity)."""
 
-    mean: Array
-    variance: Array
-    cavity_mean: Array
-    cavity_variance: Array
+    mean: Float[Array, "T *N"]
+    variance: Float[Array, "T *N"]
+    cavity_mean: Float[Array, "T *N"]
+    cavity_variance: Float[Array, "T *N"]
 
 
 class Backward(NamedTuple):
-    kr: Array
-    kNk: Array
-    r: Array
-    N: Array
+    kr: Float[Array, "T *N"]
+    kNk: Float[Array, "T *N"]
+    r: Float[Array, "T p"]
+    N: Float[Array, "T p p"]
     """`r` and `N` include the observations of their own time; `kr` and `kNk` count only later ones."""
 
 
@@ -35,33 +38,35 @@ def backward(space: StateSpace, trace: Trace) -> Backward:
     """De Jong's recursion. Under `jit`, `N` is not computed unless a variance is used."""
     transition, constant, varying = split_steps(space, transposed=True)
 
-    def absorb(state: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], Any]:
+    def absorb(state: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (r, N), (F, k, g, h) = state, row
         Nk = matvec(N, k)
         kr, kNk = (k * r).sum(), (k * Nk).sum()
         side = h * (0.5 * (1 + h * kNk) * F - Nk)
         return (r + F * (g - h * kr), N + outer(F, side) + outer(side, F)), (kr, kNk)
 
-    def retreat(state: tuple[Array, Array], row: tuple[Any, ...]) -> tuple[tuple[Array, Array], Backward]:
+    def retreat(
+        state: tuple[Array, Array], row: tuple[Parts, Array, Array, Array]
+    ) -> tuple[tuple[Array, Array], Backward]:
         step = join_steps(constant, row[0])
         rows = (step.F, *row[1:])
         (r, N), seen = absorb(state, rows) if step.F.ndim == 1 else lax.scan(absorb, state, rows, reverse=True)
         return (transition.times(step.G, r), transition.sandwich(step.G, N)), Backward(seen[0], seen[1], r, N)
 
-    end = (jnp.zeros_like(space.m0), jnp.zeros_like(space.C0))
+    end: tuple[Array, Array] = (jnp.zeros_like(space.m0), jnp.zeros_like(space.C0))
     return lax.scan(retreat, end, (varying, trace.k, trace.g, trace.h), reverse=True)[1]
 
 
-def _needs_roots(filtered: Filtered) -> bool:
+def _needs_roots(filtered: Filtered[object, object]) -> bool:
     return filtered.trace.f.dtype != jnp.float64 and filtered.trace.f.ndim == 1
 
 
-def _sites(filtered: Filtered) -> Sites:
+def _sites(filtered: Filtered[object, object]) -> Sites:
     f, q, _, g, h = filtered.trace
     return matching_site(f, q, g, h)
 
 
-def smooth(filtered: Filtered) -> Smoothed:
+def smooth(filtered: Filtered[object, object]) -> Smoothed:
     """Moments of the signal. Memory is O(T p), or O(T p²) in single precision."""
     f, q, _, g, h = filtered.trace
     eps = jnp.finfo(q.dtype).eps
@@ -79,7 +84,7 @@ def smooth(filtered: Filtered) -> Smoothed:
     return Smoothed(mean, kept * rest, mean - cavity_variance * (g - h * kr), cavity_variance)
 
 
-def smooth_states(filtered: Filtered) -> tuple[Array, Array]:
+def smooth_states(filtered: Filtered[object, object]) -> tuple[Float[Array, "T p"], Float[Array, "T p p"]]:
     """Means and covariances of the whole state. Memory is O(T p²)."""
     if _needs_roots(filtered):
         return smooth_by_roots(filtered.space, _sites(filtered), filtered.noise)[2:]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
@@ -12,7 +12,24 @@ from dqlm_jax.base.linalg import diagonal, matmul, matvec, outer
 from dqlm_jax.base.trees import pytree, static
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Int
+    from jaxtyping import Bool, Float, Int
+
+_DENSE_UP_TO, _FEW_BANDS, _STATES_A_BAND = 4, 4, 3
+"""Bands save work only past this many states, and if they are this few or at most one to this many states."""
+_FADE = 2
+"""Discounting fades out from half the ceiling. A sudden stop would make the likelihood jump with the discount."""
+
+
+class Linearisation(Protocol):
+    """A nonlinear model's hooks. Each returns the step linearised about the current mean.
+
+    `constants` and `x` are the first of `StateSpace.inputs` and this time's slice of the second. Their types are
+    each implementation's own.
+    """
+
+    def evolve(self, step: Step, m: Array, constants: Any, x: Any, /) -> Step: ...
+
+    def observe(self, step: Step, belief: Belief, constants: Any, x: Any, /) -> Step: ...
 
 
 @pytree
@@ -22,9 +39,9 @@ class StateSpace:
     With `F` of shape (T or 1, N, p), each time has N observations, independent given the state.
     """
 
-    F: Float[Array, "*T p"]
-    G: Float[Array, "*T p p"]
-    W: Float[Array, "*T p p"]
+    F: Float[Array, " p"] | Float[Array, "#T *N p"]
+    G: Float[Array, "p p"] | Float[Array, "T p p"]
+    W: Float[Array, "p p"] | Float[Array, "T p p"]
     m0: Float[Array, " p"]
     C0: Float[Array, "p p"]
     discount: Float[Array, "p p"] | None = None
@@ -36,14 +53,14 @@ class StateSpace:
     inflation: Float[Array, " T"] | None = None
     """Multiplies the whole prior covariance `R`."""
     drift: Float[Array, "T p"] | None = None
-    offset: Float[Array, " T"] | None = None
+    offset: Float[Array, "T *N"] | None = None
     length: Int[Array, ""] | None = None
     """Steps past this are padding, and leave the last belief as it is."""
     bands: tuple[int, ...] | None = static(None)
     """The diagonals of `G` that can be non-zero, if known."""
-    bends: Any = static(None)
-    """For a nonlinear model, the hooks that linearise each step; see `forward`."""
-    inputs: Any = None
+    bends: Linearisation | None = static(None)
+    """For a nonlinear model, the hooks that linearise each step."""
+    inputs: tuple[Any, Any] | None = None
     """What those hooks need: a pair of constant and time-varying pytrees."""
 
     @property
@@ -54,11 +71,11 @@ class StateSpace:
 class Belief(NamedTuple):
     """What is known about the state after some step."""
 
-    m: Array
-    C: Array
-    noise: Array
+    m: Float[Array, "*batch p"]
+    C: Float[Array, "*batch p p"]
+    noise: Float[Array, "*batch p p"]
     """The noise that discounting added at that step."""
-    hold: Array
+    hold: Bool[Array, "*batch"]
     """True if nothing was observed then. The next step reuses `noise`, so that a discount does not
     compound over a gap or a forecast horizon (West and Harrison, section 6.3)."""
 
@@ -66,27 +83,32 @@ class Belief(NamedTuple):
 class Sites(NamedTuple):
     """Gaussian stand-ins for the observations: `exp(shift · x - precision · x² / 2)` in the signal `x`."""
 
-    precision: Array
-    shift: Array
+    precision: Float[Array, "T *N"] | Float[Array, ""]
+    shift: Float[Array, "T *N"] | Float[Array, ""]
 
 
 class Step(NamedTuple):
     """The parts of a `StateSpace` at one time; `None` where a part is absent."""
 
-    F: Any
-    G: Any
-    W: Any
-    weight: Any
-    inflation: Any
-    drift: Any
-    offset: Any
+    F: Float[Array, "*N p"]
+    G: Float[Array, "rows p"]
+    """As `Transition.pack` gives it."""
+    W: Float[Array, "p p"]
+    weight: Float[Array, " p"] | None
+    inflation: Float[Array, ""] | None
+    drift: Float[Array, " p"] | None
+    offset: Float[Array, "*N"] | None
+
+
+Parts: TypeAlias = tuple[Array | None, ...]
+"""Some of the fields of a `Step`, with `None` in place of the others."""
 
 
 def initial(space: StateSpace) -> Belief:
     return Belief(space.m0, space.C0, jnp.zeros_like(space.C0), jnp.asarray(False))
 
 
-def _shifted(A: Array, k: int) -> Array:
+def _shifted(A: Float[Array, "p *columns"], k: int) -> Float[Array, "p *columns"]:
     """Row `i` of the result is row `i + k` of `A`, or zero."""
     return lax.pad(A, jnp.zeros((), A.dtype), [(-k, k, 0)] + [(0, 0, 0)] * (A.ndim - 1)) if k else A
 
@@ -98,47 +120,49 @@ class Transition(NamedTuple):
 
     @staticmethod
     def of(space: StateSpace, transposed: bool = False) -> Transition:
-        bands, size = space.bands, space.size
-        if bands is None or space.bends is not None or size <= 4 or len(bands) > max(4, size // 3):
+        bands, size, most = space.bands, space.size, max(_FEW_BANDS, space.size // _STATES_A_BAND)
+        if bands is None or space.bends is not None or size <= _DENSE_UP_TO or len(bands) > most:
             return Transition(None)
         return Transition(tuple(-k for k in bands) if transposed else bands)
 
-    def pack(self, G: Array) -> Array:
+    def pack(self, G: Float[Array, "*batch p p"]) -> Float[Array, "*batch rows p"]:
         """`G` in the form that the other methods take."""
         if self.bands is None:
             return G
         picks = (jnp.eye(G.shape[-1], k=k, dtype=bool).reshape((1,) * (G.ndim - 2) + G.shape[-2:]) for k in self.bands)
         return jnp.stack([jnp.where(pick, G, 0).sum(-1) for pick in picks], axis=-2)
 
-    def times(self, G: Array, A: Array) -> Array:
+    def times(self, G: Float[Array, "rows p"], A: Float[Array, "p *columns"]) -> Float[Array, "p *columns"]:
         """`G A`, for a vector or a matrix."""
         if self.bands is None:
             return matvec(G, A) if A.ndim == 1 else matmul(G, A)
         return ((G if A.ndim == 1 else G[:, :, None]) * jnp.stack([_shifted(A, k) for k in self.bands])).sum(0)
 
-    def sandwich(self, G: Array, C: Array) -> Array:
+    def sandwich(self, G: Float[Array, "rows p"], C: Float[Array, "p p"]) -> Float[Array, "p p"]:
         """`G C G'`, for a symmetric `C`."""
         return self.times(G, self.times(G, C).T)
 
 
-def split_steps(space: StateSpace, transposed: bool = False) -> tuple[Transition, Step, Step]:
+def split_steps(space: StateSpace, transposed: bool = False) -> tuple[Transition, Parts, Parts]:
     """The transition, and the parts that are constant and that vary, ready for a scan."""
     transition = Transition.of(space, transposed)
     G = transition.pack(jnp.swapaxes(space.G, -1, -2) if transposed else space.G)
     single = space.F.ndim == 3 and space.F.shape[0] == 1
-    parts = Step(
-        space.F[0] if single else space.F, G, space.W, space.weight, space.inflation, space.drift, space.offset
-    )
-    varies = Step(space.F.ndim > 1 and not single, G.ndim == 3, space.W.ndim == 3, True, True, True, True)
-    constant = Step(*(None if v else part for part, v in zip(parts, varies, strict=True)))
-    return transition, constant, Step(*(part if v else None for part, v in zip(parts, varies, strict=True)))
+    parts = (space.F[0] if single else space.F, G, space.W, space.weight, space.inflation, space.drift, space.offset)
+    varies = (space.F.ndim > 1 and not single, G.ndim == 3, space.W.ndim == 3, True, True, True, True)
+    constant = tuple(None if v else part for part, v in zip(parts, varies, strict=True))
+    return transition, constant, tuple(part if v else None for part, v in zip(parts, varies, strict=True))
 
 
-def join_steps(constant: Step, varying: Step) -> Step:
-    return Step(*(c if v is None else v for c, v in zip(constant, varying, strict=True)))
+def join_steps(constant: Parts, varying: Parts) -> Step:
+    F, G, W, *optional = (c if v is None else v for c, v in zip(constant, varying, strict=True))
+    assert F is not None and G is not None and W is not None
+    return Step(F, G, W, *optional)
 
 
-def predict(space: StateSpace, transition: Transition, step: Step, belief: Belief) -> tuple[Belief, Array]:
+def predict(
+    space: StateSpace, transition: Transition, step: Step, belief: Belief
+) -> tuple[Belief, Float[Array, "p p"]]:
     """Evolve a belief by one step. Also returns the covariance of all the noise that was added."""
     a = transition.times(step.G, belief.m)
     if step.drift is not None:
@@ -150,7 +174,7 @@ def predict(space: StateSpace, transition: Transition, step: Step, belief: Belie
     if space.discount is not None:
         fresh = space.discount * P
         if space.ceiling is not None:
-            room = jnp.clip(2 - 2 * diagonal(P) / space.ceiling, 0, 1)
+            room = jnp.clip(_FADE - _FADE * diagonal(P) / space.ceiling, 0, 1)
             fresh = fresh * outer(room, room)
         noise = jnp.where(belief.hold, noise, fresh)
         W = W + noise
@@ -161,7 +185,9 @@ def predict(space: StateSpace, transition: Transition, step: Step, belief: Belie
     return Belief(a, P + W, noise, belief.hold), W
 
 
-def project(belief: Belief, F: Array, offset: Array | None) -> tuple[Array, Array, Array]:
+def project(
+    belief: Belief, F: Float[Array, " p"], offset: Float[Array, ""] | None
+) -> tuple[Float[Array, ""], Float[Array, ""], Float[Array, " p"]]:
     """The signal's mean `f` and variance `q`, and `k`."""
     k = matvec(belief.C, F)
     f = (F * belief.m).sum()
@@ -169,17 +195,21 @@ def project(belief: Belief, F: Array, offset: Array | None) -> tuple[Array, Arra
     return (f if offset is None else f + offset), q, k
 
 
-def correct(belief: Belief, k: Array, g: Array, h: Array) -> Belief:
+def correct(belief: Belief, k: Float[Array, " p"], g: Float[Array, ""], h: Float[Array, ""]) -> Belief:
     return belief._replace(m=belief.m + k * g, C=belief.C - h * outer(k, k))
 
 
-def site_update(site: Sites, f: Array, q: Array) -> tuple[Array, Array]:
+def site_update(
+    site: Sites, f: Float[Array, "*#each"], q: Float[Array, "*#each"]
+) -> tuple[Float[Array, "*#each"], Float[Array, "*#each"]]:
     """The score and curvature of a Gaussian site."""
     kept = 1 / (1 + site.precision * q)
     return (site.shift - site.precision * f) * kept, site.precision * kept
 
 
-def matching_site(f: Array, q: Array, g: Array, h: Array) -> Sites:
+def matching_site(
+    f: Float[Array, "*#each"], q: Float[Array, "*#each"], g: Float[Array, "*#each"], h: Float[Array, "*#each"]
+) -> Sites:
     """The inverse of `site_update`: the site that has this effect on `N(f, q)`."""
     kept = jnp.maximum(1 - h * q, 4 * jnp.finfo(q.dtype).eps)
     return Sites(h / kept, (g + h * f) / kept)
