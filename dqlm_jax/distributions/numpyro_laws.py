@@ -1,24 +1,28 @@
 """AL, exAL and NGAL as NumPyro distributions."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
-from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.arrays import Array, Real
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.trees import is_traced
 from dqlm_jax.distributions import exal, ngal
 from dqlm_jax.distributions.special import check_loss
 
 _UNIT = constraints.open_interval(0.0, 1.0)
+_FIRST_STEP, _HALVINGS = 64, 50
+"""Bisection starts with a step of this many sds, to reach far into a tail, and halves it to near double precision."""
 
 
-def skewness_constraint(quantile: Array) -> Any:
+def skewness_constraint(quantile: ArrayLike) -> constraints.Constraint:
     """The interval `(L, U)` of valid skewness as a NumPyro constraint, with `lower_bound` and `upper_bound`."""
     return constraints.open_interval(*exal.bounds(quantile))
 
@@ -27,9 +31,9 @@ class _RealLaw(Distribution):
     """A law on the real line whose parameters, named in `arg_constraints`, broadcast against each other."""
 
     support = constraints.real
-    loc: Array
+    loc: jax.Array
 
-    def _store(self, validate_args: bool | None, *values: Array) -> None:
+    def _store(self, validate_args: bool | None, *values: ArrayLike) -> None:
         dtype = jnp.result_type(*values, float)
         for name, value in zip(self.arg_constraints, promote_shapes(*values), strict=True):
             setattr(self, name, jnp.asarray(value, dtype))
@@ -42,11 +46,16 @@ class AsymmetricLaplace(_RealLaw):
 
     arg_constraints: ClassVar = {"loc": constraints.real, "scale": constraints.positive, "quantile": _UNIT}
     reparametrized_params: ClassVar = list(arg_constraints)
-    scale: Array
-    quantile: Array
+    scale: jax.Array
+    quantile: jax.Array
 
     def __init__(
-        self, loc: Array = 0.0, scale: Array = 1.0, quantile: Array = 0.5, *, validate_args: bool | None = None
+        self,
+        loc: ArrayLike = 0.0,
+        scale: ArrayLike = 1.0,
+        quantile: ArrayLike = 0.5,
+        *,
+        validate_args: bool | None = None,
     ) -> None:
         self._store(validate_args, loc, scale, quantile)
 
@@ -54,37 +63,37 @@ class AsymmetricLaplace(_RealLaw):
     def _mixture(self) -> exal.Mixture:
         return exal.Mixture(self.quantile, 1 - self.quantile, jnp.zeros_like(self.quantile))
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         return self.loc + self.scale * exal.sample(key, self._mixture, sample_shape + self.batch_shape)
 
     @validate_sample
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: ArrayLike) -> jax.Array:
         p = self.quantile
         return jnp.log(p * (1 - p) / self.scale) - check_loss((value - self.loc) / self.scale, p)
 
-    def _tails(self, value: Array) -> tuple[Array, Array]:
+    def _tails(self, value: ArrayLike) -> tuple[jax.Array, jax.Array]:
         x, p = (value - self.loc) / self.scale, self.quantile
         left, right = p * jnp.exp((1 - p) * jnp.where(x < 0, x, 0)), (1 - p) * jnp.exp(-p * jnp.where(x < 0, 0, x))
         return jnp.where(x < 0, left, 1 - right), jnp.where(x < 0, 1 - left, right)
 
-    def cdf(self, value: Array) -> Array:
+    def cdf(self, value: ArrayLike) -> jax.Array:
         return self._tails(value)[0]
 
-    def sf(self, value: Array) -> Array:
+    def sf(self, value: ArrayLike) -> jax.Array:
         """The survival function, accurate where `1 - cdf` rounds to 0."""
         return self._tails(value)[1]
 
-    def icdf(self, q: Array) -> Array:
+    def icdf(self, q: Real | np.number) -> jax.Array:
         p = self.quantile
         x = jnp.where(q < p, jnp.log(q / p) / (1 - p), (jnp.log1p(-p) - jnp.log1p(-q)) / p)
         return self.loc + self.scale * x
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> jax.Array:
         return jnp.broadcast_to(self.loc + self.scale * self._mixture.mean, self.batch_shape)
 
     @property
-    def variance(self) -> Array:
+    def variance(self) -> jax.Array:
         return jnp.broadcast_to(self.scale**2 * self._mixture.variance, self.batch_shape)
 
 
@@ -101,14 +110,14 @@ class ExtendedAsymmetricLaplace(AsymmetricLaplace):
         "quantile": _UNIT,
     }
     reparametrized_params: ClassVar = list(arg_constraints)
-    skewness: Array
+    skewness: jax.Array
 
     def __init__(
         self,
-        loc: Array = 0.0,
-        scale: Array = 1.0,
-        skewness: Array = 0.0,
-        quantile: Array = 0.5,
+        loc: ArrayLike = 0.0,
+        scale: ArrayLike = 1.0,
+        skewness: ArrayLike = 0.0,
+        quantile: ArrayLike = 0.5,
         *,
         validate_args: bool | None = None,
     ) -> None:
@@ -120,22 +129,23 @@ class ExtendedAsymmetricLaplace(AsymmetricLaplace):
                 raise InputError(f"At quantile {quantile} the skewness must lie in ({low}, {high}); got {skewness}.")
 
     @property
-    def _valid(self) -> Array:
-        return _within_bounds(self.skewness, self.quantile)
+    def _valid(self) -> jax.Array:
+        valid: jax.Array = _within_bounds(self.skewness, self.quantile)
+        return valid
 
     @property
     def _mixture(self) -> exal.Mixture:
         return exal.mixture(self.skewness, self.quantile)
 
     @validate_sample
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: ArrayLike) -> jax.Array:
         density = _log_density((value - self.loc) / self.scale, self.skewness, self.quantile)
         return jnp.where(self._valid, density - jnp.log(self.scale), -jnp.inf)
 
-    def _tails(self, value: Array) -> tuple[Array, Array]:
+    def _tails(self, value: ArrayLike) -> tuple[jax.Array, jax.Array]:
         return _tails((value - self.loc) / self.scale, self.skewness, self.quantile)
 
-    def icdf(self, q: Array) -> Array:
+    def icdf(self, q: Real | np.number) -> jax.Array:
         return self.loc + self.scale * _inverse_cdf(jnp.asarray(q, self.loc.dtype), self.skewness, self.quantile)
 
 
@@ -153,52 +163,53 @@ class NormalGeneralizedLaplace(_RealLaw):
         "concentration": constraints.positive,
     }
     reparametrized_params: ClassVar = list(arg_constraints)
-    drift: Array
-    spread: Array
-    noise: Array
-    concentration: Array
+    drift: jax.Array
+    spread: jax.Array
+    noise: jax.Array
+    concentration: jax.Array
 
     def __init__(
         self,
-        loc: Array,
-        drift: Array,
-        spread: Array,
-        noise: Array,
-        concentration: Array,
+        loc: ArrayLike,
+        drift: ArrayLike,
+        spread: ArrayLike,
+        noise: ArrayLike,
+        concentration: ArrayLike,
         *,
         validate_args: bool | None = None,
     ) -> None:
         self._store(validate_args, loc, drift, spread, noise, concentration)
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         shape, (first, second) = sample_shape + self.batch_shape, jax.random.split(key)
         u = jax.random.gamma(first, self.concentration, shape, self.loc.dtype)
         z = jax.random.normal(second, shape, self.loc.dtype)
         return self.loc + self.drift * u + jnp.sqrt(self.noise + self.spread * u) * z
 
     @validate_sample
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: ArrayLike) -> jax.Array:
         return ngal.log_density(value - self.loc, self.drift, self.spread, self.noise, self.concentration)
 
-    def cdf(self, value: Array) -> Array:
+    def cdf(self, value: ArrayLike) -> jax.Array:
         return ngal.cdf(value - self.loc, self.drift, self.spread, self.noise, self.concentration)
 
-    def icdf(self, q: Array) -> Array:
+    def icdf(self, q: Real | np.number) -> jax.Array:
         """By bisection; not differentiable."""
 
         def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
             x, step = state
             return x + jnp.where(self.cdf(x) < q, step, -step), step / 2
 
-        start, step, _ = jnp.broadcast_arrays(self.mean, 64 * jnp.sqrt(self.variance), q)
-        return lax.fori_loop(0, 50, halve, (start, step))[0]
+        start, step, _ = jnp.broadcast_arrays(self.mean, _FIRST_STEP * jnp.sqrt(self.variance), q)
+        root: jax.Array = lax.fori_loop(0, _HALVINGS, halve, (start, step))[0]
+        return root
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> jax.Array:
         return jnp.broadcast_to(self.loc + self.drift * self.concentration, self.batch_shape)
 
     @property
-    def variance(self) -> Array:
+    def variance(self) -> jax.Array:
         return jnp.broadcast_to(self.noise + (self.spread + self.drift**2) * self.concentration, self.batch_shape)
 
 
@@ -208,4 +219,6 @@ def _within_bounds(skewness: Array, quantile: Array) -> Array:
     return (skewness > low) & (skewness < high)
 
 
-_log_density, _tails, _inverse_cdf = jax.jit(exal.log_density), jax.jit(exal.tails), jax.jit(exal.inverse_cdf)
+_log_density: Callable[..., jax.Array] = jax.jit(exal.log_density)
+_tails: Callable[..., tuple[jax.Array, jax.Array]] = jax.jit(exal.tails)
+_inverse_cdf: Callable[..., jax.Array] = jax.jit(exal.inverse_cdf)

@@ -2,38 +2,50 @@
 
 import functools
 import math
+from collections.abc import Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.arrays import Array, Real
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _PIVOT = 5.0
+"""The `x` that the tail polynomial's variable maps to 0, so that the whole half-line fits in (-1, 1)."""
+_DOUBLE_DEGREE, _SINGLE_DEGREE = 21, 9
+"""Of the tail polynomial, in each precision. Every further degree is an operation in each step of a filter."""
+_FRACTION_FROM, _FRACTION_DEPTH = 2, 200
+"""From here Mills' ratio is a continued fraction of this depth. It is slow near 0, and `erfc` underflows far out."""
+_DOUBLE_SERIES_FROM, _SINGLE_SERIES_FROM = 40.0, 9.0
+"""Where the tail series, which improve with `x`, overtake differences, which lose digits with it, in each precision."""
+_RECURRENCES = 10
+"""Steps that take any positive argument far enough up for Stirling's series."""
 
 
 @functools.cache
-def _tail_polynomial(degree: int) -> list[Array]:
+def _tail_polynomial(degree: int) -> list[float]:
     """Coefficients of `(1 + x) exp(x²/2) Φ(-x)` in `t = (x - 5) / (x + 5)`, by Chebyshev interpolation."""
 
     def mills(x: float) -> float:
-        if x < 2:
+        if x < _FRACTION_FROM:
             return math.sqrt(math.pi / 2) * math.exp(x * x / 2) * math.erfc(x / math.sqrt(2))
-        return 1 / functools.reduce(lambda rest, k: x + k / rest, range(200, 0, -1), x)
+        return 1 / functools.reduce(lambda rest, k: x + k / rest, range(_FRACTION_DEPTH, 0, -1), x)
 
-    def target(t: Array) -> Array:
-        return np.array([(1 + x) * mills(x) for x in _PIVOT * (1 + t) / (1 - t)]) / math.sqrt(2 * math.pi)
+    def target(t: float) -> float:
+        x = _PIVOT * (1 + t) / (1 - t)
+        return (1 + x) * mills(x) / math.sqrt(2 * math.pi)
 
-    chebyshev: Array = np.polynomial.chebyshev
-    return chebyshev.cheb2poly(chebyshev.chebinterpolate(target, degree)).tolist()
+    chebyshev = np.polynomial.chebyshev
+    return [float(c) for c in chebyshev.cheb2poly(chebyshev.chebinterpolate(np.vectorize(target), degree))]
 
 
 def _tails(x: Array) -> tuple[Array, Array]:
     """`Φ(-x) exp(max(x, 0)²/2)` and the hazard `φ(x) / Φ(-x)`."""
     size = jnp.abs(x)
-    t: Array = 1 - 2 * _PIVOT / (size + _PIVOT)
-    coefficients = _tail_polynomial(21 if x.dtype == jnp.float64 else 9)
+    t = 1 - 2 * _PIVOT / (size + _PIVOT)
+    coefficients: Sequence[Real] = _tail_polynomial(_DOUBLE_DEGREE if x.dtype == jnp.float64 else _SINGLE_DEGREE)
     # Even and odd powers run side by side, which halves the chain of dependent operations.
     even, odd = (functools.reduce(lambda s, c: s * (t * t) + c, coefficients[k::2][::-1]) for k in (0, 1))
     right = (even + t * odd) / (1 + size)
@@ -44,7 +56,7 @@ def _tails(x: Array) -> tuple[Array, Array]:
 
 def asymptotic_from(x: Array) -> float:
     """Where tail series take over from differences that would cancel."""
-    return 40.0 if x.dtype == jnp.float64 else 9.0
+    return _DOUBLE_SERIES_FROM if x.dtype == jnp.float64 else _SINGLE_SERIES_FROM
 
 
 def _excess(x: Array, hazard: Array) -> Array:
@@ -83,16 +95,17 @@ def truncated_moments(x: Array) -> tuple[Array, Array]:
 
 
 def polygammas(x: Array) -> tuple[Array, Array, Array]:
-    """Digamma, trigamma and the next derivative, by ten steps of the recurrence and Stirling's series."""
-    near = 1 / (x[..., None] + jnp.arange(10, dtype=x.dtype).reshape((1,) * x.ndim + (10,)))
-    u = 1 / (x + 10)
+    """Digamma, trigamma and the next derivative, by the recurrence and Stirling's series."""
+    near = 1 / (x[..., None] + jnp.arange(_RECURRENCES, dtype=x.dtype).reshape((1,) * x.ndim + (_RECURRENCES,)))
+    u = 1 / (x + _RECURRENCES)
     w = u * u
-    first = jnp.log(x + 10) - u / 2 - w * (1 / 12 - w * (1 / 120 - w * (1 / 252 - w * (1 / 240 - w / 132))))
+    first = jnp.log(x + _RECURRENCES) - u / 2 - w * (1 / 12 - w * (1 / 120 - w * (1 / 252 - w * (1 / 240 - w / 132))))
     second = u * (1 + u / 2 + w * (1 / 6 - w * (1 / 30 - w * (1 / 42 - w * (1 / 30 - w * 5 / 66)))))
     third = -w * (1 + u + w * (1 / 2 - w * (1 / 6 - w * (1 / 6 - w * (3 / 10 - w * 5 / 6)))))
     return first - near.sum(-1), second + (near**2).sum(-1), third - 2 * (near**3).sum(-1)
 
 
-def check_loss(residual: Array, quantile: Array) -> Array:
+def check_loss(residual: Array, quantile: Real) -> Array:
     """`ρ_p(u) = u (p - [u < 0])`. Works on NumPy and JAX arrays alike."""
-    return (quantile - 0.5) * residual + 0.5 * abs(residual)
+    # mypy takes `abs` of a union for an object.
+    return (quantile - 0.5) * residual + 0.5 * cast(Array, abs(residual))

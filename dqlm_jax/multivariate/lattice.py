@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError
@@ -13,6 +16,10 @@ from dqlm_jax.statespace.filter import Filtered, filter_sites, gaussian_log_like
 from dqlm_jax.statespace.sampler import sample_path
 from dqlm_jax.statespace.smoother import smooth
 from dqlm_jax.statespace.space import Sites, StateSpace
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+    from numpy import typing as npt
 
 
 @pytree
@@ -25,14 +32,14 @@ class LatticeField:
     """
 
     shape: tuple[int, int] = static()
-    precision: Array = 1.0
-    ridge: Array = 1e-3
+    precision: ArrayLike = 1.0
+    ridge: ArrayLike = 1e-3
 
-    def _filter(self, y: Array | None, scale: Array) -> tuple[Filtered, Sites]:
+    def _filter(self, y: object, scale: npt.ArrayLike) -> tuple[Filtered[None, None], Sites]:
         (rows, width), dtype = self.shape, jnp.result_type(float)
-        y, seen = fill_missing(jnp.full(self.shape, jnp.nan, dtype) if y is None else data_array(y, flat=False))
-        if y.shape != tuple(self.shape):
-            raise InputError(f"The field has shape {self.shape}, and the data have shape {y.shape}.")
+        values, seen = fill_missing(jnp.full(self.shape, jnp.nan, dtype) if y is None else data_array(y, flat=False))
+        if values.shape != tuple(self.shape):
+            raise InputError(f"The field has shape {self.shape}, and the data have shape {values.shape}.")
         eye, later = jnp.eye(width, dtype=dtype), jnp.minimum(jnp.arange(rows, dtype=dtype), 1)[:, None]
         # The first row's ridge is its prior; each later row's is one more pseudo-observation.
         space = StateSpace(
@@ -49,31 +56,33 @@ class LatticeField:
             jnp.full((rows, width - 1), self.precision, dtype),
         )
         precision = jnp.concatenate([data, links, jnp.broadcast_to(later * self.ridge, self.shape)], axis=1)
-        sites = Sites(precision, jnp.pad(data * y, ((0, 0), (0, 2 * width - 1))))
+        sites = Sites(precision, jnp.pad(data * values, ((0, 0), (0, 2 * width - 1))))
         return filter_sites(space, sites), sites
 
-    def sample(self, key: Array, y: Array | None = None, scale: Array = 1.0) -> Array:
+    def sample(self, key: Array, y: object = None, scale: npt.ArrayLike = 1.0) -> Float[Array, "rows columns"]:
         """An exact draw of the field, given `y` if there is one."""
         return sample_path(key, *self._filter(y, scale)).states
 
-    def smooth(self, y: Array | None, scale: Array = 1.0) -> tuple[Array, Array]:
+    def smooth(
+        self, y: object, scale: npt.ArrayLike = 1.0
+    ) -> tuple[Float[Array, "rows columns"], Float[Array, "rows columns"]]:
         """The posterior mean and variance at every point."""
         smoothed = smooth(self._filter(y, scale)[0])
         return smoothed.mean[:, : self.shape[1]], smoothed.variance[:, : self.shape[1]]
 
-    def log_likelihood(self, y: Array, scale: Array = 1.0) -> Array:
+    def log_likelihood(self, y: object, scale: npt.ArrayLike = 1.0) -> Float[Array, ""]:
         """Of the data with the field integrated out: that of all observations, less that of the pseudo ones alone."""
         return gaussian_log_likelihood(self._filter(y, scale)[0].trace) - gaussian_log_likelihood(
             self._filter(None, scale)[0].trace
         )
 
-    def log_prob(self, field: Array) -> Array:
+    def log_prob(self, field: object) -> Float[Array, ""]:
         """The normalised log density of a field."""
         (rows, width), filtered = self.shape, self._filter(None, 1.0)[0]
-        field = data_array(field, "field", flat=False)
-        rough = (jnp.diff(field, axis=0) ** 2).sum() + (jnp.diff(field, axis=1) ** 2).sum()
+        values = data_array(field, "field", flat=False)
+        rough = (jnp.diff(values, axis=0) ** 2).sum() + (jnp.diff(values, axis=1) ** 2).sum()
         links = rows * (width - 1) + (rows - 1) * width
         constant = links * jnp.log(self.precision / (2 * jnp.pi)) + rows * width * jnp.log(self.ridge / (2 * jnp.pi))
-        return 0.5 * (constant - self.precision * rough - self.ridge * (field**2).sum()) - gaussian_log_likelihood(
+        return 0.5 * (constant - self.precision * rough - self.ridge * (values**2).sum()) - gaussian_log_likelihood(
             filtered.trace
         )

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError
@@ -13,12 +14,14 @@ from dqlm_jax.base.linalg import matvec, outer
 from dqlm_jax.data.arrays import data_array
 from dqlm_jax.statespace.assimilate import fill_missing
 
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
 
 class TreePosterior(NamedTuple):
-    mean: Array
-    """Shape (node, p)."""
-    covariance: Array
-    log_evidence: Array
+    mean: Float[Array, "nodes p"]
+    covariance: Float[Array, "nodes p p"]
+    log_evidence: Float[Array, ""]
 
 
 def _levels(parents: np.ndarray) -> list[np.ndarray]:
@@ -36,15 +39,15 @@ def _levels(parents: np.ndarray) -> list[np.ndarray]:
 
 
 def smooth_tree(
-    parents: Any,
-    y: Array,
+    parents: ArrayLike,
+    y: object,
     *,
-    V: Array,
-    W: Array,
-    F: Array = 1.0,
-    G: Array = 1.0,
-    prior_mean: Array = 0.0,
-    prior_cov: Array = 1e4,
+    V: ArrayLike,
+    W: ArrayLike,
+    F: ArrayLike = 1.0,
+    G: ArrayLike = 1.0,
+    prior_mean: ArrayLike = 0.0,
+    prior_cov: ArrayLike = 1e4,
 ) -> TreePosterior:
     """The posterior of `θ_i = G_i θ_parent + N(0, W_i)` given `y_i = F_i' θ_i + N(0, V_i)`, with NaN for missing.
 
@@ -53,23 +56,25 @@ def smooth_tree(
     are handled at once, and the result is differentiable.
     """
     parents = np.asarray(parents)
-    levels, (y, seen) = _levels(parents), fill_missing(data_array(y))
-    if y.shape != parents.shape:
-        raise InputError(f"y needs one value, or NaN, for each of the {len(parents)} nodes; it has shape {y.shape}.")
-    F = jnp.atleast_1d(jnp.asarray(F, y.dtype))
-    count, eye = len(y), jnp.eye(F.shape[-1], dtype=y.dtype)
+    levels, (values, seen) = _levels(parents), fill_missing(data_array(y))
+    if values.shape != parents.shape:
+        raise InputError(
+            f"y needs one value, or NaN, for each of the {len(parents)} nodes; it has shape {values.shape}."
+        )
+    F = jnp.atleast_1d(jnp.asarray(F, values.dtype))
+    count, eye = len(values), jnp.eye(F.shape[-1], dtype=values.dtype)
 
-    def matrices(A: Array) -> Array:
-        A = jnp.asarray(A, y.dtype)
+    def matrices(A: ArrayLike) -> Array:
+        A = jnp.asarray(A, values.dtype)
         return jnp.broadcast_to(A if A.ndim > 1 else A.reshape(-1, 1, 1) * eye[None], (count, *eye.shape))
 
     root, F = (parents < 0)[:, None, None], jnp.broadcast_to(F, (count, len(eye)))
     G, W = jnp.where(root, eye[None], matrices(G)), jnp.where(root, matrices(prior_cov), matrices(W))
     # Upwards, each subtree's likelihood is exp(c + h'θ - θ'Jθ/2) in its top node. Row -1 gathers the roots'.
-    precision = jnp.where(seen, 1 / jnp.asarray(V, y.dtype), 0)
+    precision = jnp.where(seen, 1 / jnp.asarray(V, values.dtype), 0)
     J = jnp.concatenate([precision[:, None, None] * outer(F, F), 0 * eye[None]])
-    h = jnp.concatenate([(precision * y)[:, None] * F, 0 * eye[:1]])
-    c = 0.5 * jnp.where(seen, jnp.log(jnp.where(seen, precision, 1) / (2 * jnp.pi)) - precision * y**2, 0).sum()
+    h = jnp.concatenate([(precision * values)[:, None] * F, 0 * eye[:1]])
+    c = 0.5 * jnp.where(seen, jnp.log(jnp.where(seen, precision, 1) / (2 * jnp.pi)) - precision * values**2, 0).sum()
     shrinks = []
     for nodes in reversed(levels):
         spread = eye[None] + W[nodes] @ J[nodes]
@@ -77,7 +82,7 @@ def smooth_tree(
         back = jnp.swapaxes(shrink @ G[nodes], 1, 2)
         c += 0.5 * ((h[nodes] * matvec(shrink @ W[nodes], h[nodes])).sum() - jnp.linalg.slogdet(spread)[1].sum())
         J, h = J.at[parents[nodes]].add(back @ J[nodes] @ G[nodes]), h.at[parents[nodes]].add(matvec(back, h[nodes]))
-    start = jnp.broadcast_to(jnp.asarray(prior_mean, y.dtype), len(eye))
+    start = jnp.broadcast_to(jnp.asarray(prior_mean, values.dtype), len(eye))
     mean, cov = jnp.zeros_like(h).at[-1].set(start), jnp.zeros_like(J)
     for nodes, shrink in zip(levels, reversed(shrinks), strict=True):
         gain, own = shrink @ G[nodes], shrink @ W[nodes]
