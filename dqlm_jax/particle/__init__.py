@@ -1,1 +1,4 @@
-"""Sequential Monte Carlo (Migon et al., section 3): one loop, and the parts that it exchanges."""
+"""Sequential Monte Carlo (Migon et al., section 3): one loop, and the parts that it exchanges.
+
+In shapes, `n` counts particles.
+"""

@@ -3,49 +3,59 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import pandas as pd
 from jax import lax
+from jax.typing import ArrayLike
 
 from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError, choice, warn, whole
 from dqlm_jax.base.trees import is_traced
 from dqlm_jax.data.arrays import data_array
-from dqlm_jax.particle.liu_west import with_learning
-from dqlm_jax.particle.loop import Cloud, Foresight, Proposal, run, weighted_moments
+from dqlm_jax.particle.liu_west import DISCOUNT, Named, with_learning
+from dqlm_jax.particle.loop import THRESHOLD, Cloud, Foresight, Proposal, run, weighted_moments
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+T = TypeVar("T")
+_Row = tuple[Array, Array]
+"""An observation and its time."""
 
 ALGORITHMS = ("bootstrap", "sis", "auxiliary", "liu_west")
 COLLAPSED = 10
 """An effective sample size under this is reported as a collapse."""
+_DEFENCE = 2.3
+"""About log 10. A tenth of the mean weight bounds the second stage, and blunts the look ahead little."""
 
 
 class ParticleModel(NamedTuple):
     """A state-space model as functions of one particle. A state is any pytree; `t` counts steps from 0."""
 
-    initial: Callable[..., Any]
+    initial: Callable[..., object]
     """`(key, parameters)`: a draw of the state before the first step."""
-    transition: Callable[..., Any]
+    transition: Callable[..., object]
     """`(key, state, parameters, t)`: a draw of the next state."""
-    log_likelihood: Callable[..., Array]
+    log_likelihood: Callable[..., ArrayLike]
     """`(y, state, parameters, t)`."""
-    expected: Callable[..., Any] | None = None
+    expected: Callable[..., object] | None = None
     """`(state, parameters, t)`: a likely next state. The auxiliary and Liu-West filters need it."""
-    log_transition: Callable[..., Array] | None = None
+    log_transition: Callable[..., ArrayLike] | None = None
     """`(next state, state, parameters, t)`. The smoother needs it."""
 
 
 class ParticleResult(NamedTuple):
-    mean: Any
-    variance: Any
+    mean: dict[str, Any]
+    variance: dict[str, Any]
     """Filtered moments of `{"state": ..., "parameters": ...}` at each time; the second under Liu-West only."""
-    log_density: Array
+    log_density: Float[Array, "*batch T"]
     """The one-step predictive log density of each observation."""
-    ess: Array
-    last: Cloud
-    history: Cloud | None
+    ess: Float[Array, "*batch T"]
+    last: Cloud[Named]
+    history: Cloud[Named] | None
 
     @property
     def log_evidence(self) -> Array:
@@ -55,13 +65,13 @@ class ParticleResult(NamedTuple):
 def particle_filter(
     key: Array,
     model: ParticleModel,
-    y: Array,
-    parameters: Any = None,
+    y: object,
+    parameters: object = None,
     *,
     particles: int = 10_000,
     algorithm: str = "bootstrap",
-    threshold: float = 0.5,
-    discount: float = 0.99,
+    threshold: float = THRESHOLD,
+    discount: float = DISCOUNT,
     keep: bool = False,
 ) -> ParticleResult:
     """Filter `y`, in which NaN is missing (Migon et al., Algorithms 4 to 7).
@@ -78,50 +88,59 @@ def particle_filter(
         raise InputError(f"The {algorithm} filter needs the model's `expected` function.")
     if learns and not callable(parameters):
         raise InputError("For liu_west, `parameters` is a function of a key that draws a vector from the prior.")
-    y = data_array(y, flat=not isinstance(y, pd.DataFrame))
+    data = data_array(y, flat=not isinstance(y, pd.DataFrame))
 
-    def each(function: Callable[[Any, Any, Any], Any], cloud: Any, key: Array | None = None) -> Any:
+    def each(function: Callable[[Array | None, object, object], T], cloud: Named, key: Array | None = None) -> T:
         keys = None if key is None else jax.random.split(key, count)
         own = cloud["parameters"] if learns else parameters
         return jax.vmap(function, (0, 0, 0 if learns else None))(keys, cloud.get("state"), own)
 
-    def weigh(cloud: Any, row: tuple[Array, Array]) -> Array:
+    def weigh(cloud: Named, row: _Row) -> Array:
         missing = jnp.isnan(row[0]).all()
         values = each(lambda _, x, theta: model.log_likelihood(jnp.where(missing, 1, row[0]), x, theta, row[1]), cloud)
         return jnp.where(missing, 0, values)
 
-    def foresee(key: Array, cloud: Cloud, row: tuple[Array, Array]) -> Foresight:
+    def foresee(key: Array, cloud: Cloud[Named], row: _Row) -> Foresight[Named, None]:
         if not looks or model.expected is None:
-            return Foresight(cloud.particles)
+            return Foresight(cloud.particles, None)
         expected = model.expected
         likely = each(lambda _, x, theta: expected(x, theta, row[1]), cloud.particles)
         return Foresight(
             cloud.particles, None, defensive(cloud.weights, weigh(cloud.particles | {"state": likely}, row))
         )
 
-    def move(key: Array, cloud: Any, shared: None, row: tuple[Array, Array]) -> tuple[Any, Array]:
+    def move(key: Array, ahead: Foresight[Named, None], row: _Row) -> tuple[Named, Array]:
+        cloud = ahead.particles
         cloud = cloud | {"state": each(lambda k, x, theta: model.transition(k, x, theta, row[1]), cloud, key)}
         return cloud, weigh(cloud, row)
 
-    def summarise(key: Array, ahead: Foresight, before: Cloud, after: Cloud) -> Any:
-        moments = [jax.tree.map(lambda x, i=i: weighted_moments(after.weights, x)[i], after.particles) for i in (0, 1)]
-        return *moments, after if keep else None
+    def summarise(
+        key: Array, ahead: Foresight[Named, None], before: Cloud[Named], after: Cloud[Named]
+    ) -> tuple[dict[str, Any], dict[str, Any], Cloud[Named] | None]:
+        mean, variance = (
+            jax.tree.map(lambda x, i=i: weighted_moments(after.weights, x)[i], after.particles) for i in (0, 1)
+        )
+        return mean, variance, after if keep else None
 
     keys = jax.random.split(key, 3)
-    first = {"parameters": jax.vmap(parameters)(jax.random.split(keys[0], count))} if learns else {}
+    first: Named = {}
+    if learns and callable(parameters):
+        first["parameters"] = jax.vmap(parameters)(jax.random.split(keys[0], count))
     first["state"] = each(lambda k, _, theta: model.initial(k, theta), first, keys[1])
     proposal = with_learning(Proposal(foresee, move), discount) if learns else Proposal(foresee, move)
-    cloud, times = Cloud(first, jnp.full(count, 1 / count, y.dtype)), jnp.arange(len(y))
-    last, record = run(keys[2], proposal, cloud, (y, times), times, 0.0 if algorithm == "sis" else threshold, summarise)
+    cloud, times = Cloud(first, jnp.full(count, 1 / count, data.dtype)), jnp.arange(len(data))
+    rows: _Row = (data, times)
+    last, record = run(keys[2], proposal, cloud, rows, times, 0.0 if algorithm == "sis" else threshold, summarise)
     if not is_traced(record.ess) and (message := collapse_message(record.ess, record.log_density)):
         warn(message)
-    return ParticleResult(*record.summary[:2], record.log_density, record.ess, last, record.summary[2])  # type: ignore[call-arg]
+    mean, variance, history = record.summary
+    return ParticleResult(mean, variance, record.log_density, record.ess, last, history)
 
 
-def defensive(weights: Array, log_weight: Array) -> Array:
+def defensive(weights: Float[Array, " n"], log_weight: Float[Array, " n"]) -> Float[Array, " n"]:
     """First-stage weights mixed with a tenth of their mean, which bounds the second-stage weights."""
     mean = jax.nn.logsumexp(log_weight, b=weights)
-    return jnp.where(jnp.isfinite(mean), jnp.logaddexp(log_weight, mean - 2.3), 0)
+    return jnp.where(jnp.isfinite(mean), jnp.logaddexp(log_weight, mean - _DEFENCE), 0)
 
 
 def collapse_message(ess: Array, log_density: Array) -> str | None:
@@ -135,7 +154,7 @@ def collapse_message(ess: Array, log_density: Array) -> str | None:
 
 
 def particle_smoother(
-    key: Array, model: ParticleModel, result: ParticleResult, parameters: Any = None, *, draws: int = 100
+    key: Array, model: ParticleModel, result: ParticleResult, parameters: object = None, *, draws: int = 100
 ) -> Any:
     """Draws of the whole path by backward sampling (Godsill, Doucet and West, 2004), with shape (draws, T, ...).
 
@@ -146,10 +165,10 @@ def particle_smoother(
     log_transition, states, weights = model.log_transition, result.history.particles["state"], result.history.weights
     steps = len(weights)
 
-    def retreat(later: Any, row: tuple[Any, ...]) -> tuple[Any, Any]:
+    def retreat(later: object, row: tuple[Array, object, Array, Array]) -> tuple[object, object]:
         t, cloud, weight, u = row
 
-        def choose(after: Any, u: Array) -> Any:
+        def choose(after: object, u: Array) -> object:
             link = jax.vmap(lambda x: log_transition(after, x, parameters, t + 1))(cloud)
             total = jax.nn.softmax(jnp.log(weight) + jnp.where(t == steps - 1, 0, link)).cumsum()
             return jax.tree.map(lambda x: x[(total < u * total[-1]).sum()], cloud)
