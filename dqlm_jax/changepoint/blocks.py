@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.arrays import Array, Real
 from dqlm_jax.base.linalg import matvec
 from dqlm_jax.base.trees import pytree, select, static
-from dqlm_jax.statespace.assimilate import fill_missing
+from dqlm_jax.statespace.assimilate import Law, fill_missing
 from dqlm_jax.statespace.filter import filter_sites
 from dqlm_jax.statespace.smoother import smooth
 from dqlm_jax.statespace.space import (
@@ -28,15 +28,21 @@ from dqlm_jax.statespace.space import (
     split_steps,
 )
 
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
+
+_PARTITIONS_AT_ONCE = 16
+"""Smoothed side by side. Each holds a covariance for every time, so memory bounds their number."""
+
 
 class PartitionPrior(NamedTuple):
     """A change at each time with a Beta(a, b) chance, or with the fixed chance `a / (a + b)` if `learns` is 0."""
 
-    a: Array
-    b: Array
-    learns: Array
+    a: Real
+    b: Real
+    learns: Real
 
-    def log_odds(self, changes: Array, chances: Array) -> Array:
+    def log_odds(self, changes: Array, chances: Real) -> Array:
         """Of a change, given `changes` among `chances` other times."""
         return jnp.log(self.a + self.learns * changes) - jnp.log(self.b + self.learns * (chances - changes))
 
@@ -49,12 +55,14 @@ class Blocks:
     """
 
     space: StateSpace
-    law: Any
-    y: Array
-    size: Array
+    law: Law
+    y: Float[Array, " T"]
+    size: Float[Array, " T"]
     independent: bool = static()
 
-    def step(self, belief: Belief, t: Array, change: Array) -> tuple[Belief, Array, Sites, Array]:
+    def step(
+        self, belief: Belief, t: Int[Array, ""], change: Bool[Array, ""]
+    ) -> tuple[Belief, Float[Array, ""], Sites, Float[Array, "p p"]]:
         """The belief after observation `t`, its log density, its site, and the noise added before it."""
         space = self.space
         transition, constant, varying = split_steps(space)
@@ -68,15 +76,16 @@ class Blocks:
         log_density, g, h = (jnp.where(seen, part, 0) for part in self.law.tilt(y, f, q, self.size[t]))
         return correct(prior, k, g, h), log_density, matching_site(f, q, g, h), noise
 
-    def given(self, changes: Array) -> tuple[Array, Array, Belief]:
+    def given(self, changes: Bool[Array, " T"]) -> tuple[Float[Array, " T"], Float[Array, " T"], Belief]:
         """The smoothed signal's mean and variance, and the last belief, under one partition."""
 
-        def advance(belief: Belief, row: tuple[Array, Array]) -> tuple[Belief, Any]:
+        def advance(belief: Belief, row: tuple[Array, Array]) -> tuple[Belief, tuple[Sites, Array]]:
             belief, _, site, noise = self.step(belief, *row)
             return belief, (site, noise)
 
         space = self.space
-        last, (sites, noise) = lax.scan(advance, initial(space), (jnp.arange(len(changes)), changes))
+        last, outputs = lax.scan(advance, initial(space), (jnp.arange(len(changes)), changes))
+        sites, noise = outputs
         system = replace(space, W=noise, discount=None, inflation=None)
         if self.independent:
             G, fresh = jnp.broadcast_to(space.G, noise.shape), changes[:, None, None]
@@ -89,9 +98,11 @@ class Blocks:
         return smoothed.mean, smoothed.variance, last
 
 
-def product_estimate(blocks: Blocks, partitions: Array) -> tuple[Array, Array, Belief]:
+def product_estimate(
+    blocks: Blocks, partitions: Bool[Array, "draws T"]
+) -> tuple[Float[Array, "draws T"], Float[Array, "draws T"], Belief]:
     """The signal's moments under each partition, and the last belief averaged over them (Almeida, equation 4.6)."""
-    mean, variance, last = lax.map(blocks.given, partitions, batch_size=16)
+    mean, variance, last = lax.map(blocks.given, partitions, batch_size=_PARTITIONS_AT_ONCE)
     gap = last.m - last.m.mean(0)[None]
     belief = Belief(last.m.mean(0), last.C.mean(0) + gap.T @ gap / len(gap), 0 * last.C[0], last.hold[0])
     return mean, variance, belief

@@ -7,8 +7,8 @@ dense wherever the posterior of some stretch of the series lies, and thin out ge
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, is_dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -17,6 +17,10 @@ from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.devices import Placement, padded_length
 from dqlm_jax.base.errors import warn
 from dqlm_jax.model.layout import pad_rows
+from dqlm_jax.statespace.assimilate import Law
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 _MOST_VALUES, _MOST_NODES, _NODES_A_CALL = 3 * 10**7, 2**14, 512
 """In the table of times by nodes, which has as many nodes as these allow."""
@@ -32,6 +36,24 @@ _FLOOR = 1e4
 """No observation costs a node more than this, which keeps the digits of the cumulative sums."""
 _ROUNDING = 1e-13
 """What adding a block's probabilities and taking them away again may leave behind."""
+_PRIOR_SDS = 7
+"""The level's bounds lie this far beyond the prior's mean and the data, where the prior has no mass to speak of."""
+_TIED_WIDTH = 10
+"""If most neighbours are tied, the first nodes are spaced by the prior's sd over this."""
+_STRIDE, _LEAST_STRIDE = 0.5, 1e-13
+"""Between the points that map out an axis: in local sds, and as a share of the bounds, so that each one advances."""
+_FEWEST_NODES = 4
+"""On an axis, so that it has a spacing to refine."""
+_LEAST_OFFSET = 4
+"""Between stretches of one length. The shortest need no overlap, since single times are searched too."""
+_RESOLVED = 1.5
+"""The search ends when nodes lie within this many times the intended step around every posterior."""
+_REFINEMENT, _MARGIN = 10, 1.2
+"""A round narrows the nodes by at most the first factor, and by the second beyond the sds found, which are rough."""
+_VALUES_AT_ONCE = 2**20
+"""In a table of blocks by nodes, which bounds its memory."""
+_LARGEST_GAP = 1e150
+"""Keeps a squared deviation finite."""
 
 
 class Axis(NamedTuple):
@@ -48,17 +70,17 @@ class Axis(NamedTuple):
     def of_level(mean: float, sd: float, values: np.ndarray) -> Axis:
         values = values[~np.isnan(values)]
         width = np.median(np.abs(np.diff(values))) if len(values) > 1 else 0
-        low, high = min(mean, values.min()) - 7 * sd, max(mean, values.max()) + 7 * sd
-        return Axis(mean, sd, low, high, values, np.full(len(values), width or sd / 10))
+        low, high = min(mean, values.min()) - _PRIOR_SDS * sd, max(mean, values.max()) + _PRIOR_SDS * sd
+        return Axis(mean, sd, low, high, values, np.full(len(values), width or sd / _TIED_WIDTH))
 
     def steps(self) -> tuple[np.ndarray, np.ndarray]:
         """Points from one bound to the other, and how many local sds lie before each."""
         seeds, widths = np.append(self.seeds, self.mean), np.append(self.widths, self.sd) ** 2
-        least, points, stride = 1e-13 * max(abs(self.low), abs(self.high)), [self.low], 0.5
+        least, points = _LEAST_STRIDE * max(abs(self.low), abs(self.high)), [self.low]
         while points[-1] < self.high:
             local = np.sqrt((widths + ((points[-1] - seeds) / _THINNING) ** 2).min())
-            points.append(points[-1] + max(stride * local, least))
-        return np.array(points), stride * np.arange(len(points))
+            points.append(points[-1] + max(_STRIDE * local, least))
+        return np.array(points), _STRIDE * np.arange(len(points))
 
     def nodes(self, steps: tuple[np.ndarray, np.ndarray], step: float) -> tuple[np.ndarray, np.ndarray]:
         """Nodes `step` local sds apart, and their log weights under the prior."""
@@ -68,13 +90,15 @@ class Axis(NamedTuple):
         # A spline rises if its coefficients do, and the smoother the map, the better the trapezoid rule.
         coefficients = np.pad(points, 3, mode="reflect", reflect_type="odd")
         place = BSpline(passed[1] * np.arange(-6, len(coefficients)), coefficients, 5)
-        count = max(int(np.ceil(np.interp(self.high, points, passed) / step)), 4)
+        count = max(int(np.ceil(np.interp(self.high, points, passed) / step)), _FEWEST_NODES)
         t = (np.arange(count) + 0.5) * np.interp(self.high, points, passed) / count
         log_weight = np.log(place(t, 1)) - 0.5 * ((place(t) - self.mean) / self.sd) ** 2
         return place(t), log_weight - logsumexp(log_weight)
 
 
-def _log_prob(law: Any, y: Array, size: Array, level: Array) -> Array:
+def _log_prob(
+    law: Law, y: Float[Array, " T"], size: Float[Array, " T"], level: Float[Array, " nodes"]
+) -> Float[Array, "T nodes"]:
     return law.log_prob(y[:, None], level[None], size[:, None])
 
 
@@ -92,7 +116,7 @@ def _stretches(count: int) -> np.ndarray:
     """Starts and stops of single times, and of stretches whose lengths double. Every block is near one in size."""
     pairs = [(0, count)] + [(t, t + 1) for t in range(count)]
     for length in (2**power for power in range(2, count.bit_length())):
-        pairs += [(t, t + length) for t in range(0, count - length + 1, max(length // 2, 4))]
+        pairs += [(t, t + length) for t in range(0, count - length + 1, max(length // 2, _LEAST_OFFSET))]
     return np.array(pairs)
 
 
@@ -106,16 +130,16 @@ def _blocks_of(partitions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True)
 class Grid:
-    level: np.ndarray
-    field: np.ndarray
+    level: Float[np.ndarray, " nodes"]
+    field: Float[np.ndarray, " nodes"]
     """The log of the law's own parameter. Like the level and the weight, it has one value a node."""
-    log_weight: np.ndarray
-    totals: np.ndarray
+    log_weight: Float[np.ndarray, " nodes"]
+    totals: Float[np.ndarray, "bounds nodes"]
     """Row t is the log likelihood of the first t times."""
 
     @staticmethod
     def of(
-        law: Any, y: np.ndarray, size: np.ndarray, level: Axis | None, own: dict[str, Axis], placement: Placement
+        law: Law, y: np.ndarray, size: np.ndarray, level: Axis | None, own: dict[str, Axis], placement: Placement
     ) -> Grid:
         """`own` has the prior of the log of at most one field of the law. With no `level`, it is 0."""
         axes, placement = [level, next(iter(own.values()), None)], replace(placement, dtype="float64")
@@ -134,13 +158,15 @@ class Grid:
 
         for _ in range(_MOST_ROUNDS):
             grid, lines, step = build(_SEARCHING)
-            means, variances = grid._moments(stretches, np.array([grid.level, grid.field]))
+            means, variances = grid.moments(stretches, np.array([grid.level, grid.field]))
             found = True
             for index, (axis, line) in enumerate(zip(axes, lines, strict=True)):
                 if axis is not None:
                     apart, sd = np.interp(means[index], line, np.gradient(line)), np.sqrt(variances[index])
-                    found &= bool((apart < 1.5 * step * sd).all())
-                    axes[index] = axis._replace(seeds=means[index], widths=np.maximum(sd, apart / 10) / 1.2)
+                    found &= bool((apart < _RESOLVED * step * sd).all())
+                    axes[index] = axis._replace(
+                        seeds=means[index], widths=np.maximum(sd, apart / _REFINEMENT) / _MARGIN
+                    )
             if found or step > 2 * _COARSEST:
                 break
         grid, _, step = build(_FINEST)
@@ -151,23 +177,24 @@ class Grid:
             )
         return grid
 
-    def _posteriors(self, blocks: np.ndarray) -> np.ndarray:
+    def _posteriors(self, blocks: Int[np.ndarray, "blocks 2"]) -> Float[np.ndarray, "blocks nodes"]:
         """The probabilities of the nodes in each block, given as its start and stop."""
         weight = _scaled(self.totals[blocks[:, 1]] - self.totals[blocks[:, 0]] + self.log_weight)[0]
         weight /= weight.sum(1, keepdims=True)
         return weight
 
-    def _moments(self, blocks: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self, blocks: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Posterior means and variances of each row of `values` in each block."""
         means, variances = np.empty((2, len(values), len(blocks)))
-        for some in np.array_split(np.arange(len(blocks)), -(-len(blocks) * len(self.level) // 2**20)):
+        for some in np.array_split(np.arange(len(blocks)), -(-len(blocks) * len(self.level) // _VALUES_AT_ONCE)):
             weight = self._posteriors(blocks[some])
             for row, value in enumerate(values):
                 means[row, some] = mean = weight @ value
-                variances[row, some] = np.einsum("bm,bm->b", weight, np.clip(value - mean[:, None], -1e150, 1e150) ** 2)
+                gap = np.clip(value - mean[:, None], -_LARGEST_GAP, _LARGEST_GAP)
+                variances[row, some] = np.einsum("bm,bm->b", weight, np.square(gap, out=gap))
         return means, variances
 
-    def factors(self) -> np.ndarray:
+    def factors(self) -> Float[np.ndarray, "bounds-1 bounds-1"]:
         """Entry (j, i) is the log density of observations i to j as one block, or -inf where i > j."""
         totals, count = self.totals, len(self.totals) - 1
         factors = np.full((count, count), -np.inf)
@@ -190,16 +217,18 @@ class Grid:
         fill(0, count)
         return factors
 
-    def averages(self, partitions: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def averages(
+        self, partitions: Bool[np.ndarray, "draws T"], values: Float[np.ndarray, "rows nodes"]
+    ) -> tuple[Float[np.ndarray, "rows T"], Float[np.ndarray, "rows T"]]:
         """The mean and variance at each time of each row of `values`, over sampled `partitions`."""
         count = partitions.shape[1]
         blocks, shares = _blocks_of(partitions)
-        each, within = self._moments(blocks, values)
+        each, within = self.moments(blocks, values)
         means, variances = np.zeros((2, len(values), count))
         for k, (first, stop) in enumerate(blocks):
             means[:, first:stop] += shares[k] * each[:, k, None]
         for k, (first, stop) in enumerate(blocks):
-            gap = np.clip(each[:, k, None] - means[:, first:stop], -1e150, 1e150)
+            gap = np.clip(each[:, k, None] - means[:, first:stop], -_LARGEST_GAP, _LARGEST_GAP)
             variances[:, first:stop] += shares[k] * (within[:, k, None] + gap**2)
         return means, variances
 
@@ -219,7 +248,7 @@ class Grid:
 
 
 def _totals(
-    law: Any,
+    law: Law,
     names: list[str],
     y: np.ndarray,
     size: np.ndarray,
@@ -228,6 +257,7 @@ def _totals(
     log_weight: np.ndarray,
     placement: Placement,
 ) -> np.ndarray:
+    assert is_dataclass(law)
     rows, seen = padded_length(len(y)), ~np.isnan(y)
     data = pad_rows(np.where(seen, y, y[seen][0]), rows), pad_rows(size, rows)
     totals = np.zeros((len(y) + 1, len(level)))

@@ -6,7 +6,7 @@ and starts the chains; the Gibbs sampler of Barry and Hartigan (1993) then refin
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -17,29 +17,41 @@ from dqlm_jax.base.trees import select
 from dqlm_jax.changepoint.blocks import Blocks, PartitionPrior
 from dqlm_jax.statespace.space import Belief, initial
 
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int, Integer
+
 PARTICLES = 2048
+"""Enough to hold every partition of 12 observations."""
+_SETTLING_STEPS = 40
+"""Of the search for the weight above which all candidates are kept. A fixed count keeps the loop simple."""
+
+_State = tuple[Belief, Array, Array]
 
 
-def _survivors(u: Array, weights: Array) -> tuple[Array, Array]:
+def _survivors(
+    u: Float[Array, ""], weights: Float[Array, " candidates"]
+) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
     """At most `PARTICLES` distinct candidates with unbiased weights. Heavy ones are kept, and all if they fit."""
 
     def settle(_: int, floor: Array) -> Array:
         heavy = weights >= floor
         return jnp.where(heavy, 0, weights).sum() / jnp.maximum(PARTICLES - heavy.sum(), 1).astype(weights.dtype)
 
-    floor = lax.fori_loop(0, 40, settle, jnp.asarray(1 / PARTICLES, weights.dtype))
+    floor = lax.fori_loop(0, _SETTLING_STEPS, settle, jnp.asarray(1 / PARTICLES, weights.dtype))
     floor = jnp.maximum(jnp.where((weights > 0).sum() <= PARTICLES, 0, floor), jnp.finfo(weights.dtype).tiny)
     reach, points = jnp.minimum(weights / floor, 1).cumsum(), jnp.arange(PARTICLES, dtype=weights.dtype) + u
     chosen = jnp.minimum(jnp.searchsorted(reach, points, side="right"), len(weights) - 1)
     return chosen, jnp.where(points < reach[-1], jnp.maximum(weights[chosen], floor), 0)
 
 
-def filter_partitions(seed: Array, blocks: Blocks, prior: PartitionPrior, *, draws: int) -> tuple[Array, Array]:
+def filter_partitions(
+    seed: Integer[Array, ""], blocks: Blocks, prior: PartitionPrior, *, draws: int
+) -> tuple[Float[Array, ""], Bool[Array, "draws T"]]:
     """The log marginal likelihood, which is exact up to 12 observations, and `draws` partitions from the filter."""
     steps, dtype = len(blocks.y), blocks.y.dtype
     keys, change = jax.random.split(jax.random.key(seed)), jnp.arange(2 * PARTICLES) >= PARTICLES
 
-    def advance(state: tuple[Belief, Array, Array], row: tuple[Array, Array]) -> tuple[Any, Any]:
+    def advance(state: _State, row: tuple[Array, Array]) -> tuple[_State, tuple[Array, Array]]:
         (t, u), (beliefs, weights, count) = row, jax.tree.map(lambda x: jnp.concatenate([x, x]), state)
         log_odds = jnp.where(t == 0, jnp.inf, prior.log_odds(count - 1, t.astype(dtype) - 1))
         beliefs, log_density, _, _ = jax.vmap(blocks.step, (0, None, 0))(beliefs, t, change)
@@ -54,7 +66,7 @@ def filter_partitions(seed: Array, blocks: Blocks, prior: PartitionPrior, *, dra
         return (beliefs, weights, count), (total, chosen)
 
     beliefs = jax.tree.map(lambda x: jnp.broadcast_to(x, (PARTICLES, *x.shape)), initial(blocks.space))
-    first = (beliefs, jnp.zeros(PARTICLES, dtype).at[0].set(1), jnp.zeros(PARTICLES, dtype))
+    first: _State = (beliefs, jnp.zeros(PARTICLES, dtype).at[0].set(1), jnp.zeros(PARTICLES, dtype))
     (_, weights, _), (totals, chosen) = lax.scan(
         advance, first, (jnp.arange(steps), jax.random.uniform(keys[0], (steps,), dtype))
     )
@@ -64,24 +76,30 @@ def filter_partitions(seed: Array, blocks: Blocks, prior: PartitionPrior, *, dra
 
 
 def gibbs_sweeps(
-    stream: Array, blocks: Blocks, prior: PartitionPrior, partitions: Array, *, sweeps: int
-) -> tuple[Array, Array]:
+    stream: Integer[Array, "2"],
+    blocks: Blocks,
+    prior: PartitionPrior,
+    partitions: Bool[Array, "chains T"],
+    *,
+    sweeps: int,
+) -> tuple[Bool[Array, "chains sweeps T"], Float[Array, "chains sweeps T"]]:
     """Sweep each chain's indicators in turn. Returns the partitions, and the conditional chance of each change.
 
     Flipping one indicator changes all that follows it, so a sweep costs n²/2 steps of the filter.
     """
     steps, dtype = len(blocks.y), blocks.y.dtype
 
-    def onward(belief: Belief, changes: Array, first: Array) -> Array:
+    def onward(belief: Belief, changes: Array, first: Array | int) -> Array:
         def absorb(t: Array, state: tuple[Belief, Array]) -> tuple[Belief, Array]:
             belief, log_density, _, _ = blocks.step(state[0], t, changes[t])
             return belief, state[1] + log_density
 
-        return lax.fori_loop(first, steps, absorb, (belief, jnp.zeros((), dtype)))[1]
+        total: Array = lax.fori_loop(first, steps, absorb, (belief, jnp.zeros((), dtype)))[1]
+        return total
 
-    def visit(state: tuple[Belief, Array, Array], row: tuple[Array, Array]) -> tuple[Any, Array]:
+    def visit(state: _State, row: tuple[Array, Array]) -> tuple[_State, Array]:
         (belief, changes, current), (t, u) = state, row
-        flipped = changes.at[t].set(~changes[t])
+        flipped = jnp.asarray(changes).at[t].set(~changes[t])
         other = onward(belief, flipped, t)
         others = (changes.sum() - 1 - changes[t]).astype(dtype)
         chance = jax.nn.sigmoid(
