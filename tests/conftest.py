@@ -16,8 +16,11 @@ os.environ.setdefault("PYTHONHASHSEED", "0")
 
 import dqlm_jax  # noqa: E402, F401, I001  (it sets an XLA flag, so it comes before JAX starts)
 import jax  # noqa: E402
+import shapes  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
+if os.environ.get("DQLM_CHECK_SHAPES") != "0":
+    shapes.install()
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 # Tracing makes millions of objects that live on in JAX's caches, and every full collection walks them all.
