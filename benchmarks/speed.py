@@ -76,7 +76,7 @@ def gibbs():
 
     yield (
         "effective exAL skewness draws",
-        effective_sample_size(fit._tracks[0].draws["scalars"]["skewness"]) / elapsed,
+        effective_sample_size(fit._solution.posteriors[0].draws.scalars[SKEWNESS]) / elapsed,
         "per s",
     )
 

@@ -24,7 +24,7 @@ _HOMES = {
         "NormalGeneralizedLaplace",
         "skewness_constraint",
     ),
-    "fitting": ("fit",),
+    "fitting.front": ("fit",),
     "result.fit": ("Fit", "load"),
     "evaluation.search": ("Tuning", "tune"),
     "evaluation.backtesting": ("Backtest", "backtest"),
@@ -63,7 +63,7 @@ if TYPE_CHECKING:
     from dqlm_jax.evaluation.comparison import compare as compare
     from dqlm_jax.evaluation.search import Tuning as Tuning
     from dqlm_jax.evaluation.search import tune as tune
-    from dqlm_jax.fitting import fit as fit
+    from dqlm_jax.fitting.front import fit as fit
     from dqlm_jax.io.tables import read_table as read_table
     from dqlm_jax.joint.fitting import fit_hierarchy as fit_hierarchy
     from dqlm_jax.joint.fitting import fit_spatial as fit_spatial

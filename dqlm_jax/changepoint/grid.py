@@ -16,7 +16,7 @@ from scipy.special import logsumexp
 from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.devices import Placement, padded_length
 from dqlm_jax.base.errors import warn
-from dqlm_jax.model.layout import pad_rows
+from dqlm_jax.base.padding import pad_rows
 from dqlm_jax.statespace.assimilate import Law
 
 if TYPE_CHECKING:

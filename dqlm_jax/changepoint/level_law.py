@@ -7,18 +7,20 @@ put through the link, would be far from both.
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from dqlm_jax.result.bands import Band, tail_of
-from dqlm_jax.result.families import Continuous, generalised, least_count
-from dqlm_jax.result.signal_law import SignalLaw
+from dqlm_jax.data.bands import Band, tail_of
+from dqlm_jax.distributions.signal_law import SignalLaw
+from dqlm_jax.families.common.link import LinkLaw
+from dqlm_jax.model.keys import Key
 
-_HALVINGS = 60
 _SCORES = np.linspace(-5, 5, 101)
+"""A time's quantiles are kept at these normal scores, between which they are nearly straight."""
+_MOST_SCORE = 7
+"""Past this many sds a sum of probabilities has too few digits left."""
 
 
 class LevelLaw(NamedTuple):
@@ -26,51 +28,37 @@ class LevelLaw(NamedTuple):
     """One value a node, as has any shape that `law` leaves to the block."""
     weight: np.ndarray
     """Of each node in the last block."""
-    law: Any
+    law: LinkLaw
     quantiles: np.ndarray
     """Of the level, one row a time and one column a normal score."""
 
     @staticmethod
-    def of(level: np.ndarray, marginals: Iterable[np.ndarray], law: Any, fields: dict[str, np.ndarray]) -> LevelLaw:
+    def of(level: np.ndarray, marginals: Iterable[np.ndarray], law: LinkLaw, fields: dict[Key, np.ndarray]) -> LevelLaw:
         line, place = np.unique(level, return_inverse=True)
         quantiles = []
         for weight in marginals:
             mass = np.bincount(place, weight)
-            scores = ndtri(np.clip(mass.cumsum() - mass / 2, ndtr(-7), ndtr(7)))
+            scores = ndtri(np.clip(mass.cumsum() - mass / 2, ndtr(-_MOST_SCORE), ndtr(_MOST_SCORE)))
             quantiles.append(np.interp(_SCORES, scores, line))
         kept = weight > 0
-        law = replace(law, **{name: values[kept] for name, values in fields.items()})
+        law = law.with_parameters({key: values[kept] for key, values in fields.items()})
         return LevelLaw(level[kept], weight[kept], law, np.array(quantiles))
 
     def limits(self, level: float) -> list[np.ndarray]:
         """Of the response at each time."""
         scores = ndtri([tail_of(level), 1 - tail_of(level)])
-        return list(
-            generalised(self.law).response(np.array([np.interp(scores, _SCORES, row) for row in self.quantiles]).T)
-        )
-
-    def ppf(self, u: float, size: np.ndarray) -> np.ndarray:
-        given, level = generalised(self.law), self.level
-        if not isinstance(given, Continuous):
-            guess = size * given.response(self.weight @ level)
-            return least_count(lambda y, at: given.cdf(y[:, None], level, size[at, None]) @ self.weight >= u, guess)
-        each = given.sign * level + given.noise_ppf(u)
-        low, high = each.min(), each.max()
-        for _ in range(_HALVINGS):
-            middle = (low + high) / 2
-            below = given.noise_cdf(middle - given.sign * level) @ self.weight < u
-            low, high = (middle, high) if below else (low, middle)
-        with np.errstate(over="ignore"):
-            return np.full(len(size), given.unlink(high))
+        return list(self.law.response(np.array([np.interp(scores, _SCORES, row) for row in self.quantiles]).T))
 
     def moments(self, size: float) -> tuple[float, float]:
         known = SignalLaw(self.level, np.zeros_like(self.level))
-        each, sd = generalised(self.law).moments(known, np.full_like(self.level, size))
+        each, sd = self.law.moments(known, np.full_like(self.level, size))
         mean = self.weight @ each
         return mean, np.sqrt(self.weight @ (sd**2 + (each - mean) ** 2)) if np.isfinite(mean) else np.inf
 
     def forecast(self, size: np.ndarray, level: float) -> Band:
         sizes, which = np.unique(size, return_inverse=True)
         mean, sd = np.array([self.moments(each) for each in sizes]).T
-        lower, upper = (self.ppf(u, sizes) for u in (tail_of(level), 1 - tail_of(level)))
+        lower, upper = (
+            self.law.mixed_ppf(u, self.level, self.weight, sizes) for u in (tail_of(level), 1 - tail_of(level))
+        )
         return Band(*(part[None, which] for part in (mean, sd, lower, upper)))

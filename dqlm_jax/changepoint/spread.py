@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from dqlm_jax.changepoint.blocks import PartitionPrior
 from dqlm_jax.changepoint.exact import exact_partitions
 from dqlm_jax.changepoint.grid import Axis, Grid
-from dqlm_jax.classical.normal import Normal
-from dqlm_jax.methods.options import Options
-from dqlm_jax.result.signal_law import shape_of
+from dqlm_jax.distributions.signal_law import shape_of
+from dqlm_jax.families.common.law import ObservationLaw
+from dqlm_jax.families.common.location import ScaledLaw
+from dqlm_jax.model.keys import SCALE, Key
+from dqlm_jax.problem.options import Options
 
 _WINDOW = 11
 """The median of this many differences ignores a jump, and is within a factor 2 of the noise."""
@@ -25,6 +24,18 @@ _DEPENDENCE = 2.5
 """Neighbouring sizes share a difference, which inflates the variance of their mean by up to this factor."""
 _MOST_SHAPE = 1e7
 """Past this a log density loses its digits."""
+_RESOLUTION = 0.4
+"""The least scale over the smallest step between values. Rounding alone has an sd of 0.29 of it."""
+_SD_PER_DIFFERENCE, _SD_PER_MISS = 1.05, 1.5
+"""A normal sd over the median size of a difference of two values, and over that of one."""
+_LOCAL_SD = 0.5
+"""About the error of a local log scale, and so the least room that the prior leaves below its centre."""
+_NEAR, _FAR = 4, 5
+"""A prior's bounds in sds: on the side of small errors, where ties lie, and on the other."""
+_SHAPE_WIDER = 1.5
+"""A log shape moves up to twice as far as a log scale."""
+_PARTITIONS = 200
+"""Sampled partitions are enough to average a scale over, which the next round refines."""
 
 
 def least_scale(y: np.ndarray) -> float:
@@ -34,22 +45,15 @@ def least_scale(y: np.ndarray) -> float:
     if len(values) == 1:
         return 1.0
     tied = np.abs(np.diff(y)).mean() * counts.max() / len(y) if counts.max() > max(_MANY_TIES * len(y), 2) else 0
-    return max(0.4 * np.diff(values).min(), tied)
+    return max(_RESOLUTION * np.diff(values).min(), tied)
 
 
 def roughness(y: np.ndarray) -> np.ndarray:
     """The sd of the errors near each time, from the median difference between neighbours."""
     seen = np.flatnonzero(~np.isnan(y))
     steps = pd.Series(np.abs(np.diff(y[seen], prepend=np.nan)))
-    local = 1.05 * steps.rolling(_WINDOW, center=True, min_periods=1).median().fillna(0).to_numpy()
-    return np.interp(np.arange(len(y)), seen, np.maximum(local, least_scale(y)))
-
-
-def relative(law: Any, y: np.ndarray) -> Any:
-    """Under a power law, the sd of an error at scale 1."""
-    if not isinstance(law, Normal) or law.power is None:
-        return 1.0
-    return np.sqrt(replace(law, scale=1.0).variance(np.where(np.isnan(y), np.nanmedian(y), y), 1.0))
+    local = _SD_PER_DIFFERENCE * steps.rolling(_WINDOW, center=True, min_periods=1).median().fillna(0).to_numpy()
+    return np.asarray(np.interp(np.arange(len(y)), seen, np.maximum(local, least_scale(y))))
 
 
 def _scale_prior(logs: np.ndarray, least: float) -> Axis:
@@ -57,32 +61,37 @@ def _scale_prior(logs: np.ndarray, least: float) -> Axis:
     centre = float(np.median(logs))
     sd = max(1.0, float(np.abs(logs - centre).max()) / 2)
     return Axis(
-        centre, sd, max(centre - 4 * sd, min(least, centre - 0.5)), centre + 5 * sd, logs, np.full(len(logs), 0.5)
+        centre,
+        sd,
+        max(centre - _NEAR * sd, min(least, centre - _LOCAL_SD)),
+        centre + _FAR * sd,
+        logs,
+        np.full(len(logs), _LOCAL_SD),
     )
 
 
-def prior_of(name: str, values: np.ndarray, law: Any) -> Axis:
-    """Of the log of a block's "scale" or "shape". `values` are on the scale of the signal."""
-    unit = relative(law, values)
+def prior_of(key: Key, values: np.ndarray, law: ObservationLaw) -> Axis:
+    """Of the log of a block's scale or shape. `values` are on the scale of the signal."""
+    unit = law.relative(values) if isinstance(law, ScaledLaw) else 1.0
     axis = _scale_prior(np.log(roughness(values) / unit), np.log(least_scale(values) / np.max(unit)))
-    if name == "scale":
+    if key == SCALE:
         return axis
     # The variance of a log value is about 1 / shape.
     logs = np.log(np.minimum(shape_of(np.exp(2 * axis.seeds)), _MOST_SHAPE / 10))
-    centre, sd = float(np.median(logs)), 1.5 * axis.sd
-    return Axis(centre, sd, centre - 5 * sd, min(centre + 4 * sd, np.log(_MOST_SHAPE)), logs, axis.widths)
+    centre, sd = float(np.median(logs)), _SHAPE_WIDER * axis.sd
+    return Axis(centre, sd, centre - _FAR * sd, min(centre + _NEAR * sd, np.log(_MOST_SHAPE)), logs, axis.widths)
 
 
 def blocks(
-    law: Any, errors: np.ndarray, least: float, prior: PartitionPrior, options: Options
+    law: ScaledLaw, errors: np.ndarray, least: float, prior: PartitionPrior, options: Options
 ) -> tuple[np.ndarray, np.ndarray]:
     """The scale of `errors` at each time, and each block's log density less what it would have at those scales."""
-    law, ones = Normal(1.0) if isinstance(law, Normal) else law, np.ones(len(errors))
+    law, ones = law.even(), np.ones(len(errors))
     local = pd.Series(np.abs(errors)).rolling(_WINDOW, center=True, min_periods=1).median().dropna().to_numpy()
-    axis = _scale_prior(np.log(np.maximum(1.5 * local, least)), np.log(least))
-    grid = Grid.of(law, errors, ones, None, {"scale": axis}, options.placement)
+    axis = _scale_prior(np.log(np.maximum(_SD_PER_MISS * local, least)), np.log(least))
+    grid = Grid.of(law, errors, ones, None, {SCALE.name: axis}, options.placement)
     factors = grid.factors()
-    found = exact_partitions(factors, prior, 200, np.random.default_rng(options.seed))
+    found = exact_partitions(factors, prior, _PARTITIONS, np.random.default_rng(options.seed))
     scales = np.exp(grid.averages(found.draws, grid.field[None])[0][0])
     held = np.append(0, grid.log_densities(np.log(scales)).cumsum())
     return scales, factors - (held[1:, None] - held[:-1])
@@ -109,6 +118,8 @@ def relative_sizes(errors: np.ndarray, least: float, options: Options) -> np.nda
     pooled = noise + between * np.maximum(widths, 0)
     factors = (between * (totals[1:, None] - totals[:-1]) ** 2 / (noise * pooled) - np.log(pooled / noise)) / 2
     factors[widths < 1] = -np.inf
-    draws = exact_partitions(factors, PartitionPrior(1.0, count, 1.0), 200, np.random.default_rng(options.seed)).draws
+    draws = exact_partitions(
+        factors, PartitionPrior(1.0, count, 1.0), _PARTITIONS, np.random.default_rng(options.seed)
+    ).draws
     means = [(np.bincount(label, sizes) / np.bincount(label))[label] for label in draws.cumsum(1) - 1]
-    return np.exp(np.interp(np.arange(len(errors)), seen, np.log(means).mean(0)))
+    return np.asarray(np.exp(np.interp(np.arange(len(errors)), seen, np.log(means).mean(0))))

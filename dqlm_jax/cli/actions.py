@@ -16,13 +16,12 @@ from dqlm_jax.cli.config import Config, fit_keywords, number_list, plain_value
 from dqlm_jax.cli.outputs import CONFIG, REPORT, SAVED
 from dqlm_jax.cli.reading import data_path, inputs, say, table_of
 from dqlm_jax.data.series import Needs, build_series, future_series
+from dqlm_jax.engines.choosing import read_options
 from dqlm_jax.io.files import existing
 from dqlm_jax.io.folder import Folder
 from dqlm_jax.io.tables import find_column, is_cube, open_cube
-from dqlm_jax.methods.options import Options
-from dqlm_jax.methods.problem import needs_of
-from dqlm_jax.model.component import Model
 from dqlm_jax.plots.recipe import encode
+from dqlm_jax.problem.options import Options
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,8 +48,8 @@ def _folder(config: Config, *more_inputs: Path | None) -> Folder:
 def _job(config: Config) -> tuple[dict[str, Any], tuple[pd.DataFrame | None, Needs, Options], str]:
     """Keywords for a fit with its `y` and `X`, the future regressors, and how the file was read."""
     keywords = fit_keywords(config)
-    options = Options.of({name: value for name, value in keywords.items() if name not in ("model", "quantiles")})
-    needs, table = needs_of(keywords["model"] or Model(()), options), table_of(config.data)
+    options = read_options({name: value for name, value in keywords.items() if name not in ("model", "quantiles")})
+    needs, table = options.needs(keywords["model"]), table_of(config.data)
     y, X, future = inputs(config, table, bool(needs))
     if X is not None and keywords["model"] is None:
         X = X[[find_column(name, list(X)) for name in needs]]

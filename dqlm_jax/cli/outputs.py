@@ -11,16 +11,15 @@ import pandas as pd
 from dqlm_jax.cli import painter
 from dqlm_jax.cli.config import Config, Output, to_toml
 from dqlm_jax.cli.reading import data_path
+from dqlm_jax.engines.choosing import foreseen_engine
 from dqlm_jax.io.folder import Content
 from dqlm_jax.io.record import Subject, subject_of
 from dqlm_jax.io.report import render
-from dqlm_jax.methods.options import Options
-from dqlm_jax.methods.problem import MAX_WORK
 from dqlm_jax.model.component import Model
-from dqlm_jax.model.linear import Transfer
-from dqlm_jax.model.seasonal import Seasonal
+from dqlm_jax.problem.options import Options
+from dqlm_jax.problem.support import MAX_WORK
 from dqlm_jax.result.figures import recipe
-from dqlm_jax.result.fit import Fit
+from dqlm_jax.result.fit import Fit, solution_of
 
 JOB = "fit"
 """The job of `fit` and `run`, and of `update` and `forecast`, which carry it on."""
@@ -52,11 +51,10 @@ def _tables(model: Model | None, options: Options, output: Output, steps: int) -
         "forecast": output.horizon,
         **dict.fromkeys(("smoothed", "one_step", "summary", "hyperparameters"), True),
         "components": splits,
-        "harmonics": model is None or (splits and any(isinstance(part, Seasonal) and part.waves() for part in parts)),
-        "persistence": splits and any(isinstance(part, Transfer) for part in parts),
+        "harmonics": model is None or (splits and any(part.waves() for part in parts)),
+        "persistence": splits and any(part.persists for part in parts),
         "breaks": any(part.tail_df for part in parts),
-        "alarms": options.monitor,
-        "regimes": options.method == "multiprocess" or options.regimes is not None,
+        **dict.fromkeys(foreseen_engine(options).tables, True),
         "criteria": output.criteria,
     }
     return [name for name, needed in wanted.items() if needed]
@@ -81,7 +79,7 @@ def report_names(model: Model | None, options: Options, output: Output) -> list[
 
 def report_files(fit: Fit, config: Config, future: pd.DataFrame | None, how_read: str) -> dict[str, Content]:
     """The tables, the figures, the config and the report."""
-    output, steps = config.output, len(fit._problem)
+    output, steps = config.output, len(fit.y)
     painted = {
         name: painter.paint(recipe(fit, **own, label=output.label), output.figure_formats)
         for name, own in _plots(fit.model, output, steps, future).items()
@@ -100,7 +98,7 @@ def report_files(fit: Fit, config: Config, future: pd.DataFrame | None, how_read
         "regimes": lambda: fit.regimes().reset_index(),
         "criteria": fit.criteria,
     }
-    tables = {name: makers[name]() for name in _tables(fit.model, fit._problem.options, output, steps)}
+    tables = {name: makers[name]() for name in _tables(fit.model, solution_of(fit).problem.options, output, steps)}
     figures = {name: collect() for name, collect in painted.items()}
     settings, facts = to_toml(config), [*repr(fit).splitlines()[:3], f"File: {how_read}"]
     images = {name: contents["png"] for name, contents in figures.items()}

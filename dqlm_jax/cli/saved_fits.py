@@ -19,8 +19,7 @@ from dqlm_jax.io import container, unrecorded
 from dqlm_jax.io.files import csv_text, existing, local
 from dqlm_jax.io.folder import Content, Folder, single_file
 from dqlm_jax.io.record import Stamp, Subject, subject_of
-from dqlm_jax.methods.problem import needs_of
-from dqlm_jax.result.fit import Fit
+from dqlm_jax.result.fit import Fit, solution_of
 
 FORECAST, UPDATE = "forecast.csv", "update.csv"
 
@@ -68,7 +67,7 @@ def _another_fit(folder: Folder) -> InputError:
 def _may_describe(path: Path, fit: Fit) -> bool:
     """Whether a table has the fit's quantiles, and begins no later than a forecast from the fit would."""
     with suppress(ValueError):
-        table, series = pd.read_csv(path), fit._problem.series
+        table, series = pd.read_csv(path), solution_of(fit).problem.series
         levels = sorted(set(table.get("quantile", ())))
         first = as_times(pd.Index(table["time"].iloc[:1]))
         known = first is not None and 0 < series.position(first[0]) <= len(series) if len(table) else True
@@ -138,7 +137,8 @@ def _claim_update(folder: Folder, saved: str, source: Path, old: Fit, names: lis
 
 
 def _one_step_table(new: Fit, added: int) -> pd.DataFrame:
-    table = new._table(new._one_step(last=added), new._problem.series.time[-added:])
+    solution = solution_of(new)
+    table = solution.table(solution.one_step(last=added), solution.problem.series.time[-added:])
     return table.assign(y=new.y.iloc[-added:].tolist() * max(len(new.quantiles), 1))
 
 
@@ -151,17 +151,18 @@ def update(config: Config, saved: Path, smooth: bool) -> None:
         old, table = dq.load(source), table_of(config.data)
         if config.data.column is None and old.y.name in table:
             config.data.column = str(old.y.name)
-        y, X, future = inputs(config, table, bool(needs_of(old.model, old._problem.options)))
+        options = solution_of(old).problem.options
+        y, X, future = inputs(config, table, bool(options.needs(old.model)))
         # The config that made the fit stays true of it; the flags of an update do not say what the model is.
         keep = {CONFIG} if in_place and os.path.lexists(folder.path / CONFIG) else set()
         names = [FORECAST] * bool(output.horizon)
         if smooth:
-            names = outputs.report_names(old.model, old._problem.options, output)
+            names = outputs.report_names(old.model, options, output)
         names = [name for name in (UPDATE, *names) if name not in keep]
         described = in_place and folder.owns(target.name) and set(_subject(old)) & set(folder.subject(JOB))
         _claim_update(folder, target.name, source, old, names, keep)
         earlier, new = folder.results(JOB), old.update(y, X)
-        added = len(new._problem) - len(old._problem)
+        added = len(new.y) - len(old.y)
         files: dict[str, Content] = {UPDATE: _one_step_table(new, added)} if added else {}
         if smooth:
             files |= outputs.report_files(new, config, future, table.attrs["read"])

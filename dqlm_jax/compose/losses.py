@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.arrays import Array, Real
 from dqlm_jax.base.errors import whole
 from dqlm_jax.compose.system import System, compile_model, values_of
 from dqlm_jax.data.arrays import data_array
 from dqlm_jax.distributions.special import check_loss
-from dqlm_jax.model.template import Params, Template, assemble
-from dqlm_jax.quantile.laws import QuantileLaw
+from dqlm_jax.families.common.quantile import QuantileLaw
+from dqlm_jax.model.component import Component, Model
+from dqlm_jax.model.keys import Params
+from dqlm_jax.model.template import Template, assemble
 from dqlm_jax.statespace.assimilate import assimilate, fill_missing
 from dqlm_jax.statespace.filter import signal_ahead
 
@@ -29,8 +31,8 @@ class OneStep(NamedTuple):
 
 
 def _arguments(
-    model: Any, y: Any, quantile: Array, scale: Array, skewness: Array | None, X: Any
-) -> tuple[System, tuple[Any, ...]]:
+    model: Model | Component, y: object, quantile: Real, scale: object, skewness: Real | None, X: object
+) -> tuple[System, tuple[Template, Params, QuantileLaw, Array, Array]]:
     y = values_of(y)
     system = compile_model(model, len(y), X, y)
     values = system.standardise(y)
@@ -40,13 +42,19 @@ def _arguments(
 
 @jax.jit
 def _one_step(template: Template, params: Params, law: QuantileLaw, y: Array, size: Array) -> OneStep:
-    mean, variance, log_density, _ = assimilate(assemble(template, params), law, y, size).outputs
+    mean, variance, log_density, *_ = assimilate(assemble(template, params), law, y, size).outputs
     y, seen = fill_missing(y)
     return OneStep(mean, variance, log_density, jnp.where(seen, law.cdf(y, mean, variance, size), 0))
 
 
 def quantile_filter(
-    model: Any, y: Any, *, quantile: Array, scale: Array, skewness: Array | None = None, X: Any = None
+    model: Model | Component,
+    y: object,
+    *,
+    quantile: Real,
+    scale: object,
+    skewness: Real | None = None,
+    X: object = None,
 ) -> OneStep:
     """One pass of the exact-moment filter. Any number in `model`, and `scale` and `skewness`, may be traced."""
     system, arguments = _arguments(model, y, quantile, scale, skewness, X)
@@ -66,13 +74,13 @@ def _loss(
 
 
 def forecast_loss(
-    model: Any,
-    y: Any,
+    model: Model | Component,
+    y: object,
     *,
-    quantile: Array,
-    scale: Array,
-    skewness: Array | None = None,
-    X: Any = None,
+    quantile: Real,
+    scale: object,
+    skewness: Real | None = None,
+    X: object = None,
     horizon: int = 1,
     skip: int = 0,
 ) -> Array:
@@ -81,4 +89,4 @@ def forecast_loss(
     Build `model` from traced values inside your own function, and differentiate that.
     """
     system, arguments = _arguments(model, y, quantile, scale, skewness, X)
-    return system.layout.spread * _loss(*arguments, skip, horizon=whole("horizon", horizon))
+    return jnp.asarray(system.layout.spread * _loss(*arguments, skip, horizon=whole("horizon", horizon)))

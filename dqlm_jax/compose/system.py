@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.arrays import Array, Real
 from dqlm_jax.base.errors import InputError, unknown, whole
 from dqlm_jax.base.trees import is_traced
 from dqlm_jax.data.convert import as_floats, as_frame, as_numbers, as_series
 from dqlm_jax.data.scaling import location_and_spread
+from dqlm_jax.families.common.quantile import QuantileLaw
 from dqlm_jax.model.component import as_model
+from dqlm_jax.model.keys import Key, Params
 from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.seasonal import without_shared_harmonics
-from dqlm_jax.model.template import Params, Template
-from dqlm_jax.quantile.laws import QuantileLaw
+from dqlm_jax.model.template import Template
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 
 class System(NamedTuple):
@@ -26,20 +30,21 @@ class System(NamedTuple):
     template: Template
     params: Params
 
-    def standardise(self, y: Any) -> Array:
+    def standardise(self, y: object) -> Array:
         return jnp.asarray((values_of(y) - self.layout.centre) / self.layout.spread)
 
-    def law(self, quantile: Array, skewness: Array | None) -> QuantileLaw:
+    def law(self, quantile: Real, skewness: Real | None) -> QuantileLaw:
         """At a scale of 1 in the data's units. The actual scale, which may vary over time, is passed as the size."""
-        law = QuantileLaw(quantile, 1 / self.layout.spread, skewness)
-        return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(float)), law)
+        law = QuantileLaw(scale=1 / self.layout.spread, quantile=quantile, skewness=skewness)
+        cast: QuantileLaw = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(float)), law)
+        return cast
 
 
-def values_of(y: Any) -> Array:
-    return y if is_traced(y) else as_floats(as_series(y), "y")
+def values_of(y: object) -> Array:
+    return jnp.asarray(y) if is_traced(y) else as_floats(as_series(y), "y")
 
 
-def _columns(X: Any, names: tuple[str, ...], steps: int) -> dict[str, Array]:
+def _columns(X: object, names: tuple[str, ...], steps: int) -> dict[str, Array]:
     if not names:
         return {}
     if X is None:
@@ -56,19 +61,21 @@ def _columns(X: Any, names: tuple[str, ...], steps: int) -> dict[str, Array]:
 
 
 def compile_model(
-    model: Any, steps: int, X: Any, like: Any, draw: Callable[[str, Any, tuple[int, ...]], Array] | None = None
+    model: object,
+    steps: int,
+    X: object,
+    like: object,
+    draw: Callable[[Key, Distribution, tuple[int, ...]], Array] | None = None,
 ) -> System:
     """Default priors are scaled to `like` if it holds concrete data, and to data of spread 1 about 0 if not.
 
-    `draw(name, prior, shape)` supplies the hyperparameters that have priors.
+    `draw(key, prior, shape)` supplies the hyperparameters that have priors.
     """
     model, steps = without_shared_harmonics(as_model(model)), whole("steps", steps)
     values = np.zeros(0) if like is None or is_traced(like) else as_numbers(like, "like").ravel()
     start, spread = (0.0, 1.0) if np.isnan(values).all() else location_and_spread(values)
-    layout = Layout(model, 0.0, spread)
-    if layout.level is not None and not layout.nonlinear:
-        layout = Layout(model, start, spread)
-    columns, found = _columns(X, model.inputs, steps), layout.hyperparameters()
+    layout = Layout(model, 0.0, spread).centred_on(start)
+    columns, found = _columns(X, model.inputs, steps), layout.hyperparameters
     if lacking := [*found.open, *(found.priors if draw is None else ())]:
         remedy = "a number or a prior" if draw else "a number, or sample it yourself and pass the draw"
         raise InputError(f"Nothing is tuned here, so {lacking[0]} needs a value: give it {remedy}.")

@@ -4,25 +4,33 @@ from __future__ import annotations
 
 import numbers
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from dqlm_jax.base.errors import InputError, number, warn, whole
 from dqlm_jax.base.progress import progress_bar
 from dqlm_jax.data.calendar import show
 from dqlm_jax.data.series import Series
 from dqlm_jax.distributions.special import check_loss
+from dqlm_jax.engines.choosing import read_options
 from dqlm_jax.evaluation import baselines, scores
-from dqlm_jax.fitting import announced, checked, solve
-from dqlm_jax.methods import horizons, tune
-from dqlm_jax.methods.options import Options
-from dqlm_jax.methods.prepare import prepare, read_series
-from dqlm_jax.result import estimates
-from dqlm_jax.result.bands import to_data
+from dqlm_jax.fitting.front import solve
+from dqlm_jax.fitting.prepare import prepare, read_series
+from dqlm_jax.fitting.start import start as first_jobs
+from dqlm_jax.model.component import Component, Model
+from dqlm_jax.problem.options import DEFAULT_QUANTILES
+from dqlm_jax.result import horizons
 from dqlm_jax.result.distribution import QuantileDistribution
 from dqlm_jax.result.fit import Fit
+from dqlm_jax.result.solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from dqlm_jax.plots.style import Canvas
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,33 +48,32 @@ class Backtest:
         table = self.scores.to_string(index=False, float_format="{:.4g}".format, max_rows=40)
         return f"Backtest of {self.forecasts['time'].nunique():,} forecasts at horizon {self.horizon}\n{table}"
 
-    def plot(self, figure: Any = None) -> Any:
+    def plot(self, figure: Canvas | None = None) -> Canvas | Figure:
         """The forecasts with the observations beyond them, and the loss saved against each baseline."""
         from dqlm_jax.plots.backtest import draw
 
         return draw(self.forecasts, str(self.fit.y.name), figure)
 
 
-def rolling_forecasts(fit: Fit, series: Series, horizon: int) -> np.ndarray:
-    """Each quantile's forecast of `series[n + horizon - 1:]`, from `horizon` steps before. `fit` has seen `n` rows."""
-    seen, problem = len(fit._problem), fit._problem
+def rolling_forecasts(solution: Solution, series: Series, horizon: int) -> np.ndarray:
+    """Each quantile's forecast of `series[n + horizon - 1:]`, from `horizon` steps before. It has seen `n` rows."""
+    seen, problem = len(solution.problem), solution.problem
     count = len(series) - seen - horizon + 1
     if horizon == 1:
-        return fit.update(series[seen:])._one_step(last=count).mean
-    plain = fit.method not in ("bayes_linear", "particle") and not (problem.layout.nonlinear or problem.options.monitor)
-    if problem.options.for_quantiles and plain:
+        return solution.updated(problem.completed(series[seen:])).one_step(last=count).mean
+    if problem.family.for_quantiles and problem.engine.filters_plainly and not problem.layout.nonlinear:
         later = problem.completed(series[seen:])
-        means = [horizons.forecasts_at(job, later, horizon)[-count:] for job in fit._jobs(fit._tracks)]
-        return np.sort(to_data(problem, np.array(means)), axis=0)
+        means = [horizons.forecasts_at(posterior, later, horizon)[-count:] for posterior in solution.posteriors]
+        return np.sort(problem.units.to_data(np.array(means)), axis=0)
     columns = []
     for origin in range(seen, seen + count):
-        future = fit._problem.completed(replace(series[origin : origin + horizon], y=np.full(horizon, np.nan)))
-        columns.append(estimates.forecast(fit._jobs(fit._tracks), future, 0.95).mean[:, -1])
-        fit = fit.update(series[origin : origin + 1])
+        future = solution.problem.completed(replace(series[origin : origin + horizon], y=np.full(horizon, np.nan)))
+        columns.append(solution.forecast(future).mean[:, -1])
+        solution = solution.updated(solution.problem.completed(series[origin : origin + 1]))
     return np.array(columns).T
 
 
-def _training_rows(series: Series, start: Any) -> int:
+def _training_rows(series: Series, start: object) -> int:
     if isinstance(start, float) and 0 < start < 1:
         return int(number("start", start) * len(series))
     counts_rows = isinstance(start, numbers.Integral) and (series.calendar.dated or start not in series.time)
@@ -75,8 +82,8 @@ def _training_rows(series: Series, start: Any) -> int:
 
 def _score(
     name: str, grid: np.ndarray, y: np.ndarray, quantiles: tuple[float, ...], horizon: int
-) -> list[dict[str, Any]]:
-    rows = []
+) -> list[dict[str, object]]:
+    rows: list[dict[str, object]] = []
     for p, forecast in zip(quantiles, grid, strict=True):
         hits = scores.Hits.of(y, forecast)
         # Errors less than a horizon apart overlap, so the tests take every `horizon`-th.
@@ -100,16 +107,16 @@ def _score(
 
 
 def backtest(
-    y: Any,
-    model: Any = None,
+    y: object,
+    model: Model | Component | None = None,
     *,
-    quantiles: Any = (0.1, 0.5, 0.9),
-    X: Any = None,
+    quantiles: ArrayLike | None = DEFAULT_QUANTILES,
+    X: object = None,
     horizon: int = 1,
-    start: Any = 0.5,
+    start: object = 0.5,
     refit: int | None = None,
     windows: tuple[int, ...] = (30, 250),
-    **options: Any,
+    **options: object,
 ) -> Backtest:
     """Fit on the first part of `y`, then forecast `horizon` steps ahead from every later origin.
 
@@ -120,7 +127,7 @@ def backtest(
         **options: As for `dq.fit`. Regressors are taken as known at the time of the forecast.
     """
     horizon = whole("horizon", horizon)
-    series, settings = read_series(y, model, X, Options.of({"tune_horizon": horizon} | options))
+    series, settings = read_series(y, model, X, read_options({"tune_horizon": horizon} | options))
     first, last = _training_rows(series, start), len(series) - horizon + 1
     if not 0 < first < last or np.isnan(series.y[first + horizon - 1 :]).all():
         raise InputError(
@@ -131,11 +138,11 @@ def backtest(
     with progress_bar("Backtesting", len(origins), settings.progress if refit else False) as tick:
         for origin in origins:
             problem = prepare(
-                series[:origin], model, (0.1, 0.5, 0.9) if quantiles is None else quantiles, None, settings
+                series[:origin], model, DEFAULT_QUANTILES if quantiles is None else quantiles, None, settings
             )
-            fit, levels = checked(problem, solve([tune.start(problem)])[0]), problem.quantiles
+            solution, levels = solve([first_jobs(problem)])[0].checked(), problem.quantiles
             stop = min(origin + origins.step, last) + horizon - 1
-            pieces["dqlm"].append(rolling_forecasts(fit, series[:stop], horizon))
+            pieces["dqlm"].append(rolling_forecasts(solution, series[:stop], horizon))
             period = max((p for p in series.calendar.periods if p <= origin), default=None)
             fitted = [baselines.quantile_autoregression(series.y[:stop], p, horizon, origin, period) for p in levels]
             pieces["quantile_autoregression"].append(np.array(fitted)[:, origin + horizon - 1 :])
@@ -159,4 +166,5 @@ def backtest(
         for p, forecast in zip(levels, grid, strict=True)
     ]
     table = pd.DataFrame([row for name, grid in grids.items() for row in _score(name, grid, actual, levels, horizon)])
-    return Backtest(pd.concat(tables, ignore_index=True), table, announced(fit), horizon)
+    solution.announce()
+    return Backtest(pd.concat(tables, ignore_index=True), table, Fit(solution), horizon)

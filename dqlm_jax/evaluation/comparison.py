@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.data.convert import is_default
 from dqlm_jax.distributions.special import check_loss
 from dqlm_jax.evaluation.evidence import comparable_evidence
 from dqlm_jax.evaluation.scores import Hits
-from dqlm_jax.methods.tune import scored
-from dqlm_jax.result.fit import Fit
+from dqlm_jax.evaluation.search import Tuning
+from dqlm_jax.result.comparable import Comparable, Entry, entry_of
 
 
-def _same_data(a: Any, b: Any) -> bool:
+def _same_data(a: pd.Series | pd.DataFrame, b: pd.Series | pd.DataFrame) -> bool:
     """Of two series or two wide tables. Data without times may be the same as data with any."""
     if a.shape != b.shape:
         return False
@@ -30,22 +30,17 @@ def _same_data(a: Any, b: Any) -> bool:
     return np.allclose(a, b, 0, 1e-13 * np.nanmax(np.abs(a.to_numpy())), equal_nan=True)
 
 
-def _rows(result: Any, counted: np.ndarray) -> pd.DataFrame:
-    if not hasattr(result, "summary"):
-        table = pd.DataFrame([{"method": "partition", "log_evidence": result.log_evidence}])
-        return table if result.quantile is None else table.assign(quantile=result.quantile)
-    table = result.summary().filter(["quantile", "log_evidence", "converged"])
-    table.insert(0, "method", result.method)
-    if isinstance(result, Fit) and result.quantiles:
-        y, grid = result.y.to_numpy()[counted], result._one_step().mean[:, counted]
-        table["one_step_check_loss"] = check_loss(y - grid, np.array(result.quantiles)[:, None]).mean(1)
-        table["one_step_coverage"] = [
-            Hits.of(y, forecast).coverage(p) for p, forecast in zip(result.quantiles, grid, strict=True)
-        ]
-    return table
+def _rows(entry: Entry, counted: np.ndarray) -> pd.DataFrame:
+    if entry.solution is None or not (quantiles := entry.problem.quantiles):
+        return entry.rows
+    y, grid = entry.y.to_numpy()[counted], entry.solution.one_step().mean[:, counted]
+    return entry.rows.assign(
+        one_step_check_loss=check_loss(y - grid, np.array(quantiles)[:, None]).mean(1),
+        one_step_coverage=[Hits.of(y, forecast).coverage(p) for p, forecast in zip(quantiles, grid, strict=True)],
+    )
 
 
-def _with_bayes_factors(table: pd.DataFrame, owners: list[tuple[Any, int]], weight: pd.Series) -> pd.DataFrame:
+def _with_bayes_factors(table: pd.DataFrame, owners: list[tuple[Entry, int]], weight: pd.Series) -> pd.DataFrame:
     """`owners` gives each row's result, and its place among that result's rows."""
     groups = table["quantile"].fillna(-1) if "quantile" in table else pd.Series(0, table.index)
     table["log_bayes_factor"] = np.nan
@@ -61,7 +56,7 @@ def _with_bayes_factors(table: pd.DataFrame, owners: list[tuple[Any, int]], weig
     return table.assign(probability=odds / odds.groupby(groups).transform("sum"))
 
 
-def compare(*fits: Any, prior: Any = None) -> pd.DataFrame:
+def compare(*fits: object, prior: Mapping[Hashable, float] | ArrayLike | None = None) -> pd.DataFrame:
     """One row a fit and quantile, with one-step scores, evidence, Bayes factors and posterior probabilities.
 
     Pass fits, change-point analyses or joint fits of the same data: several, a list, a dict by name, or the
@@ -69,13 +64,12 @@ def compare(*fits: Any, prior: Any = None) -> pd.DataFrame:
     different observations, the evidence is the sum of one-step log densities over the `observations` that all
     scored. `prior` gives each fit's prior probability, equal by default.
     """
-    given = getattr(fits[0], "fits", fits[0]) if len(fits) == 1 else fits
-    named = (
-        dict(given)
-        if isinstance(given, Mapping)
-        else dict(enumerate(given if isinstance(given, list | tuple) else [given]))
+    given = fits if len(fits) != 1 else fits[0].fits if isinstance(fits[0], Tuning) else fits[0]
+    each = (
+        given if isinstance(given, Mapping) else dict(enumerate(given if isinstance(given, list | tuple) else [given]))
     )
-    if not named or not all(hasattr(result, "log_evidence") for result in named.values()):
+    named = {name: entry_of(result) for name, result in each.items() if isinstance(result, Comparable)}
+    if not named or len(named) < len(each):
         raise InputError("compare takes fits: several, a list, or a dict of them by name.")
     first = min((result.y for result in named.values()), key=lambda y: is_default(y.index))
     for name, result in named.items():
@@ -88,9 +82,9 @@ def compare(*fits: Any, prior: Any = None) -> pd.DataFrame:
     )
     if weights.shape != (len(named),) or not (weights > 0).all():
         raise InputError(f"prior must give a positive probability to each of the {len(named)} fits.")
-    counted = np.all([scored(fit._problem, 1) for fit in named.values() if isinstance(fit, Fit)], axis=0)
+    counted = np.all([entry.problem.scored() for entry in named.values() if entry.solution], axis=0)
     tables = [
-        _rows(result, counted).assign(model=name, likelihood=result.likelihood, prior=weight)
+        _rows(result, counted).assign(model=name, likelihood=result.problem.family.name, prior=weight)
         for (name, result), weight in zip(named.items(), weights, strict=True)
     ]
     table = pd.concat(tables, ignore_index=True)

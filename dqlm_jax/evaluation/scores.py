@@ -42,7 +42,7 @@ class Hits(NamedTuple):
 
     def outcomes(self, quantile: float) -> np.ndarray:
         """As something to condition on: a tie is the usual outcome, not an exceedance."""
-        return self.below | (self.tied & (quantile > 0.5))
+        return np.asarray(self.below | (self.tied & (quantile > 0.5)))
 
 
 def _as_hits(hits: Hits | np.ndarray) -> Hits:

@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from dqlm_jax.base.errors import InputError, choice, unknown, whole
+from dqlm_jax.base.records import fields_of
 from dqlm_jax.distributions.special import check_loss
-from dqlm_jax.fitting import announced, checked, solve
-from dqlm_jax.methods import horizons
-from dqlm_jax.methods import tune as tuning
-from dqlm_jax.methods.options import Options
-from dqlm_jax.methods.prepare import prepare, read_series
-from dqlm_jax.model.component import Model, as_model
-from dqlm_jax.result.draws import kl_criterion
-from dqlm_jax.result.fit import Fit
+from dqlm_jax.engines.choosing import read_options
+from dqlm_jax.fitting.front import solve
+from dqlm_jax.fitting.prepare import prepare, read_series
+from dqlm_jax.fitting.start import start
+from dqlm_jax.model.component import Component, Model, as_model
+from dqlm_jax.model.keys import DECAY, DISCOUNT, SCALE, SD, VARIANCE, Key
+from dqlm_jax.result import horizons
+from dqlm_jax.result.criteria import kl_criterion
+from dqlm_jax.result.fit import Fit, solution_of
 
-_NOISES = ("discount", "variance", "sd")
+_NOISES = (DISCOUNT, VARIANCE, SD)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,26 +39,26 @@ class Tuning:
     """The tuned fit; on a grid, the candidate with the best score summed over the quantiles."""
 
     def __repr__(self) -> str:
-        return self.table.to_string(index=False, float_format="{:.5g}".format, max_rows=40)
+        return str(self.table.to_string(index=False, float_format="{:.5g}".format, max_rows=40))
 
 
 def _candidate(model: Model, point: dict[str, Any]) -> Model:
     """`model` with values set. A key is "component.parameter", or a bare parameter for all that leave it open."""
     parts = dict(zip(model.names, model, strict=True))
     for key, value in point.items():
-        owner, _, name = key.rpartition(".")
-        choice("grid parameter", name, (*_NOISES, "decay"))
+        owner, name = (parsed := Key.parse(key)).owner, parsed.name
+        choice("grid parameter", name, (*_NOISES, DECAY))
         if owner and owner not in parts:
             raise unknown("component", owner, parts)
         cleared = dict.fromkeys(_NOISES if name in _NOISES else [name])
         is_open = {
-            label: all(isinstance(getattr(part, n, 0), str | None) for n in cleared)
+            label: all(isinstance(fields_of(part).get(n, 0), str | None) for n in cleared)
             for label, part in zip(parts, model, strict=True)
         }
         owners = [
             label
             for label in parts
-            if hasattr(parts[label], name) and (label == owner or (not owner and is_open[label]))
+            if name in fields_of(parts[label]) and (label == owner or (not owner and is_open[label]))
         ]
         if not owners:
             raise InputError(
@@ -65,37 +69,38 @@ def _candidate(model: Model, point: dict[str, Any]) -> Model:
 
 
 def _scores(fit: Fit, score: str, horizon: int) -> list[float]:
-    problem, jobs = fit._problem, fit._jobs(fit._tracks)
+    solution = solution_of(fit)
+    problem = solution.problem
     if score == "kl":
-        return kl_criterion(jobs)
+        return kl_criterion(solution.posteriors)
     if score == "evidence":
         if fit.log_evidence is None:
             raise InputError(f"Method {fit.method!r} gives no evidence. Use 'ep' or 'filter', or another score.")
-        return np.atleast_1d(fit.log_evidence).tolist()
-    if not problem.options.for_quantiles or (horizon > 1 and problem.layout.nonlinear):
+        return list(np.atleast_1d(fit.log_evidence))
+    if not problem.family.for_quantiles or (horizon > 1 and problem.layout.nonlinear):
         raise InputError("The check loss scores likelihoods 'al' and 'exal', and past one step linear models only.")
-    counted = tuning.scored(problem, horizon)
+    counted = problem.scored(horizon)
     means = (
-        [record["mean"] for record in fit._online]
+        [online.mean for online in solution.online]
         if horizon == 1
-        else [horizons.forecasts_at(job, problem.series, horizon) for job in jobs]
+        else [horizons.forecasts_at(posterior, problem.series, horizon) for posterior in solution.posteriors]
     )
     return [
-        problem.layout.spread * check_loss((problem.y - mean)[counted], p).mean()
+        problem.layout.spread * float(check_loss((problem.y - mean)[counted], p).mean())
         for p, mean in zip(fit.quantiles, means, strict=True)
     ]
 
 
 def tune(
-    y: Any,
-    model: Any = None,
+    y: object,
+    model: Model | Component | None = None,
     *,
-    quantiles: Any = None,
-    X: Any = None,
+    quantiles: ArrayLike | None = None,
+    X: object = None,
     horizon: int = 1,
-    grid: dict[str, Any] | None = None,
+    grid: Mapping[str, ArrayLike] | None = None,
     score: str | None = None,
-    **options: Any,
+    **options: object,
 ) -> Tuning:
     """Choose the hyperparameters that `model` leaves open, as `dq.fit` does, and report them.
 
@@ -106,9 +111,11 @@ def tune(
         score: "check_loss" (the default for quantiles), "evidence" (for the other likelihoods) or "kl".
         **options: As for `dq.fit`.
     """
-    series, settings = read_series(y, model, X, Options.of({"tune_horizon": whole("horizon", horizon)} | options))
+    series, settings = read_series(y, model, X, read_options({"tune_horizon": whole("horizon", horizon)} | options))
     score = choice(
-        "score", score or ("check_loss" if settings.for_quantiles else "evidence"), ("check_loss", "evidence", "kl")
+        "score",
+        score or ("check_loss" if settings.family.for_quantiles else "evidence"),
+        ("check_loss", "evidence", "kl"),
     )
     axes = {key: np.atleast_1d(values).tolist() for key, values in (grid or {}).items()}
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
@@ -118,18 +125,17 @@ def tune(
         prepare(series, _candidate(as_model(model), point) if point else model, quantiles, None, settings)
         for point in points
     ]
-    fits = [
-        checked(*pair) for pair in zip(problems, solve([tuning.start(problem) for problem in problems]), strict=True)
-    ]
+    solutions = [solution.checked() for solution in solve([start(problem) for problem in problems])]
+    fits = [Fit(solution) for solution in solutions]
     values = np.array([_scores(fit, score, horizon) for fit in fits])
     losses = -values if score == "evidence" else values
-    levels = problems[0].quantiles if settings.for_quantiles else (None,)
+    levels = problems[0].labels or (None,)
     rows, models = [], {}
     for column, level in enumerate(levels):
         best = int(losses[:, column].argmin())
-        models[level] = problems[best].layout.with_values(fits[best]._tracks[column].params)
+        models[level] = problems[best].layout.with_values(solutions[best].posteriors[column].params)
         for index, (point, fit) in enumerate(zip(points, fits, strict=True)):
-            table, open_ = fit.hyperparameters(), ("scale", *fit._problem.layout.hyperparameters().open)
+            table, open_ = fit.hyperparameters(), tuple(map(str, (SCALE, *problems[index].layout.hyperparameters.open)))
             table = table[table["parameter"].str.startswith(open_) & (table.get("quantile", 0) == (level or 0))]
             tuned = dict(zip(table["parameter"], table["mean"], strict=True))
             name = "log_evidence" if score == "evidence" else score
@@ -140,6 +146,5 @@ def tune(
                 | {name: values[index, column], "best": index == best}
             )
     names = [", ".join(f"{key}={value:g}" for key, value in point.items()) or "tuned" for point in points]
-    return Tuning(
-        pd.DataFrame(rows), models, dict(zip(names, fits, strict=True)), announced(fits[int(losses.sum(1).argmin())])
-    )
+    solutions[best := int(losses.sum(1).argmin())].announce()
+    return Tuning(pd.DataFrame(rows), models, dict(zip(names, fits, strict=True)), fits[best])

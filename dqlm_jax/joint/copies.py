@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError
-from dqlm_jax.model.component import Columns, Component, is_prior
-from dqlm_jax.model.memory import Memory
+from dqlm_jax.base.options import is_prior
+from dqlm_jax.model.component import Columns, Component
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,15 +23,25 @@ class Copies(Component):
 
     @staticmethod
     def of(part: Component, count: int, breadth: np.ndarray, name: str) -> Copies:
-        def repeated(value: Any) -> Any:
-            if value is None or np.ndim(value) == 0:
-                return value
+        def repeated(given: ArrayLike | None) -> ArrayLike | None:
+            if given is None or (value := np.asarray(given)).ndim == 0:
+                return given
             return np.tile(value, count) if np.ndim(value) == 1 else np.kron(np.eye(count), value)
 
-        sized = {key: repeated(getattr(part, key)) for key in ("variance", "sd", "prior_mean", "prior_cov")}
-        return Copies(part, count, breadth, discount=part.discount, name=name, **sized)
+        variance, sd, mean, cov = map(repeated, (part.variance, part.sd, part.prior_mean, part.prior_cov))
+        return Copies(
+            part,
+            count,
+            breadth,
+            discount=part.discount,
+            variance=variance,
+            sd=sd,
+            prior_mean=mean,
+            prior_cov=cov,
+            name=name,
+        )
 
-    def _each(self, matrix: np.ndarray) -> np.ndarray:
+    def _each(self, matrix: Array) -> np.ndarray:
         return np.kron(np.eye(self.count).reshape((1,) * (matrix.ndim - 2) + (self.count,) * 2), matrix)
 
     @property
@@ -48,8 +58,8 @@ class Copies(Component):
 
     def matrices(self, columns: Columns) -> tuple[Array, Array]:
         F, G = self.part.matrices(columns)
-        if self.part.structure and getattr(self.part, self.part.structure) is not None:
-            G, row = np.array(G), np.ravel(getattr(self.part, self.part.structure))
+        if self.part.structure_value is not None:
+            G, row = np.array(G), np.ravel(self.part.structure_value)
             G[..., 0, : len(row)] = row
         return np.tile(F, self.count), self._each(G)
 
@@ -75,19 +85,13 @@ class Copies(Component):
 
 
 def check_repeatable(part: Component) -> None:
-    if part.structure and getattr(part, part.structure) is None:
+    if part.structure and part.structure_value is None:
         raise InputError(f"A {type(part).__name__} that is repeated across series needs its {part.structure} given.")
 
 
 def check_linear(part: Component) -> None:
-    settings = (part.variance, part.sd, getattr(part, part.structure or "sd"))
-    if (
-        part.bend
-        or isinstance(part, Memory)
-        or part.tail_df
-        or getattr(part, "shrinkage", None)
-        or any(map(is_prior, settings))
-    ):
+    settings = (part.variance, part.sd, part.structure_value)
+    if part.bend or part.looks_back or part.tail_df or part.shrunk or any(map(is_prior, settings)):
         raise InputError(
             f"A joint fit takes linear components whose noise is given or left to be tuned, and {part!r} is not one."
         )

@@ -2,25 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.base.errors import InputError
-from dqlm_jax.classical.normal import Normal
-from dqlm_jax.methods import tune
-from dqlm_jax.methods.approximate import freedom
-from dqlm_jax.methods.problem import Problem, Span, Track
-from dqlm_jax.model.template import Params, Template, assemble
-from dqlm_jax.quantile.ep import expectation_propagation
-from dqlm_jax.quantile.laws import QuantileLaw
-from dqlm_jax.statespace.assimilate import assimilate
-from dqlm_jax.statespace.filter import filter_sites, forecast
-from dqlm_jax.statespace.smoother import smooth_states
+from dqlm_jax.base.records import narrowed
+from dqlm_jax.data.pilot import Pilot, noise_of
+from dqlm_jax.data.series import Series
+from dqlm_jax.data.smoothing import QUIET
+from dqlm_jax.engines.common.engine import Moments
+from dqlm_jax.engines.common.posterior import Posterior
+from dqlm_jax.families.common.location import ScaledLaw
+from dqlm_jax.fitting.start import start
+from dqlm_jax.fitting.tune import tune
+from dqlm_jax.model.keys import Params
+from dqlm_jax.model.template import Template, assemble
+from dqlm_jax.problem.problem import Problem, Span
+from dqlm_jax.statespace.filter import forecast
 from dqlm_jax.statespace.space import Belief
-from dqlm_jax.tuning.pilot import Pilot
+
+_LEAST_SIZE = 1e-5
+"""Over the average. A series with no error at all would otherwise outweigh all the rest."""
+_FEWEST_ERRORS = 4
+"""With no more, the noise is taken from the series' mean."""
 
 
 def relative_scales(rest: np.ndarray) -> np.ndarray:
@@ -31,81 +40,57 @@ def relative_scales(rest: np.ndarray) -> np.ndarray:
     if not size.count() or size.mean() == 0:
         return np.ones(rest.shape[1])
     logs, noise = (
-        np.log(np.maximum((size.mean(0) / size.mean()).filled(1), 1e-5)),
+        np.log(np.maximum((size.mean(0) / size.mean()).filled(1), _LEAST_SIZE)),
         size.var() / size.mean() ** 2 / np.maximum(size.count(0), 1),
     )
     between = max(logs.var() - noise.mean(), 0)
-    return np.exp(logs * between / (between + noise + 1e-12))
+    return np.asarray(np.exp(logs * between / (between + noise + 1e-12)))
 
 
-@dataclass(frozen=True, eq=False)
-class Joint:
-    """`problem` holds the model and calendar, with the series' mean as its data."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class JointProblem(Problem):
+    """Its `series` is the series' mean, on which first guesses rest. Engines see them all."""
 
-    problem: Problem
-    y: np.ndarray
+    values: Values
     """Standardised, shape (time, series)."""
-    loadings: np.ndarray
+    loadings: Values
     """How much of each state each series takes."""
-    size: np.ndarray
+    size: Values
 
-    def template(self, series: Any, loadings: np.ndarray) -> Template:
-        template = self.problem.span(series, pad=False).template
+    def template(self, series: Series, loadings: Values) -> Template:
+        template = self.span(series, pad=False).template
         return replace(template, F=np.atleast_2d(template.F)[:, None, :] * loadings)
 
-
-def _posterior(span: Span, params: Params, law: Any, *settings: Any) -> tuple[Any, ...]:
-    space = assemble(span.template, params)
-    if isinstance(law, Normal):
-        filtered = assimilate(space, law, span.y, span.size)
-        return law, filtered.last, smooth_states(filtered), {"log_evidence": filtered.outputs.log_density.sum()}
-    solution, _ = expectation_propagation(space, law, span.y, span.size, *settings)
-    _, sites, last, law, evidence, _ = solution.output
-    states = smooth_states(filter_sites(space, sites, span.y == span.y))
-    return (
-        law,
-        last,
-        states,
-        {"log_evidence": evidence, "converged": solution.converged, "iterations": solution.iterations},
-    )
-
-
-def fit_joint(joint: Joint, rest: np.ndarray) -> tuple[Track, ...]:
-    """`rest` is a first guess at the errors."""
-    problem, rest = joint.problem, rest / joint.size
-    options, errors = problem.options, rest[~np.isnan(rest)]
-    own = Pilot(errors, 1.25 * np.abs(errors).mean() + 1e-7, 0, 0) if len(errors) > 4 else tune.first_look(problem)
-    span = Span(joint.template(problem.series, joint.loadings), joint.y, np.broadcast_to(joint.size, joint.y.shape))
-    jobs = []
-    for job in tune.start(problem):
-        # The pilot saw the series' mean, whose noise is smaller than that of one series.
-        law, quantile = job.track.law, getattr(job.track.law, "quantile", 0.5)
-        if not options.fixed_scale:
-            law = replace(law, scale=own.scale(quantile) if isinstance(law, QuantileLaw) else own.noise)
-        jobs.append(job._replace(track=replace(job.track, law=law, info={"floor": own.floor(quantile)})))
-    jobs = tune.tune(jobs, span)
-    tasks = [
-        (
-            span,
-            job.track.params,
-            job.track.law,
-            freedom(job, False),
-            job.track.info["floor"],
-            options.tolerance,
-            np.int32(options.max_iterations),
+    @cached_property
+    def whole(self) -> Span:
+        return Span(
+            self.template(self.series, self.loadings), self.values, np.broadcast_to(self.size, self.values.shape)
         )
-        for job in jobs
-    ]
-    tracks = []
-    for job, (law, last, (mean, cov), info) in zip(jobs, options.placement.map(_posterior, tasks), strict=True):
-        if not (np.isfinite(mean).all() and np.isfinite(cov).all()):
-            raise InputError(
-                "The joint fit broke down numerically. Look for wild values, and give sds in place of discounts."
-            )
-        tracks.append(
-            Track(job.track.params, law, job.track.info | info, last, smooth={"states": mean, "states_cov": cov})
+
+
+class JointSolution(NamedTuple):
+    problem: JointProblem
+    posteriors: Sequence[Posterior]
+    moments: list[Moments]
+
+
+def solve_joint(mean: Problem, joint: JointProblem, rest: Values) -> JointSolution:
+    """`mean` is the problem of the series' mean alone, and `rest` a first guess at each one's errors."""
+    family, errors, jobs = joint.family, (rest / joint.size)[~np.isnan(rest)], []
+    # The mean's noise is smaller than that of one series.
+    own = Pilot(errors, noise_of(errors) + QUIET, 0, 0) if len(errors) > _FEWEST_ERRORS else mean.look.pilot
+    for job, quantile in zip(start(mean), joint.labels or (0.5,), strict=True):
+        law = narrowed(job.law, ScaledLaw)
+        law = replace(law, scale=own.scale(quantile) if joint.labels else own.noise) if job.free.scale else law
+        jobs.append(replace(job, problem=joint, law=law, floor=own.floor(quantile)))
+    # A scale that was tuned is held: no variance is learned on top of it.
+    posteriors = joint.engine.fit([replace(job, held=not family.for_quantiles) for job in tune(jobs)])
+    moments = joint.engine.states(posteriors)
+    if not all(np.isfinite(part).all() for pair in moments for part in pair):
+        raise InputError(
+            "The joint fit broke down numerically. Look for wild values, and give sds in place of discounts."
         )
-    return tuple(tracks)
+    return JointSolution(joint, posteriors, moments)
 
 
 def future_states(template: Template, params: Params, last: Belief, *, steps: int) -> tuple[Array, Array]:

@@ -2,29 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from dqlm_jax.base.errors import InputError, choice, number, unknown, warn, whole
 from dqlm_jax.data.convert import as_floats, as_frame, by_dates
 from dqlm_jax.data.foreign import adopted
 from dqlm_jax.data.scaling import location_and_spread, tame
 from dqlm_jax.data.series import build_series
+from dqlm_jax.engines.choosing import choose_engine, read_options
+from dqlm_jax.families.registry import FAMILIES
 from dqlm_jax.joint.copies import Copies, check_linear, check_repeatable
-from dqlm_jax.joint.engine import Joint, fit_joint, relative_scales
-from dqlm_jax.joint.result import Field, JointFit, read_places
+from dqlm_jax.joint.engine import JointProblem, JointSolution, relative_scales, solve_joint
+from dqlm_jax.joint.result import Field, JointFit, doubts, read_places
 from dqlm_jax.joint.spreads import differences
-from dqlm_jax.methods import dispatch
-from dqlm_jax.methods.options import Options, check_quantiles
-from dqlm_jax.methods.problem import Problem, check_work, needs_of
 from dqlm_jax.model.component import MAX_STATES, Columns, Component, Model, as_model, too_many_states
 from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.linear import Trend
 from dqlm_jax.model.seasonal import without_shared_harmonics
 from dqlm_jax.multivariate.basis import SpatialBasis, distances
+from dqlm_jax.problem.problem import Problem
+from dqlm_jax.problem.support import check_work
 
 _OPTIONS = (
     "likelihood",
@@ -38,11 +40,11 @@ _OPTIONS = (
     "batching",
 )
 
-Level = tuple[str, Any, np.ndarray]
+Level = tuple[str, Model | Component, np.ndarray]
 """A name, a model, and its loadings of shape (series, copy)."""
 
 
-def _wide(data: Any) -> tuple[pd.DataFrame, pd.Index]:
+def _wide(data: object) -> tuple[pd.DataFrame, pd.Index]:
     data = adopted(data)
     frame = by_dates(as_frame(data))
     if frame.shape[1] < 2 or not frame.columns.is_unique:
@@ -61,20 +63,23 @@ def _breadths(
     return [np.max(sds, axis=0) for sds in zip(*each, strict=True)]
 
 
-def _fit(
+def _solved(
     frame: pd.DataFrame,
     names: pd.Index,
-    model: Any,
+    model: Model | Component | None,
     levels: list[Level],
-    quantiles: Any,
-    X: Any,
-    options: dict[str, Any],
-) -> JointFit:
+    quantiles: object,
+    X: object,
+    options: Mapping[str, object],
+) -> JointSolution:
     for name in options:
         choice("option of a joint fit", name, _OPTIONS)
-    settings = Options.of(options)
-    likelihood = choice("likelihood of a joint fit", settings.likelihood, ("al", "exal", "normal"))
-    settings = replace(settings, method="filter" if likelihood == "normal" else "ep")
+    settings = read_options(options)
+    choice(
+        "likelihood of a joint fit",
+        settings.family.name,
+        [name for name, kind in FAMILIES.items() if kind.takes_vectors],
+    )
     shared = without_shared_harmonics(as_model(Trend(1) if model is None else model))
     lower = [(name, without_shared_harmonics(as_model(own)), loadings) for name, own, loadings in levels]
     every = sum((own for _, own, _ in lower), shared)
@@ -93,20 +98,20 @@ def _fit(
     if states > MAX_STATES:
         raise too_many_states(states)
 
-    series = build_series(frame.mean(axis=1), X, needs_of(every, settings), settings.equal_steps)
+    series = build_series(frame.mean(axis=1), X, every.needs, settings.equal_steps)
     rows = build_series(pd.Series(np.arange(len(frame), dtype=float), frame.index), None, None, settings.equal_steps).y
     y = np.where(np.isnan(rows)[:, None], np.nan, frame.to_numpy()[np.nan_to_num(rows).astype(int)])
     check_work(y.size, states, False)
     check_work(len(y), states, True)
     start, spread = location_and_spread(y.ravel())
-    centre = start if any(isinstance(part, Trend) for part in shared) else 0.0
-    y, quantiles = (y - centre) / spread, check_quantiles(quantiles, settings)
+    centre = start if any(part.carries_level for part in shared) else 0.0
+    y, asked = (y - centre) / spread, settings.quantiles(quantiles)
     tamed = tame(y.ravel()).reshape(y.shape)
     sds, common, rest = differences(tamed, shared, repeated, series.columns)
     size = relative_scales(rest)
-    if settings.for_quantiles and np.isfinite(rest).any():
+    if settings.family.for_quantiles and np.isfinite(rest).any():
         # Series with one mean and different noise still differ in their quantiles.
-        shifts = np.outer(np.nanquantile(rest / size, sorted({quantiles[0], quantiles[-1]})), size)
+        shifts = np.outer(np.nanquantile(rest / size, sorted({asked[0], asked[-1]})), size)
         sds = _breadths(tamed, shared, repeated, series.columns, shifts)
     copies = [
         Copies.of(part, weights.shape[1], sd, label)
@@ -115,26 +120,26 @@ def _fit(
     loadings = [np.ones((len(names), shared.size)), *(np.repeat(w, part.size, axis=1) for part, w in repeated)]
     layout = Layout(Model((*shared, *copies)), centre, spread)
     series = replace(series, y=np.where(np.isnan(common), series.y, centre + spread * common))
-    problem = Problem(series, layout, layout.prior(series.columns, (start - centre) / spread), settings, quantiles)
-    joint = Joint(problem, y, np.concatenate(loadings, axis=1), np.ones(len(names)) if settings.fixed_scale else size)
-    tracks = fit_joint(joint, rest)
-    fit = JointFit(joint, tracks, names)
-    doubts = dict.fromkeys(reason for track in tracks for reason in dispatch.doubts(problem, track))
-    for reason in (*doubts, *fit._misplaced()):
+    prior = layout.prior(series.columns, (start - centre) / spread)
+    mean = series, layout, prior, settings, choose_engine(settings, every), asked
+    size = size if settings.family.given_scale is None else np.ones(len(names))
+    joint = JointProblem(*mean, values=y, loadings=np.concatenate(loadings, axis=1), size=size)
+    solution = solve_joint(Problem(*mean), joint, rest)
+    for reason in doubts(solution, names):
         warn(reason)
-    return fit
+    return solution
 
 
 def fit_hierarchy(
-    data: Any,
-    model: Any = None,
+    data: object,
+    model: Model | Component | None = None,
     *,
-    own: Any = None,
-    groups: Any = None,
-    group_model: Any = None,
-    quantiles: Any = None,
-    X: Any = None,
-    **options: Any,
+    own: Model | Component | None = None,
+    groups: Mapping[Hashable, Hashable] | pd.Series | None = None,
+    group_model: Model | Component | None = None,
+    quantiles: ArrayLike | None = None,
+    X: object = None,
+    **options: object,
 ) -> JointFit:
     """Fit related series that share higher-level states (Migon et al., section 1.5).
 
@@ -157,20 +162,20 @@ def fit_hierarchy(
         levels.insert(0, ("group", Trend(1, discount=1) if group_model is None else group_model, members))
     elif group_model is not None:
         raise InputError("group_model needs groups: a mapping from each series to its group.")
-    return _fit(frame, names, model, levels, quantiles, X, options)
+    return JointFit(_solved(frame, names, model, levels, quantiles, X, options), names)
 
 
 def fit_spatial(
-    data: Any,
-    coordinates: Any,
-    model: Any = None,
+    data: object,
+    coordinates: object,
+    model: Model | Component | None = None,
     *,
-    field: Any = None,
+    field: Model | Component | None = None,
     rank: int = 15,
     length_scale: float | None = None,
-    quantiles: Any = None,
-    X: Any = None,
-    **options: Any,
+    quantiles: ArrayLike | None = None,
+    X: object = None,
+    **options: object,
 ) -> JointFit:
     """Fit series at sites through a reduced spatial basis (Migon et al., section 4.1, equations 4.4 and 4.5).
 
@@ -198,6 +203,6 @@ def fit_spatial(
         SpatialBasis.of(places.to_numpy(), length, whole("rank", rank)),
         as_model(Trend(1) if field is None else field),
     )
-    result = _fit(frame, names, model, [("field", field, basis.at(basis.sites))], quantiles, X, options)
-    blocks = tuple(block.name for block, part in result._joint.problem.layout.pairs() if isinstance(part, Copies))
-    return replace(result, _field=Field(basis, tuple(places.columns), blocks))
+    solution = _solved(frame, names, model, [("field", field, basis.at(basis.sites))], quantiles, X, options)
+    blocks = tuple(block.name for block, part in solution.problem.layout.pairs() if isinstance(part, Copies))
+    return JointFit(solution, names, Field(basis, tuple(places.columns), blocks))

@@ -5,22 +5,31 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.errors import InputError, choice, whole
+from dqlm_jax.data.bands import LEVEL, Band
 from dqlm_jax.data.convert import is_default
 from dqlm_jax.data.foreign import adopted
+from dqlm_jax.data.series import Series
+from dqlm_jax.distributions import host
 from dqlm_jax.distributions.special import check_loss
-from dqlm_jax.joint.engine import Joint, future_states
-from dqlm_jax.methods import dispatch
-from dqlm_jax.methods.problem import Track
+from dqlm_jax.joint.copies import Copies
+from dqlm_jax.joint.engine import JointProblem, JointSolution, future_states
+from dqlm_jax.model.keys import SCALE
 from dqlm_jax.multivariate.basis import SpatialBasis
 from dqlm_jax.result import structure
-from dqlm_jax.result.bands import Band
-from dqlm_jax.result.summary import odd_coverage
+from dqlm_jax.result.comparable import Comparable, Entry, rows_of
+from dqlm_jax.result.summary import COVERAGE_SDS, FEWEST_BEYOND, odd_coverage
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from dqlm_jax.plots.style import Canvas
 
 
 class Field(NamedTuple):
@@ -31,7 +40,7 @@ class Field(NamedTuple):
     """The blocks that vary over space."""
 
 
-def read_places(coordinates: Any) -> pd.DataFrame:
+def read_places(coordinates: object) -> pd.DataFrame:
     """One row a place, indexed by its name."""
     try:
         table = (
@@ -52,38 +61,108 @@ def read_places(coordinates: Any) -> pd.DataFrame:
     return table
 
 
+class _Unseen(NamedTuple):
+    share: Values
+    """Of the field, that the basis misses at each place."""
+    states: np.ndarray
+
+
+def _band(
+    solution: JointSolution,
+    loadings: Values,
+    size: Values | float,
+    level: float = LEVEL,
+    future: Series | None = None,
+    unseen: _Unseen | None = None,
+) -> Band:
+    """Shape (quantile, series, time), over the fitted times or the `future` ones."""
+    problem, posteriors, moments = solution
+    series = problem.series if future is None else future
+    if future is not None:
+        tasks = [(problem.span(series, pad=False).template, each.params, each.last) for each in posteriors]
+        moments = [
+            (np.asarray(m), np.asarray(C)) for m, C in problem.placement.map(future_states, tasks, steps=len(future))
+        ]
+
+    def signal(loadings: Values) -> Values:
+        F = np.asarray(problem.template(series, loadings).F)
+        return np.array([((F @ m[:, :, None])[..., 0].T, ((F @ C) * F).sum(-1).T) for m, C in moments]).swapaxes(0, 1)
+
+    mean, variance = signal(loadings)
+    if unseen is not None:
+        part, spread = signal(problem.loadings * unseen.states)
+        variance = variance + unseen.share[:, None] * (part**2 + spread).mean(1, keepdims=True)
+    band = Band.normal(mean, variance, level)
+    if problem.quantiles and not problem.labels:
+        z = host.ndtri(problem.quantiles)[:, None, None]
+        noise = float(posteriors[0].law.parameters()[SCALE]) * np.reshape(size, (-1, 1))
+        band = band.affine(np.ones_like(z), z * noise)
+        if future is not None:
+            # A forecast is a quantile of the observation, whose variance includes the signal's.
+            centre = mean + z * np.sqrt(variance + noise**2)
+            band = Band(centre, band.sd, np.minimum(band.lower, centre), np.maximum(band.upper, centre))
+    return band.uncrossed().in_data_units(problem.units)
+
+
+def doubts(solution: JointSolution, names: pd.Index) -> Iterator[str]:
+    """The engine's, and one for each quantile that some series lies far from, which overall coverage would hide."""
+    problem = solution.problem
+    yield from dict.fromkeys(reason for posterior in solution.posteriors for reason in posterior.doubts())
+    if not problem.labels:
+        return
+    band, y = _band(solution, problem.loadings, problem.size), problem.units.to_data(problem.values).T
+    sds = -NormalDist().inv_cdf(NormalDist().cdf(-COVERAGE_SDS) / len(y))
+    for p, means, spreads in zip(problem.labels, band.mean, band.sd, strict=True):
+        shares = {
+            name: odd_coverage(own, mean, sd, p, sds)
+            for name, own, mean, sd in zip(names, y, means, spreads, strict=True)
+            if np.isfinite(own).sum() * min(p, 1 - p) >= FEWEST_BEYOND
+        }
+        if off := [(name, share) for name, share in shares.items() if share is not None]:
+            yield (
+                f"Quantile {p:g}: The coverage is off in {len(off)} of {len(y)} series: {off[0][1]:.1%} of "
+                f"{off[0][0]} lies below the fit. Give each series more of its own, or fit such series apart."
+            )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class JointFit:
+class JointFit(Comparable):
     """Tables are those of `Fit` with a `series` column, and describe each series' quantiles or its mean."""
 
-    _joint: Joint
-    _tracks: tuple[Track, ...]
+    _solution: JointSolution
     series: pd.Index
     _field: Field | None = None
 
     def __repr__(self) -> str:
-        problem = self._joint.problem
+        problem = self._problem
         table = self.summary().to_string(index=False, float_format="{:.4g}".format)
         size = f"{len(self.series)} series over {len(problem):,} steps, with {problem.layout.model.size} states"
         return f"Joint fit of {size}\n{table}"
 
     @property
+    def _problem(self) -> JointProblem:
+        return self._solution.problem
+
+    def _entry(self) -> Entry:
+        return Entry(self.y, rows_of(self.summary(), self.method), self._problem)
+
+    @property
     def quantiles(self) -> tuple[float, ...]:
-        return self._joint.problem.quantiles
+        return self._problem.quantiles
 
     @property
     def likelihood(self) -> str:
-        return self._joint.problem.options.likelihood
+        return self._problem.family.name
 
     @property
     def method(self) -> str:
-        return self._joint.problem.options.method
+        return self._problem.engine.name
 
     @property
     def y(self) -> pd.DataFrame:
         """The observations on their calendar, one column a series."""
-        problem = self._joint.problem
-        values = self._joint.y * problem.layout.spread + problem.layout.centre
+        problem = self._problem
+        values = problem.units.to_data(problem.values)
         return pd.DataFrame(values, problem.series.time.rename("time"), self.series)
 
     @property
@@ -91,77 +170,31 @@ class JointFit:
         values = self.summary()["log_evidence"]
         return (
             float(values.iloc[0])
-            if len(self._tracks) == 1
+            if len(self._solution.posteriors) == 1
             else values.set_axis(pd.Index(self.quantiles, name="quantile"))
         )
 
-    def _band(
-        self, loadings: np.ndarray, steps: int | None, X: Any, level: float, size: Any, unseen: Any = None
-    ) -> tuple[Band, pd.Index]:
-        """Shape (quantile, series, time). `unseen` is the share of the field that each misses, and its states."""
-        problem = self._joint.problem
-        series = problem.series if steps is None else problem.future(whole("steps", steps), X)
-        moments = [(track.smooth["states"], track.smooth["states_cov"]) for track in self._tracks]
-        if steps is not None:
-            tasks = [(problem.span(series, pad=False).template, track.params, track.state) for track in self._tracks]
-            moments = problem.options.placement.map(future_states, tasks, steps=steps)
+    def _future(self, steps: int, X: object) -> Series:
+        return self._problem.future(whole("steps", steps), X)
 
-        def signal(loadings: np.ndarray) -> np.ndarray:
-            F = self._joint.template(series, loadings).F
-            return np.array([((F @ m[:, :, None])[..., 0].T, ((F @ C) * F).sum(-1).T) for m, C in moments]).swapaxes(
-                0, 1
-            )
+    def _table(self, names: pd.Index | None, band: Band, future: Series | None = None) -> pd.DataFrame:
+        return band.table((future or self._problem.series).time, quantile=self.quantiles or None, series=names)
 
-        mean, variance = signal(loadings)
-        if unseen is not None:
-            part, spread = signal(self._joint.loadings * unseen[1])
-            variance = variance + unseen[0][:, None] * (part**2 + spread).mean(1, keepdims=True)
-        band = Band.normal(mean, variance, level)
-        if self.quantiles and not problem.options.for_quantiles:
-            from scipy.special import ndtri
+    def smoothed(self, level: float = LEVEL) -> pd.DataFrame:
+        return self._table(self.series, _band(self._solution, self._problem.loadings, self._problem.size, level))
 
-            z, noise = ndtri(self.quantiles)[:, None, None], self._tracks[0].law.scale * np.reshape(size, (-1, 1))
-            band = band.affine(np.ones_like(z), z * noise)
-            if steps is not None:
-                # A forecast is a quantile of the observation, whose variance includes the signal's.
-                centre = mean + z * np.sqrt(variance + noise**2)
-                band = Band(centre, band.sd, np.minimum(band.lower, centre), np.maximum(band.upper, centre))
-        return band.uncrossed().in_data_units(problem), series.time
+    def forecast(self, steps: int, X: object = None, level: float = LEVEL) -> pd.DataFrame:
+        problem, future = self._problem, self._future(steps, X)
+        return self._table(self.series, _band(self._solution, problem.loadings, problem.size, level, future), future)
 
-    def _misplaced(self) -> Iterator[str]:
-        """A doubt for each quantile that some series lies far from, which the coverage over all would hide."""
-        if not self._joint.problem.options.for_quantiles:
-            return
-        band, y = self._band(self._joint.loadings, None, None, 0.95, self._joint.size)[0], self.y.to_numpy().T
-        sds = -NormalDist().inv_cdf(NormalDist().cdf(-3) / len(y))
-        for p, means, spreads in zip(self.quantiles, band.mean, band.sd, strict=True):
-            shares = {
-                name: odd_coverage(own, mean, sd, p, sds)
-                for name, own, mean, sd in zip(self.series, y, means, spreads, strict=True)
-                if np.isfinite(own).sum() * min(p, 1 - p) >= 3
-            }
-            if off := [(name, share) for name, share in shares.items() if share is not None]:
-                yield (
-                    f"Quantile {p:g}: The coverage is off in {len(off)} of {len(y)} series: {off[0][1]:.1%} of "
-                    f"{off[0][0]} lies below the fit. Give each series more of its own, or fit such series apart."
-                )
-
-    def _table(self, names: Any, band: Band, time: pd.Index) -> pd.DataFrame:
-        return band.table(time, quantile=self.quantiles or None, series=names)
-
-    def smoothed(self, level: float = 0.95) -> pd.DataFrame:
-        return self._table(self.series, *self._band(self._joint.loadings, None, None, level, self._joint.size))
-
-    def forecast(self, steps: int, X: Any = None, level: float = 0.95) -> pd.DataFrame:
-        return self._table(self.series, *self._band(self._joint.loadings, steps, X, level, self._joint.size))
-
-    def shared(self, level: float = 0.95) -> pd.DataFrame:
+    def shared(self, level: float = LEVEL) -> pd.DataFrame:
         """The part that all series have in common: the regional threshold, or the top of the hierarchy."""
-        layout = self._joint.problem.layout
-        common = np.concatenate([np.full(part.size, not hasattr(part, "count")) for part in layout.model])
-        return self._table(None, *self._band(common[None] * 1.0, None, None, level, 1.0))
+        common = np.concatenate([np.full(part.size, not isinstance(part, Copies)) for part in self._problem.model])
+        return self._table(None, _band(self._solution, common[None] * 1.0, 1.0, level))
 
-    def predict(self, coordinates: Any, steps: int | None = None, X: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def predict(
+        self, coordinates: object, steps: int | None = None, X: object = None, level: float = LEVEL
+    ) -> pd.DataFrame:
         """A spatial fit at new sites: over the fitted times, or over the next `steps`."""
         if self._field is None:
             raise InputError("Only a fit from dq.fit_spatial has coordinates.")
@@ -169,29 +202,31 @@ class JointFit:
         places = places[list(columns)] if set(columns) <= set(places) else places
         if places.shape[1] != len(columns):
             raise InputError(f"Each site needs {len(columns)} coordinates.")
-        phi, pairs = basis.at(places.to_numpy()), self._joint.problem.layout.pairs()
+        phi, pairs = basis.at(places.to_numpy()), self._problem.layout.pairs()
         varying = np.concatenate([np.full(part.size, block.name in blocks) for block, part in pairs])
         parts = [
             np.repeat(phi, part.size // phi.shape[1], 1) if block.name in blocks else np.ones((len(phi), part.size))
             for block, part in pairs
         ]
-        unseen = (np.maximum(1 - (phi**2).sum(1), 0), varying)
-        return self._table(places.index, *self._band(np.concatenate(parts, axis=1), steps, X, level, 1.0, unseen))
-
-    def states(self, level: float = 0.95) -> pd.DataFrame:
-        return structure.states(
-            self._joint.problem, [(t.smooth["states"], t.smooth["states_cov"]) for t in self._tracks], level
+        unseen, future = (
+            _Unseen(np.maximum(1 - (phi**2).sum(1), 0), varying),
+            None if steps is None else self._future(steps, X),
         )
+        band = _band(self._solution, np.concatenate(parts, axis=1), 1.0, level, future, unseen)
+        return self._table(places.index, band, future)
+
+    def states(self, level: float = LEVEL) -> pd.DataFrame:
+        return structure.states(self._problem, self._solution.moments, level)
 
     def hyperparameters(self) -> pd.DataFrame:
-        return structure.hyperparameters(self._joint.problem, self._tracks, 0.95)
+        return structure.hyperparameters(self._solution.posteriors, LEVEL)
 
     def summary(self) -> pd.DataFrame:
         """One row a quantile, over all series."""
-        problem, y, rows = self._joint.problem, self.y.to_numpy().T, []
-        seen, means = ~np.isnan(y), self._band(self._joint.loadings, None, None, 0.95, self._joint.size)[0].mean
+        (problem, posteriors, _), y, rows = self._solution, self.y.to_numpy().T, []
+        seen, means = ~np.isnan(y), _band(self._solution, problem.loadings, problem.size).mean
         for index, quantile in enumerate(self.quantiles or [None]):
-            track, error = self._tracks[index % len(self._tracks)], (y - means[index])[seen]
+            posterior, error = posteriors[index % len(posteriors)], (y - means[index])[seen]
             row = (
                 {}
                 if quantile is None
@@ -201,27 +236,29 @@ class JointFit:
                     "check_loss": check_loss(error, quantile).mean(),
                 }
             )
-            evidence = track.info["log_evidence"] - seen.sum() * np.log(problem.layout.spread)
+            evidence = posterior.log_evidence - seen.sum() * np.log(problem.layout.spread)
             rows.append(
                 row
                 | {
-                    "scale": float(track.law.scale) * problem.layout.spread,
-                    "converged": dispatch.converged(track),
+                    "scale": float(posterior.law.parameters()[SCALE]) * problem.layout.spread,
+                    "converged": posterior.converged,
                     "log_evidence": evidence,
                 }
             )
         return pd.DataFrame(rows)
 
-    def plot(self, kind: str = "fit", *, time: Any = None, quantile: float | None = None, figure: Any = None) -> Any:
+    def plot(
+        self, kind: str = "fit", *, time: object = None, quantile: float | None = None, figure: Canvas | None = None
+    ) -> Canvas | Figure:
         """Draw the first twelve series ("fit"), or a "map"; by default of the last time and highest quantile."""
         from dqlm_jax.plots import joint
 
-        times = self._joint.problem.series.time
+        times = self._problem.series.time
         if choice("kind of plot", kind, ("fit", "map")) == "fit":
             return joint.panels(self.y, self.smoothed(), figure)
         if self._field is None or len(self._field.columns) != 2:
             raise InputError("A map needs a fit from dq.fit_spatial with two coordinates.")
-        row = len(times) - 1 if time is None else self._joint.problem.series.position(time)
+        row = len(times) - 1 if time is None else self._problem.series.position(time)
         if not 0 <= row < len(times):
             raise InputError(f"{time} is outside the series.")
         sites = self._field.basis.sites

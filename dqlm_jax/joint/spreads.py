@@ -12,10 +12,13 @@ import numpy as np
 
 from dqlm_jax.joint.copies import Copies
 from dqlm_jax.model.component import Columns, Component, Model
-from dqlm_jax.model.seasonal import Seasonal
 
 _ROUNDS = 40
+"""The fixed point gains a steady share a round, and a prior's sd needs few digits."""
 _TINY = 1e-12
+"""Keeps a variance that the data put at 0 from dividing by it."""
+_UNSEEN, _ROUNDING = 1e-8, 1e-10
+"""A response under the first share of its typical size, or a sum of squares under the second, is rounding error."""
 _ENOUGH = 10
 """Values, for a series' own spread to be known."""
 _DOUBT = 0.5
@@ -44,20 +47,10 @@ def _response(part: Component, columns: Columns, steps: int) -> np.ndarray:
     return np.array(rows)
 
 
-def _kinds(part: Component) -> np.ndarray:
-    """Which variance each state takes. A wave's two states share one, so that no phase is favoured."""
-    if not isinstance(part, Seasonal):
-        return np.arange(part.size)
-    kinds = np.zeros(part.size, int)
-    for kind, (_, at) in enumerate(part.waves()):
-        kinds[at] = kind
-    return kinds
-
-
 def _centred(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """Less the mean over the series (the second axis) seen at each time, and 0 where unseen."""
     values = np.where(seen, values, 0)
-    return (values - values.sum(1, keepdims=True) / np.maximum(seen.sum(1, keepdims=True), 1)) * seen
+    return np.asarray((values - values.sum(1, keepdims=True) / np.maximum(seen.sum(1, keepdims=True), 1)) * seen)
 
 
 def _unshared(common: np.ndarray, own: np.ndarray, shared: np.ndarray) -> np.ndarray:
@@ -66,10 +59,10 @@ def _unshared(common: np.ndarray, own: np.ndarray, shared: np.ndarray) -> np.nda
     shared = shared[seen] / np.maximum(np.abs(shared).max(0), _TINY)
     both = np.column_stack([own[seen], common[seen]])
     left = both - shared @ np.linalg.lstsq(shared, both)[0]
-    design = left[:, :-1] * ((left**2).sum(0) > 1e-10 * (both**2).sum(0))[:-1]
-    inverse = np.linalg.pinv(design, 1e-8)
+    design = left[:, :-1] * ((left**2).sum(0) > _ROUNDING * (both**2).sum(0))[:-1]
+    inverse = np.linalg.pinv(design, _UNSEEN)
     values = inverse @ left[:, -1]
-    return np.maximum(values**2 - np.mean((left[:, -1] - design @ values) ** 2) * (inverse**2).sum(1), 0)
+    return np.asarray(np.maximum(values**2 - np.mean((left[:, -1] - design @ values) ** 2) * (inverse**2).sum(1), 0))
 
 
 def differences(
@@ -79,13 +72,11 @@ def differences(
     steps, seen, count = len(y), ~np.isnan(y), (~np.isnan(y)).sum(1)
     responses, units, designs, states, kinds, first = [], [], [], [], [], 0
     for part, weights in repeated:
-        response = _response(part, columns, steps)
-        if getattr(part, "form", "") == "free":
-            response = response @ part.noise_shape()
+        response = _response(part, columns, steps) @ part.prior_shape()
         # In these units every kind of state moves the signal by about 1, which keeps the equations well conditioned.
-        own = _kinds(part)
+        own = part.alike()
         size = np.sqrt(np.bincount(own, (response**2).mean(0)) / np.bincount(own))[own]
-        unit = 1 / np.where(size > 1e-8 / part.typical(columns), size, 1 / part.typical(columns))
+        unit = 1 / np.where(size > _UNSEEN / part.typical(columns), size, 1 / part.typical(columns))
         designs.append((weights[None, :, :, None] * (response * unit)[:, None, None]).reshape(*y.shape, -1))
         states.append(np.tile(np.arange(part.size), weights.shape[1]) + first)
         kinds.append(own + first)

@@ -5,27 +5,37 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.arrays import Array, Real, Values
 from dqlm_jax.base.errors import InputError, number
+from dqlm_jax.base.options import is_prior
+from dqlm_jax.base.records import fields_of
 from dqlm_jax.base.trees import is_traced
+from dqlm_jax.data.pilot import Look, Pilot
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+    from numpyro.distributions import Distribution
 
 MAX_STATES = 512
+"""A step costs at least the square of this, and a sampler keeps that much for every time."""
 VAGUE = 10.0
 """The default prior sd of a level, in units of the data's spread."""
 
-Columns = Mapping[str, np.ndarray]
+_WANDER = 0.3
+"""Unless the pilot has measured it, a state is guessed to wander by this share of the noise over the series."""
+_LEAST_DRIFT = 0.02
+"""A state that stands in for a level is guessed to move by at least this share of the noise a step."""
+
+Columns = Mapping[str, Array]
+Setting: TypeAlias = "ArrayLike | Distribution | None"
+"""Numbers, a prior, or None to leave it open."""
 
 
-def is_prior(value: Any) -> bool:
-    """Whether `value` is a NumPyro distribution."""
-    return hasattr(value, "log_prob")
-
-
-def as_array(what: str, value: Any) -> Array:
+def as_array(what: str, value: object) -> Array:
     """`value` as finite floats. A tracer passes unchecked."""
     if is_traced(value):
         import jax.numpy as jnp
@@ -40,7 +50,7 @@ def as_array(what: str, value: Any) -> Array:
     return array
 
 
-def check_covariance(what: str, value: Any, size: int) -> None:
+def check_covariance(what: str, value: object, size: int) -> None:
     """Accept a number, a diagonal or a symmetric positive semi-definite matrix for `size` states."""
     array = as_array(what, value)
     if array.shape not in ((), (size,), (size, size)):
@@ -65,6 +75,30 @@ class Bend(NamedTuple):
     """The other components' sum is multiplied by one plus this one's value."""
 
 
+class Wander(NamedTuple):
+    """What the first look says of how fast things move."""
+
+    pilot: Pilot
+    drift: float
+    """The sd of a step of the level, or of the quantile that is being fitted."""
+    observations: int
+    shared: bool
+    """Whether another component takes part of that drift."""
+
+    def slow(self, typical: Values) -> Values:
+        return typical * _WANDER * self.pilot.noise / float(np.sqrt(self.observations))
+
+
+class Start(NamedTuple):
+    """The data from which a component takes a point to be linearised about."""
+
+    y: Values
+    """On the scale of the observations."""
+    rest: Values
+    """On the scale of the signal, less what the components before it expect to explain."""
+    columns: Columns
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Component:
     """One block of the state. Add components with `+`.
@@ -78,30 +112,40 @@ class Component:
         name: The component's name in outputs.
     """
 
-    discount: Any = None
-    variance: Any = None
-    sd: Any = None
+    discount: Real | str | None = None
+    variance: Setting = None
+    sd: Setting = None
     tail_df: float | None = None
-    prior_mean: Any = None
-    prior_cov: Any = None
+    prior_mean: ArrayLike | None = None
+    prior_cov: ArrayLike | None = None
     name: str | None = None
 
     structure: ClassVar[str | None] = None
     """The field, if any, that is a parameter of `G`."""
     has_dynamics: ClassVar[bool] = False
     """Whether it moves in a way that least squares on a line, waves and its inputs cannot follow."""
+    carries_level: ClassVar[bool] = False
+    """Whether its first state is a level, which takes the data's centre."""
+    shares_drift: ClassVar[bool] = False
+    """Whether it explains part of what the pilot takes for a moving level."""
+    looks_back: ClassVar[bool] = False
+    """Whether its inputs are made from earlier values of y, so that it describes one step ahead only."""
+    persists: ClassVar[bool] = False
+    """Whether it has `effects` that decay."""
+    least_observations: ClassVar[int] = 0
 
     def __post_init__(self) -> None:
         kind, size = type(self).__name__, self.size
         if size > MAX_STATES:
             raise too_many_states(size)
-        given = [name for name in ("discount", "variance", "sd") if getattr(self, name) is not None]
+        values = fields_of(self)
+        given = [name for name in ("discount", "variance", "sd") if values[name] is not None]
         if len(given) > 1:
             raise InputError(f"{kind} takes at most one of discount, variance and sd; got {' and '.join(given)}.")
         if self.discount is not None and not is_traced(self.discount) and not _is_word(self.discount, "tune"):
             number(f"{kind} discount", self.discount, 0, 1, "(]")
         for name in ("variance", "sd", "prior_cov"):
-            value = getattr(self, name)
+            value = values[name]
             if value is not None and (name == "prior_cov" or not is_prior(value)):
                 check_covariance(f"{kind} {name}", value, size)
         if self.prior_mean is not None and as_array("prior_mean", self.prior_mean).shape not in ((), (size,)):
@@ -119,15 +163,16 @@ class Component:
 
     def __repr__(self) -> str:
         fields = sorted(dataclasses.fields(self), key=lambda field: bool(field.kw_only))
+        values = fields_of(self)
         shown = [
             (f"{field.name}=" if field.kw_only or index else "") + _brief(value)
             for index, field in enumerate(fields)
-            if (value := getattr(self, field.name)) is not None and field.repr
+            if (value := values[field.name]) is not None and field.repr
             if (index == 0 and not field.kw_only) or not _is_word(value, field.default)
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _set(self, **values: Any) -> None:
+    def _set(self, **values: object) -> None:
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
@@ -146,7 +191,40 @@ class Component:
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        """The columns of `X` that it reads."""
+        """The columns that it reads."""
+        return ()
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """Those of its inputs that come from `X`. It makes the others itself, in `derive`."""
+        return self.inputs
+
+    @property
+    def structure_value(self) -> Setting:
+        """What the field that `structure` names holds. It fills the start of the first row of `G`."""
+        return None if self.structure is None else fields_of(self)[self.structure]
+
+    @property
+    def structure_shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def shrunk(self) -> bool:
+        """Whether its prior covariance comes from the hyperparameters in `own_priors`."""
+        return False
+
+    @property
+    def has_slope(self) -> bool:
+        return False
+
+    @property
+    def cycle(self) -> float:
+        """The steps after which it repeats, or 0."""
+        return 0
+
+    @property
+    def frequencies(self) -> tuple[float, ...]:
+        """Of the waves that it can take, in cycles a step."""
         return ()
 
     @property
@@ -186,9 +264,86 @@ class Component:
         """A change in each state that moves the signal by about the data's spread."""
         return np.ones(self.size)
 
-    def default_prior(self, columns: Columns, magnitude: float) -> tuple[np.ndarray, np.ndarray]:
+    def default_prior(self, columns: Columns, magnitude: float) -> tuple[Array, Array]:
         """Mean and covariance at time 0, for data of spread 1 that lie within `magnitude` of 0."""
         return np.zeros(self.size), np.diag((VAGUE * magnitude * self.typical(columns)) ** 2)
+
+    def prior_shape(self) -> np.ndarray:
+        """The covariance at time 0 that `prior_cov=1` stands for."""
+        return np.eye(self.size)
+
+    def own_priors(self) -> list[tuple[str, Distribution, tuple[int, ...]]]:
+        """The name, prior and shape of each hyperparameter that has no field."""
+        return []
+
+    def design(self, columns: Columns) -> Array | None:
+        """The regressors, if its states are nothing but their coefficients."""
+        return None
+
+    def waves(self) -> list[tuple[int, slice]]:
+        """Each harmonic of its `cycle` that has states of its own, and those states."""
+        return []
+
+    def alike(self) -> np.ndarray:
+        """A label for each state. Those with one label differ between related series by the same variance."""
+        return np.arange(self.size)
+
+    def effects(self, columns: Columns, mean: Values) -> tuple[Values, Values]:
+        """If it `persists`: each time's first effect, and its decay unless that is a hyperparameter."""
+        return np.zeros(len(mean)), np.zeros(len(mean))
+
+    # What a fit asks of it before any filter runs.
+
+    def check_among(self, model: Model) -> None:
+        """Refuse company that it cannot be fitted in."""
+
+    def started(self, start: Start) -> tuple[Component, Values]:
+        """Itself with a prior to be linearised about, if it needs one, and what it leaves of `start.rest`."""
+        return self, start.rest
+
+    def first_sd(self, typical: Values, wander: Wander) -> Values:
+        """A guess at the sd of each state's noise."""
+        if self.inputs:
+            return wander.slow(typical)
+        return typical * max(wander.drift, _LEAST_DRIFT * wander.pilot.noise) / float(np.sqrt(self.size))
+
+    def informed(self, mean: Values, cov: Values, look: Look, first: int, columns: Columns) -> tuple[Values, Values]:
+        """Its default prior, centred on least squares and worth about one observation. The data begin at `first`."""
+        return mean, cov
+
+    # What differs for a component that `looks_back`. Here `y` is standardised.
+
+    def estimated(self, model: Model, y: Values) -> Component:
+        """Itself with the constants that `derive` needs."""
+        return self
+
+    def derive(self, past: Columns | None, y: Values, first: int) -> dict[str, np.ndarray]:
+        """Its own columns for `y`, which begins at position `first`. `past` has the columns up to there."""
+        return {}
+
+    def known_part(self, columns: Columns) -> Values | float:
+        """What it is expected to add to the signal, which least squares need not explain."""
+        return 0.0
+
+    def sizes(self, columns: Columns) -> Values | float:
+        """Multiplies the observation scale."""
+        return 1.0
+
+    def unseen_variance(self, columns: Columns) -> Values | float:
+        """What it adds to the signal's variance where earlier values are missing or yet to come."""
+        return 0.0
+
+    def lead(self, columns: Columns) -> Values | float:
+        """How many steps ahead of the last value that it saw each time is."""
+        return 1.0
+
+    def loadings_back(self, columns: Columns, horizon: int) -> Iterator[Array] | None:
+        """For h = 1 to `horizon`, its `F` at each time as foreseen h steps before; None if it is known all along."""
+        return None
+
+    def echoed(self, errors: Values) -> Values:
+        """Future errors, one row a path, with the effect of each on later values added."""
+        return errors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -225,8 +380,37 @@ class Model:
     def inputs(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for component in self for name in component.inputs))
 
+    @property
+    def needs(self) -> dict[str, bool]:
+        """The columns of `X` that it reads, and for each whether it matters where y is missing."""
+        return {name: any(p.accumulates for p in self if name in p.needs) for part in self for name in part.needs}
 
-def as_model(model: Any) -> Model:
+    @property
+    def frequencies(self) -> Values:
+        return np.array([frequency for part in self for frequency in part.frequencies])
+
+    @property
+    def has_slope(self) -> bool:
+        return any(part.has_slope for part in self)
+
+    @property
+    def nonlinear(self) -> bool:
+        return any(part.bend for part in self)
+
+    @property
+    def shrunk(self) -> bool:
+        return any(part.shrunk for part in self)
+
+    @property
+    def looks_back(self) -> bool:
+        return any(part.looks_back for part in self)
+
+    @property
+    def accumulates(self) -> bool:
+        return any(part.accumulates for part in self)
+
+
+def as_model(model: object) -> Model:
     if isinstance(model, Component):
         return Model((model,))
     if not isinstance(model, Model):
@@ -240,19 +424,24 @@ def too_many_states(size: int) -> InputError:
     return InputError(f"The model has {size:,} states, and the limit is {MAX_STATES}. Use fewer harmonics or columns.")
 
 
-def _is_word(value: Any, word: Any) -> bool:
+def _is_word(value: object, word: object) -> bool:
     return isinstance(value, str | bool | int) and value == word
 
 
-def _brief(value: Any) -> str:
+def function_name(function: object) -> str:
+    return str(getattr(function, "__name__", "function"))
+
+
+def _brief(value: object) -> str:
     if is_prior(value):
         return f"{type(value).__name__}(...)"
     if callable(value):
-        return getattr(value, "__name__", "function")
+        return function_name(value)
     if isinstance(value, str | bool | int) or is_traced(value):
         return repr(value)
-    if np.ndim(value) == 0:
-        return f"{float(value):.6g}"
-    if np.size(value) > 12:
-        return f"<{' by '.join(map(str, np.shape(value)))} array>"
-    return "[" + ", ".join(_brief(item) for item in value) + "]"
+    array = np.array(value, object)
+    if array.ndim == 0:
+        return f"{float(array):.6g}"
+    if array.size > 12:
+        return f"<{' by '.join(map(str, array.shape))} array>"
+    return "[" + ", ".join(map(_brief, array)) + "]"

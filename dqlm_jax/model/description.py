@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
 from dqlm_jax.base.errors import InputError, choice, unknown
+from dqlm_jax.base.options import is_prior
+from dqlm_jax.base.records import given_fields
 from dqlm_jax.base.trees import pytree, static
-from dqlm_jax.model.component import Component, Model, is_prior
+from dqlm_jax.model.component import Component, Model, function_name
 from dqlm_jax.model.linear import Autoregressive, Custom, Regression, Transfer, Trend
 from dqlm_jax.model.memory import Memory
 from dqlm_jax.model.nonlinear import Growth, Nonlinear
 from dqlm_jax.model.seasonal import Seasonal
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 KINDS: dict[str, type[Component]] = {
     kind.__name__.lower(): kind
@@ -46,14 +51,14 @@ class UnsavedPrior:
     name: str = static()
     event_shape: tuple[int, ...] = static()
 
-    def log_prob(self, *_: Any) -> Any:
+    def log_prob(self, *_: object) -> NoReturn:
         raise InputError(f"The {self.name} prior was not saved with this fit. Give the prior again, and fit anew.")
 
     shape = expand = log_prob
 
 
-def describe_prior(prior: Any) -> dict[str, Any]:
-    name, base = getattr(prior, "name", type(prior).__name__), prior
+def describe_prior(prior: Distribution) -> dict[str, object]:
+    name, base = prior.name if isinstance(prior, UnsavedPrior) else type(prior).__name__, prior
     if name.endswith("TruncatedDistribution"):
         name, base = f"Truncated{type(prior.base_dist).__name__}", prior.base_dist
     if name not in _PRIORS:
@@ -64,7 +69,7 @@ def describe_prior(prior: Any) -> dict[str, Any]:
     }
 
 
-def build_prior(description: dict[str, Any]) -> Any:
+def build_prior(description: dict[str, Any]) -> Distribution:
     import numpyro.distributions as dist
 
     values = dict(description)
@@ -91,30 +96,23 @@ def positional_names(role: str, name: str) -> list[str]:
     ]
 
 
-def describe(model: Model) -> list[dict[str, Any]]:
-    def plain(value: Any) -> Any:
-        return (
-            describe_prior(value)
-            if is_prior(value)
-            else getattr(value, "__name__", "function")
-            if callable(value)
-            else value
-        )
+def describe(model: Model) -> list[dict[str, object]]:
+    def plain(value: object) -> object:
+        return describe_prior(value) if is_prior(value) else function_name(value) if callable(value) else value
 
     kinds = {kind: name for name, kind in KINDS.items()}
     return [
         {"kind": next(kinds[base] for base in type(part).__mro__ if base in kinds)}
-        | {
-            field.name: plain(value)
-            for field in dataclasses.fields(part)
-            if (value := getattr(part, field.name)) is not None
-        }
+        | {name: plain(value) for name, value in given_fields(part).items()}
         for part in model
     ]
 
 
 def build(descriptions: list[dict[str, Any]], donor: Model | None = None) -> Model:
-    """`donor` supplies the functions of `Nonlinear` components, in order."""
+    """`donor` supplies the functions of `Nonlinear` components, in order.
+
+    A field that a component's repr leaves out is one that a fit estimates, and is taken as it is.
+    """
     parts, donors = [], (part for part in donor or () if isinstance(part, Nonlinear))
     for description in descriptions:
         values = dict(description)
@@ -122,8 +120,8 @@ def build(descriptions: list[dict[str, Any]], donor: Model | None = None) -> Mod
         fields = {field.name: field for field in dataclasses.fields(kind)}
         for key, value in values.items():
             if key not in fields:
-                raise unknown(f"{kind.__name__} key", key, [name for name in fields if name != "recall"])
-            if isinstance(value, dict) and key != "recall":
+                raise unknown(f"{kind.__name__} key", key, [name for name, field in fields.items() if field.repr])
+            if isinstance(value, dict) and fields[key].repr:
                 values[key] = build_prior(value)
         if kind is Nonlinear:
             if (source := next(donors, None)) is None:

@@ -1,7 +1,8 @@
 """Interventions at named times, and the settings of a monitor."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from dqlm_jax.base.errors import InputError, number
 from dqlm_jax.model.component import as_array
@@ -18,11 +19,11 @@ class Intervention:
             or on the link scale for a generalised linear model.
     """
 
-    time: Any
+    time: object
     _: KW_ONLY
     ignore: bool = False
     discount: float | None = None
-    shift: Any = None
+    shift: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         if not self.ignore and self.discount is None and self.shift is None:

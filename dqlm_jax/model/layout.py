@@ -2,44 +2,51 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.options import is_prior
+from dqlm_jax.base.padding import pad_rows
+from dqlm_jax.base.records import fields_of
 from dqlm_jax.base.trees import is_traced
-from dqlm_jax.model.component import (
-    MAX_STATES,
-    Columns,
-    Component,
-    Model,
-    as_array,
-    is_prior,
-    too_many_states,
-)
-from dqlm_jax.model.linear import Regression, Trend, stack_columns
-from dqlm_jax.model.template import Block, Params, Prior, Template
+from dqlm_jax.data.pilot import Look, Pilot
+from dqlm_jax.model.component import MAX_STATES, Columns, Component, Model, Setting, Wander, as_array, too_many_states
+from dqlm_jax.model.keys import DISCOUNT, SD, TAIL_DF, VARIANCE, Key, Params
+from dqlm_jax.model.linear import stack_columns
+from dqlm_jax.model.template import Block, Prior, Template
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
+ROOM = 1e3
+"""Discounting may raise a variance to this many times its prior value, which leaves the filter its digits."""
+_UNSEEN = 1e-10
+"""A direction with under this share of the regressors' variance is rounding error."""
 
 
 class Hyperparameters(NamedTuple):
     given: Params
-    open: dict[str, tuple[int, ...]]
+    open: dict[Key, tuple[int, ...]]
     """The shape of each one that is left to be tuned."""
-    priors: dict[str, Any]
+    priors: dict[Key, Distribution]
     """A NumPyro prior, in the data's units, for each one that is to be sampled."""
-    units: dict[str, Array]
+    units: Params
     """Multiplies a standardised value to give it in the data's units."""
 
 
-def _library(*values: Any) -> Any:
+def _library(*values: object) -> ModuleType:
     return jnp if is_traced(values) else np
 
 
-def _block_diagonal(parts: list[Array]) -> Array:
+def _block_diagonal(parts: Sequence[Array]) -> Array:
     """Square blocks, which may share a leading time axis, along a diagonal."""
     xp, size = _library(parts), sum(part.shape[-1] for part in parts)
     lead, rows, start = max((part.shape[:-2] for part in parts), key=len), [], 0
@@ -48,21 +55,14 @@ def _block_diagonal(parts: list[Array]) -> Array:
         padding = [(0, 0)] * (len(lead) + 1) + [(start, size - start - width)]
         rows.append(xp.pad(xp.broadcast_to(part, (*lead, width, width)), padding))
         start += width
-    return xp.concatenate(rows, axis=-2)
+    whole: Array = xp.concatenate(rows, axis=-2)
+    return whole
 
 
-def _covariance(value: Any, shape: np.ndarray) -> Array:
+def _covariance(given: object, shape: np.ndarray) -> Array:
     """A number times `shape`, a diagonal or a matrix, as a matrix."""
-    value = as_array("A covariance", value)
+    value = as_array("A covariance", given)
     return value * shape if value.ndim == 0 else _library(value).diag(value) if value.ndim == 1 else value
-
-
-def pad_rows(array: Array, rows: int, fill: float | None = None) -> Array:
-    """Lengthen the first axis with `fill`, or with copies of the last row."""
-    if len(array) == rows:
-        return array
-    extra = np.repeat(array[-1:] if fill is None else np.full_like(array[-1:], fill), rows - len(array), axis=0)
-    return np.concatenate([array, extra])
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +85,7 @@ class Layout:
             for name, component, stop in zip(self.model.names, self.model, stops, strict=True)
         )
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {"model": self.model, "centre": self.centre, "spread": self.spread}
 
     def pairs(self) -> list[tuple[Block, Component]]:
@@ -99,18 +99,27 @@ class Layout:
     @cached_property
     def level(self) -> int | None:
         """The index of the state that carries the centre, if there is one."""
-        return next((block.start for block, part in self.pairs() if isinstance(part, Trend)), None)
+        return next((block.start for block, part in self.pairs() if part.carries_level), None)
 
     @cached_property
     def origin(self) -> np.ndarray:
         """The state, in the data's units, that is 0 when standardised."""
         return np.where(np.arange(self.model.size) == self.level, self.centre, 0.0)
 
-    @property
+    @cached_property
     def nonlinear(self) -> bool:
-        return any(block.bend for block in self.blocks)
+        return self.model.nonlinear
 
-    def prior(self, columns: Columns, start: float = 0.0, room: float = 1e3, breadth: float = 1.0) -> Prior:
+    @cached_property
+    def level_sds(self) -> list[Key]:
+        """The hyperparameters that the pilot measures."""
+        return [block.key(SD) for block, part in self.pairs() if part.carries_level]
+
+    def centred_on(self, centre: float) -> Layout:
+        """With the data's centre taken out, if there is a level to put it back."""
+        return self if self.level is None or self.nonlinear else replace(self, centre=centre)
+
+    def prior(self, columns: Columns, start: float = 0.0, room: float = ROOM, breadth: float = 1.0) -> Prior:
         """The prior, for standardised data that begin near `start`.
 
         Discounting may raise a variance to `room` times its prior value. `breadth` multiplies the default sds.
@@ -118,7 +127,7 @@ class Layout:
         means, covs, ceilings, size = [], [], [], self.model.size
         centring, has_level = np.eye(size), self.level is not None
         free_level = has_level and not self.nonlinear
-        free_level = free_level and next(p for p in self.model if isinstance(p, Trend)).prior_cov is None
+        free_level = free_level and next(p for p in self.model if p.carries_level).prior_cov is None
         discounts = any(part.discount is not None and not _is_one(part.discount) for part in self.model)
         for block, part in self.pairs():
             unit = self.units[block.at]
@@ -126,19 +135,18 @@ class Layout:
             cov = cov * np.where(part.in_data_units(), breadth, 1)[:, None] ** 2
             default = np.diag(cov)
             if block.start == self.level:
-                mean[0] = start
+                mean = np.append(start, mean[1:])
             if part.prior_mean is not None:
                 mean = (as_array("prior_mean", part.prior_mean) - self.origin[block.at]) / unit
             if part.prior_cov is not None:
-                shape = part.noise_shape() if getattr(part, "form", "") == "free" else np.eye(part.size)
-                cov = _covariance(part.prior_cov, shape) / np.outer(unit, unit)
-            elif isinstance(part, Regression) and part.inputs and not is_traced(dict(columns)):
-                X = stack_columns(columns, part.inputs)
+                cov = _covariance(part.prior_cov, part.prior_shape()) / np.outer(unit, unit)
+            elif not is_traced(dict(columns)) and (design := part.design(columns)) is not None:
+                X = np.asarray(design)
                 if free_level and part.prior_mean is None:
                     centring[self.level, block.at] = -X.mean(0)
                 if discounts:
-                    cov = _identified(cov, X - X.mean(0) * has_level, np.abs(X).max(0) > 0)
-                if part.shrinkage:
+                    cov = _identified(np.asarray(cov), X - X.mean(0) * has_level, np.abs(X).max(0) > 0)
+                if part.shrunk:
                     cov = 0 * cov
             xp = _library(cov)
             means.append(mean)
@@ -149,62 +157,95 @@ class Layout:
         typical = np.concatenate([part.typical(columns) for part in self.model])
         return Prior(xp.concatenate(means), _block_diagonal(covs), centring, ceiling, typical)
 
+    def informed(self, prior: Prior, look: Look, first: int, columns: Columns) -> Prior:
+        """Default priors centred on least squares, and about as wide as the noise. The data begin at `first`.
+
+        An observation under a high quantile says only that the quantile is above it. From a vague prior the filter
+        therefore takes hundreds of steps to come down, and tuning would fit that descent, not the series. A prior
+        worth about one observation removes it. The trend must have its default prior, or nothing is changed.
+        """
+        default = [(b, part) for b, part in self.pairs() if part.prior_mean is None and part.prior_cov is None]
+        if len(look.anomalies) < 2 * look.terms or len(self.level_sds) > 1:
+            return prior
+        if not any(part.carries_level for _, part in default):
+            return prior
+        mean, cov = np.array(prior.mean), np.array(prior.cov)
+        for block, part in default:
+            at = block.at
+            mean[at], cov[at, at] = part.informed(mean[at], cov[at, at], look, first, columns)
+        return replace(prior, mean=mean, cov=cov)
+
+    @cached_property
     def hyperparameters(self) -> Hyperparameters:
         found = Hyperparameters({}, {}, {}, {})
         for block, part in self.pairs():
-            unit, groups = self.units[block.at], part.groups()
-            group_unit = np.array([unit[groups == group][0] for group in range(groups.max() + 1)])
+            unit = self.units[block.at]
+            group_unit = block.by_group(unit)
 
-            def add(name: str, value: Any, unit: Array, block: Block = block) -> None:
-                key = f"{block.name}.{name}"
+            def add(name: str, value: Setting, unit: Array, block: Block = block) -> None:
+                key = block.key(name)
                 found.units[key] = unit
                 if value is None:
                     found.open[key] = np.shape(unit)
                 elif is_prior(value):
                     found.priors[key] = value
                 else:
-                    found.given[key] = as_array(key, value) / unit
+                    found.given[key] = as_array(str(key), value) / unit
 
             if isinstance(part.discount, str):
-                add("discount", None, np.ones(()))
+                add(DISCOUNT, None, np.ones(()))
             elif part.discount is not None:
                 if not _is_one(part.discount):
-                    add("discount", part.discount, np.ones(()))
+                    add(DISCOUNT, part.discount, np.ones(()))
             elif is_prior(part.variance):
-                add("variance", part.variance, np.outer(unit, unit) if part.variance.event_shape else group_unit**2)
+                add(VARIANCE, part.variance, np.outer(unit, unit) if part.variance.event_shape else group_unit**2)
             elif part.variance is not None:
-                add("variance", _covariance(part.variance, part.noise_shape()), np.outer(unit, unit))
+                add(VARIANCE, _covariance(part.variance, part.noise_shape()), np.outer(unit, unit))
             elif part.sd is None or is_prior(part.sd):
-                add("sd", part.sd, group_unit)
+                add(SD, part.sd, group_unit)
             else:
                 sd = as_array("sd", part.sd)
                 variance = sd @ sd.T if sd.ndim == 2 else sd**2
-                add("variance", _covariance(variance, part.noise_shape()), np.outer(unit, unit))
+                add(VARIANCE, _covariance(variance, part.noise_shape()), np.outer(unit, unit))
             if part.structure and not part.bend:
-                add(
-                    part.structure,
-                    getattr(part, part.structure),
-                    np.ones(() if part.structure == "decay" else part.size),
-                )
+                add(part.structure, part.structure_value, np.ones(part.structure_shape))
             if part.tail_df is not None:
-                add("tail_df", part.tail_df, np.ones(()))
-            if getattr(part, "shrinkage", None):
-                for name, prior, shape in _horseshoe(part.size):
-                    add(name, prior, np.ones(shape))
+                add(TAIL_DF, part.tail_df, np.ones(()))
+            for name, prior, shape in part.own_priors():
+                add(name, prior, np.ones(shape))
         return found
+
+    def first_guesses(self, prior: Prior, pilot: Pilot, drift: float, count: int) -> Params:
+        """A starting value for each hyperparameter that is open or has a prior, from `count` observations."""
+        found, wander = self.hyperparameters, Wander(pilot, drift, count, any(p.shares_drift for p in self.model))
+        guesses: Params = {}
+        for block, part in self.pairs():
+            sd = block.by_group(part.first_sd(np.asarray(prior.typical)[block.at], wander))
+            for key in (key for key in (*found.open, *found.priors) if key.owner == block.name):
+                shape = np.shape(found.units[key])
+                if key.name == SD:
+                    guesses[key] = sd
+                elif key.name == VARIANCE:
+                    guesses[key] = np.diag(sd[part.groups()] ** 2) if len(shape) == 2 else sd**2
+                elif key.name == part.structure:
+                    guesses[key] = key.kind.first * np.eye(1, np.size(found.units[key])).reshape(shape)
+                else:
+                    guesses[key] = np.full(shape, key.kind.first)
+                if key in found.priors:
+                    _check_prior_shape(key, found.priors[key], shape)
+        return guesses
 
     def with_values(self, params: Params) -> Model:
         """The model with what it left open, or gave a prior, set to `params`."""
-        found, parts = self.hyperparameters(), []
+        found, parts = self.hyperparameters, []
         for block, part in self.pairs():
             changes: dict[str, Any] = {}
             for key in (*found.open, *found.priors):
-                owner, _, name = key.rpartition(".")
-                if owner == block.name and hasattr(part, name):
+                if key.owner == block.name and key.name in fields_of(part):
                     value = params[key] * found.units[key]
-                    if name in ("sd", "variance") and value.ndim == 1:
+                    if key.name in (SD, VARIANCE) and value.ndim == 1:
                         value = value[0] if len(value) == 1 else np.where(part.groups() < 0, 0, value[part.groups()])
-                    changes[name] = np.asarray(value).tolist()
+                    changes[key.name] = np.asarray(value).tolist()
             parts.append(replace(part, **changes))
         return Model(tuple(parts))
 
@@ -216,21 +257,21 @@ class Layout:
             F, G = part.matrices(columns)
             if not part.inputs:
                 F, G = (_span(block.name, A, A.ndim > n, first, steps) for A, n in ((F, 1), (G, 2)))
-            Fs.append(pad_rows(F, total) if F.ndim == 2 else F)
-            Gs.append(pad_rows(G, total) if G.ndim == 3 else G)
+            Fs.append(_padded(F, total) if F.ndim == 2 else F)
+            Gs.append(_padded(G, total) if G.ndim == 3 else G)
         xp, lead = _library(Fs), max((F.shape[:-1] for F in Fs), key=len)
         inputs = None
         if self.nonlinear:
             each = (
                 stack_columns(columns, p.inputs) if p.bend and p.inputs else np.zeros((steps, 0)) for p in self.model
             )
-            inputs = (self.spread, tuple(pad_rows(x, total) for x in each))
+            inputs = (self.spread, tuple(_padded(x, total) for x in each))
         return Template(
             xp.concatenate([xp.broadcast_to(F, (*lead, F.shape[-1])) for F in Fs], axis=-1),
             _block_diagonal(Gs),
             prior,
             *self._patterns,
-            length=None if rows is None else np.int32(steps),
+            length=None if rows is None else np.array(steps, np.int32),
             drift=None,
             inflation=None,
             inputs=inputs,
@@ -244,7 +285,7 @@ class Layout:
         return shapes, _block_diagonal([part.discount_pattern() for part in self.model])
 
 
-def _is_one(discount: Any) -> bool:
+def _is_one(discount: object) -> bool:
     return not isinstance(discount, str) and not is_traced(discount) and discount == 1
 
 
@@ -265,16 +306,17 @@ def _identified(cov: np.ndarray, X: np.ndarray, used: np.ndarray) -> np.ndarray:
     sd = np.sqrt(np.diag(cov))
     scaled = X * sd / np.sqrt(np.mean((X * sd) ** 2) + 1e-300)
     values, vectors = np.linalg.eigh(scaled.T @ scaled / len(X) + np.diag(~used * 1.0))
-    seen = vectors[:, values > 1e-10] * sd[:, None]
-    return seen @ seen.T
+    seen = vectors[:, values > _UNSEEN] * sd[:, None]
+    return np.asarray(seen @ seen.T)
 
 
-def _horseshoe(size: int) -> list[tuple[str, Any, tuple[int, ...]]]:
-    """Priors of the regularised horseshoe, for coefficients in units of the data's spread per sd of a column."""
-    import numpyro.distributions as dist
+def _padded(array: Array, rows: int) -> Array:
+    """A traced array is never padded, and cannot pass through NumPy."""
+    return array if len(array) == rows else pad_rows(array, rows)
 
-    return [
-        ("local", dist.HalfCauchy(1.0), (size,)),
-        ("global", dist.HalfCauchy(min(0.1, 1 / size)), ()),
-        ("slab", dist.InverseGamma(2.0, 8.0), ()),
-    ]
+
+def _check_prior_shape(key: Key, prior: Distribution, shape: tuple[int, ...]) -> None:
+    if tuple(prior.shape()) not in ((), (1,), shape):
+        raise InputError(f"The prior of {key} must have shape () or {shape}; it has shape {tuple(prior.shape())}.")
+    if len(shape) == 2 and type(prior).__name__ != "InverseWishart":
+        raise InputError(f"The prior of the matrix {key} must be an InverseWishart.")

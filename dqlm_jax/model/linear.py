@@ -2,21 +2,48 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.base.errors import InputError, choice, number, whole
+from dqlm_jax.base.options import is_prior
 from dqlm_jax.base.trees import is_traced
-from dqlm_jax.model.component import MAX_STATES, Bend, Columns, Component, as_array, is_prior
+from dqlm_jax.data.pilot import Look
+from dqlm_jax.model.component import MAX_STATES, VAGUE, Bend, Columns, Component, Setting, Start, Wander, as_array
+from dqlm_jax.model.keys import COEFFICIENTS, DECAY, GLOBAL, LOCAL, SLAB
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+    from numpyro.distributions import Distribution
+
+ColumnNames = str | int | Iterable[str | int]
+
+_STEEPNESS = 0.1
+"""Each difference of a trend is taken to be this much smaller than the one before."""
+_SHARED_DRIFT, _LATENT_NOISE = 0.2, 0.4
+"""A latent autoregression is guessed to leave the level this share of its drift, and to take that of the noise."""
+_FIRST_VALUES = 10
+"""The median anomaly of this many first values says where the level starts, whatever one outlier does."""
+_INFORMED_SDS, _SLOPE_DOUBT = 3, 0.02
+"""An informed level is unsure by this many sds of the noise; its slope, by as many of a step and that of the noise."""
+_MOST_GLOBAL, _SLAB_PRIOR = 0.1, (2.0, 8.0)
+"""The horseshoe expects one effect, and few in ten. Its slab is a Student-t of 4 degrees of freedom and scale 2."""
+_FIRST_DECAY, _DECAY_SD, _GAIN_SD = 0.5, 0.2, 2
+"""A learned decay is expected within (0, 1), and a gain to move the signal by up to a few spreads."""
+_DECAYS, _VALUES_A_STATE = np.arange(1, 100) / 100, 10
+"""The decays that least squares tries, if there are enough values for it to tell them apart."""
 
 
-def column_names(kind: str, columns: Any) -> tuple[str, ...]:
+def column_names(kind: str, columns: object) -> tuple[str, ...]:
+    each = [columns] if isinstance(columns, str | int) else columns
     try:
-        names = tuple(str(name) for name in ([columns] if isinstance(columns, str | int) else columns))
+        names = tuple(map(str, each)) if isinstance(each, Iterable) else ()
     except TypeError:
         names = ()
     if not names or len(set(names)) < len(names) or (hasattr(columns, "dtype") and columns.dtype.kind == "f"):
@@ -26,7 +53,7 @@ def column_names(kind: str, columns: Any) -> tuple[str, ...]:
 
 def stack_columns(columns: Columns, names: tuple[str, ...]) -> Array:
     values = [columns[name] for name in names]
-    return (jnp if is_traced(values) else np).stack(values, axis=1)
+    return jnp.stack(values, axis=1) if is_traced(values) else np.stack(values, axis=1)
 
 
 def column_spread(columns: Columns, names: tuple[str, ...]) -> np.ndarray:
@@ -44,6 +71,8 @@ class Trend(Component):
 
     order: int = 1
 
+    carries_level: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         self._set(order=whole("Trend order", self.order, 1, MAX_STATES))
         super().__post_init__()
@@ -59,7 +88,24 @@ class Trend(Component):
         return {0, 1} if self.order > 1 else {0}
 
     def typical(self, columns: Columns) -> np.ndarray:
-        return 0.1 ** np.arange(self.order)
+        return _STEEPNESS ** np.arange(self.order)
+
+    @property
+    def has_slope(self) -> bool:
+        return self.order > 1
+
+    def first_sd(self, typical: Values, wander: Wander) -> Values:
+        level = _SHARED_DRIFT * wander.drift if wander.shared else wander.drift
+        return np.array(
+            [level, *(wander.pilot.slope_sd / wander.observations ** (k / 2) for k in range(self.order - 1))]
+        )
+
+    def informed(self, mean: Values, cov: Values, look: Look, first: int, columns: Columns) -> tuple[Values, Values]:
+        x, noise = look.anomalies, look.pilot.noise
+        unsure = _INFORMED_SDS * look.pilot.level_sd + _SLOPE_DOUBT * noise
+        centre = [look.level - look.slope + np.median(x[:_FIRST_VALUES]), look.slope, *[0] * self.order][: self.order]
+        level = _INFORMED_SDS * noise + float(x.std()) + first * unsure * self.has_slope
+        return np.array(centre), np.diag(np.square([level, *(unsure * _STEEPNESS ** np.arange(self.order - 1))]))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +115,7 @@ class Regression(Component):
     `shrinkage="horseshoe"` puts the regularised horseshoe of Piironen and Vehtari (2017) on them.
     """
 
-    columns: Any
+    columns: ColumnNames
     shrinkage: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -82,17 +128,43 @@ class Regression(Component):
 
     @property
     def states(self) -> list[str]:
-        return list(self.columns)
+        return list(self.inputs)
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        return self.columns
+        return column_names("Regression", self.columns)
 
     def matrices(self, columns: Columns) -> tuple[Array, Array]:
-        return stack_columns(columns, self.columns), np.eye(self.size)
+        return stack_columns(columns, self.inputs), np.eye(self.size)
 
     def typical(self, columns: Columns) -> np.ndarray:
-        return 1 / column_spread(columns, self.columns)
+        return np.asarray(1 / column_spread(columns, self.inputs))
+
+    def design(self, columns: Columns) -> Array:
+        return stack_columns(columns, self.inputs)
+
+    @property
+    def shrunk(self) -> bool:
+        return self.shrinkage is not None
+
+    def own_priors(self) -> list[tuple[str, Distribution, tuple[int, ...]]]:
+        """Of the horseshoe, for coefficients in units of the data's spread per sd of a column."""
+        if not self.shrunk:
+            return []
+        import numpyro.distributions as dist
+
+        return [
+            (LOCAL, dist.HalfCauchy(1.0), (self.size,)),
+            (GLOBAL, dist.HalfCauchy(min(_MOST_GLOBAL, 1 / self.size)), ()),
+            (SLAB, dist.InverseGamma(*_SLAB_PRIOR), ()),
+        ]
+
+    def informed(self, mean: Values, cov: Values, look: Look, first: int, columns: Columns) -> tuple[Values, Values]:
+        if self.shrunk:
+            return mean, cov
+        used = np.array([np.ptp(columns[name]) > 0 for name in self.inputs])
+        factor = np.where(used, np.minimum((look.pilot.noise + float(look.anomalies.std())) / VAGUE, 1), 1)
+        return np.array([look.effects[name] for name in self.inputs]), cov * np.outer(factor, factor)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,9 +172,10 @@ class Autoregressive(Component):
     """A latent autoregression. Coefficients that are left out are tuned, within the stationary region."""
 
     order: int = 1
-    coefficients: Any = field(default=None, kw_only=True)
-    structure: ClassVar[str] = "coefficients"
+    coefficients: Setting = field(default=None, kw_only=True)
+    structure: ClassVar[str] = COEFFICIENTS
     has_dynamics: ClassVar[bool] = True
+    shares_drift: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(order=whole("Autoregressive order", self.order, 1, MAX_STATES))
@@ -130,6 +203,13 @@ class Autoregressive(Component):
     def default_prior(self, columns: Columns, magnitude: float) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(self.order), np.eye(self.order)
 
+    @property
+    def structure_shape(self) -> tuple[int, ...]:
+        return (self.order,)
+
+    def first_sd(self, typical: Values, wander: Wander) -> Values:
+        return np.full(self.size, _LATENT_NOISE * wander.pilot.noise)
+
 
 def _learn_decay(state: Array, x: Array) -> Array:
     return jnp.concatenate([(state[-1] * state[0] + (x * state[1:-1]).sum())[None], state[1:]])
@@ -145,10 +225,11 @@ class Transfer(Component):
     nonlinear model (Migon et al., section 1.4). A discount applies to the effect and the gains separately.
     """
 
-    column: Any
-    decay: Any = None
-    structure: ClassVar[str] = "decay"
+    column: ColumnNames
+    decay: Setting = None
+    structure: ClassVar[str] = DECAY
     has_dynamics: ClassVar[bool] = True
+    persists: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         names = column_names("Transfer", self.column)
@@ -175,20 +256,21 @@ class Transfer(Component):
     def bend(self) -> Bend | None:
         return Bend(evolve=_learn_decay) if isinstance(self.decay, str) else None
 
-    def started(self, y: np.ndarray, columns: Columns) -> tuple[Transfer, np.ndarray]:
-        """With a learned decay, the prior centred by least squares, and `y` less the effect that it expects.
+    def started(self, start: Start) -> tuple[Transfer, Values]:
+        """With a learned decay, the prior centred by least squares, and the data less the effect that it expects.
 
         Linearised far from the truth, the filter sticks there. The fit is to differences, which a moving level
         hardly disturbs.
         """
+        y, columns = start.rest, start.columns
         seen = np.flatnonzero(~np.isnan(y))
-        if self.bend is None or self.prior_mean is not None or len(seen) < 10 * self.size:
+        if self.bend is None or self.prior_mean is not None or len(seen) < _VALUES_A_STATE * self.size:
             return self, y
         from scipy.signal import lfilter
 
         X, change = stack_columns(columns, self.inputs), np.diff(y[seen])
         (mean, cov), fits = self.default_prior(columns, 1.0), []
-        for decay in np.arange(1, 100) / 100:
+        for decay in _DECAYS:
             effects = lfilter([1], [1, -decay], np.column_stack([decay * np.eye(len(y), 1), X]), axis=0)
             design = np.column_stack([np.diff(effects[seen], axis=0), np.diff(seen)])
             slopes = np.linalg.lstsq(design, change)[0]
@@ -217,22 +299,28 @@ class Transfer(Component):
 
     def discount_pattern(self) -> np.ndarray:
         part = np.minimum(self.groups(), 1)
-        return ((part[:, None] == part) & (part >= 0)) * 1.0
+        return np.asarray(((part[:, None] == part) & (part >= 0)) * 1.0)
 
     def typical(self, columns: Columns) -> np.ndarray:
         return np.concatenate([[1], 1 / column_spread(columns, self.inputs), [1]])[: self.size]
 
     def default_prior(self, columns: Columns, magnitude: float) -> tuple[np.ndarray, np.ndarray]:
         scaled = self.in_data_units()
-        return np.where(scaled, 0, 0.5), np.diag(np.where(scaled, 2 * self.typical(columns), 0.2) ** 2)
+        return np.where(scaled, 0, _FIRST_DECAY), np.diag(
+            np.where(scaled, _GAIN_SD * self.typical(columns), _DECAY_SD) ** 2
+        )
+
+    def effects(self, columns: Columns, mean: Values) -> tuple[Values, Values]:
+        gains = np.concatenate([mean[:1], mean[:-1]])[:, 1 : 1 + len(self.inputs)]
+        return (gains * np.asarray(stack_columns(columns, self.inputs))).sum(1), mean[:, -1]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Custom(Component):
     """Your own `F` and `G`. Either may have a leading time axis, which must cover any forecast too."""
 
-    F: Any
-    G: Any
+    F: ArrayLike
+    G: ArrayLike
     has_dynamics: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -248,10 +336,11 @@ class Custom(Component):
 
     @property
     def states(self) -> list[str]:
-        return [f"state_{k}" for k in range(self.F.shape[-1])]
+        return [f"state_{k}" for k in range(np.shape(self.F)[-1])]
 
     def matrices(self, columns: Columns) -> tuple[Array, Array]:
-        return self.F, self.G
+        F, G = (x if isinstance(x, jax.Array) else np.asarray(x) for x in (self.F, self.G))
+        return F, G
 
     def bands(self) -> set[int]:
         if is_traced(self.G):

@@ -6,24 +6,24 @@ what the past predicts, as quantile autoregression does (Koenker and Xiao, 2006)
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
-from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.base.errors import InputError
-from dqlm_jax.model.component import Columns, Component
+from dqlm_jax.data.smoothing import SD_PER_MISS, baseline_design
+from dqlm_jax.model.component import Columns, Component, Model
 from dqlm_jax.model.linear import stack_columns
+from dqlm_jax.model.recall import Recall, estimate
 
 MEAN, SPREAD, VALUE, ERROR, STALE = (f"memory:{name}" for name in ("mean", "spread", "value", "error", "stale"))
 _RESPONSES = 1024
-
-
-def baseline_design(t: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-    """A constant, time in thousands of steps, then cosines and sines."""
-    angle = 2 * np.pi * np.outer(t, frequencies)
-    return np.column_stack([np.ones(len(t)), t / 1000, np.cos(angle), np.sin(angle)])
+"""A value this many steps back is as good as forgotten."""
+_MEAN_SD, _VOLATILITY_SD = 0.5, 2
+"""The predicted anomaly's coefficient is near 1, and a quantile lies within a few usual errors of the centre."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -37,8 +37,12 @@ class Memory(Component):
 
     mean: bool = True
     volatility: bool = True
-    recall: dict[str, Any] | None = field(default=None, repr=False)
+    recall: Recall | None = field(default=None, repr=False)
     """The recursion's constants, in standardised units. A fit estimates them."""
+
+    looks_back: ClassVar[bool] = True
+    least_observations: ClassVar[int] = 12
+    """Fewer say nothing of how one value follows another."""
 
     def __post_init__(self) -> None:
         if not (self.mean or self.volatility):
@@ -54,7 +58,23 @@ class Memory(Component):
         return (MEAN,) * self.mean + (SPREAD,) * self.volatility
 
     @property
-    def _constants(self) -> dict[str, Any]:
+    def needs(self) -> tuple[str, ...]:
+        return ()
+
+    def check_among(self, model: Model) -> None:
+        if sum(part.looks_back for part in model) > 1 or model.nonlinear or not any(p.carries_level for p in model):
+            raise InputError("A model takes one Memory, beside a Trend and linear components.")
+
+    def estimated(self, model: Model, y: Values) -> Memory:
+        return replace(self, volatility=bool(self.volatility), recall=estimate(model, y, self.mean)[0])
+
+    def if_useful(self, model: Model, y: Values) -> Memory | None:
+        """As `estimated`, without a volatility that does not help."""
+        recall, helps = estimate(model, y, self.mean)
+        return replace(self, volatility=helps, recall=recall) if self.mean or helps else None
+
+    @property
+    def _constants(self) -> Recall:
         if self.recall is None:
             raise InputError(
                 "Memory builds its regressors inside dq.fit. Elsewhere, use a Regression on lagged values."
@@ -70,10 +90,10 @@ class Memory(Component):
         )
 
     def default_prior(self, columns: Columns, magnitude: float) -> tuple[np.ndarray, np.ndarray]:
-        sds = [0.5] * self.mean + [2 * self._constants["error"]] * self.volatility
+        sds = [_MEAN_SD] * self.mean + [_VOLATILITY_SD * self._constants["error"]] * self.volatility
         return np.array([1.0] * self.mean + [0.0] * self.volatility), np.diag(np.square(sds))
 
-    def responses(self, count: int) -> np.ndarray:
+    def _responses(self, count: int) -> np.ndarray:
         """The effect of one error on the anomaly 0, 1, 2, ... steps later."""
         phi = np.asarray(self._constants["lags"])[::-1]
         psi = np.zeros(len(phi) + count)
@@ -82,20 +102,35 @@ class Memory(Component):
             psi[len(phi) + k] = phi @ psi[k : len(phi) + k]
         return psi[len(phi) :]
 
-    def unseen(self, columns: Columns) -> np.ndarray:
+    def _unseen(self, columns: Columns) -> np.ndarray:
         """The variance that missing values leave in the predicted anomaly, over that of one error."""
         stale = np.abs(columns[STALE]).astype(int)
-        psi = self.responses(min(int(stale.max()), _RESPONSES) + 1)
-        return (np.cumsum(psi**2) - 1)[np.minimum(stale, _RESPONSES)]
+        psi = self._responses(min(int(stale.max()), _RESPONSES) + 1)
+        return np.asarray((np.cumsum(psi**2) - 1)[np.minimum(stale, _RESPONSES)])
 
     def sizes(self, columns: Columns) -> np.ndarray:
-        """The multiplier of the observation scale."""
-        return (1 + columns[SPREAD] * self.volatility) * np.sqrt(1 + self.unseen(columns))
+        return np.asarray((1 + columns[SPREAD] * self.volatility) * np.sqrt(1 + self._unseen(columns)))
 
-    def extend(self, past: Columns | None, y: np.ndarray, first: int) -> dict[str, np.ndarray]:
-        """The columns for standardised `y`, which begins at position `first`. Only the end of `past` is read.
+    def known_part(self, columns: Columns) -> Values | float:
+        return np.asarray(columns[MEAN]) if self.mean else 0.0
 
-        Each row of the regressors uses earlier rows alone. A missing value, or a lone wild one, is replaced
+    def unseen_variance(self, columns: Columns) -> Values | float:
+        return self._unseen(columns) * (SD_PER_MISS * self._constants["error"]) ** 2 if self.mean else 0.0
+
+    def lead(self, columns: Columns) -> Values:
+        return np.asarray(np.abs(columns[STALE]) + 1)
+
+    def echoed(self, errors: Values) -> Values:
+        if not self.mean:
+            return errors
+        steps = errors.shape[1]
+        gain = np.fft.rfft(self._responses(steps), 2 * steps)
+        return np.fft.irfft(np.fft.rfft(errors, 2 * steps) * gain)[:, :steps]
+
+    def derive(self, past: Columns | None, y: np.ndarray, first: int) -> dict[str, np.ndarray]:
+        """Each row of the regressors uses earlier rows alone, and only the end of `past` is read.
+
+        A missing value, or a lone wild one, is replaced
         by its prediction.
         """
         c = self._constants
@@ -109,7 +144,7 @@ class Memory(Component):
         if past is not None:
             tail = past[VALUE][-order:]
             values[order - len(tail) : order] = tail
-            error, stale = past[ERROR][-1], past[STALE + ":next"][-1]
+            error, stale = float(past[ERROR][-1]), int(past[STALE + ":next"][-1])
         rows = []
         for t, x in enumerate(anomaly.tolist()):
             mean, spread = c["constant"] + float(phi @ values[t : t + order]), typical + share * (error - typical)
@@ -123,10 +158,9 @@ class Memory(Component):
             rows.append((mean, spread / typical - 1, x, error, before, stale))
         return dict(zip((MEAN, SPREAD, VALUE, ERROR, STALE, STALE + ":next"), np.array(rows).T, strict=True))
 
-    def drift_back(self, columns: Columns, horizon: int) -> Any:
-        """Yield, for h = 1 to `horizon`, the regressors of each time as they were predicted h steps before it."""
+    def loadings_back(self, columns: Columns, horizon: int) -> Iterator[Array]:
         c = self._constants
-        errors, psi = columns[VALUE] - columns[MEAN], self.responses(horizon)
+        errors, psi = columns[VALUE] - columns[MEAN], self._responses(horizon)
         mean, persistence = columns[MEAN], c["decay"] + (1 - c["decay"]) * c["share"]
         for lag in range(horizon):
             if lag:

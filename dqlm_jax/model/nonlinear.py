@@ -5,17 +5,17 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.arrays import Array, Real, Values
 from dqlm_jax.base.errors import InputError, choice
 from dqlm_jax.base.linalg import matvec
-from dqlm_jax.model.component import Bend, Columns, Component, as_array
-from dqlm_jax.model.linear import column_names
+from dqlm_jax.model.component import Bend, Columns, Component, Start, as_array
+from dqlm_jax.model.linear import ColumnNames, column_names
 from dqlm_jax.statespace.space import Belief, Step
 
 
@@ -29,7 +29,7 @@ class Nonlinear(Component):
 
     evolve: Callable[[Array, Array], Array]
     observe: Callable[[Array, Array], Array]
-    columns: Any = field(default=None, kw_only=True)
+    columns: ColumnNames | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.prior_mean is None or self.prior_cov is None:
@@ -54,7 +54,7 @@ class Nonlinear(Component):
 
     @property
     def states(self) -> list[str]:
-        return [f"state_{k}" for k in range(len(self.prior_mean))]
+        return [f"state_{k}" for k in range(np.size(() if self.prior_mean is None else self.prior_mean))]
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -73,13 +73,19 @@ class Nonlinear(Component):
 
     def typical(self, columns: Columns) -> np.ndarray:
         cov = np.asarray(self.prior_cov, float)
-        return np.sqrt(np.diag(cov) if cov.ndim == 2 else np.broadcast_to(cov, self.size))
+        return np.asarray(np.sqrt(np.diag(cov) if cov.ndim == 2 else np.broadcast_to(cov, self.size)))
 
 
 def _grow(state: Array, x: Array) -> Array:
     return jnp.stack([state[0] + state[1], state[1] * state[2], state[2]])
 
 
+_LEAST_VALUES = 5
+"""A curve has three parameters, and its noise needs two values more."""
+_LOG_RATES = np.concatenate([-np.geomspace(0.05, 30, 60), np.geomspace(0.05, 5, 20)])
+"""The log rates that are tried, over the whole series: from long levelled off to still taking off."""
+_SIZE_DOUBT, _RANGE_DOUBT = 0.3, 0.2
+"""Prior sds as a share of a state's size, or of its range: narrow enough for the linearisation to hold."""
 _CURVES = {
     "gompertz": (np.log, lambda state, x: jnp.exp(state[0])),
     "logistic": (np.reciprocal, lambda state, x: 1 / state[0]),
@@ -118,25 +124,30 @@ class Growth(Component):
 
     typical = Nonlinear.typical
 
-    def started(self, y: np.ndarray) -> Growth:
-        """This component with any missing prior taken from `y`."""
+    def started(self, start: Start) -> tuple[Growth, Values]:
+        """With any missing prior taken from the data."""
         if self.prior_mean is not None and self.prior_cov is not None:
-            return self
+            return self, start.rest
+        y = start.y
         usable = np.isfinite(y) & ((y > 0) | (self.curve == "exponential"))
-        if usable.sum() < 5:
-            raise InputError(f"A {self.curve} curve needs at least 5 positive values, or prior_mean and prior_cov.")
+        if usable.sum() < _LEAST_VALUES:
+            raise InputError(
+                f"A {self.curve} curve needs at least {_LEAST_VALUES} positive values, or prior_mean and prior_cov."
+            )
         t, z = np.flatnonzero(usable) + 1.0, _CURVES[self.curve][0](y[usable])
         weight = {"gompertz": y[usable], "logistic": y[usable] ** 2}.get(self.curve, np.ones_like(z)) ** 0.5
         fits = []
-        for rate in np.exp(np.concatenate([-np.geomspace(0.05, 30, 60), np.geomspace(0.05, 5, 20)]) / t[-1]):
+        for rate in np.exp(_LOG_RATES / t[-1]):
             design = np.stack([np.ones_like(t), (1 - rate**t) / (1 - rate)], axis=1)
-            start = np.linalg.lstsq(design * weight[:, None], z * weight)[0]
-            fits.append((np.sum((weight * (z - design @ start)) ** 2), rate, *start))
+            line = np.linalg.lstsq(design * weight[:, None], z * weight)[0]
+            fits.append((np.sum((weight * (z - design @ line)) ** 2), rate, *line))
         _, rate, level, increment = min(fits)
-        spread = 0.3 * abs(level) if self.curve == "logistic" else 0.2 * np.std(z) + 1e-9 * abs(level)
-        sds = np.array([spread, 0.3 * abs(increment), 0.2 * abs(1 - rate)])
+        spread = _SIZE_DOUBT * abs(level) if self.curve == "logistic" else _RANGE_DOUBT * np.std(z) + 1e-9 * abs(level)
+        sds = np.array([spread, _SIZE_DOUBT * abs(increment), _RANGE_DOUBT * abs(1 - rate)])
         mean = [level, increment, rate] if self.prior_mean is None else self.prior_mean
-        return replace(self, prior_mean=mean, prior_cov=sds**2 if self.prior_cov is None else self.prior_cov)
+        return replace(
+            self, prior_mean=mean, prior_cov=sds**2 if self.prior_cov is None else self.prior_cov
+        ), start.rest
 
 
 class Bends(NamedTuple):
@@ -144,7 +155,7 @@ class Bends(NamedTuple):
 
     blocks: tuple[tuple[int, int, Bend | None], ...]
 
-    def parts(self, state: Array, F: Array, spread: Array, inputs: tuple[Array, ...]) -> Array:
+    def parts(self, state: Array, F: Array, spread: Real, inputs: tuple[Array, ...]) -> Array:
         """Each component's contribution to the signal."""
         values = jnp.stack(
             [
@@ -155,7 +166,7 @@ class Bends(NamedTuple):
         multiplies = np.array([bool(bend and bend.multiplies) for _, _, bend in self.blocks])
         return jnp.where(multiplies, values * jnp.where(multiplies, 0, values).sum(), values)
 
-    def evolve(self, step: Step, m: Array, spread: Array, inputs: tuple[Array, ...]) -> Step:
+    def evolve(self, step: Step, m: Array, spread: Real, inputs: tuple[Array, ...]) -> Step:
         def advance(state: Array) -> Array:
             linear = matvec(step.G, state)
             return jnp.concatenate(
@@ -168,6 +179,6 @@ class Bends(NamedTuple):
         G = jax.jacfwd(advance)(m)
         return step._replace(G=G, drift=advance(m) - matvec(G, m) + (0 if step.drift is None else step.drift))
 
-    def observe(self, step: Step, belief: Belief, spread: Array, inputs: tuple[Array, ...]) -> Step:
+    def observe(self, step: Step, belief: Belief, spread: Real, inputs: tuple[Array, ...]) -> Step:
         value, F = jax.value_and_grad(lambda state: self.parts(state, step.F, spread, inputs).sum())(belief.m)
         return step._replace(F=F, offset=value - (F * belief.m).sum())

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from dqlm_jax.base.arrays import Array
-from dqlm_jax.model.template import Params
+from dqlm_jax.model.keys import Key, Params
+
+if TYPE_CHECKING:
+    from jax.typing import DTypeLike
+    from numpyro.distributions import Distribution
+    from numpyro.distributions.transforms import Transform
 
 
 def as_vector(
-    priors: dict[str, Any], units: Params, params: Params, dtype: Any
+    priors: dict[Key, Distribution], units: Params, params: Params, dtype: DTypeLike
 ) -> tuple[Array, Callable[[Array], tuple[Params, Array]]]:
     """Those of `params` that `priors` names, and the map from such a vector to all of `params` and its log prior."""
     maps = {name: _bijection(prior) for name, prior in priors.items()}
@@ -22,7 +27,7 @@ def as_vector(
 
     def restore(vector: Array) -> tuple[Params, Array]:
         values, total = dict(params), jnp.zeros((), vector.dtype)
-        for name, x in unravel(vector).items():
+        for name, x in unravel(jnp.asarray(vector)).items():
             value = maps[name](x)
             total += priors[name].log_prob(value).sum() + jnp.sum(maps[name].log_abs_det_jacobian(x, value))
             values[name] = value / units[name]
@@ -31,7 +36,7 @@ def as_vector(
     return jnp.where(jnp.isfinite(vector), vector, 0), restore
 
 
-def _bijection(prior: Any) -> Any:
+def _bijection(prior: Distribution) -> Transform:
     from numpyro.distributions import biject_to
 
     return biject_to(prior.support)

@@ -3,16 +3,26 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.base.errors import InputError, choice, number, whole
-from dqlm_jax.model.component import MAX_STATES, Bend, Columns, Component, Model, too_many_states
+from dqlm_jax.base.records import fields_of
+from dqlm_jax.data.pilot import Look
+from dqlm_jax.model.component import MAX_STATES, Bend, Columns, Component, Model, Wander, too_many_states
 
-_FULL_UP_TO, _DEFAULT_HARMONICS = 60, 12
+SHORT_PERIOD, _DEFAULT_HARMONICS = 60, 12
+"""Up to this period every harmonic is cheap and soon learned. A longer pattern is smooth enough for that many."""
+_SHORT_PACE = 2
+"""A short pattern is seen often, so it is guessed to change this much faster than other states."""
+_FACTOR_SIZE, _AMPLITUDE = 0.1, 2
+"""A typical multiplicative effect is a tenth, and a wave's prior sd is that many typical sizes."""
+_INFORMED_SHARE = 0.5
+"""An informed wave is unsure by this share of the noise's variance, since it has two states."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +37,7 @@ class Seasonal(Component):
     """
 
     period: float
-    harmonics: Any = None
+    harmonics: int | Iterable[int] | None = None
     form: str = field(default="fourier", kw_only=True)
     multiplicative: bool = field(default=False, kw_only=True)
 
@@ -42,12 +52,12 @@ class Seasonal(Component):
         else:
             most, wanted = int(period // 2), self.harmonics
             if wanted is None:
-                wanted = most if period <= _FULL_UP_TO else _DEFAULT_HARMONICS
+                wanted = most if period <= SHORT_PERIOD else _DEFAULT_HARMONICS
             what = f"A harmonic of period {period:g}"
-            if isinstance(wanted, numbers.Number):
-                if whole(what, wanted, 1, most) > MAX_STATES:
-                    raise too_many_states(2 * int(wanted))  # type: ignore[call-overload]
-                wanted = range(1, int(wanted) + 1)  # type: ignore[call-overload]
+            if isinstance(wanted, int | numbers.Number):
+                if (count := whole(what, wanted, 1, most)) > MAX_STATES:
+                    raise too_many_states(2 * count)
+                wanted = range(1, count + 1)
             self._set(harmonics=tuple(sorted({whole(what, k, 1, most) for k in wanted})))
             if not self.harmonics:
                 raise InputError("Seasonal needs at least one harmonic.")
@@ -61,10 +71,23 @@ class Seasonal(Component):
     def bend(self) -> Bend | None:
         return Bend(multiplies=True) if self.multiplicative else None
 
+    @property
+    def cycle(self) -> float:
+        return self.period
+
+    @property
+    def orders(self) -> Iterable[int]:
+        """The harmonics that it can take."""
+        return self.harmonics if isinstance(self.harmonics, tuple) else range(1, int(self.period // 2) + 1)
+
+    @property
+    def frequencies(self) -> tuple[float, ...]:
+        return tuple(k / self.period for k in self.orders)
+
     def waves(self) -> list[tuple[int, slice]]:
         """Each harmonic and its states: two, or one at the Nyquist frequency."""
         found, start = [], 0
-        for k in self.harmonics or ():
+        for k in self.orders if self.form == "fourier" else ():
             found.append((k, slice(start, start := start + (1 if 2 * k == self.period else 2))))
         return found
 
@@ -98,20 +121,41 @@ class Seasonal(Component):
         return np.full(self.size, not self.multiplicative)
 
     def typical(self, columns: Columns) -> np.ndarray:
-        return np.full(self.size, 0.1 if self.multiplicative else 1.0)
+        return np.full(self.size, _FACTOR_SIZE if self.multiplicative else 1.0)
 
     def default_prior(self, columns: Columns, magnitude: float) -> tuple[np.ndarray, np.ndarray]:
-        return np.zeros(self.size), self.noise_shape() * (2 * self.typical(columns)[0]) ** 2
+        return np.zeros(self.size), self.noise_shape() * (_AMPLITUDE * self.typical(columns)[0]) ** 2
+
+    def prior_shape(self) -> np.ndarray:
+        return self.noise_shape()
+
+    def alike(self) -> np.ndarray:
+        """A wave's two states share a label, so that no phase is favoured."""
+        labels = np.zeros(self.size, int)
+        for label, (_, at) in enumerate(self.waves()):
+            labels[at] = label
+        return labels
+
+    def first_sd(self, typical: Values, wander: Wander) -> Values:
+        return wander.slow(typical) * (1 if self.period > SHORT_PERIOD else _SHORT_PACE)
+
+    def informed(self, mean: Values, cov: Values, look: Look, first: int, columns: Columns) -> tuple[Values, Values]:
+        mean, cov, x = mean.copy(), cov.copy(), look.anomalies
+        variance = _INFORMED_SHARE * look.pilot.noise**2 + float(x.std()) ** 2 * min(self.period / len(x), 1)
+        for k, at in self.waves():
+            (A, B), angle, index = look.waves[k / self.period], 2 * np.pi * k / self.period, np.arange(self.size)[at]
+            mean[index] = [A * np.cos(angle) - B * np.sin(angle), A * np.sin(angle) + B * np.cos(angle)][: len(index)]
+            cov[index, index] = variance / k**2
+        return mean, cov
 
 
 def without_shared_harmonics(model: Model) -> Model:
     """Count each frequency once: a harmonic that a shorter period already has is dropped."""
-    parts: list[Any] = list(model)
+    parts: list[Component | None] = list(model)
     seasons = [(i, part) for i, part in enumerate(parts) if isinstance(part, Seasonal)]
     taken: set[tuple[bool, float]] = set()
     for index, season in sorted(seasons, key=lambda pair: (pair[1].form != "free", pair[1].period)):
-        own = season.harmonics or range(1, int(season.period // 2) + 1)
-        keys = {k: (season.multiplicative, round(k / season.period, 12)) for k in own}
+        keys = {k: (season.multiplicative, round(k / season.period, 12)) for k in season.orders}
         kept = [k for k, key in keys.items() if key not in taken]
         taken.update(keys.values())
         if season.form == "fourier" and len(kept) < len(keys):
@@ -119,7 +163,7 @@ def without_shared_harmonics(model: Model) -> Model:
             sized: dict[str, Any] = {
                 name: np.asarray(value)[np.ix_(*[states] * np.ndim(value))]
                 for name in ("variance", "sd", "prior_mean", "prior_cov")
-                if isinstance(value := getattr(season, name), list | tuple | np.ndarray) and np.ndim(value)
+                if isinstance(value := fields_of(season)[name], list | tuple | np.ndarray) and np.ndim(value)
             }
             parts[index] = replace(season, harmonics=kept, **sized) if kept else None
     return Model(tuple(part for part in parts if part is not None))

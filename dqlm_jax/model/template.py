@@ -2,21 +2,39 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 
-from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.arrays import Array, Real, Values
 from dqlm_jax.base.linalg import matmul, matvec, outer
 from dqlm_jax.base.trees import pytree, static
 from dqlm_jax.model.component import Bend
+from dqlm_jax.model.keys import (
+    COEFFICIENTS,
+    DECAY,
+    DISCOUNT,
+    GLOBAL,
+    LOCAL,
+    SD,
+    SLAB,
+    TAIL_DF,
+    VARIANCE,
+    Key,
+    Params,
+    has,
+)
 from dqlm_jax.model.nonlinear import Bends
 from dqlm_jax.statespace.space import StateSpace
 
-Params = dict[str, Array]
-"""Hyperparameters in standardised units, keyed "component.parameter"."""
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
+
+
+_LEAST_EXCESS = 0.2
+"""A Student-t of infinite or huge variance stands as a normal of `1 / 0.2` times its scale."""
 
 
 class Block(NamedTuple):
@@ -30,32 +48,39 @@ class Block(NamedTuple):
     def at(self) -> slice:
         return slice(self.start, self.stop)
 
+    def key(self, name: str) -> Key:
+        return Key(self.name, name)
+
+    def by_group(self, values: Values) -> Values:
+        """From one value a state, one for each sd."""
+        return values[[self.groups.index(group) for group in range(max(self.groups) + 1)]]
+
 
 @pytree
 class Prior:
     """The state at time 0 is `centring · N(mean, cov)`."""
 
-    mean: Array
-    cov: Array
-    centring: Array
+    mean: Float[Array, " p"]
+    cov: Float[Array, "p p"]
+    centring: Float[Array, "p p"]
     """Lets the level absorb the regressors' means, so that a vague prior is vague about the right things."""
-    ceiling: Array
-    typical: Array
+    ceiling: Float[Array, " p"]
+    typical: Float[Array, " p"]
 
 
 @pytree
 class Template:
     """Everything about a model over a span of time that its hyperparameters do not change."""
 
-    F: Array
-    G: Array
+    F: Float[Array, "... p"]
+    G: Float[Array, "... p p"]
     prior: Prior
-    noise_shape: Array
-    discount_pattern: Array
-    length: Array | None
-    drift: Array | None
-    inflation: Array | None
-    inputs: tuple[Array, tuple[Array, ...]] | None
+    noise_shape: Float[Array, "p p"]
+    discount_pattern: Float[Array, "p p"]
+    length: Int[Array, ""] | None
+    drift: Float[Array, "T p"] | None
+    inflation: Float[Array, " T"] | None
+    inputs: tuple[Real, tuple[Array, ...]] | None
     blocks: tuple[Block, ...] = static()
     bands: tuple[int, ...] = static()
 
@@ -67,14 +92,15 @@ class Template:
 def block_noise(template: Template, block: Block, params: Params) -> Array:
     """The block's explicit evolution variance; for a Student-t evolution, its scale matrix."""
     shape = template.noise_shape[block.at, block.at]
-    variance: Array = params.get(f"{block.name}.variance")
-    sd: Array = params.get(f"{block.name}.sd")
+    variance, sd = params.get(block.key(VARIANCE)), params.get(block.key(SD))
     if variance is not None and variance.ndim == 2:
         return variance
-    if variance is None and sd is None:
-        return jnp.zeros_like(shape)
+    if sd is None:
+        if variance is None:
+            return jnp.zeros_like(shape)
+        sd = jnp.sqrt(variance)
     member = np.equal.outer(block.groups, np.arange(max(block.groups) + 1))
-    each = jnp.where(member, (jnp.sqrt(variance) if sd is None else sd)[None], 0).sum(1)
+    each = jnp.where(member, sd[None], 0).sum(1)
     return shape * outer(each, each)
 
 
@@ -90,22 +116,22 @@ def assemble(template: Template, params: Params, weight: Array | None = None) ->
     prior, size = template.prior, template.noise_shape.shape[0]
     G, cov, noises, rates = template.G, prior.cov, [], []
     for block in template.blocks:
-        own = {key.rpartition(".")[2]: value for key, value in params.items() if key.rpartition(".")[0] == block.name}
+        own = {key.name: value for key, value in params.items() if key.owner == block.name}
         noise = block_noise(template, block, params)
-        if "tail_df" in own and weight is None:
+        if TAIL_DF in own and weight is None:
             # Engines that cannot draw the weights get a normal of the t's variance, or of a large one.
-            noise = noise * own["tail_df"] / jnp.maximum(own["tail_df"] - 2, 0.2 * own["tail_df"])
+            noise = noise * own[TAIL_DF] / jnp.maximum(own[TAIL_DF] - 2, _LEAST_EXCESS * own[TAIL_DF])
         noises.append(noise)
-        rates.append(jnp.full(block.stop - block.start, 1 / own.get("discount", 1) - 1, cov.dtype))
-        row = own.get("decay", own.get("coefficients"))
+        rates.append(jnp.full(block.stop - block.start, 1 / own.get(DISCOUNT, 1) - 1, cov.dtype))
+        row = own.get(DECAY, own.get(COEFFICIENTS))
         if row is not None:
             entry = _placed(row.reshape(1, -1), block, size)
             G = G + (entry if G.ndim == 2 else entry[None])
-        if "local" in own:
-            spread = (own["global"] * own["local"]) ** 2
-            shrunk = own["slab"] * spread / (own["slab"] + spread) * prior.typical[block.at] ** 2
+        if LOCAL in own:
+            spread = (own[GLOBAL] * own[LOCAL]) ** 2
+            shrunk = own[SLAB] * spread / (own[SLAB] + spread) * prior.typical[block.at] ** 2
             cov = cov + _placed(jnp.diag(shrunk), block, size)
-    discounted = any(key.endswith(".discount") for key in params)
+    discounted = has(params, DISCOUNT)
     return StateSpace(
         template.F,
         G,

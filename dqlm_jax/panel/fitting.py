@@ -19,11 +19,10 @@ from dqlm_jax.base.progress import progress_bar
 from dqlm_jax.data.convert import as_frame
 from dqlm_jax.data.foreign import adopted
 from dqlm_jax.data.series import build_series, future_series
+from dqlm_jax.engines.choosing import choose_engine, foreseen_engine, read_options
 from dqlm_jax.io.files import PathLike
 from dqlm_jax.io.folder import Folder
 from dqlm_jax.io.origins import origins
-from dqlm_jax.methods.options import SAMPLERS, Options, check_quantiles
-from dqlm_jax.methods.problem import needs_of
 from dqlm_jax.model.component import Component, Model, as_model
 from dqlm_jax.panel import running
 from dqlm_jax.panel.cubes import CubeStore, cube_skeletons
@@ -105,8 +104,9 @@ def _capacity(plan: Plan, memory: int | str, chunk_size: int | None) -> Capacity
         plan.model.size if plan.model else 16,
     )
     values = 40 + 4 * states  # what a series keeps for each step and quantile, with its tables
-    if plan.options.method in (*SAMPLERS, "particle") or plan.options.batching == "vmap":
-        values += 4 * states**2 + (plan.options.method in SAMPLERS) * 2 * plan.options.chains * plan.options.draws
+    engine = foreseen_engine(plan.options)
+    if engine.keeps_covariances or plan.options.batching == "vmap":
+        values += 4 * states**2 + engine.kept_draws(plan.options)
     each = 8 * values * max(len(plan.quantiles), 1)
     if chunk_size is not None:
         return lambda length: whole("chunk_size", chunk_size)
@@ -177,22 +177,25 @@ def fit_panel(
         client: A `dask.distributed` client to run the chunks on.
         **options: As for `dq.fit`.
     """
-    settings = Options.of(options)
+    settings = read_options(options)
     model = None if model is None else as_model(model)
     if model is not None:
-        settings, model = settings.with_method(model), pinned(model, settings.placement)
+        settings, model = (
+            replace(settings, method=choose_engine(settings, model).name),
+            pinned(model, settings.placement),
+        )
     read = set() if out is None else {path for given in (data, X, future) for path in origins(given)}
     future = adopted(future)
     shared = [None if table is None else as_frame(table) for table in (X, future)]
     plan = Plan(
         model,
-        check_quantiles(quantiles, settings),
+        settings.quantiles(quantiles),
         whole("horizon", horizon, 0),
         shared[0],
         shared[1],
         replace(settings, progress=False),
     )
-    inputs = list(needs_of(model or Model(()), settings))
+    inputs = list(settings.needs(model))
     source = open_source(
         data, id_column, time_column, value_column, inputs, future, _capacity(plan, memory, chunk_size)
     )

@@ -10,15 +10,14 @@ import numpy as np
 import pandas as pd
 
 from dqlm_jax.base.errors import InputError
-from dqlm_jax.fitting import checked, solve
-from dqlm_jax.methods import tune
-from dqlm_jax.methods.options import Options
-from dqlm_jax.methods.prepare import prepare
-from dqlm_jax.methods.problem import Job, Track
+from dqlm_jax.data.bands import Band
+from dqlm_jax.fitting.front import solve
+from dqlm_jax.fitting.prepare import prepare
+from dqlm_jax.fitting.start import start
 from dqlm_jax.model.component import Model
 from dqlm_jax.panel.sources import Chunk, Member
-from dqlm_jax.result import estimates, summary
-from dqlm_jax.result.bands import Band
+from dqlm_jax.problem.options import Options
+from dqlm_jax.result.solution import Solution
 
 
 @dataclass(frozen=True)
@@ -52,15 +51,14 @@ def _failed(member: Member, error: Exception) -> Outcome:
     return Outcome(member.name, {}, [], str(error), passing=of_the_machine)
 
 
-def _outcome(member: Member, plan: Plan, jobs: list[Job], tracks: tuple[Track, ...]) -> Outcome:
-    problem = jobs[0].problem
-    fit = checked(problem, tracks)
-    bands = {"smoothed": (fit._band, problem.series.time)}
+def _outcome(member: Member, plan: Plan, solution: Solution) -> Outcome:
+    problem = solution.checked().problem
+    bands = {"smoothed": (solution.band(), problem.series.time)}
     if plan.horizon:
         future = problem.future(plan.horizon, plan.future if member.future is None else member.future)
-        bands["forecast"] = (estimates.forecast(fit._jobs(tracks), future, 0.95), future.time)
-    notes = {"model": repr(fit.model), "warnings": " ".join(fit.warnings)}
-    return Outcome(member.name, bands, [row | notes for row in summary.summary_rows(problem, tracks, fit._band)])
+        bands["forecast"] = (solution.forecast(future), future.time)
+    notes = {"model": repr(problem.model), "warnings": " ".join(solution.warnings)}
+    return Outcome(member.name, bands, [row | notes for row in solution.summary()])
 
 
 def fit_chunk(chunk: Chunk, plan: Plan) -> list[Outcome]:
@@ -69,7 +67,7 @@ def fit_chunk(chunk: Chunk, plan: Plan) -> list[Outcome]:
     for index, member in enumerate(members):
         try:
             X = plan.X if member.X is None else member.X
-            groups[index] = tune.start(prepare(member.y, plan.model, plan.quantiles or None, X, plan.options))
+            groups[index] = start(prepare(member.y, plan.model, plan.quantiles or None, X, plan.options))
         except Exception as error:
             outcomes[index] = _failed(member, error)
     try:
@@ -78,7 +76,7 @@ def fit_chunk(chunk: Chunk, plan: Plan) -> list[Outcome]:
         solved = {}  # one series spoilt the batch: fitting each alone shows which
     for index, jobs in groups.items():
         try:
-            outcomes[index] = _outcome(members[index], plan, jobs, solved.get(index) or solve([jobs])[0])
+            outcomes[index] = _outcome(members[index], plan, solved.get(index) or solve([jobs])[0])
         except Exception as error:
             outcomes[index] = _failed(members[index], error)
     return [outcomes[index] for index in range(len(members))]

@@ -37,12 +37,12 @@ from dqlm_jax.statespace.space import (
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int, UInt32
 
-    from dqlm_jax.quantile.laws import QuantileLaw
+    from dqlm_jax.families.common.quantile import QuantileLaw
 
 Particles: TypeAlias = dict[str, Array]
 """The fields of a `Belief`, without "C" if a particle is a state, and any learned "parameters". Files hold this."""
 
-_KEPT = 256
+KEPT = 256
 """Particles kept of each time for backward sampling, whose time and memory grow with their number."""
 _SHRINK = 0.9
 """Multiplies kept particles' distances from their mean, which leaves some spread to each one's own normal."""
@@ -269,8 +269,8 @@ def filter_components(
         if not keep:
             return Summary(shared.f, shared.q)
         belief = cloud_belief(after)
-        chosen = after.particles["m"][systematic(jax.random.uniform(key, (), y.dtype), after.weights, _KEPT)]
-        mean, cov = cloud_moments(jnp.full(_KEPT, 1 / _KEPT, y.dtype), chosen)
+        chosen = after.particles["m"][systematic(jax.random.uniform(key, (), y.dtype), after.weights, KEPT)]
+        mean, cov = cloud_moments(jnp.full(KEPT, 1 / KEPT, y.dtype), chosen)
         between = cloud_moments(after.weights, after.particles["m"])[1]
         # Shrinking the kept means and widening their common covariance preserves the cloud's moments.
         shrink = _SHRINK * jnp.sqrt(jnp.minimum(1, (jnp.trace(between) + 1e-30) / (jnp.trace(cov) + 1e-30)))

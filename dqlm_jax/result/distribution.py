@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.data.scaling import box_cox, inverse_box_cox
 from dqlm_jax.distributions.special import check_loss
 
 _GRID = (np.arange(400) + 0.5) / 400
+"""Means and scores are midpoint sums over these probabilities, which reach far enough for exponential tails."""
 
 
-def _logit(u: Any) -> np.ndarray:
+def _logit(u: ArrayLike) -> np.ndarray:
     with np.errstate(divide="ignore"):
-        return np.log(u) - np.log1p(-np.asarray(u))
+        return np.asarray(np.log(u) - np.log1p(-np.asarray(u)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,26 +49,26 @@ class QuantileDistribution:
             (values[index + 1, times] - values[index, times]) / np.diff(knots)[index],
         )
 
-    def ppf(self, probability: Any) -> np.ndarray:
+    def ppf(self, probability: ArrayLike) -> np.ndarray:
         u = np.asarray(probability, float) + np.zeros(len(self.time))
         if not ((u > 0) & (u < 1)).all():
             raise InputError("A probability must lie strictly between 0 and 1.")
         knot, value, slope = self._segment(np.searchsorted(self.quantiles, u) - 1)
         return inverse_box_cox(value + slope * (_logit(u) - knot), self.power)
 
-    def cdf(self, y: Any) -> np.ndarray:
+    def cdf(self, y: ArrayLike) -> np.ndarray:
         y = np.asarray(y, float) + np.zeros(len(self.time))
         knot, value, slope = self._segment((y[..., None, :] >= self.values).sum(-2) - 1)
         with np.errstate(all="ignore"):
             gap = box_cox(y if self.power is None else np.maximum(y, 0), self.power) - value
-            return 0.5 + 0.5 * np.tanh((knot + np.where(gap == 0, 0, gap / slope)) / 2)
+            return np.asarray(0.5 + 0.5 * np.tanh((knot + np.where(gap == 0, 0, gap / slope)) / 2))
 
     def mean(self) -> np.ndarray:
-        return self.ppf(_GRID[:, None]).mean(0)
+        return np.asarray(self.ppf(_GRID[:, None]).mean(0))
 
-    def crps(self, y: Any) -> np.ndarray:
+    def crps(self, y: ArrayLike) -> np.ndarray:
         """The continuous ranked probability score: twice the check loss, integrated over the quantiles."""
-        return 2 * check_loss(np.asarray(y, float) - self.ppf(_GRID[:, None]), _GRID[:, None]).mean(0)
+        return np.asarray(2 * check_loss(np.asarray(y, float) - self.ppf(_GRID[:, None]), _GRID[:, None]).mean(0))
 
     def sample(self, draws: int, seed: int = 0) -> np.ndarray:
         """Independent across times; `Fit.sample_paths` keeps their dependence."""

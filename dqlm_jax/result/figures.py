@@ -2,43 +2,46 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from dqlm_jax.base.errors import choice
-from dqlm_jax.methods.problem import SIZE, Problem
 from dqlm_jax.plots.recipe import Recipe
-
-_PARAMETERS = {"pareto": "tail index", "beta": "shape a"}
-"""What `smoothed()` shows where it is not on the scale of the data."""
+from dqlm_jax.problem.problem import Problem
+from dqlm_jax.problem.support import given_sizes
+from dqlm_jax.result.fit import Fit, solution_of
 
 
 def comparable(problem: Problem) -> pd.Series:
     """The observations on the scale of the smoothed estimate: counts become rates, unless quantiles were fitted."""
     series = problem.series
-    size: Any = 1.0
-    if not problem.quantiles:
-        size = np.nan if problem.options.likelihood in _PARAMETERS else series.columns.get(SIZE, 1.0)
+    size = 1.0 if problem.quantiles else np.nan if problem.family.parameter else given_sizes(series)
     return pd.Series(series.y / size, series.time, name=series.name)
 
 
-def _progress(fit: Any) -> Any:
-    tracks, problem = fit._smoothed, fit._problem
-    if "trace" in tracks[0].info:
+def _progress(fit: Fit) -> pd.DataFrame | np.ndarray | None:
+    posteriors = solution_of(fit).smoothed
+    central, layout = posteriors[len(posteriors) // 2], posteriors[0].problem.layout
+    if central.history() is not None:
         return fit.trace()
-    if "probe" in tracks[0].draws:
-        probe = tracks[len(tracks) // 2].draws["probe"]
-        return probe[:, :, probe.shape[2] // 2] * problem.layout.spread + problem.layout.centre
-    return None
+    if central.draws is None or (probe := central.draws.probe) is None:
+        return None
+    return probe[:, :, probe.shape[2] // 2] * layout.spread + layout.centre
 
 
 def recipe(
-    fit: Any, kind: str = "fit", steps: int | None = None, X: Any = None, window: Any = None, label: str | None = None
+    fit: Fit,
+    kind: str = "fit",
+    steps: int | None = None,
+    X: object = None,
+    window: Iterable[object] | None = None,
+    label: str | None = None,
 ) -> Recipe:
+    problem = solution_of(fit).problem
     if window is not None:
-        window = tuple(fit._problem.series.calendar.conform(list(window)))
+        window = tuple(problem.series.calendar.conform(list(window)))
     if choice("kind of plot", kind, ("fit", "forecast", "components", "diagnostics")) == "components":
         return Recipe("series.components", (fit.components(), window))
     if kind == "diagnostics":
@@ -52,6 +55,6 @@ def recipe(
         window = window or (fit.y.index[-min(len(fit.y), max(4 * steps, 30))], future["time"].max())
         if not fit.quantiles:
             return Recipe("series.estimates", (fit.y.rename(label), fit.one_step(), future, window))
-    if not fit.quantiles and fit.likelihood in _PARAMETERS:
-        label = f"{_PARAMETERS[fit.likelihood]} of {label}"
-    return Recipe("series.estimates", (comparable(fit._problem).rename(label), fit.smoothed(), future, window))
+    if not fit.quantiles and problem.family.parameter:
+        label = f"{problem.family.parameter} of {label}"
+    return Recipe("series.estimates", (comparable(problem).rename(label), fit.smoothed(), future, window))

@@ -3,77 +3,50 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.base.errors import InputError, choice, warn, whole
-from dqlm_jax.methods import dispatch, sites
-from dqlm_jax.methods.problem import Job, Problem, Track
-from dqlm_jax.model.component import Model
+from dqlm_jax.base.errors import InputError, choice, whole
+from dqlm_jax.data.bands import LEVEL, Band
+from dqlm_jax.model.component import Component, Model
+from dqlm_jax.problem.problem import Problem
+from dqlm_jax.result import criteria, forecasting, signals, structure, summary
 from dqlm_jax.result import draws as drawing
-from dqlm_jax.result import estimates, forecasting, outlook, signals, structure, summary, updating
-from dqlm_jax.result.bands import Band, to_data
+from dqlm_jax.result.comparable import Comparable, Entry, rows_of
 from dqlm_jax.result.distribution import QuantileDistribution
+from dqlm_jax.result.solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from dqlm_jax.plots.style import Canvas
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Comparable):
     """A fitted model. It never changes; every table that it returns is a new object, in the data's units.
 
     Tables over time are long, with columns `time, quantile, mean, sd, lower, upper`. Intervals are central,
     with probability `level`.
     """
 
-    _problem: Problem
-    _tracks: tuple[Track, ...]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_problem": self._problem, "_tracks": self._tracks}
+    _solution: Solution
 
     def __repr__(self) -> str:
-        if not self._tracks[0].smooth:
+        if not self._solution.is_smoothed:
             return summary.describe(self._problem, None, ())
         return summary.describe(self._problem, self.summary(), self.warnings)
 
-    def _jobs(self, tracks: tuple[Track, ...]) -> list[Job]:
-        return [Job(self._problem, track, stream) for stream, track in enumerate(tracks)]
+    @property
+    def _problem(self) -> Problem:
+        return self._solution.problem
 
-    @cached_property
-    def _smoothed(self) -> tuple[Track, ...]:
-        """The tracks with their smoothed results, which after an update means running the method again."""
-        if self._tracks[0].smooth:
-            return self._tracks
-        tracks = tuple(dispatch.run(self._jobs(self._tracks), held=True))
-        for track in tracks:
-            dispatch.check_finite(self._problem, self._problem.series, track.smooth)
-            for reason in dispatch.doubts(self._problem, track):
-                warn(reason)
-        return tracks
-
-    @cached_property
-    def _online(self) -> list[dict[str, Any]]:
-        return forecasting.whole_online(self._jobs(self._tracks))
-
-    @cached_property
-    def _band(self) -> Band:
-        return estimates.smoothed(self._problem, self._smoothed, 0.95)
-
-    def _moments(self) -> structure.Moments:
-        moments = sites.state_moments(self._jobs(self._smoothed))
-        ratio = outlook.learned_variance(self._problem, self._smoothed[0]).get("ratio")
-        return moments if ratio is None else [(m, C * ratio[:, None, None]) for m, C in moments]
-
-    def _table(self, band: Band, time: pd.Index) -> pd.DataFrame:
-        return band.table(time, quantile=self.quantiles or None)
-
-    def _one_step(self, level: float = 0.95, last: int | None = None) -> Band:
-        held = [track.online for track in self._tracks]
-        records = held if last is not None and len(held[0].get("mean", ())) >= last else self._online
-        return estimates.one_step(self._problem, self._tracks, records, level, last)
+    def _entry(self) -> Entry:
+        return Entry(self.y, rows_of(self.summary(), self.method), self._problem, self._solution)
 
     @property
     def model(self) -> Model:
@@ -86,11 +59,11 @@ class Fit:
 
     @property
     def likelihood(self) -> str:
-        return self._problem.options.likelihood
+        return self._problem.family.name
 
     @property
     def method(self) -> str:
-        return self._problem.options.method
+        return self._problem.engine.name
 
     @property
     def y(self) -> pd.Series:
@@ -98,95 +71,95 @@ class Fit:
         series = self._problem.series
         return pd.Series(series.y, series.time.rename("time"), name=series.name, copy=True)
 
-    @cached_property
+    @property
     def warnings(self) -> tuple[str, ...]:
         """Every reason to doubt this fit."""
-        return summary.doubts(
-            self._problem, self._smoothed, self._band if self._problem.options.for_quantiles else None
-        )
+        return self._solution.warnings
 
     @property
     def log_evidence(self) -> float | pd.Series | None:
         """The log marginal likelihood: a number, a Series over several quantiles, or None if the method has none."""
-        values = [summary.log_evidence(self._problem, track) for track in self._tracks]
+        values = [summary.log_evidence(posterior) for posterior in self._solution.posteriors]
         if len(values) == 1 or values[0] is None:
             return values[0]
         return pd.Series(values, pd.Index(self.quantiles, name="quantile"), name="log_evidence")
 
     def summary(self) -> pd.DataFrame:
         """One row a quantile. `coverage` is the share of observations under the smoothed quantile."""
-        return pd.DataFrame(summary.summary_rows(self._problem, self._smoothed, self._band if self.quantiles else None))
+        return pd.DataFrame(self._solution.summary())
 
-    def smoothed(self, level: float = 0.95) -> pd.DataFrame:
+    def smoothed(self, level: float = LEVEL) -> pd.DataFrame:
         """The estimate at each time, given all the data."""
-        band = self._band if level == 0.95 else estimates.smoothed(self._problem, self._smoothed, level)
-        return self._table(band, self._problem.series.time)
+        return self._solution.table(self._solution.band(level), self._problem.series.time)
 
-    def one_step(self, level: float = 0.95) -> pd.DataFrame:
+    def one_step(self, level: float = LEVEL) -> pd.DataFrame:
         """The forecast of each time from the observations before it, given the hyperparameters."""
-        return self._table(self._one_step(level), self._problem.series.time)
+        return self._solution.table(self._solution.one_step(level), self._problem.series.time)
 
-    def forecast(self, steps: int, X: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def forecast(self, steps: int, X: object = None, level: float = LEVEL) -> pd.DataFrame:
         """The next `steps` times. `X` holds their regressors."""
         future = self._problem.future(whole("steps", steps), X)
-        return self._table(estimates.forecast(self._jobs(self._tracks), future, level), future.time)
+        return self._solution.table(self._solution.forecast(future, level), future.time)
 
-    def update(self, y_new: Any, X: Any = None) -> Fit:
+    def update(self, y_new: object, X: object = None) -> Fit:
         """A new fit over the old and the new data, with the hyperparameters held.
 
         Only the new observations are filtered. The whole series is smoothed again when a method needs it.
         A late value, for a time that was missing, runs the method over the whole series at once.
         """
         later = self._problem.later(y_new, X)
-        return self if later is None else Fit(*updating.updated(self._jobs(self._tracks), later))
+        return self if later is None else Fit(self._solution.updated(later))
 
-    def components(self, level: float = 0.95) -> pd.DataFrame:
+    def components(self, level: float = LEVEL) -> pd.DataFrame:
         """Each component's contribution, on the scale that was fitted: the link's or the transform's, if any."""
-        return structure.components(self._problem, self._moments(), level)
+        return structure.components(self._problem, self._solution.moments(), level)
 
-    def states(self, level: float = 0.95) -> pd.DataFrame:
+    def states(self, level: float = LEVEL) -> pd.DataFrame:
         """Each smoothed state, such as a slope or a regression coefficient."""
-        return structure.states(self._problem, self._moments(), level)
+        return structure.states(self._problem, self._solution.moments(), level)
 
-    def hyperparameters(self, level: float = 0.95) -> pd.DataFrame:
+    def hyperparameters(self, level: float = LEVEL) -> pd.DataFrame:
         """The scale, skewness, variances and the like, with intervals where the method gives them."""
-        return structure.hyperparameters(self._problem, self._tracks, level)
+        return structure.hyperparameters(self._solution.posteriors, level)
 
-    def harmonics(self, time: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def harmonics(self, time: object = None, level: float = LEVEL) -> pd.DataFrame:
         """Each harmonic at `time` (by default the last) as `amplitude · cos(2π k t / period + phase)`, t from 0."""
         row = len(self._problem) - 1 if time is None else self._problem.series.position(time)
         if not 0 <= row < len(self._problem):
             raise InputError(f"{time} is outside the series.")
-        return structure.harmonics(self._problem, self._moments(), row, level)
+        return structure.harmonics(self._problem, self._solution.moments(), row, level)
 
     def persistence(self, tolerance: float = 1e-3) -> pd.DataFrame:
         """For a transfer function, the steps until each time's effect falls under `tolerance`."""
-        return structure.persistence(self._problem, self._smoothed, self._moments(), tolerance)
+        return structure.persistence(self._solution.smoothed, self._solution.moments(), tolerance)
 
-    def criteria(self, truth: Any = None, seed: int = 0) -> pd.DataFrame:
+    def criteria(self, truth: object = None, seed: int = 0) -> pd.DataFrame:
         """Mean check loss (against `truth`, the true quantile, if given), pplc and KL (Barata et al., section 2.5).
 
         The errors behind KL have seen their own observation. For honest ones, use `one_step` or `dq.backtest`.
         """
-        return drawing.criteria(self._jobs(self._smoothed), truth, seed)
+        return criteria.criteria(self._solution.smoothed, truth, seed)
 
     def residuals(self) -> pd.DataFrame:
         """Each observation's one-step `log_density` and `pit`, and any `leave_one_out` residual."""
-        problem, tables = self._problem, []
-        jacobian = np.where(np.isnan(problem.y), np.nan, drawing.log_jacobian(problem))
-        for job, record, smoothed in zip(self._jobs(self._tracks), self._online, self._smoothed, strict=True):
+        problem, solution, tables = self._problem, self._solution, []
+        jacobian = np.where(problem.seen, problem.log_jacobian(), np.nan)
+        for posterior, online, smoothed in zip(solution.posteriors, solution.online, solution.smoothed, strict=True):
             columns = {
                 "time": problem.series.time,
-                "log_density": record["log_density"] + jacobian,
-                "pit": forecasting.pit(job, record),
+                "log_density": online.log_density + jacobian,
+                "pit": forecasting.pit(posterior, online),
             }
-            tables.append(pd.DataFrame(columns | drawing.leave_one_out(problem, smoothed)))
+            if problem.family.located and (cavity := smoothed.signal.cavity()):
+                columns["leave_one_out"] = (problem.y - cavity[0]) * problem.layout.spread
+            tables.append(pd.DataFrame(columns))
         return structure.labelled(problem, tables)
 
     def _grid(self, kind: str) -> np.ndarray:
         if not self.quantiles:
             raise InputError("This needs quantiles: fit with quantiles=[...].")
-        return (self._band if choice("kind", kind, ("smoothed", "one_step")) == "smoothed" else self._one_step()).mean
+        smoothed = choice("kind", kind, ("smoothed", "one_step")) == "smoothed"
+        return (self._solution.band() if smoothed else self._solution.one_step()).mean
 
     def exceedances(self, kind: str = "one_step") -> pd.DataFrame:
         """Whether each observation lies beyond its moving threshold: above it, or below for a quantile under 0.5."""
@@ -197,72 +170,82 @@ class Fit:
         return pd.DataFrame({"time": time, "quantile": levels, "y": y, "threshold": threshold, "exceeds": exceeds})
 
     def interquantile_range(
-        self, low: float | None = None, high: float | None = None, level: float = 0.95
+        self, low: float | None = None, high: float | None = None, level: float = LEVEL
     ) -> pd.DataFrame:
         """The smoothed distance between two fitted quantiles, by default the outermost, taken as independent."""
-        grid = self._grid("smoothed")
+        grid, sd = self._grid("smoothed"), self._solution.band().sd
         i, j = (
             self.quantiles.index(choice("quantile", p, self.quantiles)) if p is not None else default
             for p, default in ((low, 0), (high, len(grid) - 1))
         )
         if i >= j:
             raise InputError("An interquantile range needs two fitted quantiles, the lower one first.")
-        band = Band.normal(grid[j] - grid[i], self._band.sd[i] ** 2 + self._band.sd[j] ** 2, level)
+        band = Band.normal(grid[j] - grid[i], sd[i] ** 2 + sd[j] ** 2, level)
         return band._replace(lower=np.maximum(band.lower, 0)).table(self._problem.series.time)
 
-    def distribution(self, steps: int | None = None, X: Any = None) -> QuantileDistribution:
+    def distribution(self, steps: int | None = None, X: object = None) -> QuantileDistribution:
         """The distribution that the quantiles trace out: at the next `steps` times, or one step ahead in the past."""
         if steps is None or not self.quantiles:
             time, grid = self._problem.series.time, self._grid("one_step")
         else:
             future = self._problem.future(whole("steps", steps), X)
-            time, grid = future.time, estimates.forecast(self._jobs(self._tracks), future, 0.95).mean
+            time, grid = future.time, self._solution.forecast(future).mean
         return QuantileDistribution(time, np.array(self.quantiles), grid, self._problem.power)
 
-    def sample_paths(self, steps: int, X: Any = None, draws: int = 1000, seed: int = 0) -> pd.DataFrame:
+    def sample_paths(self, steps: int, X: object = None, draws: int = 1000, seed: int = 0) -> pd.DataFrame:
         """Joint draws of the next observations, one column a draw. A quantile fit needs a grid of quantiles."""
         future = self._problem.future(whole("steps", steps), X)
-        margins = self.distribution(steps, X) if self._problem.options.for_quantiles else None
-        paths = forecasting.sample_paths(self._jobs(self._tracks), future, margins, whole("draws", draws), seed)
+        posteriors, draws = self._solution.posteriors, whole("draws", draws)
+        if self._problem.labels:
+            paths = forecasting.ranked_paths(posteriors, future, self.distribution(steps, X), draws, seed)
+        else:
+            paths = forecasting.observation_paths(posteriors[0], future, draws, seed)
         return pd.DataFrame(paths.T, future.time.rename("time")).rename_axis(columns="draw")
 
     def predictive(self, draws: int = 200, seed: int = 0) -> np.ndarray:
         """Replicates of the series from each quantile's own likelihood, shape (draw, quantile, time)."""
-        jobs, rng, copies = self._jobs(self._smoothed), np.random.default_rng(seed), []
-        for job, sample in zip(jobs, drawing.posterior_samples(jobs, whole("draws", draws), seed), strict=True):
-            every = drawing.replicates(job, sample, sample.size, rng).reshape(-1, len(self._problem))
+        posteriors, rng, copies = self._solution.smoothed, np.random.default_rng(seed), []
+        samples = drawing.posterior_samples(posteriors, whole("draws", draws), seed)
+        for posterior, sample in zip(posteriors, samples, strict=True):
+            every = drawing.replicates(posterior, sample, rng).reshape(-1, len(self._problem))
             copies.append(every[rng.choice(len(every), draws, replace=draws > len(every))])
-        return to_data(self._problem, np.stack(copies, axis=1))
+        return np.stack(copies, axis=1)
 
     def trace(self) -> pd.DataFrame:
         """The change, scale and skewness at each iteration of "ep" or "isvb"."""
-        return signals.trace(self._problem, self._smoothed)
+        return signals.trace(self._solution.smoothed)
 
     def breaks(self, level: float = 0.5) -> pd.DataFrame:
         """Under a Student-t evolution, the log variance factor `-log λ_t`; `flagged` where its interval is above 0."""
-        return signals.breaks(self._problem, self._smoothed, level)
+        return signals.breaks(self._solution.smoothed, level)
 
-    def scale_path(self, level: float = 0.95) -> pd.DataFrame:
+    def scale_path(self, level: float = LEVEL) -> pd.DataFrame:
         """The observation scale over time, under `scale_discount` or a learned normal variance."""
-        return signals.scale_path(self._problem, self._smoothed, level)
+        return signals.scale_path(self._solution.smoothed, level)
 
     def alarms(self) -> pd.DataFrame:
         """The monitor's signals."""
-        return signals.alarms(self._problem, self._online)
+        return signals.alarms(self._problem, self._solution.online)
 
     def regimes(self, revised: bool = True) -> pd.DataFrame:
         """The multi-process model's probability of each regime; if `revised`, in the light of the next observation."""
-        return signals.regimes(self._problem, self._online[0], revised)
+        return signals.regimes(self._problem, self._solution.online[0], revised)
 
     def to_arviz(self, draws: int = 500, seed: int = 0) -> Any:
         """A sampler's draws, or `draws` from another method's posterior, with log likelihoods and replicates."""
         from dqlm_jax.result.arviz_export import to_arviz
 
-        return to_arviz(self._jobs(self._smoothed), whole("draws", draws), seed)
+        return to_arviz(self._solution.smoothed, whole("draws", draws), seed)
 
     def plot(
-        self, kind: str = "fit", *, steps: int | None = None, X: Any = None, window: Any = None, figure: Any = None
-    ) -> Any:
+        self,
+        kind: str = "fit",
+        *,
+        steps: int | None = None,
+        X: object = None,
+        window: Iterable[object] | None = None,
+        figure: Canvas | None = None,
+    ) -> Canvas | Figure:
         """Draw the "fit", a "forecast" of `steps`, the "components" or the "diagnostics", and return the figure.
 
         `window` is a pair of times to zoom to, and `figure` a figure or subfigure to draw in.
@@ -275,11 +258,16 @@ class Fit:
         """Write one NetCDF file, atomically. `dq.load` reads it."""
         from dqlm_jax.result.saving import save
 
-        save(self._problem, self._tracks, path)
+        save(self._solution, path)
 
 
-def load(path: str | os.PathLike[str], model: Any = None) -> Fit:
+def solution_of(fit: Fit) -> Solution:
+    """For the package's own use: whatever is a member of `Fit` is public for good."""
+    return fit._solution  # noqa: SLF001
+
+
+def load(path: str | os.PathLike[str], model: Model | Component | None = None) -> Fit:
     """Read a saved fit. Files hold no code, so a `Nonlinear` component takes its functions from `model`."""
     from dqlm_jax.result.saving import restore
 
-    return Fit(*restore(path, model))
+    return Fit(restore(path, model))

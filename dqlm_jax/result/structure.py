@@ -2,45 +2,44 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.arrays import Array, Real, Values
 from dqlm_jax.base.errors import InputError, number
-from dqlm_jax.methods.problem import Problem, Track
-from dqlm_jax.model.layout import pad_rows
-from dqlm_jax.model.linear import Transfer, stack_columns
-from dqlm_jax.model.seasonal import Seasonal
+from dqlm_jax.base.padding import pad_rows
+from dqlm_jax.data.bands import Band, tail_of
+from dqlm_jax.engines.common.engine import Moments
+from dqlm_jax.engines.common.posterior import Posterior
+from dqlm_jax.model.keys import DECAY, SCALE, Key
 from dqlm_jax.model.template import Template
-from dqlm_jax.result.bands import Band, tail_of
+from dqlm_jax.problem.problem import Problem
 
-Moments = list[tuple[np.ndarray, np.ndarray]]
-
-
-def track_labels(problem: Problem) -> tuple[float, ...] | None:
-    return problem.quantiles if problem.options.for_quantiles else None
+_WAVE_DRAWS = 4000
+"""Antithetic pairs, which put the ends of an interval within a few percent of its width."""
 
 
 def labelled(problem: Problem, tables: list[pd.DataFrame]) -> pd.DataFrame:
-    """One table a track, joined, with a `quantile` column where the tracks are quantiles."""
-    for table, quantile in zip(tables, track_labels(problem) or (), strict=False):
+    """One table a posterior, joined, with a `quantile` column where they are of quantiles."""
+    for table, quantile in zip(tables, problem.labels or (), strict=False):
         table.insert(int("time" in table), "quantile", quantile)
     return pd.concat(tables, ignore_index=True)
 
 
-def states(problem: Problem, moments: Moments, level: float) -> pd.DataFrame:
+def states(problem: Problem, moments: Sequence[Moments], level: float) -> pd.DataFrame:
     layout = problem.layout
     mean, variance = np.array([m.T for m, _ in moments]), np.array([np.einsum("tii->it", C) for _, C in moments])
     names = [f"{block.name}.{state}" for block, part in layout.pairs() for state in part.states]
     band = Band.normal(mean, variance, level).affine(layout.units[:, None], layout.origin[:, None])
-    return band.table(problem.series.time, quantile=track_labels(problem), state=names)
+    return band.table(problem.series.time, quantile=problem.labels, state=names)
 
 
 def _linearised_parts(template: Template, mean: Array) -> tuple[Array, Array]:
-    spread, inputs = template.inputs or (None, ())
+    spread, inputs = template.inputs or (1.0, ())
     F = jax.numpy.broadcast_to(template.F, mean.shape)
     axes = (0, 0, None, 0)
     return jax.vmap(template.bends.parts, axes)(mean, F, spread, inputs), jax.vmap(
@@ -48,14 +47,14 @@ def _linearised_parts(template: Template, mean: Array) -> tuple[Array, Array]:
     )(mean, F, spread, inputs)
 
 
-def components(problem: Problem, moments: Moments, level: float) -> pd.DataFrame:
+def components(problem: Problem, moments: Sequence[Moments], level: float) -> pd.DataFrame:
     layout, template, rows = problem.layout, problem.whole.template, len(problem)
-    means, variances = [], []
+    means: list[ArrayLike] = []
+    variances: list[ArrayLike] = []
     for m, C in moments:
         if layout.nonlinear:
             value, H = (
-                x[:rows]
-                for x in problem.options.placement.run(_linearised_parts, template, pad_rows(m, len(problem.whole.y)))
+                x[:rows] for x in problem.placement.run(_linearised_parts, template, pad_rows(m, len(problem.whole.y)))
             )
             means.append(value.T)
             variances.append(np.einsum("tci,tij,tcj->ct", H, C, H))
@@ -67,21 +66,21 @@ def components(problem: Problem, moments: Moments, level: float) -> pd.DataFrame
             )
     centres = np.array([layout.origin[block.start] for block in layout.blocks])
     band = Band.normal(np.array(means), np.array(variances), level).affine(layout.spread, centres[:, None])
-    return band.table(problem.series.time, quantile=track_labels(problem), component=layout.model.names)
+    return band.table(problem.series.time, quantile=problem.labels, component=layout.model.names)
 
 
-def harmonics(problem: Problem, moments: Moments, row: int, level: float) -> pd.DataFrame:
+def harmonics(problem: Problem, moments: Sequence[Moments], row: int, level: float) -> pd.DataFrame:
     """Each harmonic as `amplitude · cos(2π k t / period + phase)`, with t = 0 at the first time."""
-    z, ends, tables = np.random.default_rng(0).normal(size=(2, 4000)), [tail_of(level), 1 - tail_of(level)], []
+    z, ends, tables = np.random.default_rng(0).normal(size=(2, _WAVE_DRAWS)), [tail_of(level), 1 - tail_of(level)], []
     z = np.concatenate([z, -z], axis=1)
     for m, C in moments:
         rows = []
         for block, part in problem.layout.pairs():
-            for k, at in part.waves() if isinstance(part, Seasonal) else ():
+            for k, at in part.waves():
                 index = np.arange(block.start, block.stop)[at]
                 values, vectors = np.linalg.eigh(C[row][np.ix_(index, index)])
                 draws = m[row, index][:, None] + vectors * np.sqrt(np.maximum(values, 0)) @ z[: len(index)]
-                wave = np.array([1, -1j])[: len(index)] @ draws * np.exp(-2j * np.pi * k * row / part.period)  # type: ignore[attr-defined]
+                wave = np.array([1, -1j])[: len(index)] @ draws * np.exp(-2j * np.pi * k * row / part.cycle)
                 amplitude, centre = np.abs(wave) * problem.layout.units[index[0]], np.angle(wave.mean())
                 phase = centre + np.angle(wave * np.exp(-1j * centre))
                 rows.append(
@@ -94,19 +93,19 @@ def harmonics(problem: Problem, moments: Moments, row: int, level: float) -> pd.
     return labelled(problem, tables)
 
 
-def persistence(problem: Problem, tracks: tuple[Track, ...], moments: Moments, tolerance: float) -> pd.DataFrame:
+def persistence(posteriors: Sequence[Posterior], moments: Sequence[Moments], tolerance: float) -> pd.DataFrame:
     """Steps until each time's input has an effect under `tolerance` (Barata et al., equation 24)."""
-    transfers = [(block, part) for block, part in problem.layout.pairs() if isinstance(part, Transfer)]
+    problem = posteriors[0].problem
+    transfers = [(block, part) for block, part in problem.layout.pairs() if part.persists]
     if not transfers:
         raise InputError("The model has no Transfer component.")
     tolerance, tables = number("tolerance", tolerance, 0), []
-    for track, (m, _) in zip(tracks, moments, strict=True):
+    for posterior, (m, _) in zip(posteriors, moments, strict=True):
         parts = []
         for block, part in transfers:
-            X = stack_columns(problem.series.columns, part.inputs)
-            gains = np.concatenate([m[:1], m[:-1]])[:, block.start + 1 : block.start + 1 + X.shape[1]]
-            effect = (gains * X).sum(1) * problem.layout.spread
-            decay = np.clip(np.abs(track.params.get(f"{block.name}.decay", m[:, block.stop - 1])), 1e-300, 1 - 1e-12)
+            effect, decays = part.effects(problem.series.columns, m[:, block.at])
+            effect = effect * problem.layout.spread
+            decay = np.clip(np.abs(posterior.params.get(block.key(DECAY), decays)), 1e-300, 1 - 1e-12)
             steps = np.log(tolerance / np.maximum(np.abs(effect), tolerance)) / np.log(decay)
             parts.append(
                 pd.DataFrame(
@@ -117,49 +116,29 @@ def persistence(problem: Problem, tracks: tuple[Track, ...], moments: Moments, t
     return labelled(problem, tables)
 
 
-def scale_unit(problem: Problem) -> float:
-    """Multiplies a standardised scale to give it in the data's units."""
-    return problem.layout.spread ** (1 - (problem.options.variance_power or 0) / 2)
+def unit_of(problem: Problem, key: Key) -> Values:
+    """Multiplies a standardised hyperparameter to give it in the data's units."""
+    if key == SCALE:
+        return np.asarray(problem.family.scale_unit(problem.layout.spread))
+    return np.asarray(problem.layout.hyperparameters.units.get(key, 1.0))
 
 
-def hyperparameter_units(problem: Problem) -> dict[str, Any]:
-    return problem.layout.hyperparameters().units | {"scale": scale_unit(problem), "skewness": 1.0}
+def law_values(posterior: Posterior) -> dict[Key, Real]:
+    values, learned = posterior.law.parameters(), posterior.last_learned()
+    return values if learned is None else values | {SCALE: values[SCALE] * np.sqrt(learned.ratio)}
 
 
-def law_values(track: Track) -> dict[str, Any]:
-    values = {name: getattr(track.law, name, None) for name in ("scale", "skewness", "shape", "df")}
-    if track.carry.get("law"):
-        values["scale"] = values["scale"] * np.sqrt(track.carry["law"]["ratio"])
-    return {name: value for name, value in values.items() if value is not None}
-
-
-def _spread_of(track: Track, name: str, ends: list[float]) -> np.ndarray | None:
-    """The posterior sd and interval of one hyperparameter, stacked on a first axis, if the method gives them."""
-    if name in track.draws.get("scalars", {}):
-        x = track.draws["scalars"][name].reshape(-1, *track.draws["scalars"][name].shape[2:]).astype(float)
-        return np.array([x.mean(0), x.std(0), *np.quantile(x, ends, axis=0)])
-    if name in track.info.get("particles", {}):
-        x, weight = (track.info["particles"][key].astype(float) for key in (name, "weight"))
-        order, mean = x.argsort(), np.average(x, weights=weight)
-        return np.array(
-            [
-                mean,
-                np.sqrt(weight @ (x - mean) ** 2),
-                *np.interp(ends, weight[order].cumsum() - weight[order] / 2, x[order]),
-            ]
-        )
-    return None
-
-
-def hyperparameters(problem: Problem, tracks: tuple[Track, ...], level: float) -> pd.DataFrame:
-    units, tables = hyperparameter_units(problem), []
-    for track in tracks:
+def hyperparameters(posteriors: Sequence[Posterior], level: float) -> pd.DataFrame:
+    problem, tables = posteriors[0].problem, []
+    for posterior in posteriors:
         rows = []
-        for name, value in (law_values(track) | track.params).items():
-            value, spread = np.asarray(value, float), _spread_of(track, name, [tail_of(level), 1 - tail_of(level)])
-            summary = np.array([value, *[np.nan * value] * 3] if spread is None else spread) * units.get(name, 1.0)
+        for key, given in (law_values(posterior) | posterior.params).items():
+            value, spread = np.asarray(given, float), posterior.spread_of(key, [tail_of(level), 1 - tail_of(level)])
+            summary = np.array([value, *[np.nan * value] * 3] if spread is None else spread) * unit_of(problem, key)
             for index in np.ndindex(value.shape):
                 if len(index) < 2 or index[0] == index[1] or (index[0] < index[1] and value[index]):
-                    rows.append((name + (str(list(index)) if value.size > 1 else ""), *summary[(slice(None), *index)]))
+                    rows.append(
+                        (str(key) + (str(list(index)) if value.size > 1 else ""), *summary[(slice(None), *index)])
+                    )
         tables.append(pd.DataFrame(rows, columns=["parameter", "mean", "sd", "lower", "upper"]))
     return labelled(problem, tables)

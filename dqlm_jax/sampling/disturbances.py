@@ -7,19 +7,35 @@ that it implies under the conjugate filter, so that the target has a joint densi
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import matvec, psd_root
-from dqlm_jax.model.template import Params, assemble
+from dqlm_jax.base.records import narrowed
+from dqlm_jax.model.keys import PATH, Params
+from dqlm_jax.model.template import assemble
 from dqlm_jax.sampling.driver import Draw, Sampler
+from dqlm_jax.sampling.moves import Nuts
 from dqlm_jax.sampling.target import Target, unconstrained
 from dqlm_jax.statespace.assimilate import assimilate, fill_missing
 from dqlm_jax.statespace.sampler import Path, simulate
 from dqlm_jax.statespace.smoother import backward
+
+if TYPE_CHECKING:
+    from numpyro.infer.hmc import HMCState
+
+_SCATTER = 0.01
+"""Chains start this far apart in each standard normal. Much more, over them all, would leave the posterior."""
+
+
+class State(NamedTuple):
+    position: Array
+    mover: HMCState
+    implied: Array
+    """The noise that discounts stand for."""
 
 
 def _unpacker(target: Target, implied: Array) -> tuple[Array, Callable[[Array], tuple[Params, Path, Array]]]:
@@ -33,7 +49,7 @@ def _unpacker(target: Target, implied: Array) -> tuple[Array, Callable[[Array], 
     return hyper, unpack
 
 
-def init(key: Array, target: Target) -> tuple[Array, Any, Array]:
+def init(key: Array, target: Target) -> State:
     """Start near the disturbances that the conjugate filter and smoother estimate."""
     space = assemble(target.template, target.params)
     filtered = assimilate(space, target.law, target.y, target.size)
@@ -43,11 +59,11 @@ def init(key: Array, target: Target) -> tuple[Array, Any, Array]:
     roots = psd_root(jnp.concatenate([space.C0[None], filtered.noise]))
     z = matvec(jnp.swapaxes(roots, 1, 2), jnp.concatenate([matvec(G.T, r[0])[None], r]))
     position = jnp.concatenate([_unpacker(target, implied)[0], z.ravel()])
-    position = position + 0.01 * jax.random.normal(key, position.shape, position.dtype)
-    return position, target.nuts.init(key, position), implied
+    position = position + _SCATTER * jax.random.normal(key, position.shape, position.dtype)
+    return State(position, narrowed(target.nuts, Nuts).init(key, position), implied)
 
 
-def step(key: Array, target: Target, state: tuple[Array, Any, Array], index: Array) -> tuple[Any, Draw]:
+def step(key: Array, target: Target, state: State, index: Array) -> tuple[State, Draw]:
     position, mover, implied = state
     unpack = _unpacker(target, implied)[1]
     y, seen = fill_missing(target.y)
@@ -58,10 +74,10 @@ def step(key: Array, target: Target, state: tuple[Array, Any, Array], index: Arr
             log_prior + jnp.where(seen, target.law.log_prob(y, jnp.where(seen, path.signal, 0), target.size), 0).sum()
         )
 
-    position, mover, statistics = target.nuts.step(key, log_density, position, mover)
+    position, mover, statistics = narrowed(target.nuts, Nuts).step(key, log_density, position, mover)
     params, path, _ = unpack(position)
     scalars = {name: params[name] for name in target.priors}
-    return (position, mover, implied), Draw(scalars, statistics, {"path": path.signal}, path.states)
+    return State(position, mover, implied), Draw(scalars, statistics, {PATH: path.signal}, path.states)
 
 
 DISTURBANCES = Sampler(init, step)

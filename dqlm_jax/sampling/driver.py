@@ -7,7 +7,7 @@ A sampler is a pair of functions: `init(key, target) -> state`, and
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,34 +15,38 @@ from jax import lax
 
 from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import outer
+from dqlm_jax.model.keys import PATH, Key
+from dqlm_jax.sampling.target import Target
+
+State = TypeVar("State")
 
 
 class Draw(NamedTuple):
-    scalars: dict[str, Array]
+    scalars: dict[Key, Array]
     """Hyperparameters."""
     statistics: dict[str, Array]
-    paths: dict[str, Array]
-    """One value a time. "path" is the signal."""
+    paths: dict[Key, Array]
+    """One value a time. `PATH` is the signal."""
     states: Array
 
 
-class Sampler(NamedTuple):
-    init: Callable[..., Any]
-    step: Callable[..., tuple[Any, Draw]]
+class Sampler(NamedTuple, Generic[State]):
+    init: Callable[[Array, Target], State]
+    step: Callable[[Array, Target, State, Array], tuple[State, Draw]]
 
 
 class Moments(NamedTuple):
     """Running means, and sums of squared deviations, by Welford's update."""
 
-    count: Array
+    sweeps: Array
     states: Array
     states_square: Array
-    paths: dict[str, Array]
+    paths: dict[Key, Array]
     path_square: Array
 
     def add(self, draw: Draw) -> Moments:
-        count = self.count + 1
-        before, path_before = draw.states - self.states, draw.paths["path"] - self.paths["path"]
+        count = self.sweeps + 1
+        before, path_before = draw.states - self.states, draw.paths[PATH] - self.paths[PATH]
         shrink = 1 - 1 / count
         return Moments(
             count,
@@ -58,24 +62,25 @@ def chain_key(stream: Array) -> Array:
     return jax.random.fold_in(jax.random.fold_in(jax.random.key(stream[0]), stream[1]), stream[2])
 
 
-def start_chain(target: Any, stream: Array, *, sampler: Sampler) -> Any:
+def start_chain(target: Target, stream: Array, *, sampler: Sampler[State]) -> State:
     return sampler.init(jax.random.fold_in(chain_key(stream), 2**31 - 1), target)
 
 
 def run_chunk(
-    target: Any, state: Any, stream: Array, first: Array, count: Array, *, sampler: Sampler, capacity: int
-) -> tuple[Any, Moments, Draw]:
+    target: Target, state: State, stream: Array, first: Array, count: Array, *, sampler: Sampler[State], capacity: int
+) -> tuple[State, Moments, Draw]:
     """Make `count` sweeps, at most `capacity`. Returns the state, the chunk's moments, and its draws without states."""
     key = chain_key(stream)
     sweep = jax.jit(lambda state, index: sampler.step(jax.random.fold_in(key, index), target, state, index))
     like = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), sweep.eval_shape(state, first)[1])
-    states, path = like.states, like.paths["path"]
+    states, path = like.states, like.paths[PATH]
     empty = Moments(jnp.zeros((), path.dtype), states, outer(states, states), like.paths, path)
     rows = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), like._replace(states=None))
 
-    def body(row: Array, carry: tuple[Any, Moments, Draw]) -> tuple[Any, Moments, Draw]:
+    def body(row: Array, carry: tuple[State, Moments, Draw]) -> tuple[State, Moments, Draw]:
         state, draw = sweep(carry[0], first + row.astype(first.dtype))
         rows = jax.tree.map(lambda all_, x: all_.at[row].set(x), carry[2], draw._replace(states=None))
         return state, carry[1].add(draw), rows
 
-    return lax.fori_loop(0, count, body, (state, empty, rows))
+    result: tuple[State, Moments, Draw] = lax.fori_loop(0, count, body, (state, empty, rows))
+    return result

@@ -8,14 +8,15 @@ import numpy as np
 
 from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import matvec, outer
-from dqlm_jax.model.template import Block, Params, block_noise
+from dqlm_jax.model.keys import TAIL_DF, VARIANCE, Key, Params
+from dqlm_jax.model.template import Block, block_noise
 from dqlm_jax.sampling.target import Target
 from dqlm_jax.statespace.sampler import Path
 from dqlm_jax.statespace.space import StateSpace
 
 
-def prior_kind(target: Target, name: str) -> str:
-    return type(target.priors.get(name)).__name__ if name.endswith(".variance") else ""
+def prior_kind(target: Target, key: Key) -> str:
+    return type(target.priors.get(key)).__name__ if key.name == VARIANCE else ""
 
 
 def disturbances(space: StateSpace, path: Path) -> tuple[Array, Array]:
@@ -30,7 +31,7 @@ def disturbances(space: StateSpace, path: Path) -> tuple[Array, Array]:
 
 def draw_weights(key: Array, target: Target, block: Block, params: Params, w: Array, counted: Array) -> Array:
     """The precisions λ_t of a Student-t evolution (Gonçalves et al., equation 4.1)."""
-    W, df = block_noise(target.template, block, params), params[f"{block.name}.tail_df"]
+    W, df = block_noise(target.template, block, params), params[block.key(TAIL_DF)]
     sd = jnp.sqrt(jnp.maximum(jnp.diagonal(W), jnp.finfo(W.dtype).tiny))
     correlation, own = W / outer(sd, sd), w[:, block.at] / sd[None]
     inverse = jnp.linalg.pinv(correlation, hermitian=True)
@@ -41,16 +42,16 @@ def draw_weights(key: Array, target: Target, block: Block, params: Params, w: Ar
 
 def draw_variance(key: Array, target: Target, block: Block, w: Array, weight: Array, counted: Array) -> Array:
     """An inverse-gamma or inverse-Wishart draw. Theorem 3.1 (iii) is for one time; a constant W sums over all."""
-    name = f"{block.name}.variance"
+    name = block.key(VARIANCE)
     prior, unit, own = target.priors[name], target.units[name], w[:, block.at]
     count = counted.sum().astype(w.dtype)
     scatter = (jnp.where(counted, weight, 0)[:, None, None] * outer(own, own)).sum(0)
     if unit.ndim == 2:
         posterior = type(prior)(prior.concentration + count, prior.scale_matrix / unit + scatter, validate_args=False)
-        return posterior.sample(key)
+        return jnp.asarray(posterior.sample(key))
     member = np.equal.outer(np.arange(len(unit)), block.groups)
     shape = target.template.noise_shape[block.at, block.at]
     rank, square = (jnp.where(member, jnp.diagonal(A)[None], 0).sum(1) for A in (shape, scatter))
-    return (prior.rate / unit + square / 2) / jax.random.gamma(
-        key, prior.concentration + count * rank / 2, dtype=w.dtype
+    return jnp.asarray(
+        (prior.rate / unit + square / 2) / jax.random.gamma(key, prior.concentration + count * rank / 2, dtype=w.dtype)
     )

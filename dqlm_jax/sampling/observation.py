@@ -6,16 +6,18 @@ Conditioning on the latent variables, as the published samplers do, pins the ske
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.arrays import Array, Real
+from dqlm_jax.base.records import narrowed
 from dqlm_jax.distributions import exal
 from dqlm_jax.distributions.special import check_loss
-from dqlm_jax.quantile.laws import QuantileLaw, skewness_from, skewness_log_prior, skewness_to
+from dqlm_jax.families.common.location import ScaledLaw
+from dqlm_jax.families.common.quantile import QuantileLaw, skewness_from, skewness_log_prior, skewness_to
+from dqlm_jax.model.keys import SKEWNESS
 from dqlm_jax.sampling.moves import metropolis
 from dqlm_jax.sampling.target import Target
 from dqlm_jax.statespace.sampler import Path
@@ -27,28 +29,31 @@ def is_conjugate(target: Target) -> bool:
     return isinstance(law, QuantileLaw) and law.skewness is None and target.law_priors.scale is None
 
 
+def _loss(target: Target, residual: Array, seen: Array) -> Array:
+    return jnp.where(seen, check_loss(residual / target.size, narrowed(target.law, QuantileLaw).quantile), 0)
+
+
 def draw_al_scale(key: Array, target: Target, residual: Array, seen: Array) -> Array:
-    loss = jnp.where(seen, check_loss(residual / target.size, target.law.quantile), 0).sum()
+    loss = _loss(target, residual, seen).sum()
     shape = target.law_priors.shape + seen.sum().astype(loss.dtype)
     return (target.law_priors.rate + loss) / jax.random.gamma(key, shape, dtype=loss.dtype)
 
 
-def draw_moving_scale(key: Array, target: Target, residual: Array, seen: Array) -> Array:
+def draw_moving_scale(key: Array, target: Target, delta: Real, residual: Array, seen: Array) -> Array:
     """The AL scale at every time, when its inverse follows a discounted gamma-beta walk (West and Harrison, 10.8)."""
-    delta = target.scale_discount
-    loss = jnp.where(seen, check_loss(residual / target.size, target.law.quantile), 0)
+    loss = _loss(target, residual, seen)
     kept = jnp.where(seen, delta, 1)
 
-    def learn(state: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+    def learn(state: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         state = row[0] * state + row[1]
         return state, state
 
-    first = jnp.stack([jnp.ones_like(delta), target.law.scale])
+    first = jnp.stack([jnp.ones_like(delta), narrowed(target.law, ScaledLaw).scale])
     shape, rate = lax.scan(learn, first, (kept, jnp.stack([seen.astype(loss.dtype), loss], axis=1)))[1].T
     onward = jnp.append(kept[1:], 0)
     fresh = jax.random.gamma(key, jnp.where(onward < 1, 1 - onward, 1) * shape, dtype=loss.dtype) / rate
 
-    def recall(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+    def recall(later: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         precision = row[0] * later + row[1]
         return precision, precision
 
@@ -56,20 +61,20 @@ def draw_moving_scale(key: Array, target: Target, residual: Array, seen: Array) 
 
 
 def move_law(
-    key: Array, target: Target, law: Any, path: Path, y: Array, seen: Array, root: Array, index: Array
-) -> tuple[Any, Path, Array, Array]:
+    key: Array, target: Target, law: ScaledLaw, path: Path, y: Array, seen: Array, root: Array, index: Array
+) -> tuple[ScaledLaw, Path, Array, Array]:
     """Metropolis moves of the scale and the skewness, with a shift of the whole path as a third coordinate.
 
     The three are strongly correlated, and the proposal learns how. Returns the law, the shifted path, the
     proposal's root and the acceptance rate.
     """
-    bounds = exal.bounds(law.quantile) if target.free_skewness else (0, 0)
+    bounds = exal.bounds(narrowed(law, QuantileLaw).quantile) if target.free_skewness else (0, 0)
     shifts = target.free_skewness and target.level is not None
 
-    def unpack(x: Array) -> tuple[Any, Array]:
+    def unpack(x: Array) -> tuple[ScaledLaw, Array]:
         moved = replace(law, scale=jnp.exp(x[0])) if target.free_scale else law
         if target.free_skewness:
-            moved = replace(moved, skewness=skewness_from(x[int(target.free_scale)], bounds))
+            moved = moved.with_parameters({SKEWNESS: skewness_from(x[int(target.free_scale)], bounds)})
         return moved, x[-1] if shifts else jnp.zeros((), x.dtype)
 
     def log_density(x: Array) -> Array:
@@ -78,7 +83,7 @@ def move_law(
         if target.free_scale:
             total += target.law_priors.scale_log_prior(moved.scale)
         if target.free_skewness:
-            total += skewness_log_prior(moved.skewness, bounds, target.law_priors.skewness)
+            total += skewness_log_prior(moved.parameters()[SKEWNESS], bounds, target.law_priors.skewness)
         if shifts and target.level is not None:
             # A shift of the level leaves every disturbance as it is; only the state at time 0 notices.
             direction, pull = target.level
@@ -86,9 +91,9 @@ def move_law(
             total -= shift * (pull * (path.origin - prior.centring @ prior.mean + shift * direction / 2)).sum()
         return total
 
-    here = [jnp.log(law.scale)] * target.free_scale
-    here += [skewness_to(law.skewness, bounds)] if target.free_skewness else []
-    position = jnp.stack(here + [jnp.zeros_like(law.scale)] * shifts)
+    here: list[Array] = [jnp.log(law.scale)] * target.free_scale
+    here += [skewness_to(law.parameters()[SKEWNESS], bounds)] if target.free_skewness else []
+    position: Array = jnp.stack(here + [jnp.zeros_like(law.scale)] * shifts)
     position, root, rate = metropolis(key, log_density, position, root, index, target.warmup, 2 * len(position))
     law, shift = unpack(position)
     if shifts and target.level is not None:
@@ -99,6 +104,6 @@ def move_law(
 
 def first_root(target: Target, count: Array) -> Array:
     """A proposal of about the posterior's size."""
-    sizes = [1.0] * (target.free_scale + target.free_skewness)
-    sizes += [target.law.scale] * (target.free_skewness and target.level is not None)
+    sizes: list[Real] = [1.0] * (target.free_scale + target.free_skewness)
+    sizes += [narrowed(target.law, ScaledLaw).scale] * (target.free_skewness and target.level is not None)
     return jnp.diag(jnp.array(sizes, target.y.dtype)) / jnp.sqrt(count)

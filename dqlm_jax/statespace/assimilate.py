@@ -2,44 +2,62 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, Self
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
-from dqlm_jax.base.arrays import Array
-from dqlm_jax.base.trees import select
+from dqlm_jax.base.arrays import Array, Real
+from dqlm_jax.base.trees import pytree, select
 from dqlm_jax.distributions.convolution import Tilt
 from dqlm_jax.statespace.filter import Filtered, Update, forward
+from dqlm_jax.statespace.monitor import Alarm, Watch
 from dqlm_jax.statespace.space import Belief, StateSpace
 
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
 
-class Law:
+
+class Learned(NamedTuple):
+    """An unknown factor on every variance in the model: its degrees of freedom, and its estimate."""
+
+    dof: Real
+    ratio: Real
+
+
+@pytree
+class Law(ABC):
     """An observation law given the signal. Subclasses are pytrees of their parameters.
 
     `size` is a known number for each observation: a multiplier of the scale, an exposure or a count of trials.
     """
 
+    @abstractmethod
     def tilt(self, y: Array, f: Array, q: Array, size: Array) -> Tilt:
         """The predictive log density of `y` under the prior `N(f, q)`, and the posterior's two moments."""
-        raise TypeError(f"{type(self).__name__} has no filter update")
 
+    @abstractmethod
     def log_prob(self, y: Array, signal: Array, size: Array) -> Array:
-        raise TypeError(f"{type(self).__name__} has no density given the signal")
+        """The log density of `y` given the signal."""
 
     def noise_variance(self, f: Array, size: Array) -> Array:
         """Roughly, the variance of one observation on the signal's scale."""
-        raise TypeError(f"{type(self).__name__} cannot be monitored")
+        return jnp.ones_like(f)
 
     def learn(self, y: Array, f: Array, q: Array, size: Array) -> Self:
-        """The law after seeing `y`, if it learns its own parameters on the way."""
+        """The law after seeing `y`, if it learns a variance on the way."""
         return self
 
-    def learned(self) -> dict[str, Array]:
-        """The parameters that `learn` changes."""
-        return {}
+    def learned(self) -> Learned | None:
+        """What `learn` changes."""
+        return None
 
-    def surprise(self, y: Array, f: Array, q: Array, size: Array, shift: Array) -> Array:
+    def resumed(self, learned: Learned) -> Self:
+        """The law that has learned this."""
+        return self
+
+    def surprise(self, y: Array, f: Array, q: Array, size: Array, shift: Real) -> Array:
         """Log Bayes factors of the forecast against three alternatives: higher, lower and wider by `shift` sds."""
         total = q + self.noise_variance(f, size)
         move, widen = jnp.array([0, 1, -1, 0], f.dtype), jnp.array([0, 0, 0, 1], f.dtype)
@@ -48,44 +66,47 @@ class Law:
         return log_density[0] - log_density[1:]
 
 
-class Online(NamedTuple):
+class Foreseen(NamedTuple):
     """What the filter believed just before each observation."""
 
-    mean: Array
-    variance: Array
-    log_density: Array
-    extra: dict[str, Array]
+    mean: Float[Array, "*times"]
+    variance: Float[Array, "*times"]
+    log_density: Float[Array, "*times"]
+    learned: Learned | None
+    alarm: Alarm | None
 
 
-def fill_missing(y: Array) -> tuple[Array, Array]:
+Carry = tuple[Law, Watch | None]
+
+
+def fill_missing(y: Float[Array, "*times"]) -> tuple[Float[Array, "*times"], Bool[Array, "*times"]]:
     """`y` with NaN replaced by 1, which every law's formulas can take, and where it was observed."""
     seen = ~jnp.isnan(y)
     return jnp.where(seen, y, 1), seen
 
 
 def assimilate(
-    space: StateSpace, law: Law, y: Array, size: Array, start: Belief | None = None, watch: Any = None
-) -> Filtered:
-    """One pass over `y`. The outputs are an `Online`; the carry is the final `(law, watch)`.
-
-    `watch` is an optional monitor: `watch.check(law, y, f, q, size)` returns its next state, a factor on the
-    prior covariance, whether to ignore the observation, and what to record.
-    """
+    space: StateSpace,
+    law: Law,
+    y: Float[Array, "*times"],
+    size: Float[Array, "*times"],
+    start: Belief | None = None,
+    watch: Watch | None = None,
+) -> Filtered[Carry, Foreseen]:
+    """One pass over `y`, under a monitor if there is one. The carry is the final law and monitor."""
     y, seen = fill_missing(y)
 
-    def rule(carry: tuple[Law, Any], _: Belief, f: Array, q: Array, row: tuple[Array, ...]) -> tuple[Any, Update]:
+    def rule(carry: Carry, _: Belief, f: Array, q: Array, row: tuple[Array, ...]) -> tuple[Carry, Update[Foreseen]]:
         (law, watch), (y, size, seen) = carry, row
-        tilt, extra, inflation, used = law.tilt(y, f, q, size), law.learned(), None, seen
-        log_density, prior_variance = jnp.where(seen, tilt.log_density, 0), q
+        tilt, learned, used = law.tilt(y, f, q, size), law.learned(), seen
+        output, inflation = Foreseen(f, q, jnp.where(seen, tilt.log_density, 0), learned, None), None
         if watch is not None:
-            checked, inflation, ignore, record = watch.check(law, y, f, q, size)
+            checked, inflation, ignore, alarm = watch.check(law, y, f, q, size)
             watch, inflation, used = select(seen, checked, watch), jnp.where(seen, inflation, 1), seen & ~ignore
-            extra = extra | {name: jnp.where(seen, value, 0) for name, value in record.items()}
-            q = q * inflation
+            output, q = output._replace(alarm=Alarm(*(jnp.where(seen, part, 0) for part in alarm))), q * inflation
             tilt = jax.tree.map(lambda part: jnp.where(used, part, 0), law.tilt(y, f, q, size))
-        if law.learned():
+        if learned is not None:
             law = select(used, law.learn(y, f, q, size), law)
-        output = Online(f, prior_variance, log_density, extra)
         return (law, watch), Update(tilt.score, tilt.curvature, output, inflation)
 
     return forward(space, rule, (y, size, seen), seen, (law, watch), start)

@@ -5,41 +5,31 @@ Each choice compares least-squares forecasts under a penalty for the added terms
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from dqlm_jax.model.component import Component, Model
-from dqlm_jax.model.linear import Regression, Trend
-from dqlm_jax.model.memory import Memory, baseline_design
-from dqlm_jax.model.seasonal import Seasonal
-from dqlm_jax.tuning.pilot import (
+from dqlm_jax.data.smoothing import (
     anomalies,
+    baseline_design,
     best_smoothing,
     least_squares,
     moving_average,
     robust_square,
     usable,
 )
+from dqlm_jax.model.component import Component, Model
+from dqlm_jax.model.linear import Regression, Trend
+from dqlm_jax.model.memory import Memory
+from dqlm_jax.model.seasonal import Seasonal
 
 _GUESSED_PERIODS = (4.0, 7.0, 12.0, 24.0, 52.0, 365.25)
 _LEAST_FOR_MEMORY = 40
-
-
-def frequencies_of(model: Model) -> np.ndarray:
-    seasons = [part for part in model if isinstance(part, Seasonal)]
-    return np.array([k / s.period for s in seasons for k in s.harmonics or range(1, int(s.period // 2) + 1)])
-
-
-def has_slope(model: Model) -> bool:
-    return any(isinstance(part, Trend) and part.order > 1 for part in model)
 
 
 def _capped(x: np.ndarray) -> np.ndarray:
     """Heavy tails pulled in, so that sums of squares can be compared."""
     centre = np.median(x)
     reach = 4 * np.abs(x - centre).mean()
-    return np.clip(x, centre - reach, centre + reach)
+    return np.asarray(np.clip(x, centre - reach, centre + reach))
 
 
 def _harmonics(t: np.ndarray, y: np.ndarray, controls: np.ndarray, period: float, most: int, penalty: float) -> int:
@@ -78,7 +68,7 @@ def _seasons(y: np.ndarray, periods: tuple[float, ...], guessed: bool) -> list[S
     penalty = np.log(len(t)) + 2 if guessed else min(np.log(len(t)), 4.5)
     for period in periods:
         if t[-1] - t[0] + 1 >= (3 if guessed else 1.5) * period and len(t) >= 12:
-            known = frequencies_of(Model(tuple(found)))
+            known = Model(tuple(found)).frequencies
             if count := max(_count_harmonics(version, known, period, penalty) for version in (y, ranks)):
                 found.append(Seasonal(period, count))
     return found
@@ -119,78 +109,6 @@ def _remembers(x: np.ndarray) -> tuple[bool, bool]:
     return bool(best * margin < level or single.gain > 0.7), False
 
 
-def _lag_basis(count: int, periods: list[float]) -> np.ndarray:
-    """Rows of weights on lags 1, 2, ...: single lags, short averages, and the same time in earlier seasons."""
-    spans = [(1, 1)] + [(2, 2)] * (count >= 100) + [(3, 3), (4, 7), (8, 25)] * (count >= 400)
-    for period in (int(p) for p in periods if float(p).is_integer() and p <= 168 and count >= 6 * p):
-        spans += [(period, period), (period + 1, period + 1)]
-    lags = np.arange(1, max(last for _, last in spans) + 1)
-    return np.array([((lags >= first) & (lags <= last)) / (last - first + 1) for first, last in dict.fromkeys(spans)])
-
-
-def _autoregression(x: np.ndarray, periods: list[float]) -> tuple[np.ndarray, float, np.ndarray]:
-    """Robust lag weights and constant, made stable, and their errors."""
-    basis = _lag_basis(len(x), periods)
-    order = basis.shape[1]
-    windows, target = np.lib.stride_tricks.sliding_window_view(x[:-1], order)[:, ::-1], x[order:]
-    design, weight = np.column_stack([np.ones(len(target)), windows @ basis.T]), None
-    for _ in range(4):
-        coefficients = least_squares(design, target, weight)
-        miss = np.abs(target - design @ coefficients)
-        weight = 1 / np.maximum(miss, miss.mean() + 1e-12)
-    lags = coefficients[1:] @ basis
-    radius = max(np.abs(np.roots(np.append(1, -lags))).max(initial=0), 1)
-    lags = lags / radius ** np.arange(1, order + 1)
-    errors = target - windows @ lags
-    return lags, float(errors.mean()), errors - errors.mean()
-
-
-def _volatility(errors: np.ndarray) -> tuple[float, float, float]:
-    """The decay and share of the best moving average of absolute errors, and its gain in Laplace log likelihood."""
-    size = np.abs(errors) + 1e-12
-    size = size / size.mean()
-    gains = np.array([0.5, 0.3, 0.15, 0.06, 0.02])
-    fade = (1 - gains[:, None]) ** np.arange(len(size))
-    recent = moving_average(size, gains) * (1 - fade) + fade
-    shares = np.array([0.3, 0.5, 0.7, 0.85, 0.95])
-    spread = 1 + shares[:, None, None] * (recent - 1)
-    # The square root tempers single large errors, which would otherwise decide alone.
-    root = np.sqrt(size / spread).mean(-1)
-    gain = len(size) * (2 * np.log(np.sqrt(size).mean() / root) - np.log(spread).mean(-1))
-    share, decay = np.unravel_index(gain.argmax(), gain.shape)
-    return float(1 - gains[decay]), float(shares[share]), float(gain.max())
-
-
-def estimate_memory(memory: Memory, model: Model, y: np.ndarray, optional: bool = False) -> Memory | None:
-    """`memory` with its recursion fitted to `y`. If `optional`, a volatility that does not help is dropped."""
-    frequencies = frequencies_of(model)
-    x, baseline = anomalies(y, frequencies, has_slope(model))
-    lags, constant, errors = np.zeros(1), 0.0, x
-    if memory.mean:
-        lags, constant, errors = _autoregression(x, [part.period for part in model if isinstance(part, Seasonal)])
-    elif (smoothing := best_smoothing(x)).gain * len(x) > 10:
-        # Volatility is measured about the moving level, which a long exponential average follows.
-        weights = (1 - smoothing.gain) ** np.arange(int(np.clip(4 / smoothing.gain, 1, 250)))
-        lags, errors = weights / weights.sum(), smoothing.errors
-    decay, share, gain = _volatility(errors)
-    volatility = memory.volatility and (not optional or gain > np.log(len(x)) + 1)
-    if not (memory.mean or volatility):
-        return None
-    error = max(float(np.abs(errors).mean()), 1e-7)
-    recall = {
-        "frequencies": frequencies.tolist(),
-        "baseline": baseline.tolist(),
-        "lags": lags.tolist(),
-        "constant": constant,
-        "anomaly": float(x.std()),
-        "error": error,
-        "limit": 3 * float(np.abs(errors).max()) + 10 * error,
-        "decay": decay,
-        "share": share,
-    }
-    return replace(memory, volatility=bool(volatility), recall=recall)
-
-
 def automatic_model(
     y: np.ndarray, periods: tuple[float, ...] | None, columns: dict[str, np.ndarray], memory: bool
 ) -> Model:
@@ -205,12 +123,12 @@ def automatic_model(
     if np.ptp(usable(rest)[1]) < 1e-9:
         return Model((Trend(1), *regression))
     seasons = _seasons(rest, _GUESSED_PERIODS if periods is None else periods, periods is None)
-    frequencies = frequencies_of(Model(tuple(seasons)))
+    frequencies = Model(tuple(seasons)).frequencies
     slope = _drifts(anomalies(rest, frequencies, False)[0])
     x = anomalies(rest, frequencies, slope)[0]
     remembers, bends = _remembers(x) if len(x) >= _LEAST_FOR_MEMORY and np.ptp(x) > 1e-7 else (False, False)
     model = Model((Trend(2 if slope or bends else 1), *seasons, *regression))
     if memory and len(x) >= _LEAST_FOR_MEMORY and np.ptp(x) > 1e-7:
-        found = estimate_memory(Memory(mean=remembers), model, y, optional=True)
+        found = Memory(mean=remembers).if_useful(model, y)
         return model if found is None else model + found
     return model

@@ -1,1 +1,0 @@
-"""The West-Harrison family: normal and exponential-family laws, monitoring and multi-process models."""

@@ -1,0 +1,29 @@
+"""The map between the data's units and the standardised ones in which the engines work."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dqlm_jax.base.arrays import Array, Values
+from dqlm_jax.data.scaling import box_cox, inverse_box_cox
+
+
+class Units(NamedTuple):
+    """A standardised value is `(box_cox(y, power) - centre) / spread`. The defaults leave it as it is."""
+
+    centre: float = 0.0
+    spread: float = 1.0
+    power: float | None = None
+
+    def standardised(self, y: Values) -> Values:
+        return np.asarray((box_cox(y, self.power) - self.centre) / self.spread)
+
+    def to_data(self, values: Array) -> Values:
+        return inverse_box_cox(np.asarray(values, float) * self.spread + self.centre, self.power)
+
+    def log_jacobian(self, y: Values) -> Values:
+        """What turns the log density of each standardised value into that of `y`."""
+        stretch = np.zeros(len(y)) if self.power is None else (self.power - 1) * np.log(np.where(y > 0, y, 1))
+        return np.asarray(stretch - np.log(self.spread))

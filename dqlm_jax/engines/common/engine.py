@@ -1,0 +1,144 @@
+"""What an engine is: a method with the options that the user gave it."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum
+from typing import TYPE_CHECKING, ClassVar, Protocol
+
+from dqlm_jax.base.arrays import Array, Values
+from dqlm_jax.data.series import Series
+from dqlm_jax.engines.common.job import Job
+from dqlm_jax.engines.common.posterior import Posterior, Sample
+from dqlm_jax.families.common.family import Family
+from dqlm_jax.families.common.law import ObservationLaw
+from dqlm_jax.model.component import Model
+from dqlm_jax.problem.options import Options
+from dqlm_jax.problem.problem import Problem
+from dqlm_jax.statespace.assimilate import Law, assimilate
+from dqlm_jax.statespace.space import StateSpace
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+Moments = tuple[Values, Values]
+"""The states' smoothed means (T, p) and covariances (T, p, p)."""
+
+
+class Feature(Enum):
+    """What only some engines can do. The value is its name in the manual."""
+
+    DISCOUNT = "A discount under 1"
+    SD_PRIOR = "A prior on an sd"
+    PRIOR = "A prior on a variance, a decay or coefficients; the horseshoe"
+    TAILS = "`tail_df`"
+    NONLINEAR = "Nonlinear components"
+    MEMORY = "`Memory`"
+    EVIDENCE = "`log_evidence`"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Engine(Protocol):
+    """An engine's fields are its options, each made by `base.options.option`.
+
+    Its methods take a batch that shares its options, so that `Placement.map` can run the members side by side.
+    """
+
+    name: ClassVar[str]
+    record: ClassVar[type[Posterior]]
+
+    abilities: ClassVar[frozenset[Feature]] = frozenset()
+    takes: ClassVar[frozenset[str]] = frozenset()
+    """The families' special options that it honours."""
+    calibrates: ClassVar[bool] = False
+    """Whether its quantiles hold their share when the model is right."""
+    keeps_covariances: ClassVar[bool] = False
+    """Whether it holds a covariance of the states for every time."""
+    shows_progress: ClassVar[bool] = False
+    changes_law: ClassVar[str | None] = None
+    """What it adds to the law of the data, if anything."""
+
+    # What it supports. Errors and the manual's tables come from these.
+
+    @classmethod
+    def suits(cls, family: type[Family]) -> bool:
+        return True
+
+    @classmethod
+    def features(cls, family: type[Family]) -> frozenset[Feature]:
+        return cls.abilities | {Feature.DISCOUNT} | ({Feature.MEMORY} if family.for_quantiles else set())
+
+    @classmethod
+    def rank(cls, family: type[Family]) -> int:
+        """Engines of a higher rank are tried later."""
+        return 0
+
+    @classmethod
+    def claims(cls, family: Family, model: Model) -> bool:
+        """Whether it goes before all others for these."""
+        return False
+
+    def objection(self, model: Model) -> str | None:
+        """Why its options do not go with the model, in words that follow its name."""
+        return None
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        """The methods of `Fit` that only it can answer, and that belong in a report."""
+        return ()
+
+    @property
+    def filters_plainly(self) -> bool:
+        """Whether its one-step states are those of `assimilate`, so that every origin's forecast takes one pass."""
+        return True
+
+    def is_sensitive(self, family: Family) -> bool:
+        """Whether one wild value would ruin its fit."""
+        return family.scale_by_likelihood
+
+    def kept_draws(self, options: Options) -> int:
+        """How many values it keeps for each time, beside moments."""
+        return 0
+
+    # How a job is set up for it.
+
+    def law_type(self, family: Family) -> type[ObservationLaw]:
+        return family.law_type
+
+    def first_law(self, problem: Problem, law: ObservationLaw) -> ObservationLaw:
+        """From the family's first guess."""
+        return law
+
+    @staticmethod
+    def log_densities(
+        space: StateSpace, law: Law, y: Float[Array, "*times"], size: Float[Array, "*times"]
+    ) -> Float[Array, "*times"]:
+        """One step ahead. Tuning maximises their sum under a classical family."""
+        return assimilate(space, law, y, size).outputs.log_density
+
+    def warm_up(self, job: Job) -> None:
+        """Start compiling while the job is tuned."""
+        return
+
+    # What it does.
+
+    @abstractmethod
+    def fit(self, jobs: Sequence[Job]) -> Sequence[Posterior]:
+        """Smooth each job's whole series, estimating whatever is `free` in its law."""
+
+    @abstractmethod
+    def advance(self, posteriors: Sequence[Posterior], series: Series) -> Sequence[Posterior]:
+        """Filter `series` under each: from the prior if it begins at the start, and otherwise from the last state.
+
+        The results have `online` for that series alone, and nothing smoothed.
+        """
+
+    @abstractmethod
+    def states(self, posteriors: Sequence[Posterior]) -> list[Moments]:
+        """Of posteriors that share a problem."""
+
+    @abstractmethod
+    def sample(self, posteriors: Sequence[Posterior], draws: int, seed: int) -> list[Sample]:
+        """Of the same: their own draws if they have any, and otherwise this many."""

@@ -1,0 +1,1 @@
+"""The observation laws, one file each. `registry` lists them."""

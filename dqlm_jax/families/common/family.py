@@ -1,0 +1,187 @@
+"""What a family is: a likelihood with the options that the user gave it."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from dqlm_jax.base.arrays import Array, Mask, Values
+from dqlm_jax.base.devices import Placement
+from dqlm_jax.base.records import fields_of
+from dqlm_jax.data.bands import Band
+from dqlm_jax.data.pilot import Pilot
+from dqlm_jax.data.units import Units
+from dqlm_jax.families.common.law import ObservationLaw
+from dqlm_jax.families.common.outlook import Outlook
+from dqlm_jax.model.keys import Key
+from dqlm_jax.model.layout import ROOM
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
+
+class Rule(NamedTuple):
+    """Which `values` are `valid`, and why in words that follow "but"."""
+
+    values: Values
+    valid: Mask
+    reason: str
+
+
+class Clues(NamedTuple):
+    """What a first guess of the law may rest on."""
+
+    pilot: Pilot
+    errors: Callable[[], Values]
+    """Gives the percentiles of the errors about the moving level."""
+    y: Values
+    units: Units
+    placement: Placement
+
+
+class Wall(NamedTuple):
+    """A penalty `exp(power (log x - edge))` that keeps a tuned value from running off."""
+
+    edge: Array | float
+    power: float
+
+
+class Free(NamedTuple):
+    """What an engine estimates on the way."""
+
+    scale: bool = False
+    skewness: bool = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Family(Protocol):
+    """A family's fields are its options, each made by `base.options.option`."""
+
+    name: ClassVar[str]
+    law_type: ClassVar[type[ObservationLaw]]
+
+    for_quantiles: ClassVar[bool] = False
+    """Whether the signal is a quantile, with a fit for each. If not, one fit implies them all."""
+    located: ClassVar[bool] = False
+    """Whether y is the signal plus an error that is a mixture of normals. If not, the signal is on a link scale."""
+    discrete: ClassVar[bool] = False
+    log_concave: ClassVar[bool] = True
+    """If not, a filter that matches moments may miss a second mode."""
+    takes_vectors: ClassVar[bool] = False
+    """Whether a joint fit can use it."""
+    size_option: ClassVar[str | None] = None
+    """The option that gives each observation's size, such as an exposure."""
+    parameter: ClassVar[str | None] = None
+    """What `smoothed()` shows, where that is not on the scale of the data."""
+    room: ClassVar[float] = ROOM
+    breadth: ClassVar[float] = 1.0
+    """Of the default prior; see `Layout.prior`."""
+    usual_sd: ClassVar[float | None] = None
+    wild_sd: ClassVar[float] = np.inf
+    """The size of a half-normal prior on each tuned sd, and the sd of a level past which a fit warns."""
+    advice: ClassVar[str] = ""
+    """Added to a warning that the law does not suit the data."""
+
+    # Its data.
+
+    @abstractmethod
+    def support(self, y: Values, size: Values, power: float | None) -> list[Rule]:
+        """The values that it can take."""
+
+    @abstractmethod
+    def on_signal_scale(self, y: Values, size: Values, power: float | None) -> Values:
+        """A rough value of the signal from each observation."""
+
+    def power(self, y: Values | None = None) -> float | None:
+        """Of its Box-Cox transform. Without `y`, one that is to be chosen from the data counts as 1."""
+        return None
+
+    @property
+    def size(self) -> object:
+        """What was given for its `size_option`."""
+        return self.size_option and fields_of(self)[self.size_option]
+
+    def with_size(self, size: float | str) -> Self:
+        return replace(self, **{str(self.size_option): size})
+
+    # Its parameters.
+
+    @abstractmethod
+    def first_law(self, clues: Clues, quantile: float) -> ObservationLaw:
+        """The law at what was given, and at a guess of the rest."""
+
+    @property
+    def unknown(self) -> tuple[Key, ...]:
+        """The scale or shape that is left to the data."""
+        return ()
+
+    @property
+    def tuned(self) -> tuple[Key, ...]:
+        """Those of its parameters that are tuned together with the model's."""
+        return self.unknown
+
+    @property
+    def free(self) -> Free:
+        return Free()
+
+    @property
+    def given_scale(self) -> float | None:
+        """In the data's units."""
+        return None
+
+    def scale_unit(self, spread: float) -> float:
+        """Multiplies a standardised scale to give it in the data's units."""
+        return spread
+
+    @property
+    def scale_by_likelihood(self) -> bool:
+        """Whether every engine takes the scale from the likelihood, where one wild value would set it."""
+        return False
+
+    def walls(self, count: int) -> dict[Key, Wall]:
+        """For its own parameters, given `count` observations."""
+        return {}
+
+    def unscored(self, y: Values, size: Values) -> Mask:
+        """Which of these observed values tuning leaves out."""
+        return np.zeros(len(y), bool)
+
+    def learning(self, law: ObservationLaw) -> ObservationLaw:
+        """`law` in the form that goes on learning its scale as it is filtered, if it has one."""
+        return law
+
+    # Options that the samplers read. A family that has one declares it as a field.
+
+    @property
+    def scale_prior(self) -> Distribution | None:
+        return None
+
+    @property
+    def skewness_prior(self) -> Distribution | None:
+        return None
+
+    @property
+    def scale_discount(self) -> float | None:
+        return None
+
+    # Its results, in the data's units. There is an outlook for each fit, and a row for each quantile.
+
+    @abstractmethod
+    def smoothed(self, outlooks: Sequence[Outlook], quantiles: Sequence[float], units: Units, level: float) -> Band:
+        """Given all the data."""
+
+    @abstractmethod
+    def predicted(self, outlooks: Sequence[Outlook], quantiles: Sequence[float], units: Units, level: float) -> Band:
+        """Of times that the fit has not seen."""
+
+    @abstractmethod
+    def simulate(self, signal: Values, size: Values, quantile: float, key: Array, seed: int) -> Values:
+        """Observations under what was given, before any transform is undone."""
+
+    def response(self, law: ObservationLaw, signal: Values, units: Units) -> Values:
+        """What draws of the signal stand for."""
+        return units.to_data(signal)

@@ -1,0 +1,75 @@
+"""An observation law with its parameters: what the filter needs of it, in JAX, and what results do, in NumPy."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from dqlm_jax.base.arrays import Array, Mask, Real, Values
+from dqlm_jax.base.devices import Placement
+from dqlm_jax.base.records import given_fields
+from dqlm_jax.model.keys import Key
+from dqlm_jax.statespace.assimilate import Law, Learned
+
+
+class Switches(NamedTuple):
+    """Regimes, of which one holds at each time, whatever came before."""
+
+    chance: Array
+    noise: Array
+    """Multiplies the variance of the error."""
+    jump: Array
+    """The variance that each adds to each state, shape (regime, state)."""
+
+
+class ObservationLaw(Law):
+    """Subclasses are pytrees, and their fields are their saved form. Units are standardised."""
+
+    shown: ClassVar[tuple[str, ...]] = ()
+    """The fields that tables list, and that tuning and samplers may move."""
+    alarm_threshold: ClassVar[float] = 0.135
+    """The Bayes factor at which a monitor signals: `exp(-2)`, as West and Harrison advise."""
+
+    @property
+    def saved_as(self) -> str:
+        return type(self).__name__.lower()
+
+    def parameters(self) -> dict[Key, Real]:
+        values = given_fields(self)
+        return {Key("", name): _real(values[name]) for name in self.shown if name in values}
+
+    def with_parameters(self, values: dict[Key, Array]) -> Self:
+        """Those of `values` that are not its own are passed over."""
+        return replace(self, **{key.name: values[key] for key in self.parameters() if key in values})
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, x: Values, size: Values, placement: Placement) -> Values:
+        """An observation for each value `x` of the signal."""
+
+    @property
+    def switches(self) -> Switches | None:
+        return None
+
+    def noise_factors(self, u: Values) -> Values:
+        """If the error is normal given a random factor on its variance, that factor's quantiles."""
+        return np.ones_like(u)
+
+    def recalled(self, learned: Learned, seen: Mask) -> Learned:
+        """If it learns a variance: that at each time given all the data, from that just after each time."""
+        return learned
+
+    def variance_after(self, y: Values, f: Values, q: Values, size: Values) -> Values:
+        """The signal's variance once `y` is seen, if that leaves the signal skewed."""
+        return q
+
+    def far_out(self, y: Values, f: Values, q: Values, size: Values, chance: float) -> np.ndarray:
+        """The indices of values that the filter follows too slowly, as they lie in a tail of under that `chance`."""
+        return np.zeros(0, int)
+
+
+def _real(value: object) -> Real:
+    return value if isinstance(value, jax.Array | np.ndarray | float) else np.asarray(value)

@@ -1,1 +1,0 @@
-"""Between the front door and the engines: settings, the standardised problem, and one adapter a method."""

@@ -1,0 +1,1 @@
+"""One series with its model and settings, standardised once."""

@@ -1,0 +1,97 @@
+"""The settings of a fit. Those of a family or an engine are declared in its own file."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dqlm_jax.base.devices import Placement, find_devices
+from dqlm_jax.base.errors import InputError, choice
+from dqlm_jax.base.options import counting, declared, one_of, option, positive, setting
+from dqlm_jax.base.records import given_fields
+from dqlm_jax.families.common.family import Family
+from dqlm_jax.model.component import Model
+from dqlm_jax.model.events import Intervention
+
+DEFAULT_QUANTILES = (0.1, 0.5, 0.9)
+
+
+def _dtype(name: str, value: Any) -> str:
+    try:
+        value = np.dtype(value).name
+    except TypeError:
+        value = str(value)
+    return choice(name, value, ("float64", "float32"))
+
+
+def _devices(name: str, value: object) -> tuple[str, ...]:
+    return tuple(f"{d.platform}:{find_devices(d.platform).index(d)}" for d in find_devices(value))
+
+
+def _interventions(name: str, value: object) -> tuple[Intervention, ...]:
+    items = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if not all(isinstance(item, Intervention) for item in items):
+        raise InputError(f"interventions is a list of dq.Intervention; got {value!r}.")
+    return items
+
+
+def _flag(name: str, value: object) -> bool:
+    return bool(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """`engines.choosing.read_options` makes these from the keywords that docs/reference.md describes."""
+
+    family: Family
+    method: str | None = None
+    """None leaves the choice until the model is known."""
+    method_options: Mapping[str, object] = field(default_factory=dict)
+    equal_steps: bool = setting(_flag, False)
+    seed: int = setting(counting(0, 2**32 - 1), 0)
+    tolerance: float = setting(positive, 1e-3)
+    max_iterations: int = setting(counting(), 300)
+    tune_horizon: int = setting(counting(), 1)
+    tune_steps: int | None = option(counting())
+    draws: int = setting(counting(4), 1000)
+    warmup: int = setting(counting(0), 500)
+    chains: int = setting(counting(), 4)
+    thin: int = setting(counting(), 1)
+    interventions: tuple[Intervention, ...] = setting(_interventions, (), simulated=False)
+    dtype: str = setting(_dtype, "float64")
+    device: tuple[str, ...] | None = option(_devices)
+    batching: str | None = option(one_of(("threads", "vmap")))
+    progress: bool | None = option(_flag)
+
+    @property
+    def placement(self) -> Placement:
+        return Placement(self.device, self.dtype, self.batching)
+
+    def keywords(self) -> dict[str, object]:
+        """Those that would make these options again."""
+        own = {name: value for name, value in given_fields(self).items() if name in ("method", *declared(Options))}
+        return {"likelihood": self.family.name} | given_fields(self.family) | dict(self.method_options) | own
+
+    def needs(self, model: Model | None) -> dict[str, bool]:
+        """The columns of `X` that a fit reads, and for each whether it matters where y is missing."""
+        size = self.family.size
+        return (model.needs if model else {}) | ({size: False} if isinstance(size, str) else {})
+
+    def quantiles(self, given: object) -> tuple[float, ...]:
+        """Sorted and distinct."""
+        if given is None:
+            return DEFAULT_QUANTILES if self.family.for_quantiles else ()
+        try:
+            values = np.asarray(given, float).reshape(-1)
+        except (TypeError, ValueError):
+            values = np.zeros(0)
+        if not len(values):
+            raise InputError(f"quantiles is a number or a list of numbers, such as [0.1, 0.5, 0.9]; got {given!r}.")
+        for value in values:
+            if not 0 < value < 1:
+                hint = f" Did you mean {value / 100:g}?" if 1 < value < 100 else ""
+                raise InputError(f"A quantile must lie strictly between 0 and 1; got {value:g}.{hint}")
+        return tuple(sorted({float(f"{value:.12g}") for value in values}))

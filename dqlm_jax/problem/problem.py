@@ -1,0 +1,221 @@
+"""One series with its model and settings, standardised for the engines."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import numpy as np
+
+from dqlm_jax.base.arrays import Array, Mask, Values
+from dqlm_jax.base.devices import Placement, padded_length
+from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.padding import pad_rows
+from dqlm_jax.base.records import fields_of
+from dqlm_jax.data.calendar import show
+from dqlm_jax.data.pilot import Look
+from dqlm_jax.data.scaling import tame
+from dqlm_jax.data.series import Series, future_series, later_series
+from dqlm_jax.data.smoothing import WINDOW
+from dqlm_jax.data.units import Units
+from dqlm_jax.families.common.family import Family
+from dqlm_jax.model.component import Model
+from dqlm_jax.model.events import Intervention
+from dqlm_jax.model.layout import Layout
+from dqlm_jax.model.seasonal import SHORT_PERIOD
+from dqlm_jax.model.template import Prior, Template
+from dqlm_jax.problem.options import Options
+from dqlm_jax.problem.support import check_support, given_sizes, with_size
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+    from dqlm_jax.engines.common.engine import Engine
+
+WILD_RANGES = 1000
+"""A value this many ranges from the rest would set a scale that is estimated from the likelihood all by itself."""
+_STEPS_A_STATE = 3
+"""A quantile learns only which side a value fell on, so it takes this many to find each state."""
+_MOST_BURN_IN = 3
+"""At most one part in this many of a series goes unscored."""
+
+
+class Span(NamedTuple):
+    """A stretch of a problem as an engine takes it, padded with missing values."""
+
+    template: Template
+    y: Float[Array, "*times"]
+    size: Float[Array, "*times"]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    series: Series
+    layout: Layout
+    prior: Prior
+    options: Options
+    engine: Engine
+    quantiles: tuple[float, ...]
+    power: float | None = None
+    """Of the Box-Cox transform."""
+
+    def __getstate__(self) -> dict[str, object]:
+        return fields_of(self)
+
+    def __len__(self) -> int:
+        return len(self.series)
+
+    @property
+    def family(self) -> Family:
+        return self.options.family
+
+    @property
+    def model(self) -> Model:
+        return self.layout.model
+
+    @property
+    def placement(self) -> Placement:
+        return self.options.placement
+
+    @property
+    def units(self) -> Units:
+        return Units(self.layout.centre, self.layout.spread, self.power)
+
+    @property
+    def labels(self) -> tuple[float, ...] | None:
+        """The quantile of each fit, or None if one fit serves for all."""
+        return self.quantiles if self.family.for_quantiles else None
+
+    def standardised(self, series: Series) -> Values:
+        """The observations as the engines see them, with NaN where an intervention ignores one."""
+        y, ignored = self.units.standardised(series.y), [row for event, row in self._events(series) if event.ignore]
+        return np.where(np.isin(np.arange(len(y)), ignored), np.nan, y) if ignored else y
+
+    @cached_property
+    def y(self) -> Values:
+        return self.standardised(self.series)
+
+    @cached_property
+    def seen(self) -> Mask:
+        return ~np.isnan(self.y)
+
+    @cached_property
+    def rough_signal(self) -> Values:
+        """What each observation alone says of the signal."""
+        if self.family.located:
+            return self.y
+        return self.family.on_signal_scale(self.series.y, given_sizes(self.series), None)
+
+    @cached_property
+    def look(self) -> Look:
+        """The one look at the data, on which every first guess rests. A long series is judged by its end."""
+        return self._look(len(self))
+
+    def _look(self, rows: int) -> Look:
+        model, columns = self.model, self.series.columns
+        y = self.rough_signal - sum(part.known_part(columns) for part in model)
+        slope = model.has_slope or self.layout.nonlinear
+        return Look.of(y[:rows], model.frequencies, slope, {name: columns[name] for name in model.needs})
+
+    def informed(self) -> Self:
+        """With the default priors centred on the look at the data, or for a long series at its start."""
+        first = int(self.seen.argmax())
+        look = self.look if len(self) <= first + WINDOW else self._look(first + WINDOW)
+        informed = replace(self, prior=self.layout.informed(self.prior, look, first, self.series.columns))
+        vars(informed).update(y=self.y, look=self.look)
+        return informed
+
+    def log_jacobian(self) -> Values:
+        """What turns the log density of each standardised observation into that of the data; 0 where missing."""
+        return np.where(self.seen, self.units.log_jacobian(self.series.y), 0)
+
+    def scored(self, horizon: int = 1) -> Mask:
+        """Which observations a forecast loss counts: not the first, in which the filter is still finding the state."""
+        vague = [part for part in self.model if part.prior_cov is None]
+        steps = sum(part.size for part in vague) * (_STEPS_A_STATE if self.family.for_quantiles else 1)
+        cycle = min(max((part.cycle for part in vague), default=0), SHORT_PERIOD)
+        burn_in = int(min(max(steps, cycle), self.seen.sum() // _MOST_BURN_IN))
+        return self.seen & (np.cumsum(self.seen) > burn_in) & (np.arange(len(self)) >= horizon)
+
+    def _events(self, series: Series) -> list[tuple[Intervention, int]]:
+        rows = ((event, self.series.position(event.time) - series.first) for event in self.options.interventions)
+        return [(event, row) for event, row in rows if 0 <= row < len(series)]
+
+    def sizes(self, series: Series | None = None) -> Values:
+        """Each observation's exposure, trials or multiplier of the scale; by default in its own series."""
+        series = self.series if series is None else series
+        size = given_sizes(series)
+        for part in self.model:
+            size = size * part.sizes(series.columns)
+        return size
+
+    def span(self, series: Series, pad: bool = True) -> Span:
+        rows, events = padded_length(len(series)) if pad else len(series), self.options.interventions
+        template = self.layout.template(self.prior, series.columns, len(series), series.first, rows)
+        if any(event.discount is not None for event in events):
+            inflation = np.ones(rows)
+            for event, row in self._events(series):
+                inflation[row] /= event.discount or 1
+            template = replace(template, inflation=inflation)
+        if any(event.shift is not None for event in events):
+            drift = np.zeros((rows, self.model.size))
+            for event, row in self._events(series):
+                drift[row] += 0 if event.shift is None else self._shift(event)
+            template = replace(template, drift=drift)
+        return Span(
+            template, pad_rows(self.standardised(series), rows, np.nan), pad_rows(self.sizes(series), rows, 1.0)
+        )
+
+    def _shift(self, event: Intervention) -> Values:
+        shift, size = np.asarray(event.shift, float), self.model.size
+        if shift.shape not in ((), (size,)):
+            raise InputError(f"The shift at {event.time} must be one number, or one for each of the {size} states.")
+        each = shift if shift.ndim else shift * (np.arange(size) == (self.layout.level or 0))
+        return np.asarray(each / self.layout.units)
+
+    @cached_property
+    def whole(self) -> Span:
+        span = self.span(self.series)
+        if not self.wild.any():
+            return span
+        # Any value beyond the path pulls on it alike, so moving one to the edge of the rest changes only the scale.
+        rest = self.y[~self.wild]
+        return span._replace(y=np.clip(span.y, np.nanmin(rest), np.nanmax(rest)))
+
+    @cached_property
+    def wild(self) -> Mask:
+        """Which values lie so far out that this engine must be spared them."""
+        if not self.engine.is_sensitive(self.family):
+            return np.zeros(len(self), bool)
+        return np.asarray(np.isnan(tame(self.y, WILD_RANGES)) & self.seen)
+
+    def completed(self, later: Series) -> Series:
+        """`later` with the columns that derive from the settings and from the past."""
+        later = with_size(later, self.family)
+        check_support(later, self.family, self.power)
+        return derived(later, self.model, self.standardised(later), self.series if later.first else None)
+
+    def future(self, steps: int, X: object) -> Series:
+        return self.completed(future_series(self.series, steps, X, self.options.needs(self.model)))
+
+    def later(self, y: object, X: object) -> Series | None:
+        later = y if isinstance(y, Series) else later_series(self.series, y, X, self.options.needs(self.model))
+        return None if later is None else self.completed(later)
+
+    def check_finite(self, series: Series, mean: Array, variance: Array) -> None:
+        broken = ~(np.isfinite(mean) & np.isfinite(variance)).reshape(len(series), -1).all(1)
+        if broken.any():
+            raise InputError(
+                f"The {self.engine.name} fit of {series.name} broke down numerically at "
+                f"{show(series.time[int(broken.argmax())])}. "
+                "Look for wild values there, and try discounts nearer 1, an explicit sd, a tighter prior or float64."
+            )
+
+
+def derived(series: Series, model: Model, y: Values, past: Series | None) -> Series:
+    """With the columns that components make from standardised `y` and from the series before it."""
+    columns = dict(series.columns)
+    for part in model:
+        columns |= part.derive(None if past is None else past.columns, y, series.first)
+    return replace(series, columns=columns)

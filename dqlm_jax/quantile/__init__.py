@@ -1,1 +1,0 @@
-"""Engines for the AL and exAL likelihoods, one algorithm a file."""
