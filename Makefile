@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
 
-.PHONY: demo test lowest lint studies bench
+.PHONY: demo test lowest lint docs studies bench
 
 demo: $(VENV)/.base
 	$(BIN)/dqlm run configs/demo.toml --out out/demo
@@ -19,6 +19,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.base
+	$(BIN)/python docs/tables.py
 
 studies: $(VENV)/.bench
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m study

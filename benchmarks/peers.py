@@ -63,8 +63,12 @@ def numpyro_nuts():
 
     def ours():
         trend = dq.Trend(1, sd=dist.HalfCauchy(25.0), prior_mean=1000, prior_cov=300**2)
-        draws = dq.fit(y, trend, quantiles=0.5, scale=45, chains=1, warmup=1000, draws=5000)._tracks[0].draws
-        return draws["scalars"]["trend.sd"], draws["paths"]["path"]
+        from dqlm_jax.model.keys import PATH, SD, Key
+        from dqlm_jax.result.fit import solution_of
+
+        fit = dq.fit(y, trend, quantiles=0.5, scale=45, chains=1, warmup=1000, draws=5000)
+        draws = solution_of(fit).posteriors[0].draws
+        return draws.scalars[Key("trend", SD)], draws.paths[PATH]
 
     for name, run in (("plain NumPyro NUTS", theirs), ("our Gibbs sampler", ours)):
         for state in ("cold", "warm"):
@@ -82,7 +86,7 @@ def particles():
     """A bootstrap filter of the Nile's level with 10,000 particles, adaptive systematic resampling and moments."""
     import jax
 
-    from dqlm_jax.classical.normal import Normal
+    from dqlm_jax.families.normal import Normal
     from dqlm_jax.particle.components import filter_components, first_cloud
     from dqlm_jax.statespace.space import StateSpace
 

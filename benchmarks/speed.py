@@ -74,9 +74,12 @@ def gibbs():
     elapsed = time.perf_counter() - start
     from numpyro.diagnostics import effective_sample_size
 
+    from dqlm_jax.model.keys import SKEWNESS
+    from dqlm_jax.result.fit import solution_of
+
     yield (
         "effective exAL skewness draws",
-        effective_sample_size(fit._solution.posteriors[0].draws.scalars[SKEWNESS]) / elapsed,
+        effective_sample_size(solution_of(fit).posteriors[0].draws.scalars[SKEWNESS]) / elapsed,
         "per s",
     )
 

@@ -42,7 +42,7 @@ _HOMES = {
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
-# Type checkers cannot read a computed `__all__`, and would take any misspelt name for one that `__getattr__` serves.
+# Type checkers cannot read a computed `__all__`, and would take any misspelt name for one that is served late.
 if TYPE_CHECKING:
     from dqlm_jax import datasets as datasets
     from dqlm_jax.base.errors import FitWarning as FitWarning

@@ -1,6 +1,7 @@
 """Run the manual's code, and every example and config, at a small size."""
 
 import re
+import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -11,7 +12,7 @@ from cases import quick_few, warns_if
 
 import dqlm_jax as dq
 from dqlm_jax.cli import main
-from dqlm_jax.methods.options import METHODS, Options
+from dqlm_jax.engines.choosing import declarations
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [
@@ -35,14 +36,15 @@ def test_code_in_the_manual_runs(page):
 
 
 def test_the_reference_is_complete():
-    reference, methods = ((ROOT / "docs" / name).read_text() for name in ("reference.md", "methods.md"))
-    for name in (*dq.__all__, *Options.__dataclass_fields__, *(name for name in vars(dq.Fit) if name[0] != "_")):
+    reference, options = (ROOT / "docs/reference.md").read_text(), ("likelihood", "method", *declarations())
+    for name in (*dq.__all__, *options, *(name for name in vars(dq.Fit) if name[0] != "_")):
         assert re.search(rf"`{name}\b", reference), name
-    for likelihood, allowed in METHODS.items():
-        row = next(
-            line for line in methods.splitlines() if line.startswith("|") and f"`{likelihood}`" in line.split("|")[1]
-        )
-        assert set(re.findall(r"`(\w+)`", row.split("|")[2])) == set(allowed)
+
+
+def test_the_tables_of_methods_are_what_the_engines_declare():
+    page = runpy.run_path(str(ROOT / "docs/tables.py"))["page"]()
+    assert "| `student` | `gibbs`, `nuts`, `filter`, `particle` |" in page
+    assert page == (ROOT / "docs/methods.md").read_text(), "run `make docs`"
 
 
 @pytest.fixture

@@ -73,9 +73,9 @@ def a_prior(name: str, value: object) -> Distribution:
     return value
 
 
-def either(names: Iterable[str]) -> str:
+def either(names: Iterable[str], word: str = "or") -> str:
     *rest, last = map(repr, names)
-    return f"{', '.join(rest)} or {last}" if rest else last
+    return f"{', '.join(rest)} {word} {last}" if rest else last
 
 
 positive, discount_factor = within(0), within(0, 1, "(]")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dqlm_jax.base.errors import InputError, number, whole
+from dqlm_jax.base.options import is_prior
 from dqlm_jax.changepoint.blocks import PartitionPrior
 from dqlm_jax.changepoint.solve import Segmentation, solve
 from dqlm_jax.data.bands import LEVEL, Band
@@ -117,7 +118,7 @@ def _partition_prior(change_prob: object, length: int) -> PartitionPrior:
         return PartitionPrior(
             number("change_prob's a", change_prob[0], 0), number("change_prob's b", change_prob[1], 0), 1.0
         )
-    if hasattr(change_prob, "concentration1") and hasattr(change_prob, "concentration0"):
+    if is_prior(change_prob) and hasattr(change_prob, "concentration1"):
         return PartitionPrior(float(change_prob.concentration1), float(change_prob.concentration0), 1.0)
     chance = (
         0.5

@@ -51,6 +51,8 @@ _PAST_THE_DATA, _PAST_WITH_SHAPE = 3.0, 1.0
 signal counts as no more than this above the highest value. A free shape leaves far more of that tail."""
 _MOST_MOMENTS = 2**20
 """Of the response, over partitions and times."""
+_MOMENTS_A_CALL = 2**14
+"""Each takes about a hundred nodes, and these stay within a few megabytes."""
 
 
 class Segmentation(NamedTuple):
@@ -131,7 +133,7 @@ def _response(job: Job, law: ObservationLaw, size: np.ndarray, mean: Array, vari
     signal = SignalLaw(mean.ravel(), variance.ravel(), given.third_cumulant(mean, variance, size).ravel())
     values = problem.rough_signal[problem.seen]
     most = given.response(values.max() + _PAST_THE_DATA)
-    parts = np.array_split(np.arange(mean.size), -(-mean.size // 2**14))
+    parts = np.array_split(np.arange(mean.size), -(-mean.size // _MOMENTS_A_CALL))
     moments = np.concatenate([given.response_moments(signal[part]) for part in parts], axis=1)
     each, within = np.minimum(moments, most).reshape(2, *mean.shape)
     return each.mean(0), np.sqrt(each.var(0) + (within**2).mean(0))

@@ -22,8 +22,8 @@ _NEAR_TIE = 0.3
 """A difference under this share of those around it is chance, and counts as this share."""
 _DEPENDENCE = 2.5
 """Neighbouring sizes share a difference, which inflates the variance of their mean by up to this factor."""
-_MOST_SHAPE = 1e7
-"""Past this a log density loses its digits."""
+_MOST_SHAPE, _MOST_SEED = 1e7, 1e6
+"""Past the first a log density loses its digits. Local estimates stop short of it, to leave the grid room."""
 _RESOLUTION = 0.4
 """The least scale over the smallest step between values. Rounding alone has an sd of 0.29 of it."""
 _SD_PER_DIFFERENCE, _SD_PER_MISS = 1.05, 1.5
@@ -77,7 +77,7 @@ def prior_of(key: Key, values: np.ndarray, law: ObservationLaw) -> Axis:
     if key == SCALE:
         return axis
     # The variance of a log value is about 1 / shape.
-    logs = np.log(np.minimum(shape_of(np.exp(2 * axis.seeds)), _MOST_SHAPE / 10))
+    logs = np.log(np.minimum(shape_of(np.exp(2 * axis.seeds)), _MOST_SEED))
     centre, sd = float(np.median(logs)), _SHAPE_WIDER * axis.sd
     return Axis(centre, sd, centre - _FAR * sd, min(centre + _NEAR * sd, np.log(_MOST_SHAPE)), logs, axis.widths)
 

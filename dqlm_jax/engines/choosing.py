@@ -11,7 +11,7 @@ from dqlm_jax.base.records import given_fields
 from dqlm_jax.engines.common.engine import Engine, Feature
 from dqlm_jax.engines.registry import ENGINES
 from dqlm_jax.families.common.family import Family
-from dqlm_jax.families.registry import DEFAULT, FAMILIES
+from dqlm_jax.families.registry import DEFAULT, FAMILIES, quantile_families
 from dqlm_jax.model.component import Model
 from dqlm_jax.model.keys import DISCOUNT, SD, TAIL_DF, has
 from dqlm_jax.model.layout import Layout
@@ -76,8 +76,7 @@ def _needs(model: Model) -> Iterator[tuple[Feature, str]]:
     if model.nonlinear:
         yield Feature.NONLINEAR, "cannot fit a nonlinear model"
     if model.looks_back:
-        names = " and ".join(repr(family.name) for family in FAMILIES.values() if family.for_quantiles)
-        yield Feature.MEMORY, f"cannot use Memory under a likelihood other than {names}"
+        yield Feature.MEMORY, f"cannot use Memory under a likelihood other than {either(quantile_families(), 'and')}"
 
 
 def _obstacle(kind: type[Engine], options: Options, model: Model) -> str | None:

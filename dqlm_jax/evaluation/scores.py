@@ -17,6 +17,10 @@ _HEAP_SHARE, _HEAP_COUNT = 0.02, 5
 """A value is a heap, as zero is in rainfall, if this share of the data and this many of them equal it."""
 _NEAR = 0.05
 """A continuous estimate never lands exactly on a heap. It ties within this share of the mean absolute deviation."""
+_FLAT = 1e-3
+"""Constant data have no deviation, so this share of their value stands for it."""
+_LAGS, _COLLINEAR = 4, 1e-9
+"""Engle and Manganelli's choice. A direction of the regressors under that share of the largest is rounding."""
 
 
 class Hits(NamedTuple):
@@ -29,7 +33,7 @@ class Hits(NamedTuple):
             return Hits(np.zeros(0, bool), np.zeros(0, bool))
         _, which, counts = np.unique(y, return_inverse=True, return_counts=True)
         heaped = counts[which] >= max(_HEAP_SHARE * len(y), _HEAP_COUNT)
-        spread = np.nanmean(np.abs(tame(y) - np.median(y))) or 1e-3 * (abs(y[0]) or 1.0)
+        spread = np.nanmean(np.abs(tame(y) - np.median(y))) or _FLAT * (abs(y[0]) or 1.0)
         tied = np.abs(y - forecast) <= _NEAR * spread * heaped
         return Hits((y < forecast) & ~tied, tied)
 
@@ -85,7 +89,7 @@ def _least_square(start: np.ndarray, directions: np.ndarray, guess: float) -> fl
     return float(minimize(length, first, jac=True, method="L-BFGS-B", bounds=Bounds(0, 1), tol=1e-12).fun)
 
 
-def dynamic_quantile(hits: Hits | np.ndarray, forecasts: np.ndarray, quantile: float, lags: int = 4) -> float:
+def dynamic_quantile(hits: Hits | np.ndarray, forecasts: np.ndarray, quantile: float, lags: int = _LAGS) -> float:
     """Can hits be predicted from the last few and from the forecast? (Engle and Manganelli, 2004)"""
     if len(forecasts) < 3 * lags:
         return np.nan
@@ -94,6 +98,6 @@ def dynamic_quantile(hits: Hits | np.ndarray, forecasts: np.ndarray, quantile: f
     level = (forecasts - forecasts.mean()) / (forecasts.std() or 1)
     design = np.column_stack([np.ones(len(past)), level, *(np.roll(past, k) for k in range(1, lags + 1))])[lags:]
     vectors, values, _ = np.linalg.svd(design, full_matrices=False)
-    basis = vectors[:, values > 1e-9 * values[0]]
+    basis = vectors[:, values > _COLLINEAR * values[0]]
     explained = _least_square((now.below - quantile) @ basis, basis[now.tied], quantile)
     return float(chdtrc(basis.shape[1], explained / (quantile * (1 - quantile))))

@@ -12,9 +12,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dqlm_jax.base.errors import InputError, choice, unknown, whole
+from dqlm_jax.base.options import either
 from dqlm_jax.base.records import fields_of
 from dqlm_jax.distributions.special import check_loss
-from dqlm_jax.engines.choosing import read_options
+from dqlm_jax.engines.choosing import engines_for, read_options
+from dqlm_jax.engines.common.engine import Feature
+from dqlm_jax.families.registry import quantile_families
 from dqlm_jax.fitting.front import solve
 from dqlm_jax.fitting.prepare import prepare, read_series
 from dqlm_jax.fitting.start import start
@@ -75,10 +78,13 @@ def _scores(fit: Fit, score: str, horizon: int) -> list[float]:
         return kl_criterion(solution.posteriors)
     if score == "evidence":
         if fit.log_evidence is None:
-            raise InputError(f"Method {fit.method!r} gives no evidence. Use 'ep' or 'filter', or another score.")
+            family = type(problem.family)
+            methods = either(each.name for each in engines_for(family) if Feature.EVIDENCE in each.features(family))
+            raise InputError(f"Method {fit.method!r} gives no evidence. Use {methods}, or another score.")
         return list(np.atleast_1d(fit.log_evidence))
     if not problem.family.for_quantiles or (horizon > 1 and problem.layout.nonlinear):
-        raise InputError("The check loss scores likelihoods 'al' and 'exal', and past one step linear models only.")
+        names = either(quantile_families(), "and")
+        raise InputError(f"The check loss scores likelihoods {names}, and past one step linear models only.")
     counted = problem.scored(horizon)
     means = (
         [online.mean for online in solution.online]

@@ -26,3 +26,7 @@ _ALL: tuple[type[Family], ...] = (
 )
 FAMILIES = {family.name: family for family in _ALL}
 DEFAULT = AlFamily.name
+
+
+def quantile_families() -> list[str]:
+    return [name for name, family in FAMILIES.items() if family.for_quantiles]

@@ -15,6 +15,7 @@ from dqlm_jax.base.options import is_prior
 from dqlm_jax.base.records import fields_of
 from dqlm_jax.base.trees import is_traced
 from dqlm_jax.data.pilot import Look, Pilot
+from dqlm_jax.model.values import as_array, brief, check_covariance, is_word
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -33,36 +34,6 @@ _LEAST_DRIFT = 0.02
 Columns = Mapping[str, Array]
 Setting: TypeAlias = "ArrayLike | Distribution | None"
 """Numbers, a prior, or None to leave it open."""
-
-
-def as_array(what: str, value: object) -> Array:
-    """`value` as finite floats. A tracer passes unchecked."""
-    if is_traced(value):
-        import jax.numpy as jnp
-
-        return jnp.asarray(value)
-    try:
-        array = np.array(value, float)
-    except (TypeError, ValueError):
-        array = np.array(np.nan)
-    if not np.isfinite(array).all():
-        raise InputError(f"{what} must hold finite numbers; got {value!r}.")
-    return array
-
-
-def check_covariance(what: str, value: object, size: int) -> None:
-    """Accept a number, a diagonal or a symmetric positive semi-definite matrix for `size` states."""
-    array = as_array(what, value)
-    if array.shape not in ((), (size,), (size, size)):
-        raise InputError(
-            f"{what} must be a number, {size} numbers or a {size} by {size} matrix; got shape {array.shape}."
-        )
-    if is_traced(array):
-        return
-    symmetric = array.ndim < 2 or np.allclose(array, array.T, rtol=1e-8, atol=0)
-    least = np.linalg.eigvalsh(array).min() if array.ndim == 2 else array.min()
-    if not symmetric or least < -1e-10 * np.abs(array).max():
-        raise InputError(f"{what} must not be negative (a matrix: symmetric and positive semi-definite).")
 
 
 class Bend(NamedTuple):
@@ -142,7 +113,7 @@ class Component:
         given = [name for name in ("discount", "variance", "sd") if values[name] is not None]
         if len(given) > 1:
             raise InputError(f"{kind} takes at most one of discount, variance and sd; got {' and '.join(given)}.")
-        if self.discount is not None and not is_traced(self.discount) and not _is_word(self.discount, "tune"):
+        if self.discount is not None and not is_traced(self.discount) and not is_word(self.discount, "tune"):
             number(f"{kind} discount", self.discount, 0, 1, "(]")
         for name in ("variance", "sd", "prior_cov"):
             value = values[name]
@@ -165,10 +136,10 @@ class Component:
         fields = sorted(dataclasses.fields(self), key=lambda field: bool(field.kw_only))
         values = fields_of(self)
         shown = [
-            (f"{field.name}=" if field.kw_only or index else "") + _brief(value)
+            (f"{field.name}=" if field.kw_only or index else "") + brief(value)
             for index, field in enumerate(fields)
             if (value := values[field.name]) is not None and field.repr
-            if (index == 0 and not field.kw_only) or not _is_word(value, field.default)
+            if (index == 0 and not field.kw_only) or not is_word(value, field.default)
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
 
@@ -422,26 +393,3 @@ def as_model(model: object) -> Model:
 
 def too_many_states(size: int) -> InputError:
     return InputError(f"The model has {size:,} states, and the limit is {MAX_STATES}. Use fewer harmonics or columns.")
-
-
-def _is_word(value: object, word: object) -> bool:
-    return isinstance(value, str | bool | int) and value == word
-
-
-def function_name(function: object) -> str:
-    return str(getattr(function, "__name__", "function"))
-
-
-def _brief(value: object) -> str:
-    if is_prior(value):
-        return f"{type(value).__name__}(...)"
-    if callable(value):
-        return function_name(value)
-    if isinstance(value, str | bool | int) or is_traced(value):
-        return repr(value)
-    array = np.array(value, object)
-    if array.ndim == 0:
-        return f"{float(array):.6g}"
-    if array.size > 12:
-        return f"<{' by '.join(map(str, array.shape))} array>"
-    return "[" + ", ".join(map(_brief, array)) + "]"

@@ -11,11 +11,12 @@ from dqlm_jax.base.errors import InputError, choice, unknown
 from dqlm_jax.base.options import is_prior
 from dqlm_jax.base.records import given_fields
 from dqlm_jax.base.trees import pytree, static
-from dqlm_jax.model.component import Component, Model, function_name
+from dqlm_jax.model.component import Component, Model
 from dqlm_jax.model.linear import Autoregressive, Custom, Regression, Transfer, Trend
 from dqlm_jax.model.memory import Memory
 from dqlm_jax.model.nonlinear import Growth, Nonlinear
 from dqlm_jax.model.seasonal import Seasonal
+from dqlm_jax.model.values import function_name
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from numpy.typing import ArrayLike
 
 from dqlm_jax.base.errors import InputError, number
-from dqlm_jax.model.component import as_array
+from dqlm_jax.model.values import as_array
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,9 @@ from dqlm_jax.base.errors import InputError, choice, number, whole
 from dqlm_jax.base.options import is_prior
 from dqlm_jax.base.trees import is_traced
 from dqlm_jax.data.pilot import Look
-from dqlm_jax.model.component import MAX_STATES, VAGUE, Bend, Columns, Component, Setting, Start, Wander, as_array
+from dqlm_jax.model.component import MAX_STATES, VAGUE, Bend, Columns, Component, Setting, Start, Wander
 from dqlm_jax.model.keys import COEFFICIENTS, DECAY, GLOBAL, LOCAL, SLAB
+from dqlm_jax.model.values import as_array
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike

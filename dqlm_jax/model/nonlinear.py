@@ -14,8 +14,9 @@ import numpy as np
 from dqlm_jax.base.arrays import Array, Real, Values
 from dqlm_jax.base.errors import InputError, choice
 from dqlm_jax.base.linalg import matvec
-from dqlm_jax.model.component import Bend, Columns, Component, Start, as_array
+from dqlm_jax.model.component import Bend, Columns, Component, Start
 from dqlm_jax.model.linear import ColumnNames, column_names
+from dqlm_jax.model.values import as_array
 from dqlm_jax.statespace.space import Belief, Step
 
 
@@ -86,6 +87,8 @@ _LOG_RATES = np.concatenate([-np.geomspace(0.05, 30, 60), np.geomspace(0.05, 5, 
 """The log rates that are tried, over the whole series: from long levelled off to still taking off."""
 _SIZE_DOUBT, _RANGE_DOUBT = 0.3, 0.2
 """Prior sds as a share of a state's size, or of its range: narrow enough for the linearisation to hold."""
+_LEAST_DOUBT = 1e-9
+"""As a share of the level, so that constant data still give it a prior."""
 _CURVES = {
     "gompertz": (np.log, lambda state, x: jnp.exp(state[0])),
     "logistic": (np.reciprocal, lambda state, x: 1 / state[0]),
@@ -142,7 +145,11 @@ class Growth(Component):
             line = np.linalg.lstsq(design * weight[:, None], z * weight)[0]
             fits.append((np.sum((weight * (z - design @ line)) ** 2), rate, *line))
         _, rate, level, increment = min(fits)
-        spread = _SIZE_DOUBT * abs(level) if self.curve == "logistic" else _RANGE_DOUBT * np.std(z) + 1e-9 * abs(level)
+        spread = (
+            _SIZE_DOUBT * abs(level)
+            if self.curve == "logistic"
+            else _RANGE_DOUBT * np.std(z) + _LEAST_DOUBT * abs(level)
+        )
         sds = np.array([spread, _SIZE_DOUBT * abs(increment), _RANGE_DOUBT * abs(1 - rate)])
         mean = [level, increment, rate] if self.prior_mean is None else self.prior_mean
         return replace(

@@ -17,6 +17,7 @@ from dqlm_jax.model.component import Model
 from dqlm_jax.model.events import Intervention
 
 DEFAULT_QUANTILES = (0.1, 0.5, 0.9)
+"""The median and an 80% interval, whose ends even a short series can place."""
 
 
 def _dtype(name: str, value: Any) -> str:

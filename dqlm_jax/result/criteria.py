@@ -9,10 +9,13 @@ import pandas as pd
 
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.options import either
+from dqlm_jax.data.bands import LEVEL, tail_of
 from dqlm_jax.data.convert import as_floats, as_series
 from dqlm_jax.distributions.special import check_loss
 from dqlm_jax.engines.common.posterior import Posterior, Sample
 from dqlm_jax.engines.isvb import latent_errors
+from dqlm_jax.families.registry import quantile_families
 from dqlm_jax.result.draws import posterior_samples, replicates
 
 _DRAWS = 200
@@ -39,7 +42,7 @@ def kl_criterion(posteriors: Sequence[Posterior]) -> list[float]:
     """Of the one-step errors given the latent variables, which ISVB estimates at the fit's scale and skewness."""
     problem = posteriors[0].problem
     if not problem.family.for_quantiles or problem.layout.nonlinear:
-        raise InputError("The KL criterion needs a linear model under likelihood 'al' or 'exal'.")
+        raise InputError(f"The KL criterion needs a linear model under likelihood {either(quantile_families())}.")
     return [_divergence(errors) for errors in latent_errors(posteriors)]
 
 
@@ -65,6 +68,8 @@ def criteria(posteriors: Sequence[Posterior], truth: object, seed: int) -> pd.Da
         target = y if truth is None else truths[index]
         losses = np.nanmean(check_loss(target - problem.units.to_data(sample.path), p), axis=-1).ravel()
         pplc = np.nansum(check_loss(y - copies, p), axis=-1).mean()
-        rows.append((p, losses.mean(), *np.quantile(losses, [0.025, 0.975]), pplc, divergences[index]))
+        rows.append(
+            (p, losses.mean(), *np.quantile(losses, [tail_of(LEVEL), 1 - tail_of(LEVEL)]), pplc, divergences[index])
+        )
     names = ["quantile", "mean_check_loss", "mean_check_loss_lower", "mean_check_loss_upper", "pplc", "kl"]
     return pd.DataFrame(rows, columns=names)

@@ -27,6 +27,8 @@ from dqlm_jax.statespace.space import Belief, StateSpace
 
 _BATCH = 200
 """Histories a call, so that one compiled kernel serves any number."""
+_LEAST_CHANCE = 1e-9
+"""Within a stratum. A draw of exactly 0 would be an endless jump."""
 _MOST_BATCHES, _MOST_VALUES = 10, 2**22
 """A forecast mixes 2,000 histories, or fewer if it is so long that they would pass this many values."""
 
@@ -61,7 +63,7 @@ def _draw(posterior: Posterior, histories: int, steps: int, seed: int) -> tuple[
     def uniform(stream: int) -> Values:
         order, within = (np.random.default_rng([seed, posterior.job.stream, stream, k]) for k in (0, 1))
         strata = order.permuted(np.tile(np.arange(histories), (steps, 1)), axis=1)
-        return np.asarray(((strata + within.uniform(1e-9, 1, strata.shape)) / histories).T)
+        return np.asarray(((strata + within.uniform(_LEAST_CHANCE, 1, strata.shape)) / histories).T)
 
     factors: dict[str, Array] = {
         name: student_factor(df, uniform(1 + k)) for k, (name, df) in enumerate(_tails(posterior).items())

@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.options import either
 from dqlm_jax.base.records import narrowed
 from dqlm_jax.data.bands import Band, tail_of
+from dqlm_jax.engines.common.iterated import IteratedPosterior
 from dqlm_jax.engines.common.posterior import Draws, Online, Posterior
+from dqlm_jax.engines.registry import ENGINES
 from dqlm_jax.model.keys import LOG_WEIGHT, SCALE, SCALE_PATH, Key
 from dqlm_jax.problem.problem import Problem
 from dqlm_jax.result.structure import labelled, unit_of
@@ -74,7 +77,8 @@ def trace(posteriors: Sequence[Posterior]) -> pd.DataFrame:
     problem, tables = posteriors[0].problem, []
     for posterior in posteriors:
         if (rows := posterior.history()) is None:
-            raise InputError("Only 'ep' and 'isvb' iterate. For a sampler's trace, use to_arviz().")
+            methods = (name for name, engine in ENGINES.items() if issubclass(engine.record, IteratedPosterior))
+            raise InputError(f"Only {either(methods, 'and')} iterate. For a sampler's trace, use to_arviz().")
         table = pd.DataFrame(rows * [1, problem.layout.spread, 1], columns=["change", "scale", "skewness"])
         table.insert(0, "iteration", np.arange(1, len(rows) + 1))
         tables.append(table)

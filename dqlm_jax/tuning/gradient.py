@@ -148,12 +148,13 @@ def tune(
 
     def loss(position: tuple[Params, Array], law: ObservationLaw) -> tuple[Array, ObservationLaw]:
         free, (params, tuned_law, log_prior) = position[0], unpack(position, law)
-        penalty = sum((((free[key] - task.start[key]) / task.width[key]) ** 2).sum() for key in free) / 2 - log_prior
-        penalty += sum(jnp.exp(power * (free[key] - edge)).sum() for key, (edge, power) in task.walls.items())
         space = assemble(task.template, params)
         if horizon is None:
-            return penalty - jnp.where(task.scored, log_densities(space, tuned_law, task.y, task.size), 0).sum(), law
-        value, law = _check_loss(task, space, narrowed(law, QuantileLaw), horizon)
+            value: Array = -jnp.where(task.scored, log_densities(space, tuned_law, task.y, task.size), 0).sum()
+        else:
+            value, law = _check_loss(task, space, narrowed(law, QuantileLaw), horizon)
+        penalty = sum((((free[key] - task.start[key]) / task.width[key]) ** 2).sum() for key in free) / 2 - log_prior
+        penalty += sum(jnp.exp(power * (free[key] - edge)).sum() for key, (edge, power) in task.walls.items())
         return penalty + value, law
 
     retreat: Params = {key: jnp.full_like(x, key.kind.calmer) for key, x in task.start.items()}

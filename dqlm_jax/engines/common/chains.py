@@ -40,6 +40,8 @@ _PROBES = 12
 """The path is diagnosed at this many evenly spaced times, whose draws are all kept."""
 _MOST_R_HAT, _LEAST_ESS = 1.05, 100
 """The usual limits, within which an interval is good to a few percent of its width."""
+_SOLVED = 1e-6
+"""A solution that misses by more shows that the prior is singular in the level's direction."""
 _ROUGH_START = 0.1
 """EP's tolerance when it has only to find the basin in which chains with a free skewness start."""
 
@@ -90,7 +92,7 @@ def _level(job: Job) -> tuple[np.ndarray, np.ndarray] | None:
     direction = np.eye(layout.model.size)[layout.level]
     cov = prior.centring @ prior.cov @ prior.centring.T
     pull = np.linalg.lstsq(cov, direction, rcond=1e-14)[0]
-    return (direction, pull) if np.allclose(cov @ pull, direction, atol=1e-6) else None
+    return (direction, pull) if np.allclose(cov @ pull, direction, atol=_SOLVED) else None
 
 
 def _merged(a: Moments | None, b: Moments) -> Moments:

@@ -43,6 +43,7 @@ def inverse_trigamma(q: Array) -> Array:
         return r + value * (1 - value / q) / slope
 
     fixed = lax.stop_gradient(q)
+    # The start has the right limit at both ends, and blends the two.
     start = 1 / fixed + 0.5 / jnp.sqrt(1 + fixed / (4 + 8 / (1 + fixed)))
     return newton(lax.fori_loop(0, _TRIGAMMA_STEPS, lambda _, r: newton(r, fixed), start), q)
 
