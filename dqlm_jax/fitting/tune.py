@@ -128,6 +128,6 @@ def tune(given: Sequence[Job]) -> list[Job]:
         members = [i for i in chosen if way.horizon(jobs[i].problem) == horizon]
         tasks = [(_objective(jobs[i], way), steps) for i in members]
         results = first.placement.map(gradient.tune, tasks, horizon=horizon, log_densities=first.engine.log_densities)
-        for i, (params, law, loss) in zip(members, results, strict=True):
-            jobs[i] = replace(way.finished(jobs[i], params, law), tuned=bool(np.isfinite(loss)))
+        for i, (params, law, descent) in zip(members, results, strict=True):
+            jobs[i] = replace(way.finished(jobs[i], params, law), tuned=bool(np.isfinite(descent.loss)))
     return jobs

@@ -55,7 +55,7 @@ def ranked_paths(
 ) -> Values:
     """The same from a grid of quantiles. The fit nearest the median supplies only their dependence over time."""
     problem, rng = posteriors[0].problem, np.random.default_rng(seed)
-    central = posteriors[int(np.abs(np.subtract(problem.quantiles, 0.5)).argmin())]
+    central = min(posteriors, key=lambda each: abs(float(narrowed(each.law, QuantileLaw).quantile - 0.5)))
     signal, _ = shocks.signal_paths(central, future, max(draws, _FEWEST_PATHS), seed)
     noise = problem.look.pilot.noise * rng.normal(size=signal.shape)
     for part in problem.model:

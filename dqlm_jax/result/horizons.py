@@ -8,8 +8,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dqlm_jax.base.arrays import Array, Values
+from dqlm_jax.base.records import narrowed
 from dqlm_jax.data.series import Series
 from dqlm_jax.engines.common.posterior import Posterior
+from dqlm_jax.families.common.quantile import QuantileLaw
 from dqlm_jax.model.keys import Params
 from dqlm_jax.model.template import assemble
 from dqlm_jax.problem.problem import Span
@@ -77,7 +79,7 @@ def widening(posterior: Posterior, horizons: Values) -> Values:
     The model's quantile is conditional on the values just before it, which a longer forecast has not seen.
     The correction is the quantile of past errors at that horizon, less that of the one-step errors.
     """
-    problem, quantile = posterior.problem, posterior.problem.quantiles[posterior.job.stream]
+    problem, quantile = posterior.problem, float(narrowed(posterior.law, QuantileLaw).quantile)
     y, counted = problem.y[-_WINDOW:], problem.scored()[-_WINDOW:]
     farthest = int(min(counted.sum() // _ERRORS_A_STEP, _FARTHEST))
     if not problem.model.looks_back or horizons.max() == 1 or farthest < 2:

@@ -116,11 +116,12 @@ def persistence(posteriors: Sequence[Posterior], moments: Sequence[Moments], tol
     return labelled(problem, tables)
 
 
-def unit_of(problem: Problem, key: Key) -> Values:
+def unit_of(problem: Problem, key: Key) -> Values | float:
     """Multiplies a standardised hyperparameter to give it in the data's units."""
     if key == SCALE:
-        return np.asarray(problem.family.scale_unit(problem.layout.spread))
-    return np.asarray(problem.layout.hyperparameters.units.get(key, 1.0))
+        return problem.family.scale_unit(problem.layout.spread)
+    units = problem.layout.hyperparameters.units
+    return np.asarray(units[key]) if key in units else 1.0
 
 
 def law_values(posterior: Posterior) -> dict[Key, Real]:

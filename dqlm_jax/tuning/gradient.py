@@ -132,10 +132,10 @@ def tune(
     *,
     horizon: int | None,
     log_densities: Callable[[StateSpace, Law, Array, Array], Array],
-) -> tuple[Params, ObservationLaw, Array]:
+) -> tuple[Params, ObservationLaw, Descent[tuple[Params, Array], ObservationLaw]]:
     """Minimise the check loss `horizon` steps ahead, or with `horizon=None` maximise the evidence.
 
-    Returns the model's hyperparameters, the law, and the loss, which is infinite if no filter was stable.
+    Returns the model's hyperparameters, the law, and the descent, whose loss is infinite if no filter was stable.
     """
     vector, restore = as_vector(task.priors, task.units, task.given, task.y.dtype)
 
@@ -159,4 +159,4 @@ def tune(
 
     retreat: Params = {key: jnp.full_like(x, key.kind.calmer) for key, x in task.start.items()}
     result = descend(loss, (task.start, vector), task.law, (retreat, jnp.zeros_like(vector)), steps)
-    return *unpack(result.position, result.carry)[:2], result.loss
+    return *unpack(result.position, result.carry)[:2], result
