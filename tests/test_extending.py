@@ -5,7 +5,9 @@ These are the worked examples of docs/architecture.md.
 
 from __future__ import annotations
 
+import ast
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -240,3 +242,14 @@ def test_each_works_with_what_the_package_has():
 def test_the_errors_know_them(options, message):
     with pytest.raises(dq.InputError, match=message):
         dq.fit(series(), MODEL, **options)
+
+
+def test_the_package_tests_for_no_name():
+    """If it did, a new family or engine would need an edit there too."""
+    names, found = {*FAMILIES, *ENGINES}, []
+    for path in Path(dq.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Compare | ast.MatchValue | ast.Dict | ast.Set | ast.Tuple | ast.List):
+                parts = (part for part in ast.walk(node) if isinstance(part, ast.Constant) and part.value in names)
+                found += [f"{path.name}:{part.lineno}" for part in parts]
+    assert not found

@@ -78,6 +78,10 @@ class BinomialFamily(CountFamily):
     law_type: ClassVar[type[Binomial]] = Binomial
     size_option: ClassVar[str] = "trials"
 
+    @property
+    def size(self) -> object:
+        return self.trials
+
     def given_law(self) -> Binomial:
         return Binomial()
 

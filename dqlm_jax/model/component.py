@@ -173,7 +173,7 @@ class Component:
     @property
     def structure_value(self) -> Setting:
         """What the field that `structure` names holds. It fills the start of the first row of `G`."""
-        return None if self.structure is None else fields_of(self)[self.structure]
+        return None
 
     @property
     def structure_shape(self) -> tuple[int, ...]:
@@ -354,7 +354,8 @@ class Model:
     @property
     def needs(self) -> dict[str, bool]:
         """The columns of `X` that it reads, and for each whether it matters where y is missing."""
-        return {name: any(p.accumulates for p in self if name in p.needs) for part in self for name in part.needs}
+        always = {name for part in self if part.accumulates for name in part.needs}
+        return {name: name in always for part in self for name in part.needs}
 
     @property
     def frequencies(self) -> Values:

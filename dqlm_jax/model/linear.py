@@ -205,6 +205,10 @@ class Autoregressive(Component):
         return np.zeros(self.order), np.eye(self.order)
 
     @property
+    def structure_value(self) -> Setting:
+        return self.coefficients
+
+    @property
     def structure_shape(self) -> tuple[int, ...]:
         return (self.order,)
 
@@ -244,6 +248,10 @@ class Transfer(Component):
     @property
     def label(self) -> str:
         return "transfer"
+
+    @property
+    def structure_value(self) -> Setting:
+        return self.decay
 
     @property
     def inputs(self) -> tuple[str, ...]:

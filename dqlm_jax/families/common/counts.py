@@ -140,6 +140,10 @@ class ExposedFamily(CountFamily):
 
     size_option: ClassVar[str] = "exposure"
 
+    @property
+    def size(self) -> object:
+        return self.exposure
+
     def support(self, y: Values, size: Values, power: float | None) -> list[Rule]:
         return [
             Rule(size, size > 0, "exposure must be positive"),

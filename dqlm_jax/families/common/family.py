@@ -11,7 +11,6 @@ import numpy as np
 
 from dqlm_jax.base.arrays import Array, Mask, Values
 from dqlm_jax.base.devices import Placement
-from dqlm_jax.base.records import fields_of
 from dqlm_jax.data.bands import Band
 from dqlm_jax.data.pilot import Pilot
 from dqlm_jax.data.units import Units
@@ -103,7 +102,7 @@ class Family(Protocol):
     @property
     def size(self) -> object:
         """What was given for its `size_option`."""
-        return self.size_option and fields_of(self)[self.size_option]
+        return None
 
     def with_size(self, size: float | str) -> Self:
         return replace(self, **{str(self.size_option): size})
