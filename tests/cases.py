@@ -10,7 +10,7 @@ import dqlm_jax as dq
 
 NILE, COAL = dq.datasets.nile(), dq.datasets.coal()
 LEVEL = dq.Trend(1, sd=40, prior_mean=1000, prior_cov=300**2)
-WALK = dq.Trend(1, sd=0.1)
+WALK, STATIC = dq.Trend(1, sd=0.1), dq.Trend(1, discount=1)
 PAPER = {"discount": 1, "prior_mean": 0, "prior_cov": 100}
 M0 = dq.Trend(2, **PAPER) + dq.Seasonal(365, harmonics=[1, 2, 4], **PAPER)
 M1 = M0 + dq.Transfer("eli", decay=0.38, discount=0.97, prior_mean=0, prior_cov=10)
@@ -32,6 +32,17 @@ def walk(steps=120, seed=0, start="2020-01-01", freq="D"):
 def persistent(steps, seed=0, phi=0.8):
     noise = np.random.default_rng(seed).normal(size=steps + 60)
     return np.convolve(noise, phi ** np.arange(61), "valid")
+
+
+Y, REMEMBERING, NOISE = walk(), pd.Series(persistent(3000)), np.random.default_rng(0).normal(size=60)
+_RNG = np.random.default_rng(0)
+WIDE = pd.DataFrame(_RNG.normal(size=(8, 4)) + np.arange(4), columns=list("abcd")).mask(_RNG.random((8, 4)) < 0.2)
+
+
+def with_values(y, rows, value):
+    y = y.astype(object if isinstance(value, str) else float)
+    y.iloc[rows] = value
+    return y
 
 
 def grid(table, column="mean"):

@@ -1,0 +1,130 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import WALK, Y
+
+import dqlm_jax as dq
+from dqlm_jax.cli import main
+
+MODEL = ["--model", "Trend(1, sd=0.1)"]
+
+
+@pytest.fixture
+def dqlm(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Y.rename_axis("day").to_csv("y.csv")
+
+    def run(*arguments, status=0):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        assert stop.value.code == status, printed.err
+        return printed
+
+    return run
+
+
+def test_fit_writes_its_folder_and_the_config_reproduces_it(dqlm, tmp_path):
+    pd.DataFrame({"<script>$x$": Y, "other": 1}).rename_axis("day").to_csv("y.csv", sep=";", decimal=",")
+    printed = dqlm(
+        "fit", "y.csv", "--column", "<script>$x$", "--quantiles", "0.1,0.999", "--horizon", 4, "--out", "a", *MODEL
+    )
+    assert "semicolons" in printed.err and "decimal commas" in printed.err and "daily" in printed.out
+    assert "Warning: Quantile 0.999" in printed.err
+    with pytest.warns(dq.FitWarning, match="Too extreme"):
+        fit = dq.fit(Y, WALK, quantiles=[0.1, 0.999])
+    np.testing.assert_allclose(pd.read_csv("a/smoothed.csv")["mean"], fit.smoothed()["mean"])
+    np.testing.assert_allclose(pd.read_csv("a/forecast.csv")["upper"], fit.forecast(4)["upper"])
+    page = (tmp_path / "a/report.html").read_text()
+    assert "<script" not in page and "&lt;script&gt;" in page and "http" not in page.replace("base64", "")[:2000]
+    assert page.count("data:image/png") == 3 and "Too extreme" in page
+    dqlm("run", "a/config.toml", "--out", "b")
+    assert (tmp_path / "b/summary.csv").read_text() == (tmp_path / "a/summary.csv").read_text()
+
+
+def test_update_and_forecast_work_from_the_saved_fit(dqlm):
+    fit = dq.fit(Y[:100], WALK)
+    fit.save("a/fit.nc")
+    assert "Added 20" in dqlm("update", "a", "y.csv", "--horizon", 2).err
+    assert "Added 0" in dqlm("update", "a/fit.nc", "y.csv", "--out", "b", "--smooth").err
+    dqlm("forecast", "b", "--horizon", 2, "--out", "f.csv")
+    for name in ("f.csv", "a/forecast.csv"):
+        np.testing.assert_allclose(pd.read_csv(name)["mean"], fit.update(Y[100:]).forecast(2)["mean"])
+    assert len(pd.read_csv("a/update.csv")) == 60 and len(pd.read_csv("b/smoothed.csv")) == 360
+
+
+def test_last_rows_without_y_are_future_regressors(dqlm):
+    X = pd.DataFrame({"x": np.sin(np.arange(120.0))}, Y.index.rename("day"))
+    X.assign(y=Y[:117]).to_csv("x.csv")
+    model = WALK + dq.Regression("x", discount=1)
+    dqlm("fit", "x.csv", "--column", "y", "--model", repr(model), "--horizon", 3, "--out", "a")
+    np.testing.assert_allclose(
+        pd.read_csv("a/forecast.csv")["mean"], dq.fit(Y[:117], model, X=X).forecast(3, X)["mean"]
+    )
+    assert (
+        "no value at 2020-04-30"
+        in dqlm("fit", "x.csv", "--column", "y", "--model", repr(model), "--horizon", 4, "--out", "b", status=2).err
+    )
+
+
+def test_backtest_and_changepoints(dqlm):
+    assert "rolling_30" in dqlm("backtest", "y.csv", "--start", "2020-03-15", "--out", "a", *MODEL).out
+    assert pd.read_csv("a/forecasts.csv")["time"].min() == "2020-03-15"
+    dqlm("changepoints", dq.datasets.path("coal"), "--likelihood", "poisson", "--change-prob", "1,100", "--out", "b")
+    assert 1886 <= pd.read_csv("b/changes.csv", index_col="time")["probability"].idxmax() <= 1893
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "none.csv"], "no file"),
+        (["fit", "y.csv", "--column", "levl"], "mean 'level'"),
+        (["fit", "y.csv", "--time", "dya"], "mean 'day'"),
+        (["fit", "y.csv", "--method", "isbv"], "mean 'isvb'"),
+        (["fit", "y.csv", "--quantiles", "85"], "0.85"),
+        (["fit", "y.csv", "--quantiles", "high"], "numbers between commas"),
+        (["fit", "y.csv", "--model", "Trnd(1)"], "mean 'trend'"),
+        (["fit", "y.csv", "--model", "__import__('os').getcwd()"], "Unknown component"),
+        (["fit", "y.csv", "--set", "chain=2"], "mean 'chains'"),
+        (["forecast", "y.csv", "--horizon", "2"], "not a saved fit"),
+        (["panel", "y.csv", "--workers", "2", "--scheduler", "127.0.0.1:1"], "not both"),
+    ],
+)
+def test_bad_input_exits_with_one_message(dqlm, arguments, message):
+    error = dqlm(*arguments, "--out", "a", status=2).err
+    assert message in error and error.count("Error") == 1
+
+
+@pytest.mark.parametrize(
+    ("config", "message"),
+    [
+        ('[data]\npath = "y.csv"\ncolum = "level"', "mean 'column'"),
+        ('[dta]\npath = "y.csv"', "mean 'data'"),
+        ('[data]\npath = "y.csv"\n[fit]\nquantile = 0.5', "mean 'quantiles'"),
+        ('[data]\npath = "y.csv"\n[[model]]\nkind = "trend"\ndiscont = 0.9', "mean 'discount'"),
+        ('[data]\npath = "y.csv"\n[[model]]\nkind = "seasonal"', "needs period"),
+        ('[data]\npath = "y.csv"\n[[model]]\nkind = "trend"\nsd = { prior = "HalfCauchi" }', "mean 'HalfCauchy'"),
+        ('[data]\npath = "y.csv"\n[fit]\ninterventions = [{ time = 2020-01-05, ignor = true }]', "mean 'ignore'"),
+        ('[output]\nhorizon = "soon"', "output.horizon"),
+        ("[fit]", "--data"),
+        ("[data", "not valid TOML"),
+    ],
+)
+def test_bad_configs_name_the_closest_key(dqlm, tmp_path, config, message):
+    (tmp_path / "c.toml").write_text(config)
+    assert message in dqlm("run", "c.toml", status=2).err
+
+
+def test_importing_and_help_load_nothing_heavy():
+    code = "import sys, dqlm_jax.cli.commands; assert not {'jax', 'pandas', 'numpy'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+    assert (
+        "backtest"
+        in subprocess.run(
+            [sys.executable, "-m", "dqlm_jax", "--help"], check=True, capture_output=True, text=True
+        ).stdout
+    )
+    assert all(getattr(dq, name) for name in dq.__all__)
