@@ -1,8 +1,9 @@
 """Checks the package's jaxtyping annotations at every call, for the whole suite.
 
 A function is checked if its module imports jaxtyping under `TYPE_CHECKING`. Its arguments and result share one set
-of axis names, also through unions, tuples, lists, dicts and the fields of records. There are two exceptions: a
-record's `*batch` is its own, and `Annotated[X, "own axes"]` shares none, as for a state that has been augmented.
+of axis names, also through unions, tuples, dicts and the fields of records. There are three exceptions: a record's
+`*batch` is its own; `Annotated[X, "own axes"]` shares none, as for a state that has been augmented; nor does a member
+of a list, as the series of a batch differ in length.
 """
 
 import ast
@@ -24,7 +25,7 @@ import dqlm_jax
 PACKAGE = Path(dqlm_jax.__file__).parent
 CHECKED = {}
 """The functions that are checked, by their full names."""
-_records = itertools.count()
+_records, _apart = itertools.count(), jaxtyping.jaxtyped(typechecker=None)
 
 
 class ShapeError(AssertionError):
@@ -150,7 +151,7 @@ def _checker(hint, batch="", within=(), variables=None):
 
         return union
     if origin is typing.Annotated:
-        return jaxtyping.jaxtyped(typechecker=None)(checks[0]) if "own axes" in members[1:] else checks[0]
+        return _apart(checks[0]) if "own axes" in members[1:] else checks[0]
     if origin is tuple and members[-1] is not ...:
         return lambda value: (
             _first(
@@ -160,7 +161,8 @@ def _checker(hint, batch="", within=(), variables=None):
             else f" is not a tuple of {len(checks)}"
         )
     if origin in (tuple, list):
-        return lambda value: _first(map(checks[0], value)) if isinstance(value, origin) else " is not a sequence"
+        each = _apart(checks[0]) if origin is list else checks[0]
+        return lambda value: _first(map(each, value)) if isinstance(value, origin) else " is not a sequence"
     if origin is dict and checks[1]:
         return lambda value: _first(map(checks[1], value.values())) if isinstance(value, dict) else " is not a dict"
     return None

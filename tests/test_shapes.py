@@ -61,7 +61,8 @@ def test_results_are_checked_with_the_arguments():
 
 def test_a_record_has_its_own_batch_and_may_have_its_own_axes():
     @shapes.instrument
-    def combine(many: Belief, one: Belief, wider: Annotated[Belief, "own axes"]) -> None: ...
+    def combine(many: Belief, one: Belief, wider: Annotated[Belief, "own axes"]) -> list[Belief]:
+        return [one, wider]
 
     combine(belief(4, 2), belief(2), belief(3))
     with pytest.raises(ShapeError, match=r"wider\.C"):

@@ -58,36 +58,38 @@ _LATENT_PRIOR = (-0.5, 1.0)
 class Predictive(NamedTuple):
     """One step ahead: the quantile's moments, and the NGAL law of the observation (Theorem 3.3)."""
 
-    mean: Array
-    variance: Array
-    loc: Array
-    drift: Array
-    spread: Array
-    noise: Array
-    shape: Array
+    mean: Float[Array, " T"]
+    variance: Float[Array, " T"]
+    loc: Float[Array, " T"]
+    drift: Float[Array, " T"]
+    spread: Float[Array, " T"]
+    noise: Float[Array, " T"]
+    shape: Float[Array, " T"]
 
-    def log_density(self, y: Array) -> Array:
+    def log_density(self, y: Float[Array, " T"]) -> Float[Array, " T"]:
         return ngal.log_density(y - self.loc, *self[3:])
 
-    def cdf(self, y: Array) -> Array:
+    def cdf(self, y: Float[Array, " T"]) -> Float[Array, " T"]:
         return ngal.cdf(y - self.loc, *self[3:])
 
 
-def _expected_latent(belief: Belief) -> Array:
+def _expected_latent(belief: Belief) -> Float[Array, ""]:
     """The mean of `U = exp(u)` (Lemma 3.2)."""
     return jnp.exp(jnp.clip(belief.m[-1] + belief.C[-1, -1] / 2, -_MOST_LOG_LATENT, _MOST_LOG_LATENT))
 
 
 class _Linearisation(NamedTuple):
-    def evolve(self, step: Step, m: Array, constants: None, drift: Array) -> Step:
+    def evolve(self, step: Step, m: Float[Array, " p"], constants: None, drift: Float[Array, ""]) -> Step:
         return step
 
-    def observe(self, step: Step, belief: Belief, constants: None, drift: Array) -> Step:
+    def observe(self, step: Step, belief: Belief, constants: None, drift: Float[Array, ""]) -> Step:
         slope = drift * _expected_latent(belief)
         return step._replace(F=jnp.asarray(step.F).at[-1].set(slope), offset=slope * (1 - belief.m[-1]))
 
 
-def _augmented(space: StateSpace, latent_variance: Real, drift: Array) -> Annotated[StateSpace, "own axes"]:
+def _augmented(
+    space: StateSpace, latent_variance: Real, drift: Float[Array, " T"]
+) -> Annotated[StateSpace, "own axes"]:
     """The system with `u` last."""
 
     def vector(x: Array, value: float = 0.0) -> Array:
@@ -117,7 +119,7 @@ def bayes_linear(
     y: Float[Array, " T"],
     size: Float[Array, " T"],
     latent_variance: Real,
-    start: Belief | None = None,
+    start: Annotated[Belief, "own axes"] | None = None,
 ) -> Annotated[Filtered[None, Predictive], "own axes"]:
     """The filter of Theorem 3.4 over the augmented state."""
     y, seen = fill_missing(y)
@@ -170,19 +172,19 @@ def _map_scale(
 class LinearOnline(Online):
     """With the rest of the `Predictive`, and its CDF at each observation."""
 
-    loc: Array
-    drift: Array
-    spread: Array
-    noise: Array
-    shape: Array
-    pit: Array
+    loc: Float[Array, " T"]
+    drift: Float[Array, " T"]
+    spread: Float[Array, " T"]
+    noise: Float[Array, " T"]
+    shape: Float[Array, " T"]
+    pit: Float[Array, " T"]
 
-    def chances(self) -> Array:
+    def chances(self) -> Float[Array, " T"]:
         return self.pit
 
 
 class LinearCarry(NamedTuple):
-    joint: Belief
+    joint: Annotated[Belief, "own axes"]
     """Of the states and `u`."""
 
 

@@ -42,7 +42,7 @@ from dqlm_jax.statespace.space import (
 from dqlm_jax.tuning.calibration import calibrated_scale, likelihood_step
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float
+    from jaxtyping import Bool, Float, Int
 
 _CALIBRATIONS = 25
 """The scale is held after this many rounds. Under heavy ties the density that sets it has no stable value."""
@@ -65,10 +65,12 @@ class Approximation(NamedTuple):
     last: Belief
     law: QuantileLaw
     log_evidence: Float[Array, ""]
-    rounds: Array
+    rounds: Int[Array, ""]
 
 
-def _site_mass(sites: Sites, centre: Array, f: Array, q: Array) -> Array:
+def _site_mass(
+    sites: Sites, centre: Float[Array, "T *N"], f: Float[Array, "T *N"], q: Float[Array, "T *N"]
+) -> Float[Array, "T *N"]:
     """`log ∫ N(x; f, q) site(x) dx` for sites scaled to 1 at `centre`, which keeps the terms small."""
     precision, d = sites.precision, f - centre
     slope = sites.shift - precision * centre
@@ -79,12 +81,12 @@ def _site_mass(sites: Sites, centre: Array, f: Array, q: Array) -> Array:
 def expectation_propagation(
     space: StateSpace,
     law: QuantileLaw,
-    y: Float[Array, "*times"],
-    size: Float[Array, "*times"],
+    y: Float[Array, "T *N"],
+    size: Float[Array, "T *N"],
     free: Bool[Array, " 2"],
     floor: Real,
     tolerance: Real,
-    max_iterations: Array,
+    max_iterations: Int[Array, ""],
 ) -> tuple[Solution[Approximation], StateSpace]:
     """Update all sites at once until the posterior settles, starting from one pass of the filter.
 
@@ -177,8 +179,14 @@ def expectation_propagation(
 
 
 def _ep(
-    span: Span, params: Params, law: QuantileLaw, free: Array, floor: Real, tolerance: Real, max_iterations: Array
-) -> Solution[tuple[QuantileLaw, Belief, SiteSmooth, Array]]:
+    span: Span,
+    params: Params,
+    law: QuantileLaw,
+    free: Bool[Array, " 2"],
+    floor: Real,
+    tolerance: Real,
+    max_iterations: Int[Array, ""],
+) -> Solution[tuple[QuantileLaw, Belief, SiteSmooth, Float[Array, ""]]]:
     space = assemble(span.template, params)
     solution, used = expectation_propagation(space, law, span.y, span.size, free, floor, tolerance, max_iterations)
     found = solution.output

@@ -50,7 +50,7 @@ from dqlm_jax.statespace.space import (
 )
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float
+    from jaxtyping import Bool, Float, Int
 
 PARTICLES, _LATTICE_STEP = 233, 144
 """Consecutive Fibonacci numbers, so that the points form an even lattice."""
@@ -90,14 +90,14 @@ class Approximation(NamedTuple):
     particles: Particles
 
 
-def _terms(scale: Real, law: exal.Mixture) -> Array:
+def _terms(scale: Real, law: exal.Mixture) -> Float[Array, "*particles 6"]:
     """The functions of (σ, γ) that the expected log joint density is linear in, on the last axis."""
     A, B, c = law.A, law.B, law.shift
     terms = [1 / (scale * B), c / B, c**2 * scale / B, A / (scale * B), c * A / B, (2 + A**2 / B) / scale]
     return jnp.stack(jnp.broadcast_arrays(*terms), axis=-1)
 
 
-def _lattice(dtype: np.dtype) -> Array:
+def _lattice(dtype: np.dtype) -> Float[Array, "2 particles"]:
     index = np.arange(PARTICLES)
     normal = np.array([NormalDist().inv_cdf((k + 0.5) / PARTICLES) for k in index])
     return jnp.asarray(
@@ -106,7 +106,12 @@ def _lattice(dtype: np.dtype) -> Array:
 
 
 def _importance_sample(
-    sums: Array, count: Array, law: QuantileLaw, free: Array, priors: ScalePriors, bounds: tuple[Real, Real]
+    sums: Float[Array, " 6"],
+    count: Float[Array, ""],
+    law: QuantileLaw,
+    free: Bool[Array, " 2"],
+    priors: ScalePriors,
+    bounds: tuple[Real, Real],
 ) -> Particles:
     """Weighted points for r(σ, γ). Its log density is the log prior - T/2 log(σ³ B) - sums · terms / 2."""
 
@@ -149,11 +154,13 @@ def _importance_sample(
 
 
 class _Latents(NamedTuple):
-    inverse_v: Array
-    s: Array
-    s_square: Array
+    inverse_v: Float[Array, " T"]
+    s: Float[Array, " T"]
+    s_square: Float[Array, " T"]
 
-    def updated(self, m: Array, residual: Array, variance: Array, skewed: bool) -> _Latents:
+    def updated(
+        self, m: Float[Array, " 6"], residual: Float[Array, " T"], variance: Float[Array, " T"], skewed: bool
+    ) -> _Latents:
         """The moments of r(s), then of r(v). `m` holds the expectations of `_terms`."""
         _, s, s_square = self
         if skewed:
@@ -164,17 +171,23 @@ class _Latents(NamedTuple):
         chi = m[0] * (residual**2 + variance) - 2 * m[1] * s * residual + m[2] * s_square
         return _Latents(jnp.sqrt(m[5] / jnp.maximum(chi, _LEAST_CHI * m[0] * variance)), s, s_square)
 
-    def sums(self, m: Array, residual: Array, variance: Array, weight: Array) -> Array:
+    def sums(
+        self,
+        m: Float[Array, " 6"],
+        residual: Float[Array, " T"],
+        variance: Float[Array, " T"],
+        weight: Float[Array, " T"],
+    ) -> Float[Array, " 6"]:
         inverse_v, s, s_square = self
         rows = [(residual**2 + variance) * inverse_v, -2 * residual * s * inverse_v, s_square * inverse_v]
         return jnp.stack([(weight * row).sum() for row in (*rows, -2 * residual, 2 * s, 1 / inverse_v + 1 / m[5])])
 
-    def pull(self, m: Array) -> tuple[Array, Array]:
+    def pull(self, m: Float[Array, " 6"]) -> tuple[Float[Array, " T"], Float[Array, " T"]]:
         """Each site's precision, and that times how far below y its mean lies."""
         return self.inverse_v * m[0], self.inverse_v * m[1] * self.s + m[3]
 
     @staticmethod
-    def first(m: Array, residual: Array, variance: Array) -> _Latents:
+    def first(m: Float[Array, " 6"], residual: Float[Array, " T"], variance: Float[Array, " T"]) -> _Latents:
         return _Latents(lax.rsqrt(m[0] / m[5] * (residual**2 + variance)), 0 * residual, 0 * residual)
 
 
@@ -186,7 +199,7 @@ def isvb(
     free: Bool[Array, " 2"],
     priors: ScalePriors,
     tolerance: Real,
-    max_iterations: Array,
+    max_iterations: Int[Array, ""],
 ) -> Solution[Approximation]:
     """Coordinate ascent from the scale and skewness of `law`; `free` marks which of the two are estimated."""
     start = smooth(assimilate(space, replace(law, skewness=None), y, size))
@@ -262,7 +275,13 @@ def isvb(
 
 
 def _isvb(
-    span: Span, params: Params, law: QuantileLaw, free: Array, priors: ScalePriors, tolerance: Real, most: Array
+    span: Span,
+    params: Params,
+    law: QuantileLaw,
+    free: Bool[Array, " 2"],
+    priors: ScalePriors,
+    tolerance: Real,
+    most: Int[Array, ""],
 ) -> Solution[tuple[Particles, Belief, SiteSmooth]]:
     space = assemble(span.template, params)
     solution = isvb(space, law, span.y, span.size, free, priors, tolerance, most)

@@ -85,7 +85,7 @@ class Branches(NamedTuple):
     """A belief for each regime that may have held last."""
 
     beliefs: Belief
-    log_weight: Array
+    log_weight: Float[Array, " K"]
 
     def collapse(self) -> Belief:
         weight = jax.nn.softmax(self.log_weight)
@@ -97,11 +97,11 @@ class Branches(NamedTuple):
 
 @pytree
 class SwitchingOnline(Online):
-    now: Array
-    revised: Array
+    now: Float[Array, "T K"]
+    revised: Float[Array, "T K"]
     """The probability of each regime at this time, and at the one before in the light of this one."""
 
-    def regimes(self, revised: bool) -> dict[str, Array]:
+    def regimes(self, revised: bool) -> dict[str, Float[Array, " T"]]:
         chance = np.concatenate([self.revised[1:], self.now[-1:]]) if revised else self.now
         return dict(zip(REGIMES, chance.T, strict=False))
 

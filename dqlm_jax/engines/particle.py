@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Annotated, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,7 @@ from dqlm_jax.statespace.space import (
 )
 
 if TYPE_CHECKING:
+    from jaxtyping import Float, Int, UInt32
     from numpyro.distributions import Distribution
 
 _PATHS = 400
@@ -53,7 +54,7 @@ Particles = Cloud[dict[str, Array]]
 
 @pytree
 class ParticleOnline(Online):
-    ess: Array
+    ess: Float[Array, " T"]
 
 
 class _Run(NamedTuple):
@@ -61,18 +62,18 @@ class _Run(NamedTuple):
     last: Belief
     cloud: Particles
     estimates: Params
-    backward: tuple[Array, Array, Array] | None
+    backward: tuple[Float[Array, "T draws"], Float[Array, "T p"], Float[Array, "T p p"]] | None
     """The signal's draws, and the states' means and covariances."""
 
 
 def _particle(
-    stream: Array,
+    stream: UInt32[Array, " 3"],
     span: Span,
     params: Params,
     law: ObservationLaw,
     learned: dict[Key, tuple[Distribution, Array]],
     cloud: Particles | None,
-    first: Array,
+    first: Int[Array, ""],
     *,
     algorithm: str,
     count: int,
@@ -173,7 +174,7 @@ class Particle(DrawEngine):
         return self._runs([posterior.job for posterior in posteriors], [series] * len(clouds), clouds, False)
 
 
-def _posterior(job: Job, run: _Run, rows: int) -> ParticlePosterior:
+def _posterior(job: Job, run: Annotated[_Run, "own axes"], rows: int) -> ParticlePosterior:
     online, smoothed, draws = run.online.rows(slice(rows)), None, None
     if run.backward is not None:
         paths, states, cov = (np.asarray(part)[:rows] for part in run.backward)

@@ -72,15 +72,15 @@ class Prior:
 class Template:
     """Everything about a model over a span of time that its hyperparameters do not change."""
 
-    F: Float[Array, "... p"]
-    G: Float[Array, "... p p"]
+    F: Float[Array, " p"] | Float[Array, "#T *N p"]
+    G: Float[Array, "p p"] | Float[Array, "T p p"]
     prior: Prior
     noise_shape: Float[Array, "p p"]
     discount_pattern: Float[Array, "p p"]
     length: Int[Array, ""] | None
     drift: Float[Array, "T p"] | None
     inflation: Float[Array, " T"] | None
-    inputs: tuple[Real, tuple[Array, ...]] | None
+    inputs: tuple[Real, tuple[Float[Array, "T _"], ...]] | None
     blocks: tuple[Block, ...] = static()
     bands: tuple[int, ...] = static()
 
@@ -89,7 +89,7 @@ class Template:
         return Bends(tuple((block.start, block.stop, block.bend) for block in self.blocks))
 
 
-def block_noise(template: Template, block: Block, params: Params) -> Array:
+def block_noise(template: Template, block: Block, params: Params) -> Float[Array, "own own"]:
     """The block's explicit evolution variance; for a Student-t evolution, its scale matrix."""
     shape = template.noise_shape[block.at, block.at]
     variance, sd = params.get(block.key(VARIANCE)), params.get(block.key(SD))
@@ -104,14 +104,14 @@ def block_noise(template: Template, block: Block, params: Params) -> Array:
     return shape * outer(each, each)
 
 
-def _placed(part: Array, block: Block, size: int) -> Array:
+def _placed(part: Float[Array, "rows columns"], block: Block, size: int) -> Float[Array, "p p"]:
     """A block's first row or whole matrix, within zeros of the model's size."""
     return jnp.pad(
         part, ((block.start, size - block.start - part.shape[0]), (block.start, size - block.start - part.shape[1]))
     )
 
 
-def assemble(template: Template, params: Params, weight: Array | None = None) -> StateSpace:
+def assemble(template: Template, params: Params, weight: Float[Array, "T p"] | None = None) -> StateSpace:
     """The system under `params`. `weight` gives the sd multipliers of a Student-t evolution."""
     prior, size = template.prior, template.noise_shape.shape[0]
     G, cov, noises, rates = template.G, prior.cov, [], []

@@ -45,8 +45,8 @@ class Span(NamedTuple):
     """A stretch of a problem as an engine takes it, padded with missing values."""
 
     template: Template
-    y: Float[Array, "*times"]
-    size: Float[Array, "*times"]
+    y: Float[Array, "T *N"]
+    size: Float[Array, "T *N"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,7 +203,7 @@ class Problem:
         later = y if isinstance(y, Series) else later_series(self.series, y, X, self.options.needs(self.model))
         return None if later is None else self.completed(later)
 
-    def check_finite(self, series: Series, mean: Array, variance: Array) -> None:
+    def check_finite(self, series: Series, mean: Float[Array, "T *N"], variance: Float[Array, "T *N"]) -> None:
         broken = ~(np.isfinite(mean) & np.isfinite(variance)).reshape(len(series), -1).all(1)
         if broken.any():
             raise InputError(

@@ -25,6 +25,7 @@ from dqlm_jax.statespace.sampler import Path, simulate
 from dqlm_jax.statespace.smoother import backward
 
 if TYPE_CHECKING:
+    from jaxtyping import Float, Int
     from numpyro.infer.hmc import HMCState
 
 _SCATTER = 0.01
@@ -32,13 +33,15 @@ _SCATTER = 0.01
 
 
 class State(NamedTuple):
-    position: Array
+    position: Float[Array, " d"]
     mover: HMCState
-    implied: Array
+    implied: Float[Array, "T p p"]
     """The noise that discounts stand for."""
 
 
-def _unpacker(target: Target, implied: Array) -> tuple[Array, Callable[[Array], tuple[Params, Path, Array]]]:
+def _unpacker(
+    target: Target, implied: Float[Array, "T p p"]
+) -> tuple[Float[Array, " hyper"], Callable[[Array], tuple[Params, Path, Array]]]:
     hyper, restore = unconstrained(target, target.params, sorted(target.priors))
 
     def unpack(x: Array) -> tuple[Params, Path, Array]:
@@ -63,7 +66,7 @@ def init(key: Array, target: Target) -> State:
     return State(position, narrowed(target.nuts, Nuts).init(key, position), implied)
 
 
-def step(key: Array, target: Target, state: State, index: Array) -> tuple[State, Draw]:
+def step(key: Array, target: Target, state: State, index: Int[Array, ""]) -> tuple[State, Draw]:
     position, mover, implied = state
     unpack = _unpacker(target, implied)[1]
     y, seen = fill_missing(target.y)

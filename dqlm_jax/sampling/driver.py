@@ -7,7 +7,7 @@ A sampler is a pair of functions: `init(key, target) -> state`, and
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +18,17 @@ from dqlm_jax.base.linalg import outer
 from dqlm_jax.model.keys import PATH, Key
 from dqlm_jax.sampling.target import Target
 
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int, Shaped, UInt32
+
 State = TypeVar("State")
 
 
 class Draw(NamedTuple):
     scalars: dict[Key, Array]
     """Hyperparameters."""
-    statistics: dict[str, Array]
-    paths: dict[Key, Array]
+    statistics: dict[str, Shaped[Array, "*batch"]]
+    paths: dict[Key, Float[Array, "*batch T"]]
     """One value a time. `PATH` is the signal."""
     states: Array
 
@@ -38,11 +41,11 @@ class Sampler(NamedTuple, Generic[State]):
 class Moments(NamedTuple):
     """Running means, and sums of squared deviations, by Welford's update."""
 
-    sweeps: Array
-    states: Array
-    states_square: Array
-    paths: dict[Key, Array]
-    path_square: Array
+    sweeps: Float[Array, ""]
+    states: Float[Array, "T p"]
+    states_square: Float[Array, "T p p"]
+    paths: dict[Key, Float[Array, " T"]]
+    path_square: Float[Array, " T"]
 
     def add(self, draw: Draw) -> Moments:
         count = self.sweeps + 1
@@ -57,17 +60,24 @@ class Moments(NamedTuple):
         )
 
 
-def chain_key(stream: Array) -> Array:
+def chain_key(stream: UInt32[Array, " 3"]) -> Array:
     """A key from three integers: the seed, the quantile's stream and the chain."""
     return jax.random.fold_in(jax.random.fold_in(jax.random.key(stream[0]), stream[1]), stream[2])
 
 
-def start_chain(target: Target, stream: Array, *, sampler: Sampler[State]) -> State:
+def start_chain(target: Target, stream: UInt32[Array, " 3"], *, sampler: Sampler[State]) -> State:
     return sampler.init(jax.random.fold_in(chain_key(stream), 2**31 - 1), target)
 
 
 def run_chunk(
-    target: Target, state: State, stream: Array, first: Array, count: Array, *, sampler: Sampler[State], capacity: int
+    target: Target,
+    state: State,
+    stream: UInt32[Array, " 3"],
+    first: Int[Array, ""],
+    count: Int[Array, ""],
+    *,
+    sampler: Sampler[State],
+    capacity: int,
 ) -> tuple[State, Moments, Draw]:
     """Make `count` sweeps, at most `capacity`. Returns the state, the chunk's moments, and its draws without states."""
     key = chain_key(stream)

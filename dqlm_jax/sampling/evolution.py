@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,12 +16,15 @@ from dqlm_jax.sampling.target import Target
 from dqlm_jax.statespace.sampler import Path
 from dqlm_jax.statespace.space import StateSpace
 
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
+
 
 def prior_kind(target: Target, key: Key) -> str:
     return type(target.priors.get(key)).__name__ if key.name == VARIANCE else ""
 
 
-def disturbances(space: StateSpace, path: Path) -> tuple[Array, Array]:
+def disturbances(space: StateSpace, path: Path) -> tuple[Float[Array, "T p"], Bool[Array, " T"]]:
     """The evolution noise of a path, and which times it follows `W` at: not padding, and no intervention."""
     before = jnp.concatenate([path.origin[None], path.states[:-1]])
     w = path.states - matvec(space.G if space.G.ndim == 3 else space.G[None], before)
@@ -29,7 +34,9 @@ def disturbances(space: StateSpace, path: Path) -> tuple[Array, Array]:
     return (w if space.drift is None else w - space.drift), counted
 
 
-def draw_weights(key: Array, target: Target, block: Block, params: Params, w: Array, counted: Array) -> Array:
+def draw_weights(
+    key: Array, target: Target, block: Block, params: Params, w: Float[Array, "T p"], counted: Bool[Array, " T"]
+) -> Float[Array, " T"]:
     """The precisions λ_t of a Student-t evolution (Gonçalves et al., equation 4.1)."""
     W, df = block_noise(target.template, block, params), params[block.key(TAIL_DF)]
     sd = jnp.sqrt(jnp.maximum(jnp.diagonal(W), jnp.finfo(W.dtype).tiny))
@@ -40,7 +47,14 @@ def draw_weights(key: Array, target: Target, block: Block, params: Params, w: Ar
     return jax.random.gamma(key, shape, dtype=w.dtype) / rate
 
 
-def draw_variance(key: Array, target: Target, block: Block, w: Array, weight: Array, counted: Array) -> Array:
+def draw_variance(
+    key: Array,
+    target: Target,
+    block: Block,
+    w: Float[Array, "T p"],
+    weight: Float[Array, " T"],
+    counted: Bool[Array, " T"],
+) -> Float[Array, " groups"] | Float[Array, "own own"]:
     """An inverse-gamma or inverse-Wishart draw. Theorem 3.1 (iii) is for one time; a constant W sums over all."""
     name = block.key(VARIANCE)
     prior, unit, own = target.priors[name], target.units[name], w[:, block.at]

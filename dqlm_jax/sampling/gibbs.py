@@ -36,6 +36,7 @@ from dqlm_jax.statespace.sampler import Path, sample_path
 from dqlm_jax.statespace.space import Sites
 
 if TYPE_CHECKING:
+    from jaxtyping import Float, Int
     from numpyro.infer.hmc import HMCState
 
 _SCATTER, _SCALE_SCATTER = 0.3, 0.1
@@ -50,8 +51,8 @@ class State(NamedTuple):
     params: Params
     law: ScaledLaw
     path: Path
-    law_root: Array
-    mover: Array | HMCState
+    law_root: Float[Array, "k k"]
+    mover: Float[Array, "d d"] | HMCState
     """The Metropolis root or the NUTS state of step 4."""
 
 
@@ -83,7 +84,7 @@ def init(key: Array, target: Target) -> State:
     return State(restore(position)[0], law, path, observation.first_root(target, count), mover)
 
 
-def step(key: Array, target: Target, state: State, index: Array) -> tuple[State, Draw]:
+def step(key: Array, target: Target, state: State, index: Int[Array, ""]) -> tuple[State, Draw]:
     params, law, path, law_root, mover = state
     template, size = target.template, target.size
     keys = iter(jax.random.split(key, 4 + 2 * len(template.blocks)))

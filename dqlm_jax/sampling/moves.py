@@ -14,7 +14,7 @@ from dqlm_jax.base.linalg import matvec, outer
 from dqlm_jax.base.trees import select
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Int
+    from jaxtyping import Float, Int, Shaped
     from numpyro.infer.hmc import HMCState
 
 LogDensity = Callable[[Array], Array]
@@ -77,7 +77,7 @@ class Nuts(NamedTuple):
     dense: bool
 
     def _kernel(
-        self, key: Array, log_density: LogDensity, position: Array
+        self, key: Array, log_density: LogDensity, position: Float[Array, " d"]
     ) -> tuple[HMCState, Callable[[HMCState], HMCState]]:
         from numpyro.infer.hmc import hmc
 
@@ -97,7 +97,7 @@ class Nuts(NamedTuple):
 
     def step(
         self, key: Array, log_density: LogDensity, position: Float[Array, " d"], state: HMCState
-    ) -> tuple[Float[Array, " d"], HMCState, dict[str, Array]]:
+    ) -> tuple[Float[Array, " d"], HMCState, dict[str, Shaped[Array, ""]]]:
         fresh, sample = self._kernel(key, log_density, position)
         state = state._replace(z=position, z_grad=fresh.z_grad, potential_energy=fresh.potential_energy)
         state = sample(state._replace(rng_key=key, adapt_state=state.adapt_state._replace(rng_key=key)))

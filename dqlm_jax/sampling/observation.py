@@ -6,6 +6,7 @@ Conditioning on the latent variables, as the published samplers do, pins the ske
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,9 @@ from dqlm_jax.sampling.moves import metropolis
 from dqlm_jax.sampling.target import Target
 from dqlm_jax.statespace.sampler import Path
 
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
+
 
 def is_conjugate(target: Target) -> bool:
     """Whether the scale has an inverse-gamma conditional: the AL under the default prior."""
@@ -29,17 +33,21 @@ def is_conjugate(target: Target) -> bool:
     return isinstance(law, QuantileLaw) and law.skewness is None and target.law_priors.scale is None
 
 
-def _loss(target: Target, residual: Array, seen: Array) -> Array:
+def _loss(target: Target, residual: Float[Array, " T"], seen: Bool[Array, " T"]) -> Float[Array, " T"]:
     return jnp.where(seen, check_loss(residual / target.size, narrowed(target.law, QuantileLaw).quantile), 0)
 
 
-def draw_al_scale(key: Array, target: Target, residual: Array, seen: Array) -> Array:
+def draw_al_scale(
+    key: Array, target: Target, residual: Float[Array, " T"], seen: Bool[Array, " T"]
+) -> Float[Array, ""]:
     loss = _loss(target, residual, seen).sum()
     shape = target.law_priors.shape + seen.sum().astype(loss.dtype)
     return (target.law_priors.rate + loss) / jax.random.gamma(key, shape, dtype=loss.dtype)
 
 
-def draw_moving_scale(key: Array, target: Target, delta: Real, residual: Array, seen: Array) -> Array:
+def draw_moving_scale(
+    key: Array, target: Target, delta: Real, residual: Float[Array, " T"], seen: Bool[Array, " T"]
+) -> Float[Array, " T"]:
     """The AL scale at every time, when its inverse follows a discounted gamma-beta walk (West and Harrison, 10.8)."""
     loss = _loss(target, residual, seen)
     kept = jnp.where(seen, delta, 1)
@@ -61,8 +69,15 @@ def draw_moving_scale(key: Array, target: Target, delta: Real, residual: Array, 
 
 
 def move_law(
-    key: Array, target: Target, law: ScaledLaw, path: Path, y: Array, seen: Array, root: Array, index: Array
-) -> tuple[ScaledLaw, Path, Array, Array]:
+    key: Array,
+    target: Target,
+    law: ScaledLaw,
+    path: Path,
+    y: Float[Array, " T"],
+    seen: Bool[Array, " T"],
+    root: Float[Array, "k k"],
+    index: Int[Array, ""],
+) -> tuple[ScaledLaw, Path, Float[Array, "k k"], Float[Array, ""]]:
     """Metropolis moves of the scale and the skewness, with a shift of the whole path as a third coordinate.
 
     The three are strongly correlated, and the proposal learns how. Returns the law, the shifted path, the
@@ -102,7 +117,7 @@ def move_law(
     return law, path, root, rate
 
 
-def first_root(target: Target, count: Array) -> Array:
+def first_root(target: Target, count: Float[Array, ""]) -> Float[Array, "k k"]:
     """A proposal of about the posterior's size."""
     sizes: list[Real] = [1.0] * (target.free_scale + target.free_skewness)
     sizes += [narrowed(target.law, ScaledLaw).scale] * (target.free_skewness and target.level is not None)

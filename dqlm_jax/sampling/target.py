@@ -15,7 +15,7 @@ from dqlm_jax.model.template import Template
 from dqlm_jax.sampling.moves import Nuts
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Float, Int
     from numpyro.distributions import Distribution
 
 
@@ -32,7 +32,7 @@ class Target:
     size: Float[Array, " T"]
     start: Float[Array, " T"]
     """A guess at the signal."""
-    warmup: Array
+    warmup: Int[Array, ""]
     level: tuple[Float[Array, " p"], Float[Array, " p"]] | None = None
     """The direction of the level in the state, and the prior precision times it."""
     scale_discount: Real | None = None
@@ -43,6 +43,6 @@ class Target:
 
 def unconstrained(
     target: Target, params: Params, names: Iterable[Key]
-) -> tuple[Array, Callable[[Array], tuple[Params, Array]]]:
+) -> tuple[Float[Array, " d"], Callable[[Array], tuple[Params, Array]]]:
     """The named hyperparameters as a vector, and the map from such a vector to `params` and its log prior."""
     return as_vector({name: target.priors[name] for name in names}, target.units, params, target.y.dtype)

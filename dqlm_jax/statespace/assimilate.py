@@ -57,7 +57,9 @@ class Law(ABC):
         """The law that has learned this."""
         return self
 
-    def surprise(self, y: Array, f: Array, q: Array, size: Array, shift: Real) -> Array:
+    def surprise(
+        self, y: Float[Array, ""], f: Float[Array, ""], q: Float[Array, ""], size: Float[Array, ""], shift: Real
+    ) -> Float[Array, " 3"]:
         """Log Bayes factors of the forecast against three alternatives: higher, lower and wider by `shift` sds."""
         total = q + self.noise_variance(f, size)
         move, widen = jnp.array([0, 1, -1, 0], f.dtype), jnp.array([0, 0, 0, 1], f.dtype)
@@ -69,9 +71,9 @@ class Law(ABC):
 class Foreseen(NamedTuple):
     """What the filter believed just before each observation."""
 
-    mean: Float[Array, "*times"]
-    variance: Float[Array, "*times"]
-    log_density: Float[Array, "*times"]
+    mean: Float[Array, "T *N"]
+    variance: Float[Array, "T *N"]
+    log_density: Float[Array, "T *N"]
     learned: Learned | None
     alarm: Alarm | None
 
@@ -79,7 +81,7 @@ class Foreseen(NamedTuple):
 Carry = tuple[Law, Watch | None]
 
 
-def fill_missing(y: Float[Array, "*times"]) -> tuple[Float[Array, "*times"], Bool[Array, "*times"]]:
+def fill_missing(y: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Bool[Array, "*shape"]]:
     """`y` with NaN replaced by 1, which every law's formulas can take, and where it was observed."""
     seen = ~jnp.isnan(y)
     return jnp.where(seen, y, 1), seen
@@ -88,8 +90,8 @@ def fill_missing(y: Float[Array, "*times"]) -> tuple[Float[Array, "*times"], Boo
 def assimilate(
     space: StateSpace,
     law: Law,
-    y: Float[Array, "*times"],
-    size: Float[Array, "*times"],
+    y: Float[Array, "T *N"],
+    size: Float[Array, "T *N"],
     start: Belief | None = None,
     watch: Watch | None = None,
 ) -> Filtered[Carry, Foreseen]:

@@ -19,10 +19,10 @@ ALTERNATIVES = ("up", "down", "wider")
 class Alarm(NamedTuple):
     """What a monitor records of one observation."""
 
-    log_bayes_factor: Array
-    alternative: Array
+    log_bayes_factor: Float[Array, "*batch"]
+    alternative: Float[Array, "*batch"]
     """The index in `ALTERNATIVES` of the one with most evidence."""
-    alarm: Array
+    alarm: Float[Array, "*batch"]
     """0 for no signal, 1 for an outlier and 2 for a change."""
 
 
@@ -36,7 +36,9 @@ class Watch(NamedTuple):
     """Against each alternative, the least log Bayes factor of any run of observations up to now, or 0."""
     alarmed: Bool[Array, ""]
 
-    def check(self, law: Law, y: Array, f: Array, q: Array, size: Array) -> tuple[Watch, Array, Array, Alarm]:
+    def check(
+        self, law: Law, y: Float[Array, ""], f: Float[Array, ""], q: Float[Array, ""], size: Float[Array, ""]
+    ) -> tuple[Watch, Float[Array, ""], Bool[Array, ""], Alarm]:
         """A small Bayes factor is a signal. The filter then discounts harder, and the evidence starts afresh.
 
         If one observation alone gives the signal it may be an outlier, and is left out, unless the one

@@ -26,7 +26,7 @@ from dqlm_jax.statespace.space import StateSpace
 from dqlm_jax.tuning.calibration import calibrated_scale
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float
+    from jaxtyping import Bool, Float, Int
     from numpyro.distributions import Distribution
 
 Position = TypeVar("Position")
@@ -57,9 +57,9 @@ class Objective(NamedTuple):
     """Those of `given` that have a prior move too, under it, or the others would make up for their first guesses."""
     units: Params
     law: ObservationLaw
-    y: Float[Array, "*times"]
-    size: Float[Array, "*times"]
-    scored: Bool[Array, "*times"]
+    y: Float[Array, "T *N"]
+    size: Float[Array, "T *N"]
+    scored: Bool[Array, "T *N"]
     """Which observations count. The first ones tell more about the prior than about the hyperparameters."""
     floor: Real
     """The least calibrated scale; NaN if the scale is fixed."""
@@ -68,8 +68,8 @@ class Objective(NamedTuple):
 class Descent(NamedTuple, Generic[Position, Carry]):
     position: Position
     carry: Carry
-    loss: Array
-    rejected: Array
+    loss: Float[Array, ""]
+    rejected: Int[Array, ""]
 
 
 _State = tuple[Position, optax.OptState, Descent[Position, Carry], Position, Array]
@@ -81,7 +81,7 @@ def descend(
     start: Position,
     carry: Carry,
     retreat: Position,
-    steps: Array,
+    steps: Int[Array, ""],
 ) -> Descent[Position, Carry]:
     """Adam on `loss(position, carry) -> (value, carry)`, with a step that falls linearly to 0.
 
@@ -112,7 +112,9 @@ def descend(
     return last[2]
 
 
-def _check_loss(task: Objective, space: StateSpace, law: QuantileLaw, horizon: int) -> tuple[Array, QuantileLaw]:
+def _check_loss(
+    task: Objective, space: StateSpace, law: QuantileLaw, horizon: int
+) -> tuple[Float[Array, ""], QuantileLaw]:
     """Also returns the law with a free scale recalibrated on the forecast errors."""
     filtered, y = assimilate(space, law, task.y, task.size), jnp.where(task.scored, task.y, 0)
     unit = lax.stop_gradient(narrowed(task.law, QuantileLaw).scale)
@@ -128,7 +130,7 @@ def _check_loss(task: Objective, space: StateSpace, law: QuantileLaw, horizon: i
 
 def tune(
     task: Objective,
-    steps: Array,
+    steps: Int[Array, ""],
     *,
     horizon: int | None,
     log_densities: Callable[[StateSpace, Law, Array, Array], Array],

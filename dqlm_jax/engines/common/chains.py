@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Annotated, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -29,6 +29,9 @@ from dqlm_jax.sampling.gibbs import GIBBS
 from dqlm_jax.sampling.moves import Nuts
 from dqlm_jax.sampling.target import Target
 from dqlm_jax.statespace.space import Belief
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 PATH_BUDGET = 2**24
 """The most values of sampled paths that a fit keeps. Past it they are thinned; moments still use every sweep."""
@@ -72,7 +75,7 @@ class ChainPosterior(Posterior):
     def signal_draws(self) -> Values | None:
         return None if self.draws is None else self.draws.paths[PATH].reshape(-1, len(self.problem)).astype(float)
 
-    def tracked(self) -> dict[Key, Array]:
+    def tracked(self) -> dict[Key, Float[Array, " T"]]:
         return {} if self.smooth is None else self.smooth.tracked
 
     def spread_of(self, key: Key, ends: list[float]) -> Values | None:
@@ -145,7 +148,7 @@ def _stride(job: Job) -> int:
     return int(np.clip(-(-values // PATH_BUDGET), 1, max(1, options.chains * options.draws // _FEWEST_PATHS)))
 
 
-def _finished(job: Job, moments: Moments, kept: _Kept) -> ChainPosterior:
+def _finished(job: Job, moments: Annotated[Moments, "own axes"], kept: _Kept) -> ChainPosterior:
     """With the hyperparameters at their posterior means."""
     rows, means = len(job.problem), {key: key.kind.average(x) for key, x in kept.scalars.items()}
     states, cov = moments.states[:rows], moments.states_square[:rows] / (moments.sweeps - 1)
@@ -181,7 +184,7 @@ class ChainEngine(DrawEngine, SequentialEngine):
         """For `count` hyperparameters that have priors. None is adaptive Metropolis."""
         return None
 
-    def _target(self, job: Job, start: Smooth) -> Target:
+    def _target(self, job: Job, start: Annotated[Smooth, "own axes"]) -> Target:
         problem, found = job.problem, job.problem.layout.hyperparameters
         span = problem.whole if problem.family.located else problem.span(problem.series, pad=False)
         priors = {} if job.held else found.priors

@@ -29,9 +29,9 @@ _DIVERGED = 10
 class Online:
     """One-step forecasts of the signal. Every array has time first."""
 
-    mean: Float[Array, "*times"]
-    variance: Float[Array, "*times"]
-    log_density: Float[Array, "*times"]
+    mean: Float[Array, "T *N"]
+    variance: Float[Array, "T *N"]
+    log_density: Float[Array, "T *N"]
 
     @property
     def steps(self) -> int:
@@ -49,14 +49,14 @@ class Online:
         """Before each observation."""
         return None
 
-    def chances(self) -> Array | None:
+    def chances(self) -> Float[Array, " T"] | None:
         """The predictive CDF at each observation, if it is not that of the family's law."""
         return None
 
     def alarms(self) -> Alarm | None:
         return None
 
-    def regimes(self, revised: bool) -> dict[str, Array] | None:
+    def regimes(self, revised: bool) -> dict[str, Float[Array, " T"]] | None:
         """The chance of each; if `revised`, in the light of the next observation."""
         return None
 
@@ -65,10 +65,10 @@ class Online:
 class Smooth:
     """The signal given all the data."""
 
-    mean: Float[Array, "*times"]
-    variance: Float[Array, "*times"]
+    mean: Float[Array, "T *N"]
+    variance: Float[Array, "T *N"]
 
-    def cavity(self) -> tuple[Array, Array] | None:
+    def cavity(self) -> tuple[Float[Array, "T *N"], Float[Array, "T *N"]] | None:
         """The same moments given all but the time's own observation."""
         return None
 
@@ -81,7 +81,7 @@ class Draws:
     stride: int = 1
     scalars: dict[Key, np.ndarray] = field(default_factory=dict)
     statistics: dict[str, np.ndarray] | None = None
-    probe: np.ndarray | None = None
+    probe: Float[np.ndarray, "chain draw probes"] | None = None
     """The signal at a few times, at every draw."""
 
 
@@ -170,7 +170,7 @@ class Posterior:
         """One row a draw, if intervals should come from them."""
         return None
 
-    def tracked(self) -> dict[Key, Array]:
+    def tracked(self) -> dict[Key, Float[Array, " T"]]:
         """The mean of each other quantity that has a value a time. `draws.paths` has its draws."""
         return {}
 

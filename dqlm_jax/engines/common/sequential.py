@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from dqlm_jax.statespace.filter import Trace
 from dqlm_jax.statespace.monitor import Alarm, Watch
 from dqlm_jax.statespace.smoother import smooth
 from dqlm_jax.statespace.space import Belief, Sites, matching_site
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
 
 
 class Pass(NamedTuple):
@@ -43,11 +46,11 @@ def sites_of(trace: Trace) -> Sites:
 
 @pytree
 class MomentOnline(Online):
-    dof: Array | None = None
-    ratio: Array | None = None
-    log_bayes_factor: Array | None = None
-    alternative: Array | None = None
-    alarm: Array | None = None
+    dof: Float[Array, "T *N"] | None = None
+    ratio: Float[Array, "T *N"] | None = None
+    log_bayes_factor: Float[Array, "T *N"] | None = None
+    alternative: Float[Array, "T *N"] | None = None
+    alarm: Float[Array, "T *N"] | None = None
 
     def learned(self) -> Learned | None:
         return None if self.dof is None or self.ratio is None else Learned(self.dof, self.ratio)
@@ -61,8 +64,8 @@ class MomentOnline(Online):
 class Watching(NamedTuple):
     """The part of a `Watch` that changes."""
 
-    evidence: Array
-    alarmed: Array
+    evidence: Float[Array, " 3"]
+    alarmed: Bool[Array, ""]
 
 
 class MomentCarry(NamedTuple):

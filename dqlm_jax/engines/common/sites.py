@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Annotated, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ from dqlm_jax.statespace.smoother import Smoothed, smooth_states
 from dqlm_jax.statespace.space import Sites, StateSpace
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Float, UInt32
 
 _SYSTEM = ("F", "G", "W", "m0", "C0", "discount", "ceiling", "inflation", "drift", "offset")
 _TIMED = {"F": 2, "G": 3, "W": 3, "inflation": 1, "drift": 2, "offset": 1}
@@ -43,17 +43,17 @@ def _resized(system: System, resize: Callable[[Array], Array]) -> System:
     return {name: resize(part) if part.ndim == _TIMED.get(name) else part for name, part in system.items()}
 
 
-def changes(original: StateSpace, used: StateSpace) -> System:
+def changes(original: StateSpace, used: Annotated[StateSpace, "own axes"]) -> System:
     before, after = fields_of(original), fields_of(used)
     return {name: narrowed(after[name], jax.Array) for name in _SYSTEM if after[name] is not before[name]}
 
 
 @pytree
 class SiteSmooth(Smooth):
-    precision: Float[Array, "*times"]
-    shift: Float[Array, "*times"]
-    cavity_mean: Float[Array, "*times"] | None = None
-    cavity_variance: Float[Array, "*times"] | None = None
+    precision: Float[Array, "T *N"]
+    shift: Float[Array, "T *N"]
+    cavity_mean: Float[Array, "T *N"] | None = None
+    cavity_variance: Float[Array, "T *N"] | None = None
     system: System = field(default_factory=dict)
     """The fields of the `StateSpace` that the engine changed, as by linearising."""
 
@@ -61,7 +61,7 @@ class SiteSmooth(Smooth):
     def of(smoothed: Smoothed, sites: Sites, original: StateSpace, used: StateSpace) -> SiteSmooth:
         return SiteSmooth(*smoothed[:2], *sites, *smoothed[2:], changes(original, used))
 
-    def cavity(self) -> tuple[Array, Array] | None:
+    def cavity(self) -> tuple[Float[Array, "T *N"], Float[Array, "T *N"]] | None:
         if self.cavity_mean is None or self.cavity_variance is None:
             return None
         return self.cavity_mean, self.cavity_variance
@@ -81,12 +81,12 @@ class Replay(NamedTuple):
     system: System
 
     @staticmethod
-    def of(posterior: Posterior) -> Replay:
+    def of(posterior: Posterior) -> Annotated[Replay, "own axes"]:
         span, smooth = posterior.problem.whole, narrowed(posterior.smooth, SiteSmooth)
         sites = Sites(pad_rows(smooth.precision, len(span.y), 0.0), pad_rows(smooth.shift, len(span.y), 0.0))
         return Replay(span, posterior.params, sites, _resized(smooth.system, lambda x: pad_rows(x, len(span.y))))
 
-    def filtered(self) -> Filtered[None, None]:
+    def filtered(self) -> Annotated[Filtered[None, None], "own axes"]:
         changed: Callable[..., StateSpace] = replace
         space = changed(assemble(self.span.template, self.params), bends=None, inputs=None, **self.system)
         space = replace(space, bands=None) if "G" in self.system else space
@@ -99,7 +99,7 @@ def _states(replay: Replay) -> tuple[Float[Array, "T p"], Float[Array, "T p p"]]
     return mean[:, :size], cov[:, :size, :size]
 
 
-def _paths(stream: Array, replay: Replay) -> Float[Array, "draws T"]:
+def _paths(stream: UInt32[Array, " 3"], replay: Replay) -> Float[Array, "draws T"]:
     filtered, template = replay.filtered(), replay.span.template
     size = template.noise_shape.shape[0]
 
