@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from typing import Protocol, runtime_checkable
 
@@ -50,21 +50,25 @@ def as_times(index: pd.Index) -> pd.Index | None:
     return as_times(parse_times(pd.Series(labels), "the index"))
 
 
+def _only(names: Iterable[Hashable], kind: str) -> Hashable:
+    every = list(names)
+    if len(every) != 1:
+        raise InputError(f"y has the {kind} {', '.join(map(str, every[:8]))}. Pass one of them, or use dq.fit_panel.")
+    return every[0]
+
+
 def as_series(y: object) -> pd.Series:
     """One series. Where it has no times, the index is the default `RangeIndex`."""
     y = adopted(y)
     if is_xarray(y):
+        y = y[_only(y.data_vars, "variables")] if is_dataset(y) else y
         y = y.squeeze(drop=True) if y.ndim > 1 else y
         if y.ndim != 1:
             raise InputError("An xarray series has one dimension, its time. Use dq.fit_panel for a cube.")
         y = pd.Series(y.values, y.get_index(y.dims[0]), name=y.name)
     if isinstance(y, pd.DataFrame):
         frame = by_dates(as_frame(y))
-        if frame.shape[1] != 1:
-            raise InputError(
-                f"y has the columns {', '.join(map(str, frame.columns[:8]))}. Pass one of them, or use dq.fit_panel."
-            )
-        return frame.iloc[:, 0]
+        return frame[_only(frame.columns, "columns")]
     if isinstance(y, pd.Series):
         return y
     if y is None or isinstance(y, str | bytes | Mapping):

@@ -15,6 +15,7 @@ def test_order_and_container_do_not_matter():
         Y[::-1],
         Y.sample(frac=1, random_state=0),
         xarray.DataArray(Y.rename_axis("time")),
+        xarray.Dataset({"v": Y.rename_axis("time")}),
         Y.set_axis(Y.index.astype(str)),
         polars.DataFrame({"day": Y.index, "v": Y.to_numpy()}),
     )
@@ -27,6 +28,8 @@ def test_order_and_container_do_not_matter():
         Y.reset_index(drop=True).astype("Float64"),
     ):
         np.testing.assert_allclose(dq.fit(y, WALK).smoothed()["mean"], expected["mean"])
+    with pytest.raises(dq.InputError, match="the variables a, b"):
+        dq.fit(xarray.Dataset({"a": Y, "b": Y}), WALK)
 
 
 def test_missing_and_future_regressors():
