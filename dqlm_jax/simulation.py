@@ -39,8 +39,9 @@ def simulate(
     from numpyro import handlers
 
     settings, every = read_options({"likelihood": likelihood, "seed": seed} | options), declarations()
-    family, given = settings.family, [name for name, value in settings.keywords().items() if value and name in every]
-    if unmodelled := next((name for name in given if not every[name].simulated), foreseen_engine(settings).changes_law):
+    family, given = settings.family, settings.keywords()
+    passed_over = (name for name, value in given.items() if name in every and not every[name].simulated and value)
+    if unmodelled := next(passed_over, foreseen_engine(settings).changes_law):
         raise InputError(f"dq.simulate does not simulate {unmodelled}: leave it out.")
     model = Model(
         tuple(
@@ -60,7 +61,7 @@ def simulate(
         if family.for_quantiles:
             (quantile,) = settings.quantiles(quantile)
         y = family.simulate(signal, sizes, quantile, error_key, seed)
-    if settings.keywords().get("transform") == "boxcox":
+    if given.get("transform") == "boxcox":
         raise InputError('There are no data to choose a power from: give transform a power, or "log".')
     y = inverse_box_cox(y, family.power())
     names = [f"{name}.{state}" for name, part in zip(model.names, model, strict=True) for state in part.states]

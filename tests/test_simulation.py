@@ -1,4 +1,6 @@
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -11,6 +13,14 @@ def test_a_simulation_follows_its_options_or_refuses_them():
     assert stats.kstest(np.log(y), stats.norm(3, 0.3).cdf).pvalue > 1e-3
     with pytest.raises(dq.InputError, match="does not simulate interventions"):
         dq.simulate(still, 100, interventions=dq.Intervention(5, shift=1))
+
+
+@pytest.mark.parametrize("container", [list, np.asarray, jnp.asarray, pd.Series])
+def test_each_time_has_its_own_size(container):
+    still, sizes = dq.Trend(1, sd=0, prior_mean=0), np.array([1e2, 1e4, 1e6])
+    for likelihood, option, mean in (("poisson", "exposure", sizes), ("binomial", "trials", sizes / 2)):
+        y = dq.simulate(still, 3, likelihood=likelihood, **{option: container(sizes)})["y"]
+        assert (abs(y - mean) < 4.5 * np.sqrt(mean)).all()
 
 
 def test_simulation_has_the_models_law():

@@ -32,7 +32,7 @@ from dqlm_jax.families.common.law import ObservationLaw, Switches
 from dqlm_jax.families.common.location import ScaledLaw
 from dqlm_jax.families.common.mixture import Mixture, signal_mixture
 from dqlm_jax.families.common.outlook import Outlook
-from dqlm_jax.families.common.symmetric import SymmetricLaw
+from dqlm_jax.families.common.symmetric import GaussianLaw
 from dqlm_jax.families.normal import NormalFamily
 from dqlm_jax.model.keys import Params
 from dqlm_jax.model.template import assemble
@@ -64,7 +64,7 @@ _OUTLIER, _JUMPS = 25.0, (10.0, 0.25)
 
 
 @pytree
-class Regimes(SymmetricLaw):
+class Regimes(GaussianLaw):
     """As the law of one observation, it stands for its steady regime."""
 
     chance: Float[Array, " K"]

@@ -22,7 +22,7 @@ from dqlm_jax.families.common.family import Clues
 from dqlm_jax.families.common.law import ObservationLaw
 from dqlm_jax.families.common.mixture import Mixture, signal_mixture
 from dqlm_jax.families.common.outlook import Cases, Outlook
-from dqlm_jax.families.common.symmetric import SymmetricFamily, SymmetricLaw, student_log_density
+from dqlm_jax.families.common.symmetric import GaussianLaw, SymmetricFamily, SymmetricLaw, student_log_density
 from dqlm_jax.statespace.assimilate import Learned
 
 _LEAST_MEAN = 1e-4
@@ -34,7 +34,7 @@ _FUTURE_MEANS = np.linspace(-5, 5, 201)
 
 
 @pytree
-class Normal(SymmetricLaw):
+class Normal(GaussianLaw):
     """Errors of sd `scale · size`, times `|mean|^(power / 2)` under a power law.
 
     With `dof` set, the variance is learned in conjugate form (Migon et al., Theorem 1.1): every variance

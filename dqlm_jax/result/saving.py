@@ -119,7 +119,7 @@ def restore(path: PathLike, model: object) -> Solution:
     try:
         scaling, options = tree["standardisation"], read_options(build_options(tree["options"]))
         layout = Layout(
-            description.build(tree["model"], None if model is None else as_model(model)),
+            description.build(tree["model"], as_model(model) if model else None),
             scaling["centre"],
             scaling["spread"],
         )

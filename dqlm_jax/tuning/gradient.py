@@ -69,7 +69,6 @@ class Descent(NamedTuple, Generic[Position, Carry]):
     position: Position
     carry: Carry
     loss: Float[Array, ""]
-    rejected: Int[Array, ""]
 
 
 _State = tuple[Position, optax.OptState, Descent[Position, Carry], Position, Array]
@@ -96,9 +95,7 @@ def descend(
         finite = jnp.isfinite(value) & jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(gradient)))
         accept = finite & ~(value > good.loss + _WORSE_SHARE * jnp.abs(good.loss) + _WORSE)
         direction, moments = select(accept, adam.update(gradient, moments), (direction, moments))
-        good = select(
-            accept, Descent(position, new_carry, value, good.rejected), good._replace(rejected=good.rejected + 1)
-        )
+        good = select(accept, Descent(position, new_carry, value), good)
         lost = ~jnp.isfinite(good.loss)
         caution = jnp.where(accept | lost, caution, caution / 2)
         size = _RATE * caution * (1 - (index + 1) / steps).astype(value.dtype)
@@ -106,7 +103,7 @@ def descend(
         return select(lost, jax.tree.map(jnp.add, position, retreat), onward), moments, good, direction, caution
 
     dtype = jax.tree.leaves(start)[0].dtype
-    nothing = Descent(start, carry, jnp.asarray(jnp.inf, dtype), jnp.int32(0))
+    nothing = Descent(start, carry, jnp.asarray(jnp.inf, dtype))
     first = (start, adam.init(start), nothing, jax.tree.map(jnp.zeros_like, start), jnp.ones((), dtype))
     last: _State[Position, Carry] = lax.fori_loop(0, steps, step, first)
     return last[2]

@@ -53,7 +53,8 @@ def density(name, y, x):
 
 def draws(name, variance=0.0):
     (law, size), rng = law_of(name), np.random.default_rng(0)
-    return law.draw(rng, rng.normal(SIGNAL, np.sqrt(variance), DRAWS), np.full(DRAWS, size), Placement())
+    signal = rng.normal(SIGNAL, np.sqrt(variance), (2, DRAWS // 20, 10))  # chains, draws and times
+    return law.draw(rng, signal, np.full(10, size), Placement()).ravel()
 
 
 def assert_quantiles(values, sample):
@@ -80,7 +81,7 @@ def test_quantiles_are_those_of_the_draws(name):
         assert abs(np.mean(draws(name) < SIGNAL) - 0.3) < SLACK
         return
     one = np.ones(1)
-    assert_quantiles(np.concatenate([law.ppf(u, SIGNAL * one, size * one) for u in SHARES]), draws(name))
+    assert_quantiles(law.ppf(SHARES[:, None], SIGNAL * one, size * one)[:, 0], draws(name))
     predictive = law.predictive(Outlook(law, size * one, SIGNAL * one, 0.2 * one))
     assert_quantiles(np.concatenate([predictive.ppf(u) for u in SHARES]), draws(name, 0.2))
 

@@ -37,11 +37,14 @@ def test_gradients_match_finite_differences(x64):
 
 def test_descent_recovers_from_a_diverging_step(x64):
     def loss(x, carry):
+        jax.debug.callback(tried.append, x)
         return jnp.where(x > 0.2, jnp.nan, 100 * (x - 0.15) ** 2), carry
 
     for start in (0.0, 2.0):  # the first step lands in NaN; or the start itself does
+        tried = []
         result = jax.jit(lambda x: descend(loss, x, 0.0, -1.0, 60))(start)
-        assert result.rejected > 0 and float(result.position) == pytest.approx(0.15, abs=0.01)
+        jax.effects_barrier()
+        assert max(tried) > 0.2 and float(result.position) == pytest.approx(0.15, abs=0.01)
 
 
 @pytest.mark.study

@@ -97,13 +97,18 @@ class CountLaw(LinkLaw):
         return np.asarray(typical + z * (np.hypot(noise, spread) - spread) + HALF_COUNT)
 
     def ppf(self, u: Values | float, x: Values, size: Values) -> Values:
-        chance, x, size = np.broadcast_arrays(u, x, size)
+        shape = np.broadcast(u, x, size).shape
+
+        def flat(part: Values | float) -> Values:
+            return np.broadcast_to(part, shape).ravel()
+
+        chance, x, size = flat(u), flat(x), flat(size)
 
         def reaches(y: Values, at: np.ndarray) -> Mask:
-            own: CountLaw = jax.tree.map(lambda part: part[at] if np.ndim(part) else part, self)
+            own: CountLaw = jax.tree.map(lambda part: flat(part)[at] if np.ndim(part) else part, self)
             return np.asarray(own.cdf(y, x[at], size[at]) >= chance[at])
 
-        return least_count(reaches, self._guess(chance, SignalLaw(x, np.zeros_like(x)), size))
+        return least_count(reaches, self._guess(chance, SignalLaw(x, np.zeros_like(x)), size)).reshape(shape)
 
     def integrated_ppf(self, u: float, law: Integrated) -> Values:
         return least_count(lambda y, at: law.cdf(y, at) >= u, self._guess(u, law.signal, law.size))

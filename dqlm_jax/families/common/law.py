@@ -30,7 +30,7 @@ class ObservationLaw(Law):
     """Subclasses are pytrees, and their fields are their saved form. Units are standardised."""
 
     shown: ClassVar[tuple[str, ...]] = ()
-    """The fields that tables list, and that tuning and samplers may move."""
+    """The fields that tables list. Tuning and samplers move those that the family calls `unknown`."""
     alarm_threshold: ClassVar[float] = 0.135
     """The Bayes factor at which a monitor signals: `exp(-2)`, as West and Harrison advise."""
 

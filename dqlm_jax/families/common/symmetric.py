@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 
 import jax
@@ -32,11 +33,32 @@ def student_log_density(e: Array, variance: Real, df: Real) -> Array:
 
 
 class SymmetricLaw(ScaledLaw, ClassicalLaw):
-    """Errors that are normal given a factor on their variance. As it stands, the factor is 1."""
+    """Errors that are normal given a random factor on their variance."""
 
     def noise_variance(self, f: Array, size: Array) -> Array:
         """Works on NumPy arrays too."""
         return (self.scale * size) ** 2
+
+    @abstractmethod
+    def noise_factors(self, u: Values) -> Values:
+        """The factor's quantiles."""
+
+    def points(self, outlook: Outlook, level: float) -> Points:
+        return Points(outlook.mean, *signal_band(outlook, 1 - 2 * ONE_SD)[2:], *signal_band(outlook, level)[2:])
+
+    def with_errors(self, signal: Mixture, outlook: Outlook, factors: Values | None, typical: Real) -> Mixture:
+        """The error's variance is times `factors` in each row (by default the outlook's), and `typical` over all."""
+        noise = np.asarray(outlook.ratio * (self.scale * outlook.size) ** 2)
+        each = factors if factors is not None else 1.0 if outlook.cases is None else outlook.cases.noise
+        variances = np.broadcast_to(signal.variances + noise * each, (len(signal.weights), len(outlook.size)))
+        return replace(signal, variances=variances, variance=signal.variance + noise * np.asarray(typical))
+
+
+class GaussianLaw(SymmetricLaw):
+    """The factor is 1."""
+
+    def noise_factors(self, u: Values) -> Values:
+        return np.ones_like(u)
 
     def tilt(self, y: Array, f: Array, q: Array, size: Array) -> Tilt:
         e, total = y - f, q + self.noise_variance(f, size)
@@ -57,18 +79,8 @@ class SymmetricLaw(ScaledLaw, ClassicalLaw):
     def draw(self, rng: np.random.Generator, x: Values, size: Values, placement: Placement) -> Values:
         return np.asarray(x + np.sqrt(self.noise_variance(x, size)) * rng.standard_normal(x.shape))
 
-    def points(self, outlook: Outlook, level: float) -> Points:
-        return Points(outlook.mean, *signal_band(outlook, 1 - 2 * ONE_SD)[2:], *signal_band(outlook, level)[2:])
-
     def predictive(self, outlook: Outlook) -> Mixture:
         return self.with_errors(signal_mixture(outlook), outlook, None, 1.0)
-
-    def with_errors(self, signal: Mixture, outlook: Outlook, factors: Values | None, typical: Real) -> Mixture:
-        """The error's variance is times `factors` in each row (by default the outlook's), and `typical` over all."""
-        noise = np.asarray(outlook.ratio * (self.scale * outlook.size) ** 2)
-        each = factors if factors is not None else 1.0 if outlook.cases is None else outlook.cases.noise
-        variances = np.broadcast_to(signal.variances + noise * each, (len(signal.weights), len(outlook.size)))
-        return replace(signal, variances=variances, variance=signal.variance + noise * np.asarray(typical))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
