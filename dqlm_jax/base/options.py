@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import TYPE_CHECKING, NamedTuple, TypeGuard, TypeVar
 
 from dqlm_jax.base.errors import InputError, choice, number, unknown, whole
@@ -60,6 +60,16 @@ def or_word(check: Check[float], *words: str) -> Check[float | str]:
         return value if isinstance(value, str) else check(name, value)
 
     return checked
+
+
+def pair(name: str, value: object, what: str) -> tuple[object, object]:
+    """Two values, perhaps as text with a comma between them. One that is blank or "none" is None."""
+    if isinstance(value, str):
+        value = [part.strip(" ()[]'\"") for part in value.split(",")]
+    if not isinstance(value, Collection) or len(value) != 2:
+        raise InputError(f"{name} is {what}; got {value!r}.")
+    first, second = (None if isinstance(end, str) and end.lower() in ("", "none") else end for end in value)
+    return first, second
 
 
 def is_prior(value: object) -> TypeGuard[Distribution]:

@@ -24,7 +24,7 @@ from dqlm_jax.fitting.start import start
 from dqlm_jax.fitting.tune import tune
 from dqlm_jax.model.component import Component, Model, as_model
 from dqlm_jax.model.linear import Trend
-from dqlm_jax.problem.options import Options
+from dqlm_jax.problem.options import FORECAST, Options
 from dqlm_jax.problem.problem import Problem
 from dqlm_jax.result.comparable import Comparable, Entry
 from dqlm_jax.result.solution import Solution
@@ -191,7 +191,12 @@ def changepoints(
     settings = read_options({"likelihood": likelihood} | options)
     if settings.method is not None or "monitor" in settings.method_options:
         raise InputError("Change points have their own method, and take no monitor.")
-    settings, model = replace(settings, method=Filter.name), as_model(Trend(1) if model is None else model)
+    if settings.target or settings.timescale or settings.baseline:
+        raise InputError("Change points take no target, timescale or baseline. Those are for dq.fit.")
+    settings, model = (
+        replace(settings, method=Filter.name, target=FORECAST),
+        as_model(Trend(1) if model is None else model),
+    )
     levels = settings.quantiles(0.5 if quantile is None and settings.family.for_quantiles else quantile)
     if len(levels) > 1:
         raise InputError("Change points follow one quantile at a time.")

@@ -173,7 +173,7 @@ def _quantile_law(job: Job, errors: np.ndarray) -> QuantileLaw:
     """The law that a fit of a constant quantile to `errors` has. A scale that was given stays."""
     options, layout = job.problem.options, job.problem.layout
     family = replace(narrowed(options.family, LocationFamily), transform=None)
-    options = replace(options, family=family, interventions=(), equal_steps=False)
+    options = replace(options, family=family, interventions=(), bounds=(None, None), equal_steps=False)
     problem = prepare(errors * layout.spread, Trend(1, discount=1), job.problem.quantiles, None, options)
     law = narrowed(with_estimated_law(start(problem))[0].law, QuantileLaw)
     scale = law.scale * problem.layout.spread / layout.spread

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import gc
 import sys
 import warnings
@@ -15,7 +16,9 @@ def main(arguments: list[str] | None = None) -> None:
     kernel_cache.use()
     with warnings.catch_warnings():
         warnings.simplefilter("always", FitWarning)
-        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+        # A table and a figure may give the same warning.
+        say_once = functools.cache(lambda text: print(f"Warning: {text}", file=sys.stderr))
+        warnings.showwarning = lambda message, *_, **__: say_once(str(message))
         kernel_cache.heal()
         try:
             app(arguments, prog_name="dqlm")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict
@@ -13,7 +13,7 @@ from dqlm_jax.base.devices import cores
 from dqlm_jax.base.errors import InputError, require, whole
 from dqlm_jax.cli import kernel_cache, outputs
 from dqlm_jax.cli.config import Config, fit_keywords, number_list, plain_value
-from dqlm_jax.cli.outputs import CONFIG, REPORT, SAVED
+from dqlm_jax.cli.outputs import CONFIG, EVENTS, REPORT, SAVED
 from dqlm_jax.cli.reading import data_path, inputs, say, table_of
 from dqlm_jax.data.series import Needs, build_series, future_series
 from dqlm_jax.engines.choosing import read_options
@@ -45,10 +45,14 @@ def _folder(config: Config, *more_inputs: Path | None) -> Folder:
     return Folder(config.output.directory, [data_path(config.data), config.output.future, *more_inputs])
 
 
+def _options(keywords: Mapping[str, object]) -> Options:
+    return read_options({name: value for name, value in keywords.items() if name not in ("model", "quantiles")})
+
+
 def _job(config: Config) -> tuple[dict[str, Any], tuple[pd.DataFrame | None, Needs, Options], str]:
     """Keywords for a fit with its `y` and `X`, the future regressors, and how the file was read."""
     keywords = fit_keywords(config)
-    options = read_options({name: value for name, value in keywords.items() if name not in ("model", "quantiles")})
+    options = _options(keywords)
     needs, table = options.needs(keywords["model"]), table_of(config.data)
     y, X, future = inputs(config, table, bool(needs))
     if X is not None and keywords["model"] is None:
@@ -66,7 +70,9 @@ def fit(config: Config, file: Path | None = None, overridden: bool = False) -> N
                 f"A forecast needs future values of {', '.join(needs)}. Pass --future FILE, or add rows that have no y."
             )
         future_series(build_series(keywords["y"], None, None, options.equal_steps), horizon, future, needs)
-    names = outputs.report_names(keywords["model"], options, config.output)
+    names = outputs.report_names(
+        keywords["model"], options, config.output, bool(options.quantiles(keywords.get("quantiles")))
+    )
     with folder:
         keep = [CONFIG] if file and _same_file(file, folder.path / CONFIG) else []
         names = [name for name in names if name not in keep]
@@ -166,7 +172,9 @@ def panel(
     scheduler: str | None,
 ) -> None:
     keywords, path, names = fit_keywords(config), existing(data_path(config.data)), _Columns(id_column=id_column)
-    folder, future = _folder(config), None
+    folder, future, output = _folder(config), None, config.output
+    options = _options(keywords).aimed(keywords["model"])
+    judged = options.has_events(options.quantiles(keywords.get("quantiles")))
     if is_cube(path):
         data: pd.DataFrame | xr.Dataset = open_cube(path)
         if config.data.na_values:
@@ -184,7 +192,7 @@ def panel(
             names = {"id_column": key, "time_column": data.index.name, "value_column": value}
         future = config.output.future and table_of(config.data, config.output.future, labels)
     with folder:
-        folder.claim("panel", ["failures.csv"] if is_cube(path) else ["failures.csv", "summary.csv"])
+        folder.claim("panel", ["failures.csv", *["summary.csv"] * (not is_cube(path)), *[EVENTS] * judged])
         with _client(workers, scheduler) as client:
             result = dq.fit_panel(
                 data,
@@ -204,3 +212,5 @@ def panel(
             raise InputError(f"No series could be fitted; the causes are in {folder.path / 'failures.csv'}.")
         if not is_cube(path):
             folder.commit({"summary.csv": result.summary()})
+        if judged:
+            folder.commit({EVENTS: result.events(output.min_duration, output.max_gap)})

@@ -24,6 +24,12 @@ Model = Annotated[Text, Option(help='Such as "Trend(2) + Seasonal(12)". Chosen f
 Likelihood = Annotated[Text, Option(help="al, exal, normal, student, poisson, binomial, ...")]
 Method = Annotated[Text, Option(help="ep, filter, isvb, gibbs, nuts, bayes_linear, particle or multiprocess.")]
 Transform = Annotated[Text, Option(help="log, boxcox or a power.")]
+Target = Annotated[Text, Option(help="threshold or forecast. The default is threshold if there is a --model.")]
+Timescale = Annotated[Text, Option(help='A threshold ignores faster changes. Steps, or such as "10 years".')]
+Baseline = Annotated[Text, Option(help="Fit a static threshold on this period, such as 1982,2011.")]
+Bounds = Annotated[Text, Option(help="The least and the greatest value, such as 0,100 or 0,none.")]
+MinDuration = Annotated[int | None, Option(help="The fewest steps that make an event; 1 by default.")]
+MaxGap = Annotated[int | None, Option(help="Events at most this many steps apart are joined; 0 by default.")]
 Seed = Annotated[int | None, Option(help="For methods that draw random numbers.")]
 Settings = Annotated[list[str] | None, Option("--set", help="Any other option of dq.fit, as in --set draws=2000.")]
 EqualSteps = Annotated[bool, Option("--equal-steps", help="Treat rows as equal steps, whatever their times.")]
@@ -57,6 +63,8 @@ def fit(
     transform: Transform = None, seed: Seed = None, settings: Settings = None, equal_steps: EqualSteps = False,
     dayfirst: DayFirst = None, decimal: Decimal = None, separator: Separator = None, encoding: Encoding = None,
     sheet: Sheet = None, na_values: Missing = None, timezone: Zone = None,
+    target: Target = None, timescale: Timescale = None, baseline: Baseline = None, bounds: Bounds = None,
+    min_duration: MinDuration = None, max_gap: MaxGap = None,
 ) -> None:
     """Fit one series, and write tables, figures, a report and the saved fit."""
     painter.start()
@@ -99,6 +107,7 @@ def update(
     smooth: Annotated[bool, Option("--smooth", help="Smooth again, and write all that `fit` does.")] = False,
     dayfirst: DayFirst = None, decimal: Decimal = None, separator: Separator = None, encoding: Encoding = None,
     sheet: Sheet = None, na_values: Missing = None, timezone: Zone = None,
+    min_duration: MinDuration = None, max_gap: MaxGap = None,
 ) -> None:
     """Add new observations to a saved fit. The file may repeat the old ones."""
     from dqlm_jax.cli import config, saved_fits
@@ -116,6 +125,7 @@ def backtest(
     seed: Seed = None, settings: Settings = None, equal_steps: EqualSteps = False, dayfirst: DayFirst = None,
     decimal: Decimal = None, separator: Separator = None, encoding: Encoding = None, sheet: Sheet = None,
     na_values: Missing = None, timezone: Zone = None,
+    target: Target = None, timescale: Timescale = None, baseline: Baseline = None, bounds: Bounds = None,
 ) -> None:
     """Score rolling forecasts beside simple baselines."""
     from dqlm_jax.cli import actions, config
@@ -138,6 +148,8 @@ def panel(
     seed: Seed = None, settings: Settings = None, equal_steps: EqualSteps = False, dayfirst: DayFirst = None,
     decimal: Decimal = None, separator: Separator = None, encoding: Encoding = None, sheet: Sheet = None,
     na_values: Missing = None, timezone: Zone = None,
+    target: Target = None, timescale: Timescale = None, baseline: Baseline = None, bounds: Bounds = None,
+    min_duration: MinDuration = None, max_gap: MaxGap = None,
 ) -> None:
     """Fit every series of a long table, a wide table or a grid. Run it again to resume."""
     from dqlm_jax.cli import actions, config

@@ -9,9 +9,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, NonNegativeInt, PositiveInt, ValidationError
 
 from dqlm_jax.base.errors import InputError, unknown
+
+_PASSED_ON = ("likelihood", "method", "seed", "target", "baseline", "bounds")
+_OUTPUTS = ("horizon", "future", "min_duration", "max_gap")
 
 
 class _Section(BaseModel):
@@ -37,6 +40,8 @@ class Output(_Section):
     horizon: int = 0
     future: Path | None = None
     criteria: bool = False
+    min_duration: PositiveInt = 1
+    max_gap: NonNegativeInt = 0
     label: str | None = None
     windows: list[tuple[object, object]] = []
     figure_formats: list[Literal["png", "pdf", "svg"]] = ["png"]
@@ -143,15 +148,17 @@ def parse_model(text: str) -> list[dict[str, object]]:
 def from_flags(flags: Mapping[str, Any]) -> Config:
     """`flags` are a command's `locals()`, of which those that a config has a place for are taken."""
     given = {name: value for name, value in flags.items() if value is not None}
-    fit: dict[str, object] = {name: given[name] for name in ("likelihood", "method", "seed") if name in given}
+    fit: dict[str, object] = {name: given[name] for name in _PASSED_ON if name in given}
     fit |= {"equal_steps": True} if given.get("equal_steps") else {}
-    fit |= {"transform": plain_value(given["transform"])} if "transform" in given else {}
+    fit |= {name: plain_value(given[name]) for name in ("transform", "timescale") if name in given}
     fit |= {"quantiles": number_list(given["quantiles"], "--quantiles")} if "quantiles" in given else {}
     return Config(
         data=Data(path=given["file"], **{name: given[name] for name in Data.model_fields if name in given}),
         model=parse_model(given["model"]) if "model" in given else [],
         fit=fit | _settings(given.get("settings")),
-        output=Output(directory=given.get("out"), horizon=given.get("horizon", 0), future=given.get("future")),
+        output=_validated(
+            Output, {"directory": given.get("out")} | {name: given[name] for name in _OUTPUTS if name in given}
+        ),
     )
 
 
@@ -191,6 +198,8 @@ def _inline(value: object) -> str:
         return "{ " + ", ".join(f"{key} = {_inline(item)}" for key, item in value.items() if item is not None) + " }"
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(_inline, value)) + "]"
+    if isinstance(value, float):
+        return repr(value)  # JSON spells infinity otherwise
     return json.dumps(
         str(value.expanduser().resolve()) if isinstance(value, Path) else value, default=str, ensure_ascii=False
     )

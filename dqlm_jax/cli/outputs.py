@@ -20,10 +20,11 @@ from dqlm_jax.problem.options import Options
 from dqlm_jax.problem.support import MAX_WORK
 from dqlm_jax.result.figures import recipe
 from dqlm_jax.result.fit import Fit, solution_of
+from dqlm_jax.result.shares import shares
 
 JOB = "fit"
 """The job of `fit` and `run`, and of `update` and `forecast`, which carry it on."""
-SAVED, CONFIG, REPORT = "fit.nc", "config.toml", "report.html"
+SAVED, CONFIG, REPORT, EVENTS = "fit.nc", "config.toml", "report.html", "events.csv"
 
 
 class _Plot(TypedDict, total=False):
@@ -44,12 +45,13 @@ def _splits(model: Model | None, steps: int) -> bool:
     return model is None or (steps * model.size**2 <= MAX_WORK and model.size > 1)
 
 
-def _tables(model: Model | None, options: Options, output: Output, steps: int) -> list[str]:
+def _tables(model: Model | None, options: Options, output: Output, steps: int, quantiles: bool) -> list[str]:
     """For a model that is yet to be chosen, all that it may have."""
     parts, splits = list(model or ()), _splits(model, steps)
     wanted = {
         "forecast": output.horizon,
         **dict.fromkeys(("smoothed", "one_step", "summary", "hyperparameters"), True),
+        **dict.fromkeys(("events", "shares"), quantiles),
         "components": splits,
         "harmonics": model is None or (splits and any(part.waves() for part in parts)),
         "persistence": splits and any(part.persists for part in parts),
@@ -71,17 +73,20 @@ def _plots(model: Model | None, output: Output, steps: int, future: pd.DataFrame
     return plots
 
 
-def report_names(model: Model | None, options: Options, output: Output) -> list[str]:
+def report_names(model: Model | None, options: Options, output: Output, quantiles: bool) -> list[str]:
     """The names that `report_files` may give, whatever the series' length."""
     figures = [f"{name}.{format}" for name in _plots(model, output, 0) for format in output.figure_formats]
-    return [*(f"{name}.csv" for name in _tables(model, options, output, 0)), *figures, CONFIG, REPORT]
+    return [*(f"{name}.csv" for name in _tables(model, options, output, 0, quantiles)), *figures, CONFIG, REPORT]
 
 
 def report_files(fit: Fit, config: Config, future: pd.DataFrame | None, how_read: str) -> dict[str, Content]:
     """The tables, the figures, the config and the report."""
-    output, steps = config.output, len(fit.y)
+    output, steps, solution = config.output, len(fit.y), solution_of(fit)
     painted = {
-        name: painter.paint(recipe(fit, **own, label=output.label), output.figure_formats)
+        name: painter.paint(
+            recipe(fit, **own, label=output.label, min_duration=output.min_duration, max_gap=output.max_gap),
+            output.figure_formats,
+        )
         for name, own in _plots(fit.model, output, steps, future).items()
     }
     makers: dict[str, Callable[[], pd.DataFrame]] = {
@@ -90,6 +95,8 @@ def report_files(fit: Fit, config: Config, future: pd.DataFrame | None, how_read
         "one_step": fit.one_step,
         "summary": fit.summary,
         "hyperparameters": fit.hyperparameters,
+        "events": lambda: fit.events(output.min_duration, output.max_gap),
+        "shares": lambda: shares(solution),
         "components": fit.components,
         "harmonics": fit.harmonics,
         "persistence": fit.persistence,
@@ -98,13 +105,18 @@ def report_files(fit: Fit, config: Config, future: pd.DataFrame | None, how_read
         "regimes": lambda: fit.regimes().reset_index(),
         "criteria": fit.criteria,
     }
-    tables = {name: makers[name]() for name in _tables(fit.model, solution_of(fit).problem.options, output, steps)}
+    names, doubts = _tables(fit.model, solution.problem.options, output, steps, bool(fit.quantiles)), fit.warnings
+    tables = {name: makers[name]() for name in names}
+    if output.horizon:
+        doubts += solution.ahead(solution.problem.future(output.horizon, future))[1]
     figures = {name: collect() for name, collect in painted.items()}
-    settings, facts = to_toml(config), [*repr(fit).splitlines()[:3], f"File: {how_read}"]
+    settings, facts = to_toml(config), [*solution.facts(), f"File: {how_read}"]
     images = {name: contents["png"] for name, contents in figures.items()}
     return {
         **{f"{name}.csv": table for name, table in tables.items()},
         **{f"{name}.{format}": figures[name][format] for name in figures for format in output.figure_formats},
         CONFIG: settings.encode(),
-        REPORT: render(str(fit.y.name), facts, fit.warnings, tables, images, settings).encode(),
+        REPORT: render(
+            str(fit.y.name), solution.problem.is_threshold, facts, doubts, tables, images, settings
+        ).encode(),
     }

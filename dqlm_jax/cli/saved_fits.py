@@ -12,7 +12,7 @@ import dqlm_jax as dq
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.cli import outputs
 from dqlm_jax.cli.config import Config, Data
-from dqlm_jax.cli.outputs import CONFIG, JOB, SAVED
+from dqlm_jax.cli.outputs import CONFIG, EVENTS, JOB, SAVED
 from dqlm_jax.cli.reading import data_path, inputs, say, table_of
 from dqlm_jax.data.convert import as_times
 from dqlm_jax.io import container, unrecorded
@@ -155,9 +155,9 @@ def update(config: Config, saved: Path, smooth: bool) -> None:
         y, X, future = inputs(config, table, bool(options.needs(old.model)))
         # The config that made the fit stays true of it; the flags of an update do not say what the model is.
         keep = {CONFIG} if in_place and os.path.lexists(folder.path / CONFIG) else set()
-        names = [FORECAST] * bool(output.horizon)
+        names = [FORECAST] * bool(output.horizon) + [EVENTS] * options.has_events(old.quantiles)
         if smooth:
-            names = outputs.report_names(old.model, options, output)
+            names = outputs.report_names(old.model, options, output, bool(old.quantiles))
         names = [name for name in (UPDATE, *names) if name not in keep]
         described = in_place and folder.owns(target.name) and set(_subject(old)) & set(folder.subject(JOB))
         _claim_update(folder, target.name, source, old, names, keep)
@@ -166,8 +166,9 @@ def update(config: Config, saved: Path, smooth: bool) -> None:
         files: dict[str, Content] = {UPDATE: _one_step_table(new, added)} if added else {}
         if smooth:
             files |= outputs.report_files(new, config, future, table.attrs["read"])
-        elif output.horizon:
-            files[FORECAST] = new.forecast(output.horizon, future)
+        else:
+            files |= {FORECAST: new.forecast(output.horizon, future)} if FORECAST in names else {}
+            files |= {EVENTS: new.events(output.min_duration, output.max_gap)} if EVENTS in names else {}
         if described and new is old and not smooth:
             folder.keep(earlier)
         folder.describe(JOB, _subject(new))

@@ -11,6 +11,7 @@ import pandas as pd
 
 from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.base.errors import number
+from dqlm_jax.data.bounds import Bounds
 from dqlm_jax.data.scaling import inverse_box_cox
 from dqlm_jax.data.units import Units
 
@@ -55,12 +56,21 @@ class Band(NamedTuple):
         """A quantile commutes with a transform, so `mean` is mapped as it is; `sd` is half the mapped ±1 sd."""
         band = self.affine(units.spread, units.centre)
         if units.power is None:
-            return band
+            return band.within(units.bounds)
         mean, above, below, lower, upper = (
             inverse_box_cox(x, units.power)
             for x in (band.mean, band.mean + band.sd, band.mean - band.sd, band.lower, band.upper)
         )
-        return Band(mean, np.where(np.isinf(band.sd), np.inf, (above - below) / 2), lower, upper)
+        return Band(mean, np.where(np.isinf(band.sd), np.inf, (above - below) / 2), lower, upper).within(units.bounds)
+
+    def within(self, bounds: Bounds) -> Band:
+        """Where a bound acts, `sd` is half of what is left of ±1 sd."""
+        if bounds == Bounds() or not any((bounds.clip(x) != x).any() for x in (self.mean, self.lower, self.upper)):
+            return self
+        with np.errstate(invalid="ignore"):
+            reach = (bounds.clip(self.mean + self.sd) - bounds.clip(self.mean - self.sd)) / 2
+            cut = np.isfinite(self.sd) & ((self.mean - self.sd < bounds.low) | (self.mean + self.sd > bounds.high))
+        return Band(bounds.clip(self.mean), np.where(cut, reach, self.sd), *map(bounds.clip, self[2:]))
 
     def table(self, time: pd.Index, **axes: Sequence[object] | None) -> pd.DataFrame:
         """One row a time and combination of the named leading axes. An axis given as None has no column."""

@@ -170,6 +170,12 @@ class Calendar:
             found = {"noleap": [7.0, 365.0], "month": [12 / self.step]}.get(self.kind, [])
         return tuple(round(period, _PERIOD_DECIMALS) for period in found if period >= 2)
 
+    @property
+    def days(self) -> float | None:
+        """The mean length of a step, if the times are dates."""
+        lengths = {"day": 7 / self.weekmask.count("1"), "noleap": 365.25 / 365, "month": 365.25 / 12}
+        return self.step * lengths.get(self.kind, 1 / _DAY) if self.dated else None
+
     def __str__(self) -> str:
         if self.kind == "day" and self.weekmask != _EVERY_DAY:
             return "business days" if self.weekmask == "1111100" else f"{self.weekmask.count('1')} days a week"

@@ -49,6 +49,11 @@ class Series:
         first = self.first + rows.indices(len(self))[0]
         return replace(self, y=self.y[rows], time=self.time[rows], columns=columns, first=first, filled=filled)
 
+    @property
+    def periods(self) -> tuple[float, ...] | None:
+        """The calendar's, or None if the times do not say what a season would be."""
+        return self.calendar.periods if self.calendar.dated and self.calendar.kind != "rows" else None
+
     def followed_by(self, later: Series) -> Series:
         columns, filled = (
             {name: np.concatenate([values, more[name]]) for name, values in own.items() if name in more}

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dqlm_jax.base.arrays import Array, Values
+from dqlm_jax.data.bounds import Bounds
 from dqlm_jax.data.scaling import box_cox, inverse_box_cox
 
 
@@ -16,12 +17,13 @@ class Units(NamedTuple):
     centre: float = 0.0
     spread: float = 1.0
     power: float | None = None
+    bounds: Bounds = Bounds()
 
     def standardised(self, y: Values) -> Values:
         return np.asarray((box_cox(y, self.power) - self.centre) / self.spread)
 
     def to_data(self, values: Array) -> Values:
-        return inverse_box_cox(np.asarray(values, float) * self.spread + self.centre, self.power)
+        return self.bounds.clip(inverse_box_cox(np.asarray(values, float) * self.spread + self.centre, self.power))
 
     def log_jacobian(self, y: Values) -> Values:
         """What turns the log density of each standardised value into that of `y`."""

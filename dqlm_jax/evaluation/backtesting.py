@@ -68,7 +68,7 @@ def rolling_forecasts(solution: Solution, series: Series, horizon: int) -> np.nd
     columns = []
     for origin in range(seen, seen + count):
         future = solution.problem.completed(replace(series[origin : origin + horizon], y=np.full(horizon, np.nan)))
-        columns.append(solution.forecast(future).mean[:, -1])
+        columns.append(solution.ahead(future)[0].mean[:, -1])
         solution = solution.updated(solution.problem.completed(series[origin : origin + 1]))
     return np.array(columns).T
 
@@ -127,7 +127,7 @@ def backtest(
         **options: As for `dq.fit`. Regressors are taken as known at the time of the forecast.
     """
     horizon = whole("horizon", horizon)
-    series, settings = read_series(y, model, X, read_options({"tune_horizon": horizon} | options))
+    series, settings = read_series(y, model, X, read_options(options).aimed(None, horizon))
     first, last = _training_rows(series, start), len(series) - horizon + 1
     if not 0 < first < last or np.isnan(series.y[first + horizon - 1 :]).all():
         raise InputError(

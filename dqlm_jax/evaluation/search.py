@@ -26,8 +26,11 @@ from dqlm_jax.model.keys import DECAY, DISCOUNT, SCALE, SD, VARIANCE, Key
 from dqlm_jax.result import horizons
 from dqlm_jax.result.criteria import kl_criterion
 from dqlm_jax.result.fit import Fit, solution_of
+from dqlm_jax.result.solution import Solution
 
 _NOISES = (DISCOUNT, VARIANCE, SD)
+_FEWEST_HORIZONS = 10
+"""The series holds at least this many of the horizon that a threshold is scored at."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,13 +100,21 @@ def _scores(fit: Fit, score: str, horizon: int) -> list[float]:
     ]
 
 
+def _past_the_weather(solutions: list[Solution]) -> int:
+    """A horizon at which a threshold gains nothing by following the latest values; 1 for any other fit."""
+    problem = solutions[0].problem
+    climates = (solution.posteriors[0].job.climate for solution in solutions)
+    memory = max((climate.memory for climate in climates if climate is not None), default=1)
+    return 1 if problem.layout.nonlinear else max(min(memory, len(problem) // _FEWEST_HORIZONS), 1)
+
+
 def tune(
     y: object,
     model: Model | Component | None = None,
     *,
     quantiles: ArrayLike | None = None,
     X: object = None,
-    horizon: int = 1,
+    horizon: int | None = None,
     grid: Mapping[str, ArrayLike] | None = None,
     score: str | None = None,
     **options: object,
@@ -111,13 +122,16 @@ def tune(
     """Choose the hyperparameters that `model` leaves open, as `dq.fit` does, and report them.
 
     Args:
-        horizon: Tune on the check loss this many steps ahead.
+        horizon: Tune a forecast on the check loss this many steps ahead; 1 by default. A threshold is scored as far
+            ahead as its weather lasts.
         grid: Values to try in every combination, all in one batch, as in
             `{"trend.discount": [0.9, 0.95, 1], "decay": [0.2, 0.5]}`. The rest is tuned by gradient.
         score: "check_loss" (the default for quantiles), "evidence" (for the other likelihoods) or "kl".
         **options: As for `dq.fit`.
     """
-    series, settings = read_series(y, model, X, read_options({"tune_horizon": whole("horizon", horizon)} | options))
+    horizon = None if horizon is None else whole("horizon", horizon)
+    settings = read_options(options).aimed(None if model is None else as_model(model), horizon)
+    series, settings = read_series(y, model, X, settings)
     score = choice(
         "score",
         score or ("check_loss" if settings.family.for_quantiles else "evidence"),
@@ -133,7 +147,7 @@ def tune(
     ]
     solutions = [solution.checked() for solution in solve([start(problem) for problem in problems])]
     fits = [Fit(solution) for solution in solutions]
-    values = np.array([_scores(fit, score, horizon) for fit in fits])
+    values = np.array([_scores(fit, score, horizon or _past_the_weather(solutions)) for fit in fits])
     losses = -values if score == "evidence" else values
     levels = problems[0].labels or (None,)
     rows, models = [], {}

@@ -126,7 +126,11 @@ class NormalFamily(SymmetricFamily):
         return Normal(self.given_scale or 1.0, power=self.variance_power, origin=0.0)
 
     def first_law(self, clues: Clues, quantile: float) -> Normal:
-        scale, power, (centre, spread, _) = self.first_scale(clues, clues.pilot.noise), self.variance_power, clues.units
+        scale, power, (centre, spread, *_) = (
+            self.first_scale(clues, clues.pilot.noise),
+            self.variance_power,
+            clues.units,
+        )
         if power is None:
             return Normal(scale)
         # The law is in the data's units, so the scale absorbs the spread raised to the power.

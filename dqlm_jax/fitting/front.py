@@ -11,6 +11,8 @@ from dqlm_jax.engines.choosing import read_options
 from dqlm_jax.engines.common.job import Job
 from dqlm_jax.fitting.prepare import prepare
 from dqlm_jax.fitting.start import start
+from dqlm_jax.fitting.threshold.jobs import applies, threshold_jobs
+from dqlm_jax.fitting.threshold.share import holding_shares
 from dqlm_jax.fitting.tune import tune
 from dqlm_jax.model.component import Component, Model
 from dqlm_jax.result.fit import Fit
@@ -63,7 +65,8 @@ def solve(groups: Sequence[Sequence[Job]]) -> list[Solution]:
     if problem.layout.hyperparameters.open:
         engine.warm_up(groups[0][0])
     with progress_bar("Tuning", None, progress):
-        jobs = tune([job for group in groups for job in group])
+        surveyed = (threshold_jobs(group) if applies(group[0].problem) else group for group in groups)
+        jobs = holding_shares(tune([job for group in surveyed for job in group]))
     with progress_bar("Fitting", None, False if engine.shows_progress else progress):
         posteriors = iter(engine.fit(jobs))
     return [Solution(tuple(islice(posteriors, len(group)))) for group in groups]

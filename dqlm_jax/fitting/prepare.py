@@ -9,20 +9,23 @@ import pandas as pd
 
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.errors import InputError, number
+from dqlm_jax.data.bounds import Bounds, Ties
 from dqlm_jax.data.calendar import show
 from dqlm_jax.data.convert import as_floats, as_frame, as_series, by_dates
 from dqlm_jax.data.foreign import adopted
+from dqlm_jax.data.periods import checked_rows
 from dqlm_jax.data.scaling import location_and_spread
 from dqlm_jax.data.series import Series, build_series
 from dqlm_jax.engines.choosing import choose_engine, foreseen_engine
 from dqlm_jax.families.common.family import Family
+from dqlm_jax.fitting.threshold import model as thresholds
 from dqlm_jax.model.component import Model, Start, as_model
 from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.linear import Trend
 from dqlm_jax.model.seasonal import without_shared_harmonics
-from dqlm_jax.problem.options import Options
+from dqlm_jax.problem.options import THRESHOLD, Options
 from dqlm_jax.problem.problem import Problem, derived
-from dqlm_jax.problem.support import check_support, check_work, given_sizes, with_size
+from dqlm_jax.problem.support import check_bounds, check_support, check_work, given_sizes, with_size
 from dqlm_jax.tuning.automatic import automatic_model
 
 _SPARE_VALUES = 2
@@ -100,7 +103,7 @@ def read_series(y: object, model: object, X: object, options: Options) -> tuple[
 
 def prepare(y: object, model: object, quantiles: object, X: object, options: Options) -> Problem:
     """Check the data, settle the model and the engine, and standardise."""
-    levels = options.quantiles(quantiles)
+    levels, options = options.quantiles(quantiles), options.aimed(None if model is None else as_model(model))
     chosen = Layout(Model((Trend(1),)) if model is None else without_shared_harmonics(as_model(model))).model
     series, options = read_series(y, model, X, options)
     family, columns = options.family, {name: x for name, x in series.columns.items() if name != options.family.size}
@@ -108,16 +111,26 @@ def prepare(y: object, model: object, quantiles: object, X: object, options: Opt
     covariances = options.method is not None and foreseen_engine(options).keeps_covariances
     check_work(len(series), chosen.size, covariances or options.dtype == "float32" or chosen.accumulates)
     check_support(series, family, family.power())
-    _check_count(series, series.y, chosen)
+    bounds = Bounds.of(options.bounds, series.y, family.located)
+    check_bounds(series, bounds)
+    used = series.y
+    if options.baseline is not None:
+        used = np.where(checked_rows("baseline", options.baseline, series), used, np.nan)
+    _check_count(series, used, chosen)
 
-    power = family.power(series.y)
-    values = family.on_signal_scale(series.y, given_sizes(series), power)
+    power = family.power(used)
+    values = family.on_signal_scale(used, given_sizes(series), power)
     start, spread = location_and_spread(values)
-    if model is None:
-        periods = series.calendar.periods if series.calendar.dated and series.calendar.kind != "rows" else None
-        chosen = without_shared_harmonics(
-            automatic_model((values - start) / spread, periods, columns, family.for_quantiles)
+    standard, aims = (values - start) / spread, options.target == THRESHOLD
+    ties = Ties.found(used, standard, bounds) if aims and family.for_quantiles and not chosen.looks_back else ()
+    if model is None and aims:
+        chosen = thresholds.automatic(
+            standard + sum(each.moves(used, 0) for each in ties), series, columns, levels, options
         )
+    elif model is None:
+        chosen = without_shared_harmonics(automatic_model(standard, series.periods, columns, family.for_quantiles))
+    elif aims:
+        chosen = thresholds.written(chosen, series, options)
     chosen, rest = _started(chosen, values, series, family)
     start, engine = start if rest is values else location_and_spread(rest)[0], choose_engine(options, chosen)
     layout = Layout(chosen, 0.0, spread).centred_on(start) if family.located else Layout(chosen)
@@ -128,7 +141,7 @@ def prepare(y: object, model: object, quantiles: object, X: object, options: Opt
         layout = replace(layout, model=Model(tuple(part.estimated(chosen, standard) for part in chosen)))
     series = derived(series, layout.model, standard, None)
     prior = layout.prior(series.columns, (start - layout.centre) / layout.spread, family.room, family.breadth)
-    problem = Problem(series, layout, prior, options, engine, levels, power)
+    problem = Problem(series, layout, prior, options, engine, levels, power, model is None, bounds, ties)
 
     for event in options.interventions:
         if series.position(event.time) < 0:

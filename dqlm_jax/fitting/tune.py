@@ -52,7 +52,7 @@ class _ByCheckLoss(_ByEvidence):
 
     def horizon(self, problem: Problem) -> int:
         """A model that looks back is tuned one step ahead: its longer forecasts are calibrated on their own errors."""
-        return 1 if problem.model.looks_back else problem.options.tune_horizon
+        return 1 if problem.model.looks_back else problem.options.tune_horizon or 1
 
     def width(self, problem: Problem, key: Key) -> float:
         """The check loss overfits a short series, and a guess that the pilot measured deserves most weight."""
@@ -118,6 +118,7 @@ def tune(given: Sequence[Job]) -> list[Job]:
     """Jobs that share their options, all in one batch."""
     jobs, first = list(given), given[0].problem
     chosen = [i for i, job in enumerate(jobs) if job.problem.layout.hyperparameters.open or first.family.tuned]
+    chosen = [i for i in chosen if jobs[i].climate is None]
     if not chosen:
         return jobs
     from dqlm_jax.tuning import gradient

@@ -17,7 +17,7 @@ from dqlm_jax.io.files import PathLike, atomic, existing, local
 if TYPE_CHECKING:
     import h5netcdf
 
-FORMAT, VERSION = "dqlm-jax fit", 1
+FORMAT, VERSION = "dqlm-jax fit", 2
 _UNREADABLE = (OSError, KeyError, ValueError, TypeError, RuntimeError)
 _INLINE = 64
 """An array of up to this many values goes in the JSON, where it costs less than a variable of its own."""

@@ -11,6 +11,7 @@ import pandas as pd
 from dqlm_jax import __version__
 
 _SHOWN = {"summary": 100, "hyperparameters": 60, "harmonics": 40, "criteria": 100, "alarms": 40}
+_EVENTS = 5
 
 
 def _html(table: pd.DataFrame, rows: int) -> str:
@@ -23,6 +24,7 @@ def _html(table: pd.DataFrame, rows: int) -> str:
 
 def render(
     name: str,
+    threshold: bool,
     facts: Sequence[str],
     warnings: Sequence[str],
     tables: dict[str, pd.DataFrame],
@@ -37,8 +39,22 @@ def render(
         shown["forecast"] = _html(
             tables["forecast"][tables["forecast"]["time"].isin([times.iloc[0], times.iloc[-1]])], 20
         )
+    if "events" in tables:
+        outer = tables["events"].query("quantile == quantile.max() or quantile == quantile.min()")
+        largest = outer.sort_values(["quantile", "total_excess"], ascending=False).groupby("quantile").head(_EVENTS)
+        shown["events"] = _html(largest, len(largest) + 1)
+    if "shares" in tables:
+        wide = tables["shares"].pivot_table("coverage", ["by", "period", "values"], "quantile", sort=False).round(3)
+        shown["shares"] = _html(wide.rename(columns="{:g} quantile".format).rename_axis(columns=None).reset_index(), 80)
     page = Environment(autoescape=True).from_string(Path(__file__).with_name("report.html").read_text(encoding="utf-8"))
     encoded = {key: base64.b64encode(image).decode() for key, image in images.items()}
     return page.render(
-        name=name, facts=facts, warnings=warnings, tables=shown, images=encoded, settings=settings, version=__version__
+        name=name,
+        threshold=threshold,
+        facts=facts,
+        warnings=warnings,
+        tables=shown,
+        images=encoded,
+        settings=settings,
+        version=__version__,
     )

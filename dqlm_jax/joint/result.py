@@ -24,7 +24,7 @@ from dqlm_jax.model.keys import SCALE
 from dqlm_jax.multivariate.basis import SpatialBasis
 from dqlm_jax.result import structure
 from dqlm_jax.result.comparable import Comparable, Entry, rows_of
-from dqlm_jax.result.summary import COVERAGE_SDS, FEWEST_BEYOND, odd_coverage
+from dqlm_jax.result.doubts import COVERAGE_SDS, FEWEST_BEYOND, odd_coverage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

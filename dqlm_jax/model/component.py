@@ -70,6 +70,17 @@ class Start(NamedTuple):
     columns: Columns
 
 
+class Terms(NamedTuple):
+    """What a component adds to the signal while it takes no noise, as a regression."""
+
+    design: Values
+    """Shape (time, term). A level's constant is left out."""
+    orders: np.ndarray
+    """Each term's harmonic, or 0 if it is no wave."""
+    states: Values
+    """The state at time 0 that a coefficient of 1 stands for, shape (state, term)."""
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Component:
     """One block of the state. Add components with `+`.
@@ -101,6 +112,8 @@ class Component:
     """Whether it explains part of what the pilot takes for a moving level."""
     looks_back: ClassVar[bool] = False
     """Whether its inputs are made from earlier values of y, so that it describes one step ahead only."""
+    conditional: ClassVar[bool] = False
+    """Whether it is there to follow the latest values, so that a model with it is meant for forecasts."""
     persists: ClassVar[bool] = False
     """Whether it has `effects` that decay."""
     least_observations: ClassVar[int] = 0
@@ -251,6 +264,10 @@ class Component:
         """The regressors, if its states are nothing but their coefficients."""
         return None
 
+    def terms(self, t: np.ndarray, columns: Columns) -> Terms | None:
+        """At the positions `t`, if it has no dynamics to estimate."""
+        return None
+
     def waves(self) -> list[tuple[int, slice]]:
         """Each harmonic of its `cycle` that has states of its own, and those states."""
         return []
@@ -376,6 +393,10 @@ class Model:
     @property
     def looks_back(self) -> bool:
         return any(part.looks_back for part in self)
+
+    @property
+    def conditional(self) -> bool:
+        return any(part.conditional for part in self)
 
     @property
     def accumulates(self) -> bool:

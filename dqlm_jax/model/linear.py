@@ -15,7 +15,7 @@ from dqlm_jax.base.errors import InputError, choice, number, whole
 from dqlm_jax.base.options import is_prior
 from dqlm_jax.base.trees import is_traced
 from dqlm_jax.data.pilot import Look
-from dqlm_jax.model.component import MAX_STATES, VAGUE, Bend, Columns, Component, Setting, Start, Wander
+from dqlm_jax.model.component import MAX_STATES, VAGUE, Bend, Columns, Component, Setting, Start, Terms, Wander
 from dqlm_jax.model.keys import COEFFICIENTS, DECAY, GLOBAL, LOCAL, SLAB
 from dqlm_jax.model.values import as_array
 
@@ -95,6 +95,10 @@ class Trend(Component):
     def has_slope(self) -> bool:
         return self.order > 1
 
+    def terms(self, t: np.ndarray, columns: Columns) -> Terms:
+        k = np.arange(1, self.order)
+        return Terms(np.cumprod((t[:, None] + 2 - k) / k, axis=1), 0 * k, np.eye(self.order)[:, 1:])
+
     def first_sd(self, typical: Values, wander: Wander) -> Values:
         level = _SHARED_DRIFT * wander.drift if wander.shared else wander.drift
         return np.array(
@@ -144,6 +148,9 @@ class Regression(Component):
     def design(self, columns: Columns) -> Array:
         return stack_columns(columns, self.inputs)
 
+    def terms(self, t: np.ndarray, columns: Columns) -> Terms:
+        return Terms(np.asarray(self.design(columns))[t], np.zeros(self.size, int), np.eye(self.size))
+
     @property
     def shrunk(self) -> bool:
         return self.shrinkage is not None
@@ -177,6 +184,7 @@ class Autoregressive(Component):
     structure: ClassVar[str] = COEFFICIENTS
     has_dynamics: ClassVar[bool] = True
     shares_drift: ClassVar[bool] = True
+    conditional: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(order=whole("Autoregressive order", self.order, 1, MAX_STATES))

@@ -41,6 +41,7 @@ class Memory(Component):
     """The recursion's constants, in standardised units. A fit estimates them."""
 
     looks_back: ClassVar[bool] = True
+    conditional: ClassVar[bool] = True
     least_observations: ClassVar[int] = 12
     """Fewer say nothing of how one value follows another."""
 

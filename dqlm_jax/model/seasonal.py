@@ -13,7 +13,7 @@ from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.base.errors import InputError, choice, number, whole
 from dqlm_jax.base.records import fields_of
 from dqlm_jax.data.pilot import Look
-from dqlm_jax.model.component import MAX_STATES, Bend, Columns, Component, Model, Wander, too_many_states
+from dqlm_jax.model.component import MAX_STATES, Bend, Columns, Component, Model, Terms, Wander, too_many_states
 
 SHORT_PERIOD, _DEFAULT_HARMONICS = 60, 12
 """Up to this period every harmonic is cheap and soon learned. A longer pattern is smooth enough for that many."""
@@ -107,6 +107,17 @@ class Seasonal(Component):
             F[at.start] = 1
             G[at, at] = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])[:width, :width]
         return F, G
+
+    def terms(self, t: np.ndarray, columns: Columns) -> Terms | None:
+        if self.multiplicative:
+            return None
+        pairs = [(k, sine) for k in self.orders for sine in (0, 1) if not (sine and 2 * k == self.period)]
+        orders, sines = np.array(pairs).T
+
+        def waves(steps: np.ndarray) -> Values:
+            return np.asarray(np.cos(2 * np.pi * np.outer(steps, orders) / self.period - sines * np.pi / 2))
+
+        return Terms(waves(t + 1), orders, waves(np.arange(self.size)) if self.form == "free" else np.eye(self.size))
 
     def bands(self) -> set[int]:
         return {1, 1 - self.size} if self.form == "free" else {-1, 0, 1}

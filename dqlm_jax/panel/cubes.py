@@ -16,6 +16,7 @@ from dqlm_jax.io.record import Stamp
 from dqlm_jax.panel.parts import Content, Notes, Part, Results
 from dqlm_jax.panel.sources import Chunk, WideChunk
 from dqlm_jax.panel.work import Outcome
+from dqlm_jax.result import events
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -31,6 +32,12 @@ def _variables(skeleton: xr.Dataset) -> dict[str, xr.DataArray]:
     return {str(name): variable for name, variable in skeleton.data_vars.items()}
 
 
+def _part(outcome: Outcome, kind: str, name: str) -> object:
+    if kind == "summary":
+        return [row.get(name, np.nan) for row in outcome.summary]
+    return outcome.excess if kind == "excess" else outcome.bands[kind][0]._asdict()[name]
+
+
 def _blocks(
     outcomes: list[Outcome], shape: tuple[int, ...], skeletons: dict[str, xr.Dataset]
 ) -> dict[str, dict[str, np.ndarray]]:
@@ -42,12 +49,7 @@ def _blocks(
             values = np.full((*lead, len(outcomes)), np.nan)
             for cell, outcome in enumerate(outcomes):
                 if outcome.error is None:
-                    own = (
-                        [row.get(name, np.nan) for row in outcome.summary]
-                        if kind == "summary"
-                        else outcome.bands[kind][0]._asdict()[name]
-                    )
-                    values[..., cell] = np.asarray(own).reshape(lead)
+                    values[..., cell] = np.asarray(_part(outcome, kind, name)).reshape(lead)
             found.setdefault(kind, {})[name] = values.reshape(*lead, *shape)
     return found
 
@@ -176,7 +178,7 @@ def _failures(part: Part) -> list[tuple[Hashable, ...]]:
 
 
 def cube_skeletons(
-    cube: xr.DataArray, quantiles: tuple[float, ...], times: dict[str, pd.Index]
+    cube: xr.DataArray, quantiles: tuple[float, ...], times: dict[str, pd.Index], judged: bool
 ) -> dict[str, xr.Dataset]:
     import xarray as xr
 
@@ -201,6 +203,21 @@ def cube_skeletons(
         kind: empty(("mean", "sd", "lower", "upper"), {time: index.rename(time)}, units)
         for kind, index in times.items()
     }
-    return found | {
-        "summary": empty(("scale", "skewness", "coverage", "check_loss", "converged", "log_evidence"), {}, {})
-    }
+    if judged:
+        found["excess"] = empty(("excess",), {time: times["smoothed"].rename(time)}, units)
+    measures = ("scale", "skewness", "coverage", "check_loss", "converged", "log_evidence")
+    return found | {"summary": empty(measures + ("timescale", "dependence") * judged, {}, {})}
+
+
+def cube_events(excess: xr.DataArray, min_duration: int, max_gap: int) -> pd.DataFrame:
+    """From an array by quantile, time and space, of which one slice along the first axis of space is read at once."""
+    time, space, tables = excess.get_index(excess.dims[1]), excess.dims[2:], []
+    labels, quantiles = [excess.get_index(dim) for dim in space], excess["quantile"].to_numpy().tolist()
+    for first in range(len(labels[0])):
+        values = excess[:, :, first].to_numpy().reshape(len(quantiles), len(time), -1)
+        each = [events.runs(values[..., cell], time, quantiles) for cell in range(values.shape[-1])]
+        cells = pd.MultiIndex.from_product([labels[0][[first]], *labels[1:]], names=space)
+        names = cells.repeat([len(table) for table in each]).to_frame(index=False)
+        found = pd.concat([names, pd.concat(each, ignore_index=True)], axis=1)
+        tables.append(events.events(found, min_duration, max_gap))
+    return pd.concat(tables, ignore_index=True)

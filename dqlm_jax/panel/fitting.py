@@ -25,13 +25,14 @@ from dqlm_jax.io.folder import Folder
 from dqlm_jax.io.origins import origins
 from dqlm_jax.model.component import Component, Model, as_model
 from dqlm_jax.panel import running
-from dqlm_jax.panel.cubes import CubeStore, cube_skeletons
+from dqlm_jax.panel.cubes import CubeStore, cube_events, cube_skeletons
 from dqlm_jax.panel.parts import Results
 from dqlm_jax.panel.pinning import pinned
 from dqlm_jax.panel.running import Store
 from dqlm_jax.panel.sources import Capacity, Source, open_source
 from dqlm_jax.panel.tables import TableStore
 from dqlm_jax.panel.work import Plan
+from dqlm_jax.result import events
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -57,6 +58,7 @@ class PanelFit:
     """The number of series."""
     reused: int
     """How many of them an earlier run had finished."""
+    _has_events: bool = False
 
     def __repr__(self) -> str:
         where = f", in {self._store.folder}" if self._store.folder else ""
@@ -68,6 +70,9 @@ class PanelFit:
         table = self._store.gather(kind, self._results)
         if table is None and kind == "failures" and isinstance(self._store, TableStore):
             return pd.DataFrame(columns=[self._store.key, "error"])
+        if table is None and kind == "runs" and isinstance(self._store, TableStore):
+            none = events.runs(np.zeros((0, 0)), pd.Index([]), ())
+            return pd.concat([pd.DataFrame(columns=[self._store.key]), none], axis=1)
         if table is None:
             raise InputError(
                 "There is no forecast: pass horizon." if kind == "forecast" else "No series was fitted. See `failures`."
@@ -88,6 +93,14 @@ class PanelFit:
 
     def summary(self) -> Any:
         return self._gather("summary")
+
+    def events(self, min_duration: int = 1, max_gap: int = 0) -> pd.DataFrame:
+        """As `Fit.events`, for thresholds. It is a table for a cube too, with each cell's coordinates first."""
+        if not self._has_events:
+            raise InputError('A panel keeps the events of thresholds: fit quantiles with target="threshold".')
+        if isinstance(self._store, TableStore):
+            return events.events(self._gather("runs"), min_duration, max_gap)
+        return cube_events(self._gather("excess")["excess"], min_duration, max_gap)
 
     @property
     def failures(self) -> pd.DataFrame:
@@ -130,7 +143,9 @@ def _store(source: Source, plan: Plan, key: str, folder: Path | None, format: st
         )
         if folder is not None and format == "parquet":
             require("pyarrow", "parquet")
-        return TableStore(key, plan.quantiles, plan.horizon > 0, folder, format)
+        return TableStore(
+            key, plan.quantiles, ("forecast",) * (plan.horizon > 0) + ("runs",) * plan.has_events, folder, format
+        )
     choice("format for a cube", format or "zarr", ("zarr",))
     index = source.cube.get_index(source.cube.dims[0])
     calendar = build_series(pd.Series(0.0, index), None, None, plan.options.equal_steps)
@@ -139,7 +154,7 @@ def _store(source: Source, plan: Plan, key: str, folder: Path | None, format: st
     )
     if folder is not None:
         require("zarr", "zarr")
-    skeletons = cube_skeletons(source.cube, plan.quantiles, times)
+    skeletons = cube_skeletons(source.cube, plan.quantiles, times, plan.has_events)
     return CubeStore(skeletons, source.cube.dims[1:], source.block or {}, folder)
 
 
@@ -177,8 +192,8 @@ def fit_panel(
         client: A `dask.distributed` client to run the chunks on.
         **options: As for `dq.fit`.
     """
-    settings = read_options(options)
     model = None if model is None else as_model(model)
+    settings = read_options(options).aimed(model)
     if model is not None:
         settings, model = (
             replace(settings, method=choose_engine(settings, model).name),
@@ -214,7 +229,7 @@ def fit_panel(
         else:
             folder.protect(read)
             results = running.in_folder(source, plan, store, client, tick, folder)
-        result = PanelFit(store, results, source.order, source.count, results.reused)
+        result = PanelFit(store, results, source.order, source.count, results.reused, plan.has_events)
         failures = result.failures
     if len(failures):
         warn(

@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from dqlm_jax.data.zones import in_named_zone
@@ -22,6 +23,8 @@ def _rows(kind: str, outcome: Outcome) -> int:
         return int(outcome.error is not None)
     if kind == "summary":
         return len(outcome.summary)
+    if kind == "runs":
+        return 0 if outcome.excess is None else int((np.diff(outcome.excess > 0, prepend=0) > 0).sum())
     return outcome.bands[kind][0].mean.size if kind in outcome.bands else 0
 
 
@@ -53,7 +56,8 @@ def _from_csv(content: bytes, dtypes: dict[str, str]) -> pd.DataFrame:
 class TableStore:
     key: str
     quantiles: tuple[float, ...]
-    forecasts: bool
+    extras: tuple[str, ...]
+    """Which of "forecast" and "runs" it has."""
     folder: Path | None = None
     format: str = "parquet"
 
@@ -61,7 +65,7 @@ class TableStore:
         return f"{kind}/part-{index:06d}.{self.format}"
 
     def names(self, chunks: int) -> Iterator[str]:
-        kinds = ("smoothed", "summary", "failures", *["forecast"] * self.forecasts)
+        kinds = ("smoothed", "summary", "failures", *self.extras)
         return (self._name(kind, index) for kind in kinds for index in range(chunks))
 
     def layout(self) -> dict[str, bytes]:
@@ -108,8 +112,8 @@ class TableStore:
             table = _from_csv(content, notes["dtypes"])
         else:
             table = pd.read_parquet(io.BytesIO(content), columns=list(notes["dtypes"]))
-            if "time" in table and table["time"].dtype.kind == "M":
-                table["time"] = in_named_zone(pd.DatetimeIndex(table["time"]))
+            for column in table.select_dtypes(["datetime", "datetimetz"]):
+                table[column] = in_named_zone(pd.DatetimeIndex(table[column]))
         labels, rows = zip(*(pair for pair in zip(part.labels, notes["rows"], strict=True) if pair[1]), strict=True)
         table.insert(0, self.key, pd.Index(list(labels), tupleize_cols=False).repeat(rows))
         return table

@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.records import narrowed
 from dqlm_jax.data.bands import Band
 from dqlm_jax.fitting.front import solve
 from dqlm_jax.fitting.prepare import prepare
@@ -17,6 +19,7 @@ from dqlm_jax.fitting.start import start
 from dqlm_jax.model.component import Model
 from dqlm_jax.panel.sources import Chunk, Member
 from dqlm_jax.problem.options import Options
+from dqlm_jax.result import events
 from dqlm_jax.result.solution import Solution
 
 
@@ -31,6 +34,10 @@ class Plan:
     future: pd.DataFrame | None
     options: Options
 
+    @property
+    def has_events(self) -> bool:
+        return self.options.has_events(self.quantiles)
+
 
 class Outcome(NamedTuple):
     """One series' results, or its `error`."""
@@ -41,6 +48,8 @@ class Outcome(NamedTuple):
     error: str | None = None
     passing: bool = False
     """The error is not a fault of the data, so another try may succeed."""
+    excess: Values | None = None
+    """Of a threshold: how far each value lies beyond each quantile."""
 
 
 def _failed(member: Member, error: Exception) -> Outcome:
@@ -53,12 +62,14 @@ def _failed(member: Member, error: Exception) -> Outcome:
 
 def _outcome(member: Member, plan: Plan, solution: Solution) -> Outcome:
     problem = solution.checked().problem
-    bands = {"smoothed": (solution.band(), problem.series.time)}
+    bands, doubts = {"smoothed": (solution.band(), problem.series.time)}, solution.warnings
     if plan.horizon:
         future = problem.future(plan.horizon, plan.future if member.future is None else member.future)
-        bands["forecast"] = (solution.forecast(future), future.time)
-    notes = {"model": repr(problem.model), "warnings": " ".join(solution.warnings)}
-    return Outcome(member.name, bands, [row | notes for row in solution.summary()])
+        band, later = solution.ahead(future)
+        bands["forecast"], doubts = (band, future.time), doubts + later
+    notes = {"model": repr(problem.model), "warnings": " ".join(doubts)}
+    excess = solution.excess() if plan.has_events else None
+    return Outcome(member.name, bands, [row | notes for row in solution.summary()], excess=excess)
 
 
 def fit_chunk(chunk: Chunk, plan: Plan) -> list[Outcome]:
@@ -90,13 +101,18 @@ def tables(outcomes: list[Outcome], key: str, quantiles: tuple[float, ...]) -> d
     }
     if not done:
         return found
+    names = pd.Index([outcome.name for outcome in done], tupleize_cols=False)
     found["summary"] = pd.DataFrame([{key: outcome.name, **row} for outcome in done for row in outcome.summary])
+    if done[0].excess is not None:
+        each = [events.runs(narrowed(o.excess, np.ndarray), o.bands["smoothed"][1], quantiles) for o in done]
+        found["runs"] = pd.concat(each, ignore_index=True)
+        found["runs"].insert(0, key, names.repeat([len(table) for table in each]))
     for kind in done[0].bands:
         bands, times = zip(*(outcome.bands[kind] for outcome in done), strict=True)
         count, lengths = max(len(quantiles), 1), np.array([len(time) for time in times])
         repeated = [time for time in times for _ in range(count)]
         columns = {
-            key: pd.Index([outcome.name for outcome in done], tupleize_cols=False).repeat(count * lengths),
+            key: names.repeat(count * lengths),
             "time": repeated[0].append(repeated[1:]),
         }
         if quantiles:

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dqlm_jax.plots.style import ACCENT, DATA, INK, Canvas, Colour, by_quantile, canvas, tidy, wall
+from dqlm_jax.plots.style import ACCENT, DATA, INK, Canvas, Colour, by_quantile, canvas, legend, tidy, wall
 
 Hits = list[tuple[float, np.ndarray, Colour]]
 """For each quantile, 1 where an observation lay below it, and its colour."""
@@ -28,17 +28,18 @@ def _hits(y: pd.Series, table: pd.DataFrame) -> Hits:
     ]
 
 
-def _coverage(axes: Axes, smoothed: Hits, ahead: Hits) -> None:
+def _coverage(axes: Axes, smoothed: Hits, ahead: Hits, dependence: list[float]) -> None:
     grid, count = np.linspace(0, 1, 101), len(ahead[0][1])
-    reach = 1.96 * np.sqrt(grid * (1 - grid) / count)
+    worth = np.interp(grid, [p for p, _, _ in ahead], dependence) if dependence else 1
+    reach = 1.96 * np.sqrt(grid * (1 - grid) * np.minimum(worth / count, 1))
     axes.fill_between(grid, -reach, reach, color="0.9", linewidth=0, label="95% range by chance")
     for hits, marker, colour, label in ((smoothed, "o", INK, "smoothed"), (ahead, "x", ACCENT, "one step ahead")):
         axes.plot(
             [p for p, _, _ in hits], [x.mean() - p for p, x, _ in hits], marker, color=colour, markersize=5, label=label
         )
     _guide(axes, 0)
-    axes.set(title="Calibration", xlabel="quantile", ylabel="share below, less the quantile")
-    axes.legend(frameon=False, fontsize=8)
+    axes.set(xlabel="quantile", ylabel="share below, less the quantile")
+    legend(axes)
 
 
 def _autocorrelation(axes: Axes, each: list[tuple[np.ndarray, Colour]], what: str) -> None:
@@ -70,15 +71,19 @@ def draw(
     ahead: pd.DataFrame,
     pit: np.ndarray | None,
     progress: pd.DataFrame | np.ndarray | None,
+    dependence: list[float],
     figure: Canvas | None,
 ) -> Canvas | Figure:
-    """With `pit` the panels judge a whole predictive law; without, each quantile's exceedances."""
-    page = canvas(figure, 10, 6.2 if progress is not None else 3.3)
-    panels = page.subplots(2, 2).ravel() if progress is not None else page.subplots(1, 3)
+    """With `pit` the panels judge a whole predictive law; without, each quantile's exceedances.
+
+    `dependence` says, for each quantile of a threshold, how many values are worth one independent one.
+    """
+    page = canvas(figure, 10, 6.2)
+    panels = page.subplots(2, 2).ravel()
     time = y.dropna().index
     if pit is None:
         hits = _hits(y, ahead)
-        _coverage(panels[0], _hits(y, smoothed), hits)
+        _coverage(panels[0], _hits(y, smoothed), hits, dependence)
         hits = [hits[i] for i in np.unique(np.linspace(0, len(hits) - 1, 5).round().astype(int))]
         width = max(len(time) // 8, 1)
         for p, x, colour in hits:
@@ -96,6 +101,8 @@ def draw(
         _autocorrelation(panels[2], [(scores, INK)], "scores")
     if progress is not None:
         _convergence(panels[3], progress)
+    else:
+        panels[3].set_visible(False)
     for index, axes in enumerate(panels):
         tidy(axes, time if index == 1 else None)
         axes.title.set_fontsize(10)

@@ -25,6 +25,8 @@ from dqlm_jax.plots.style import (
 
 _FARTHEST = 20
 """Means more than this many ranges from the data, as under a vague prior, do not set the limits of a figure."""
+_MARKED = 5
+"""More spans than this would hide each other on a long series."""
 
 
 def points(axes: Axes, y: pd.Series) -> None:
@@ -56,8 +58,34 @@ def _frame(axes: Axes, y: pd.Series, tables: list[pd.DataFrame]) -> None:
         axes.set_ylim(max(low, values.min() - 0.5 * reach), min(high, values.max() + 0.5 * reach))
 
 
+def _shade(axes: Axes, y: pd.Series, past: pd.DataFrame, events: pd.DataFrame) -> None:
+    """Fill the excess of every event beyond the outermost quantiles, and mark the times of the largest."""
+    time, levels = wall(y.index), past["quantile"].unique()
+    half = (time[-1] - time[0]) / max(len(time) - 1, 1) / 2
+    for p, rows, colour in by_quantile(past):
+        low = p is not None and p < 0.5
+        own = events[(events["quantile"] == p) & (events["end"] >= y.index[0]) & (events["start"] <= y.index[-1])]
+        if p != (levels.min() if low else levels.max()) or own.empty:
+            continue
+        edges = np.zeros(len(y) + 1, int)
+        np.add.at(edges, y.index.searchsorted(own["start"]), 1)
+        np.add.at(edges, y.index.searchsorted(own["end"], "right"), -1)
+        mean, during = rows["mean"].to_numpy(), np.cumsum(edges)[:-1] > 0
+        reach = np.where(during, (np.fmin if low else np.fmax)(y, mean), mean)
+        axes.fill_between(time, mean, reach, color=colour, alpha=0.75, linewidth=0, rasterized=True, zorder=2)
+        largest = own.nlargest(_MARKED, "total_excess")
+        for k, (start, end) in enumerate(zip(wall(largest["start"]), wall(largest["end"]), strict=True)):
+            label = None if k else f"largest events {'below' if low else 'above'}"
+            axes.axvspan(start - half, end + half, color=colour, alpha=0.13, linewidth=0.4, zorder=0, label=label)
+
+
 def estimates(
-    y: pd.Series, past: pd.DataFrame, future: pd.DataFrame | None, window: Window | None, figure: Canvas | None
+    y: pd.Series,
+    past: pd.DataFrame,
+    future: pd.DataFrame | None,
+    events: pd.DataFrame | None,
+    window: Window | None,
+    figure: Canvas | None,
 ) -> Canvas | Figure:
     page = canvas(figure, 10, 4)
     axes, past = page.subplots(), within(past, window)
@@ -75,6 +103,8 @@ def estimates(
             label=label if quantile in named else None,
             linewidth=0.6 if len(levels) > 9 else None,
         )
+    if events is not None and len(y):
+        _shade(axes, y, past, events)
     if future is not None:
         axes.axvline(
             wall(past["time"]).max() if len(past) else wall(future["time"]).min(),

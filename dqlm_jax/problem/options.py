@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,15 @@ from dqlm_jax.base.devices import Placement, find_devices
 from dqlm_jax.base.errors import InputError, choice
 from dqlm_jax.base.options import counting, declared, one_of, option, positive, setting
 from dqlm_jax.base.records import given_fields
+from dqlm_jax.data.bounds import Limits, limits
+from dqlm_jax.data.periods import Period, duration, period
 from dqlm_jax.families.common.family import Family
 from dqlm_jax.model.component import Model
 from dqlm_jax.model.events import Intervention
 
 DEFAULT_QUANTILES = (0.1, 0.5, 0.9)
 """The median and an 80% interval, whose ends even a short series can place."""
+THRESHOLD, FORECAST = "threshold", "forecast"
 
 
 def _dtype(name: str, value: Any) -> str:
@@ -55,7 +58,11 @@ class Options:
     seed: int = setting(counting(0, 2**32 - 1), 0)
     tolerance: float = setting(positive, 1e-3)
     max_iterations: int = setting(counting(), 300)
-    tune_horizon: int = setting(counting(), 1)
+    target: str | None = option(one_of((THRESHOLD, FORECAST)))
+    timescale: float | str | None = option(duration, simulated=False)
+    baseline: Period | None = option(period, simulated=False)
+    bounds: Limits | None = option(limits, simulated=False)
+    tune_horizon: int | None = option(counting())
     tune_steps: int | None = option(counting())
     draws: int = setting(counting(4), 1000)
     warmup: int = setting(counting(0), 500)
@@ -66,6 +73,26 @@ class Options:
     device: tuple[str, ...] | None = option(_devices)
     batching: str | None = option(one_of(("threads", "vmap")))
     progress: bool | None = option(_flag)
+
+    def __post_init__(self) -> None:
+        if self.timescale is not None and self.baseline is not None:
+            raise InputError("A threshold from a baseline is static, and has no timescale: leave out one of them.")
+        if self.target == FORECAST and self._describes_threshold:
+            raise InputError('timescale and baseline describe a threshold: leave them out, or use target="threshold".')
+
+    @property
+    def _describes_threshold(self) -> bool:
+        return self.timescale is not None or self.baseline is not None
+
+    def aimed(self, model: Model | None, horizon: int | None = None) -> Options:
+        """With the target settled. A caller that scores forecasts passes their `horizon`."""
+        ahead = self.tune_horizon or horizon
+        forecasts = not self._describes_threshold and (model is None or model.conditional or ahead is not None)
+        return replace(self, target=self.target or (FORECAST if forecasts else THRESHOLD), tune_horizon=ahead)
+
+    def has_events(self, quantiles: tuple[float, ...]) -> bool:
+        """Whether panels and updates keep them. A forecast's are runs by chance, and there are very many."""
+        return self.target == THRESHOLD and bool(quantiles)
 
     @property
     def placement(self) -> Placement:

@@ -13,11 +13,14 @@ from dqlm_jax.base.devices import Placement, padded_length
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.padding import pad_rows
 from dqlm_jax.base.records import fields_of
+from dqlm_jax.data.bounds import Bounds, Ties
 from dqlm_jax.data.calendar import show
+from dqlm_jax.data.periods import rows_within
 from dqlm_jax.data.pilot import Look
 from dqlm_jax.data.scaling import tame
 from dqlm_jax.data.series import Series, future_series, later_series
 from dqlm_jax.data.smoothing import WINDOW
+from dqlm_jax.data.spread import Spread
 from dqlm_jax.data.units import Units
 from dqlm_jax.families.common.family import Family
 from dqlm_jax.model.component import Model
@@ -25,8 +28,8 @@ from dqlm_jax.model.events import Intervention
 from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.seasonal import SHORT_PERIOD
 from dqlm_jax.model.template import Prior, Template
-from dqlm_jax.problem.options import Options
-from dqlm_jax.problem.support import check_support, given_sizes, with_size
+from dqlm_jax.problem.options import THRESHOLD, Options
+from dqlm_jax.problem.support import check_bounds, check_support, given_sizes, with_size
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -59,6 +62,12 @@ class Problem:
     quantiles: tuple[float, ...]
     power: float | None = None
     """Of the Box-Cox transform."""
+    automatic: bool = False
+    """Whether the model was chosen from the data."""
+    bounds: Bounds = Bounds()
+    ties: tuple[Ties, ...] = ()
+    spread: Spread | None = None
+    """Multiplies the scale."""
 
     def __getstate__(self) -> dict[str, object]:
         return fields_of(self)
@@ -80,7 +89,11 @@ class Problem:
 
     @property
     def units(self) -> Units:
-        return Units(self.layout.centre, self.layout.spread, self.power)
+        return Units(self.layout.centre, self.layout.spread, self.power, self.bounds)
+
+    @property
+    def is_threshold(self) -> bool:
+        return self.options.target == THRESHOLD
 
     @property
     def labels(self) -> tuple[float, ...] | None:
@@ -88,8 +101,12 @@ class Problem:
         return self.quantiles if self.family.for_quantiles else None
 
     def standardised(self, series: Series) -> Values:
-        """The observations as the engines see them, with NaN where an intervention ignores one."""
+        """The observations as the engines see them, with NaN outside a baseline or where an intervention ignores one."""
         y, ignored = self.units.standardised(series.y), [row for event, row in self._events(series) if event.ignore]
+        for ties in self.ties:
+            y = y + ties.moves(series.y, series.first)
+        if self.options.baseline is not None:
+            y = np.where(rows_within("baseline", self.options.baseline, series), y, np.nan)
         return np.where(np.isin(np.arange(len(y)), ignored), np.nan, y) if ignored else y
 
     @cached_property
@@ -105,7 +122,7 @@ class Problem:
         """What each observation alone says of the signal."""
         if self.family.located:
             return self.y
-        return self.family.on_signal_scale(self.series.y, given_sizes(self.series), None)
+        return np.where(self.seen, self.family.on_signal_scale(self.series.y, given_sizes(self.series), None), np.nan)
 
     @cached_property
     def look(self) -> Look:
@@ -122,9 +139,22 @@ class Problem:
         """With the default priors centred on the look at the data, or for a long series at its start."""
         first = int(self.seen.argmax())
         look = self.look if len(self) <= first + WINDOW else self._look(first + WINDOW)
-        informed = replace(self, prior=self.layout.informed(self.prior, look, first, self.series.columns))
-        vars(informed).update(y=self.y, look=self.look)
-        return informed
+        return self.with_prior(self.layout.informed(self.prior, look, first, self.series.columns))
+
+    def with_prior(self, prior: Prior) -> Self:
+        """It shares what has been worked out from the data."""
+        if prior is self.prior:
+            return self
+        other, known = replace(self, prior=prior), vars(self)
+        vars(other).update({name: known[name] for name in ("y", "seen", "look") if name in known})
+        if "whole" in known:
+            vars(other)["whole"] = self.whole._replace(template=replace(self.whole.template, prior=prior))
+        return other
+
+    def over(self, series: Series) -> Self:
+        """The same for a longer series. A bound that was only inferred goes when a value denies it."""
+        denied = self.bounds.inferred and (series.y < self.bounds.low).any()
+        return replace(self, series=series, bounds=Bounds() if denied else self.bounds)
 
     def log_jacobian(self) -> Values:
         """What turns the log density of each standardised observation into that of the data; 0 where missing."""
@@ -142,13 +172,18 @@ class Problem:
         rows = ((event, self.series.position(event.time) - series.first) for event in self.options.interventions)
         return [(event, row) for event, row in rows if 0 <= row < len(series)]
 
+    @property
+    def jumps(self) -> list[int]:
+        """The rows at which an intervention moves the state, or lets it move."""
+        return [row for event, row in self._events(self.series) if event.shift is not None or event.discount]
+
     def sizes(self, series: Series | None = None) -> Values:
         """Each observation's exposure, trials or multiplier of the scale; by default in its own series."""
         series = self.series if series is None else series
         size = given_sizes(series)
         for part in self.model:
             size = size * part.sizes(series.columns)
-        return size
+        return size if self.spread is None else size * self.spread.at(series.first + np.arange(len(series)))
 
     def span(self, series: Series, pad: bool = True) -> Span:
         rows, events = padded_length(len(series)) if pad else len(series), self.options.interventions
@@ -194,6 +229,7 @@ class Problem:
         """`later` with the columns that derive from the settings and from the past."""
         later = with_size(later, self.family)
         check_support(later, self.family, self.power)
+        check_bounds(later, self.bounds)
         return derived(later, self.model, self.standardised(later), self.series if later.first else None)
 
     def future(self, steps: int, X: object) -> Series:

@@ -8,9 +8,10 @@ import numpy as np
 
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.errors import InputError
+from dqlm_jax.data.bounds import Bounds
 from dqlm_jax.data.calendar import show
 from dqlm_jax.data.series import Series
-from dqlm_jax.families.common.family import Family
+from dqlm_jax.families.common.family import Family, Rule
 
 _SIZE = "observation:size"
 MAX_WORK = 200_000_000
@@ -41,7 +42,16 @@ def with_size(series: Series, family: Family) -> Series:
 
 def check_support(series: Series, family: Family, power: float | None) -> None:
     """Refuse the first value that the likelihood or the transform cannot take."""
-    for values, valid, reason in family.support(series.y, given_sizes(series), power):
+    _check(series, family.support(series.y, given_sizes(series), power))
+
+
+def check_bounds(series: Series, bounds: Bounds) -> None:
+    if not bounds.inferred:
+        _check(series, [Rule(series.y, bounds.clip(series.y) == series.y, f"bounds says that it is {bounds}")])
+
+
+def _check(series: Series, rules: list[Rule]) -> None:
+    for values, valid, reason in rules:
         bad = ~valid & ~np.isnan(series.y)
         if bad.any():
             row = int(bad.argmax())

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dqlm_jax.base.errors import InputError
+from dqlm_jax.data.bounds import Bounds
 from dqlm_jax.data.scaling import box_cox, inverse_box_cox
 from dqlm_jax.distributions.special import check_loss
 
@@ -34,6 +35,8 @@ class QuantileDistribution:
     """Shape (quantile, time)."""
     power: float | None = None
     """Interpolate on this Box-Cox scale."""
+    bounds: Bounds = Bounds()
+    """What would lie beyond one lies at it."""
 
     def __post_init__(self) -> None:
         if len(self.quantiles) < 2:
@@ -54,14 +57,15 @@ class QuantileDistribution:
         if not ((u > 0) & (u < 1)).all():
             raise InputError("A probability must lie strictly between 0 and 1.")
         knot, value, slope = self._segment(np.searchsorted(self.quantiles, u) - 1)
-        return inverse_box_cox(value + slope * (_logit(u) - knot), self.power)
+        return self.bounds.clip(inverse_box_cox(value + slope * (_logit(u) - knot), self.power))
 
     def cdf(self, y: ArrayLike) -> np.ndarray:
         y = np.asarray(y, float) + np.zeros(len(self.time))
         knot, value, slope = self._segment((y[..., None, :] >= self.values).sum(-2) - 1)
         with np.errstate(all="ignore"):
             gap = box_cox(y if self.power is None else np.maximum(y, 0), self.power) - value
-            return np.asarray(0.5 + 0.5 * np.tanh((knot + np.where(gap == 0, 0, gap / slope)) / 2))
+            chance = 0.5 + 0.5 * np.tanh((knot + np.where(gap == 0, 0, gap / slope)) / 2)
+        return np.where(y < self.bounds.low, 0, np.where(y >= self.bounds.high, 1, chance))
 
     def mean(self) -> np.ndarray:
         return np.asarray(self.ppf(_GRID[:, None]).mean(0))

@@ -38,6 +38,8 @@ def recipe(
     X: object = None,
     window: Iterable[object] | None = None,
     label: str | None = None,
+    min_duration: int = 1,
+    max_gap: int = 0,
 ) -> Recipe:
     problem = solution_of(fit).problem
     if window is not None:
@@ -46,7 +48,11 @@ def recipe(
         return Recipe("series.components", (fit.components(), window))
     if kind == "diagnostics":
         pit = None if fit.quantiles else fit.residuals()["pit"].dropna().to_numpy()
-        return Recipe("diagnostics.draw", (fit.y, fit.smoothed(), fit.one_step(), pit, _progress(fit)))
+        climates = (posterior.job.climate for posterior in solution_of(fit).posteriors if posterior.job.holds_scale)
+        dependence = [max(float(climate.dependence), 1.0) for climate in climates if climate is not None]
+        # Values outside a baseline are not expected to hold its share.
+        y = fit.y.where(problem.seen)
+        return Recipe("diagnostics.draw", (y, fit.smoothed(), fit.one_step(), pit, _progress(fit), dependence))
     label = label or fit.y.name
     if kind == "forecast":
         steps = steps or int(np.clip(len(fit.y) // 10, 3, 60))
@@ -54,7 +60,9 @@ def recipe(
     if kind == "forecast" and future is not None and steps:
         window = window or (fit.y.index[-min(len(fit.y), max(4 * steps, 30))], future["time"].max())
         if not fit.quantiles:
-            return Recipe("series.estimates", (fit.y.rename(label), fit.one_step(), future, window))
+            return Recipe("series.estimates", (fit.y.rename(label), fit.one_step(), future, None, window))
     if not fit.quantiles and problem.family.parameter:
         label = f"{problem.family.parameter} of {label}"
-    return Recipe("series.estimates", (comparable(problem).rename(label), fit.smoothed(), future, window))
+    shaded = kind == "fit" and problem.is_threshold and set(fit.quantiles) - {0.5}
+    events = fit.events(min_duration, max_gap) if shaded else None
+    return Recipe("series.estimates", (comparable(problem).rename(label), fit.smoothed(), future, events, window))

@@ -14,7 +14,7 @@ from dqlm_jax.base.errors import InputError, choice, whole
 from dqlm_jax.data.bands import LEVEL, Band
 from dqlm_jax.model.component import Component, Model
 from dqlm_jax.problem.problem import Problem
-from dqlm_jax.result import criteria, forecasting, signals, structure, summary
+from dqlm_jax.result import criteria, events, forecasting, signals, structure, summary
 from dqlm_jax.result import draws as drawing
 from dqlm_jax.result.comparable import Comparable, Entry, rows_of
 from dqlm_jax.result.distribution import QuantileDistribution
@@ -38,8 +38,8 @@ class Fit(Comparable):
 
     def __repr__(self) -> str:
         if not self._solution.is_smoothed:
-            return summary.describe(self._problem, None, ())
-        return summary.describe(self._problem, self.summary(), self.warnings)
+            return summary.describe(self._solution.facts(), None, ())
+        return summary.describe(self._solution.facts(), self.summary(), self.warnings)
 
     @property
     def _problem(self) -> Problem:
@@ -64,6 +64,11 @@ class Fit(Comparable):
     @property
     def method(self) -> str:
         return self._problem.engine.name
+
+    @property
+    def target(self) -> str:
+        """The question that it answers: "threshold" or "forecast"."""
+        return str(self._problem.options.target)
 
     @property
     def y(self) -> pd.Series:
@@ -169,6 +174,15 @@ class Fit(Comparable):
         exceeds = np.where(levels < 0.5, y < threshold, y > threshold)
         return pd.DataFrame({"time": time, "quantile": levels, "y": y, "threshold": threshold, "exceeds": exceeds})
 
+    def events(self, min_duration: int = 1, max_gap: int = 0) -> pd.DataFrame:
+        """One row for each run of values beyond a quantile: above it, or below for one under 0.5.
+
+        Runs shorter than `min_duration` are dropped, then those at most `max_gap` apart are joined (Hobday et al.,
+        2016). The fitted values are judged by the smoothed quantile, and those that `update` added by `one_step`.
+        """
+        runs = events.runs(self._solution.excess(), self._problem.series.time, self.quantiles)
+        return events.events(runs, min_duration, max_gap)
+
     def interquantile_range(
         self, low: float | None = None, high: float | None = None, level: float = LEVEL
     ) -> pd.DataFrame:
@@ -190,7 +204,7 @@ class Fit(Comparable):
         else:
             future = self._problem.future(whole("steps", steps), X)
             time, grid = future.time, self._solution.forecast(future).mean
-        return QuantileDistribution(time, np.array(self.quantiles), grid, self._problem.power)
+        return QuantileDistribution(time, np.array(self.quantiles), grid, self._problem.power, self._problem.bounds)
 
     def sample_paths(self, steps: int, X: object = None, draws: int = 1000, seed: int = 0) -> pd.DataFrame:
         """Joint draws of the next observations, one column a draw. A quantile fit needs a grid of quantiles."""
@@ -245,14 +259,17 @@ class Fit(Comparable):
         X: object = None,
         window: Iterable[object] | None = None,
         figure: Canvas | None = None,
+        min_duration: int = 1,
+        max_gap: int = 0,
     ) -> Canvas | Figure:
         """Draw the "fit", a "forecast" of `steps`, the "components" or the "diagnostics", and return the figure.
 
-        `window` is a pair of times to zoom to, and `figure` a figure or subfigure to draw in.
+        `window` is a pair of times to zoom to, and `figure` a figure or subfigure to draw in. A threshold's
+        `events` are shaded, by the last two arguments.
         """
         from dqlm_jax.result.figures import recipe
 
-        return recipe(self, kind, steps, X, window).draw(figure)
+        return recipe(self, kind, steps, X, window, None, min_duration, max_gap).draw(figure)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file, atomically. `dq.load` reads it."""

@@ -12,8 +12,10 @@ import pandas as pd
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.options import is_prior
 from dqlm_jax.base.records import fields_of, given_fields
+from dqlm_jax.data.bounds import Bounds, Ties
 from dqlm_jax.data.calendar import Calendar
 from dqlm_jax.data.series import Series
+from dqlm_jax.data.spread import Spread
 from dqlm_jax.engines.choosing import foreseen_engine, read_options
 from dqlm_jax.engines.common.stored import restored, stored
 from dqlm_jax.io import container
@@ -27,6 +29,8 @@ from dqlm_jax.problem.problem import Problem
 from dqlm_jax.result.solution import Solution
 
 _OF_THE_MACHINE = ("device", "batching", "progress")
+_NEW_IN_VERSION_2: dict[str, Any] = {"automatic": False, "bounds": {}, "ties": [], "spread": None, "fitted": None}
+"""What a file of version 1 stands for. Its options have a `tune_horizon`, which makes its target a forecast."""
 
 
 def _plain_option(value: object) -> object:
@@ -100,6 +104,11 @@ def save(solution: Solution, path: PathLike) -> None:
         "quantiles": problem.quantiles,
         "standardisation": {"centre": layout.centre, "spread": layout.spread, "power": problem.power},
         "prior": fields_of(problem.prior),
+        "automatic": problem.automatic,
+        "bounds": problem.bounds._asdict(),
+        "ties": [ties._asdict() for ties in problem.ties],
+        "spread": problem.spread and problem.spread._asdict(),
+        "fitted": solution.fitted,
         "law": solution.posteriors[0].law.saved_as,
         "tracks": jax.tree.map(lambda *parts: np.stack(parts), *map(stored, solution.posteriors)),
     }
@@ -115,7 +124,7 @@ def _series(tree: dict[str, Any]) -> Series:
 
 
 def restore(path: PathLike, model: object) -> Solution:
-    tree = container.read(path)
+    tree = _NEW_IN_VERSION_2 | container.read(path)
     try:
         scaling, options = tree["standardisation"], read_options(build_options(tree["options"]))
         layout = Layout(
@@ -127,10 +136,14 @@ def restore(path: PathLike, model: object) -> Solution:
             _series(tree["series"]),
             layout,
             Prior(**tree["prior"]),
-            options,
+            options.aimed(layout.model),
             foreseen_engine(options),
             tuple(tree["quantiles"]),
             scaling["power"],
+            tree["automatic"],
+            Bounds(**tree["bounds"]),
+            tuple(Ties(**ties) for ties in tree["ties"]),
+            tree["spread"] and Spread(**tree["spread"]),
         )
         posteriors = [
             restored(problem, stream, jax.tree.map(lambda part, stream=stream: part[stream, ...], tree["tracks"]))
@@ -140,4 +153,4 @@ def restore(path: PathLike, model: object) -> Solution:
         raise InputError(
             f"{path} is damaged: its contents are not those of a saved fit. Save the fit again."
         ) from error
-    return Solution(posteriors)
+    return Solution(posteriors, tree["fitted"])

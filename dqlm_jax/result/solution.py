@@ -9,14 +9,16 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.base.errors import warn
+from dqlm_jax.base.arrays import Values
+from dqlm_jax.base.errors import InputError, warn
 from dqlm_jax.base.records import fields_of, narrowed
 from dqlm_jax.data.bands import LEVEL, Band
 from dqlm_jax.data.series import Series
 from dqlm_jax.engines.common.engine import Moments
+from dqlm_jax.engines.common.job import Job
 from dqlm_jax.engines.common.posterior import Online, Posterior
 from dqlm_jax.problem.problem import Problem
-from dqlm_jax.result import outlooks, summary
+from dqlm_jax.result import doubts, events, outlooks, summary
 
 
 def _joined(first: Online | None, second: Online) -> Online:
@@ -27,6 +29,8 @@ def _joined(first: Online | None, second: Online) -> Online:
 class Solution:
     posteriors: Sequence[Posterior]
     """One a quantile, or one in all for a classical family."""
+    fitted: Values | None = None
+    """Once it has been updated, the smoothed quantiles as they were when it was fitted."""
 
     def __getstate__(self) -> dict[str, object]:
         return fields_of(self)
@@ -44,10 +48,16 @@ class Solution:
             self.problem.check_finite(self.problem.series, posterior.signal.mean, posterior.signal.variance)
         return self
 
-    def _refitted(self, problem: Problem) -> Solution:
-        """The engine run over the whole of `problem`, with the hyperparameters held."""
-        jobs = [replace(posterior.job, problem=problem, held=True) for posterior in self.posteriors]
-        solution = Solution(problem.engine.fit(jobs)).checked()
+    def _jobs_over(self, series: Series) -> list[Job]:
+        problem = self.problem.over(series)
+        jobs = (posterior.job for posterior in self.posteriors)
+        return [replace(job, problem=problem.with_prior(job.problem.prior)) for job in jobs]
+
+    def _refitted(self, series: Series) -> Solution:
+        """The engine run over the whole of `series`, with the hyperparameters held."""
+        solution = Solution(
+            self.problem.engine.fit([replace(job, held=True) for job in self._jobs_over(series)])
+        ).checked()
         for posterior in solution.posteriors:
             for reason in posterior.doubts():
                 warn(reason)
@@ -56,7 +66,7 @@ class Solution:
     @cached_property
     def smoothed(self) -> Sequence[Posterior]:
         """The posteriors with their smoothed results, which after an update means running the engine again."""
-        return self.posteriors if self.is_smoothed else self._refitted(self.problem).posteriors
+        return self.posteriors if self.is_smoothed else self._refitted(self.problem.series).posteriors
 
     @cached_property
     def online(self) -> list[Online]:
@@ -81,14 +91,17 @@ class Solution:
 
         A posterior keeps only its last state, so a value from before that means running the engine again.
         """
+        fitted = self.fitted
+        if fitted is None and self.is_smoothed and self.problem.quantiles:
+            fitted = self.band().mean
         if not later.first:
-            return self._refitted(replace(self.problem, series=later))
-        problem, posteriors = replace(self.problem, series=self.problem.series.followed_by(later)), []
-        for old, (new, online) in zip(self.posteriors, self._advanced(later), strict=True):
+            return replace(self._refitted(later), fitted=fitted)
+        jobs, posteriors = self._jobs_over(self.problem.series.followed_by(later)), []
+        for old, job, (new, online) in zip(self.posteriors, jobs, self._advanced(later), strict=True):
             evidence = None if old.log_evidence is None else old.log_evidence + np.sum(online.log_density, dtype=float)
-            job = replace(new.job, problem=problem)
+            job = replace(new.job, problem=job.problem)
             posteriors.append(replace(new, job=job, online=_joined(old.online, online), log_evidence=evidence))
-        return Solution(posteriors)
+        return Solution(posteriors, fitted)
 
     @cached_property
     def _usual_band(self) -> Band:
@@ -107,13 +120,45 @@ class Solution:
         problem, held = self.problem, [posterior.online for posterior in self.posteriors if posterior.online]
         records = held if held and last is not None and held[0].steps >= last else self.online
         each = [outlooks.one_step(*pair, last) for pair in zip(self.posteriors, records, strict=True)]
-        return problem.family.predicted(each, problem.quantiles, problem.units, level)
+        band = problem.family.predicted(each, problem.quantiles, problem.units, level)
+        if problem.options.baseline is None or not problem.quantiles:
+            return band
+        # Up to its end, a baseline's threshold is the one that the whole of it gives.
+        first, stop = len(problem) - (last or len(problem)), np.flatnonzero(problem.seen[: self._fitted_rows])[-1] + 1
+        if first >= stop:
+            return band
+        pairs = zip(self.band(level), band, strict=True)
+        return Band(*(np.append(fixed[:, first:stop], own[:, stop - first :], axis=1) for fixed, own in pairs))
+
+    def ahead(self, future: Series, level: float = LEVEL) -> tuple[Band, tuple[str, ...]]:
+        """The forecast, and the reasons to doubt it."""
+        problem, each = self.problem, outlooks.future(self.posteriors, future)
+        band = problem.family.predicted(each, problem.quantiles, problem.units, level)
+        return band, doubts.forecast_doubts(self.posteriors, future, each, band)
 
     def forecast(self, future: Series, level: float = LEVEL) -> Band:
-        problem = self.problem
-        return problem.family.predicted(
-            outlooks.future(self.posteriors, future), problem.quantiles, problem.units, level
-        )
+        band, reasons = self.ahead(future, level)
+        for reason in reasons:
+            warn(reason)
+        return band
+
+    @property
+    def _fitted_rows(self) -> int:
+        if self.fitted is not None:
+            return int(self.fitted.shape[1])
+        # An updated fit from a file of version 1 does not say. Its latest one-step forecasts are the best sign.
+        return len(self.problem) - (0 if self.is_smoothed else narrowed(self.posteriors[0].online, Online).steps)
+
+    def thresholds(self) -> Values:
+        """What each value is judged by: the smoothed quantile, but for a value that an update added, one that has not seen it."""
+        rows, added = self._fitted_rows, len(self.problem) - self._fitted_rows
+        past = self.band().mean[:, :rows] if self.fitted is None else self.fitted
+        return np.append(past, self.one_step(last=added).mean, axis=1) if added else past
+
+    def excess(self) -> Values:
+        if not self.problem.quantiles:
+            raise InputError("This needs quantiles: fit with quantiles=[...].")
+        return events.excess(self.problem.series.y, self.thresholds(), self.problem.quantiles)
 
     def table(self, band: Band, time: pd.Index) -> pd.DataFrame:
         return band.table(time, quantile=self.problem.quantiles or None)
@@ -125,9 +170,14 @@ class Solution:
     def summary(self) -> list[dict[str, object]]:
         return summary.rows(self.smoothed, self.band() if self.problem.quantiles else None)
 
+    def facts(self) -> list[str]:
+        return summary.facts(
+            self.posteriors, self.band() if self.is_smoothed and self.problem.bounds.inferred else None
+        )
+
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        return summary.doubts(self.smoothed, self.band() if self.problem.labels else None)
+        return doubts.doubts(self.smoothed, self.band() if self.problem.labels else None)
 
     def announce(self) -> None:
         for message in self.warnings:

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from dqlm_jax.base.arrays import Array, Real, Values
 from dqlm_jax.base.errors import InputError, number
@@ -47,23 +46,21 @@ def _linearised_parts(template: Template, mean: Array) -> tuple[Array, Array]:
     )(mean, F, spread, inputs)
 
 
-def components(problem: Problem, moments: Sequence[Moments], level: float) -> pd.DataFrame:
+def contributions(problem: Problem, m: Values, C: Values) -> tuple[Values, Values]:
+    """The mean and variance of what each component adds to the signal, shape (component, time)."""
     layout, template, rows = problem.layout, problem.whole.template, len(problem)
-    means: list[ArrayLike] = []
-    variances: list[ArrayLike] = []
-    for m, C in moments:
-        if layout.nonlinear:
-            value, H = (
-                x[:rows] for x in problem.placement.run(_linearised_parts, template, pad_rows(m, len(problem.whole.y)))
-            )
-            means.append(value.T)
-            variances.append(np.einsum("tci,tij,tcj->ct", H, C, H))
-        else:
-            F = np.broadcast_to(template.F, (len(problem.whole.y), layout.model.size))[:rows]
-            means.append([np.einsum("ti,ti->t", F[:, b.at], m[:, b.at]) for b in layout.blocks])
-            variances.append(
-                [np.einsum("ti,tij,tj->t", F[:, b.at], C[:, b.at, b.at], F[:, b.at]) for b in layout.blocks]
-            )
+    if layout.nonlinear:
+        value, H = problem.placement.run(_linearised_parts, template, pad_rows(m, len(problem.whole.y)))
+        return np.asarray(value)[:rows].T, np.einsum("tci,tij,tcj->ct", H[:rows], C, H[:rows])
+    F = np.broadcast_to(template.F, (len(problem.whole.y), layout.model.size))[:rows]
+    means = [np.einsum("ti,ti->t", F[:, b.at], m[:, b.at]) for b in layout.blocks]
+    variances = [np.einsum("ti,tij,tj->t", F[:, b.at], C[:, b.at, b.at], F[:, b.at]) for b in layout.blocks]
+    return np.array(means), np.array(variances)
+
+
+def components(problem: Problem, moments: Sequence[Moments], level: float) -> pd.DataFrame:
+    layout = problem.layout
+    means, variances = zip(*(contributions(problem, m, C) for m, C in moments), strict=True)
     centres = np.array([layout.origin[block.start] for block in layout.blocks])
     band = Band.normal(np.array(means), np.array(variances), level).affine(layout.spread, centres[:, None])
     return band.table(problem.series.time, quantile=problem.labels, component=layout.model.names)

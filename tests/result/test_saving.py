@@ -60,7 +60,7 @@ def test_the_file_describes_itself(tmp_path):
     fit = dq.fit(NILE, LEVEL)
     fit.save(tmp_path / "fit.nc")
     with xr.open_dataset(tmp_path / "fit.nc") as data:
-        assert data.attrs["format_version"] == 1 and data.attrs["model"] == repr(fit.model)
+        assert data.attrs["format_version"] == 2 and data.attrs["model"] == repr(fit.model)
         np.testing.assert_array_equal(
             data["smoothed_mean"].sel(quantile=0.9), fit.smoothed().query("quantile == 0.9")["mean"]
         )

@@ -11,6 +11,7 @@ from dqlm_jax.families.common.law import ObservationLaw
 from dqlm_jax.families.common.location import ScalePriors
 from dqlm_jax.model.keys import Params
 from dqlm_jax.problem.problem import Problem
+from dqlm_jax.threshold.climate import Climate
 
 _PRIOR_WEIGHT = 0.1
 """The default prior of the scale is inverse gamma, worth this many observations at the first guess."""
@@ -33,10 +34,15 @@ class Job:
     """False if tuning, or the estimation of the law, ended in doubt."""
     held: bool = False
     """If so, no hyperparameter is estimated again."""
+    climate: Climate | None = None
+
+    @property
+    def holds_scale(self) -> bool:
+        return self.climate is not None and bool(self.climate.holds_scale)
 
     @property
     def free(self) -> Free:
-        return Free() if self.held else self.problem.family.free
+        return Free() if self.held or self.holds_scale else self.problem.family.free
 
     @property
     def scale_priors(self) -> ScalePriors:

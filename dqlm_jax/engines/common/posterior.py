@@ -72,6 +72,10 @@ class Smooth:
         """The same moments given all but the time's own observation."""
         return None
 
+    def scores(self) -> Float[Array, "T *N"] | None:
+        """How each observation pulls on the signal."""
+        return None
+
 
 @dataclass(frozen=True, eq=False)
 class Draws:

@@ -141,10 +141,12 @@ class SequentialEngine(Engine):
     ) -> list[Pass]:
         tasks, spans = [], {}
         for job, series, start in zip(jobs, each, starts, strict=True):
-            if id(series) not in spans:
-                spans[id(series)] = job.problem.whole if series is job.problem.series else job.problem.span(series)
+            # A prior may be one quantile's own, and a pass that resumes does not read it.
+            key = id(series), id(job.problem) if start is None else 0
+            if key not in spans:
+                spans[key] = job.problem.whole if series is job.problem.series else job.problem.span(series)
             resumed = (None, None) if start is None else (start.last, start.carry)
-            tasks.append((spans[id(series)], job.params, job.law, self.settings(job), *resumed))
+            tasks.append((spans[key], job.params, job.law, self.settings(job), *resumed))
         passes = jobs[0].problem.placement.map(self.kernel(), tasks, smoothing=smoothing)
         return [
             Pass(online.rows(slice(len(series))), last, carry, smooth and smooth.trimmed(len(series)))

@@ -66,6 +66,9 @@ class SiteSmooth(Smooth):
             return None
         return self.cavity_mean, self.cavity_variance
 
+    def scores(self) -> Float[Array, "T *N"]:
+        return self.shift - self.precision * self.mean
+
     def trimmed(self, rows: int) -> Self:
         """Without the padding."""
         own: Self = jax.tree.map(lambda part: part[:rows], replace(self, system={}))

@@ -17,6 +17,7 @@ from dqlm_jax.engines.common.job import Job
 from dqlm_jax.engines.common.posterior import Posterior
 from dqlm_jax.model.keys import Key, Params
 from dqlm_jax.problem.problem import Problem
+from dqlm_jax.threshold.climate import Climate
 
 T = TypeVar("T")
 
@@ -81,6 +82,9 @@ def stored(posterior: Posterior) -> dict[str, object]:
     del own["job"]
     sections = {name: _plain(own.pop(name)) or {} for name in _SECTIONS}
     tree = {"params": _plain(posterior.params), "law": fields_of(posterior.law), "state": _plain(own.pop("last"))}
+    if (climate := posterior.job.climate) is not None:
+        prior = posterior.problem.prior
+        tree |= {"climate": _plain(climate), "prior": {"mean": prior.mean, "cov": prior.cov}}
     return tree | sections | {"info": _plain({name: job[name] for name in _OF_THE_JOB} | own)}
 
 
@@ -89,5 +93,8 @@ def restored(problem: Problem, stream: int, tree: dict[str, Any]) -> Posterior:
     params: Params = {Key.parse(name): value for name, value in tree["params"].items()}
     law = _record(engine.law_type(problem.family), tree["law"])
     job = Job(problem, params, law, stream, **{name: info[name] for name in _OF_THE_JOB if name in info})
+    if "climate" in tree:
+        own = problem.with_prior(dataclasses.replace(problem.prior, **tree["prior"]))
+        job = dataclasses.replace(job, problem=own, climate=_record(Climate, tree["climate"]))
     sections = {name: tree[name] for name in _SECTIONS if tree[name]}
     return _record(engine.record, info | sections | {"last": tree["state"]}, job=job)

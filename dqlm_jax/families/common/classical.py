@@ -127,7 +127,8 @@ class ClassicalFamily(Family):
         (outlook,) = outlooks
         if quantiles:
             return _implied(outlook, smoothed_points(outlook, level), quantiles).in_data_units(units)
-        return Band.stacked([self.mean_response(outlook, units, level)])
+        band = Band.stacked([self.mean_response(outlook, units, level)])
+        return band.within(units.bounds) if self.located else band
 
     def predicted(self, outlooks: Sequence[Outlook], quantiles: Sequence[float], units: Units, level: float) -> Band:
         (outlook,) = outlooks
@@ -137,7 +138,7 @@ class ClassicalFamily(Family):
             estimate = np.array([predictive.ppf(p) for p in quantiles])
             return _implied(outlook, law.points(outlook, level), quantiles, estimate).in_data_units(units)
         lower, upper = (units.to_data(predictive.ppf(u)) for u in (tail_of(level), 1 - tail_of(level)))
-        return Band.stacked([Band(*predictive.moments(units), lower, upper)])
+        return Band.stacked([Band(*predictive.moments(units), lower, upper).within(units.bounds)])
 
     def simulate(self, signal: Values, size: Values, quantile: float, key: Array, seed: int) -> Values:
         return self.given_law().draw(np.random.default_rng(seed), signal, size, Placement())

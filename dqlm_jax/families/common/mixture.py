@@ -68,7 +68,7 @@ class Mixture:
 
         A variance that was learned is held at its estimate for the mean, and under a transform for the sd too.
         """
-        centre, spread, power = units
+        centre, spread, power, _ = units
         unsure = 1.0 if self.dof is None else variance_factor(self.dof)
         if power is None:
             mean = self.weights @ np.broadcast_to(self.means, self.variances.shape)

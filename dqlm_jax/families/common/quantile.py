@@ -135,6 +135,16 @@ class QuantileFamily(LocationFamily):
         return ()
 
     @property
+    def scale_is_a_rate(self) -> bool:
+        """Whether the scale only sets how fast the fit learns, and the user has left it alone."""
+        return (
+            self.scale is None
+            and self.scale_prior is None
+            and self.scale_discount is None
+            and not self.scale_by_likelihood
+        )
+
+    @property
     def given_skewness(self) -> float:
         return 0.0
 

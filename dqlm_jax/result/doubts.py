@@ -1,0 +1,171 @@
+"""Every reason to doubt a fit, or a forecast from it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from dqlm_jax.base.arrays import Mask, Values
+from dqlm_jax.base.options import either
+from dqlm_jax.base.records import narrowed
+from dqlm_jax.data.bands import Band
+from dqlm_jax.data.calendar import show
+from dqlm_jax.data.scaling import fill_value
+from dqlm_jax.data.series import Series
+from dqlm_jax.engines.choosing import engines_for
+from dqlm_jax.engines.common.posterior import Online, Posterior
+from dqlm_jax.families.common.outlook import Outlook
+from dqlm_jax.families.registry import DEFAULT
+from dqlm_jax.problem.problem import Problem
+from dqlm_jax.threshold.climate import dependence_of
+
+COVERAGE_SDS, _COVERAGE_SLACK = 3, 0.01
+"""A share is off when it misses by this many binomial sds, and by that much more, so that a long series may pass."""
+FEWEST_BEYOND = 3
+"""With fewer values expected beyond a quantile, the data cannot place it or check it."""
+_DISTINCT, _TIE_SDS = 0.5, 2
+"""With under this share of distinct values, those within that many sds of the fit count on either side."""
+_HEAP = 0.1
+"""If this share of the values are equal, a path that hovers about them makes runs of hits by itself."""
+_DEPENDENT = 1.8
+"""If so many values are worth one independent one, a 95% band that ignores it holds about 85%."""
+_FORECAST_SLACK, _LEAST_SLACK = 0.5, 0.02
+"""A forecast fails its share if on average it misses by this part of the tail beyond it, and by at least that."""
+_LIFT = "If the series can be negative, pass bounds=(None, None)."
+
+
+def _remedy(problem: Problem) -> str:
+    if problem.family.advice:
+        return problem.family.advice
+    if not problem.engine.calibrates:
+        methods = either(engine.name for engine in engines_for(type(problem.family)) if engine.calibrates)
+        return f"Use method={methods} for a calibrated one."
+    if not problem.layout.hyperparameters.open:
+        return "Leave the discounts and sds out, so that they are tuned."
+    if problem.is_threshold:
+        return "Leave the scale out, give a longer timescale, or fit a skewed series under a transform."
+    return 'A forecast can chase the data. For a steady path use target="threshold", or else add Memory().'
+
+
+def _jump_doubts(posterior: Posterior) -> list[str]:
+    problem, found = posterior.problem, []
+    tuned = [key for key in problem.layout.level_sds if key in problem.layout.hyperparameters.open]
+    if (sd := max((float(posterior.params[key][0]) for key in tuned), default=0)) > problem.family.wild_sd:
+        found.append(f"The level's sd was tuned to {sd:.3g} on the link scale, so forecasts explode. Give the sd")
+    if len(far := posterior.lagging()):
+        found.append(
+            f"At {show(problem.series.time[far[0]])} a value lies far beyond its forecast ({len(far)} in all), and "
+            "the filter follows such a jump too slowly. Use method='nuts' or monitor=True"
+        )
+    advice = problem.family.advice
+    return [f"{reason}, or mark spikes and jumps with an Intervention. {advice}".strip() for reason in found]
+
+
+def odd_coverage(y: Values, mean: Values, sd: Values, p: float, sds: float = COVERAGE_SDS) -> float | None:
+    """The share of `y` below a fitted quantile, if it is further from `p` than chance would put it."""
+    seen = ~np.isnan(y)
+    residual, count = (y - mean)[seen], int(seen.sum())
+    # With ties, a share can jump past the quantile.
+    slack = _TIE_SDS * sd[seen] if len(np.unique(y[seen])) < _DISTINCT * count else 0.0
+    below, at_most = np.mean(residual < -slack), np.mean(residual <= slack)
+    allowed = _COVERAGE_SLACK + sds * np.sqrt(p * (1 - p) / count)
+    return None if below - allowed <= p <= at_most + allowed else float(np.mean(residual < 0))
+
+
+def _heaped(y: Values) -> Mask:
+    _, which, counts = np.unique(y, return_inverse=True, return_counts=True)
+    return np.asarray(counts[which] > _HEAP * len(y))
+
+
+def _pulls(posterior: Posterior) -> Values | None:
+    """Which way each observation pulls the path. The bands take these to be independent."""
+    problem, signal = posterior.problem, posterior.signal
+    if not problem.family.located:
+        return None if (scores := signal.scores()) is None else np.asarray(scores, float)[problem.seen]
+    y = problem.y[problem.seen]
+    errors, sd = y - np.asarray(signal.mean)[problem.seen], np.sqrt(np.asarray(signal.variance)[problem.seen])
+    if not problem.labels:
+        return np.clip(errors, *np.quantile(errors, [0.02, 0.98]))
+    return np.where(_heaped(y) & (np.abs(errors) < _TIE_SDS * sd), np.nan, errors < 0)
+
+
+def _dependence_doubt(posterior: Posterior) -> list[str]:
+    problem = posterior.problem
+    if posterior.job.holds_scale or (pulls := _pulls(posterior)) is None or dependence_of(pulls) < _DEPENDENT:
+        return []
+    if not problem.labels:
+        remedy = f"Add Autoregressive() to the model, or fit quantiles under likelihood={DEFAULT!r}."
+    elif problem.is_threshold:
+        remedy = f"Under likelihood={DEFAULT!r}, with the scale and the sds left out, they allow for it."
+    else:
+        remedy = 'Use target="threshold", which allows for it, or add Memory().'
+    return [f"The bands assume independent errors, but these are autocorrelated, so they are too narrow. {remedy}"]
+
+
+def _labelled(found: Iterable[tuple[float | None, str]]) -> tuple[str, ...]:
+    """A reason that several quantiles share is given once."""
+    levels: dict[str, list[str]] = {}
+    for p, reason in found:
+        levels.setdefault(reason, []).extend([] if p is None else [f"{p:g}"])
+    return tuple(f"Quantile {', '.join(own)}: {reason}" if own else reason for reason, own in levels.items())
+
+
+def doubts(posteriors: Sequence[Posterior], smoothed: Band | None) -> tuple[str, ...]:
+    problem = posteriors[0].problem
+    y, count = np.where(problem.seen, problem.series.y, np.nan), int(problem.seen.sum())
+    found: list[tuple[float | None, str]] = []
+    if (code := fill_value(problem.series.y)) is not None:
+        remedy = f"If it is, make it NaN, or pass --na-values={code:g}."
+        found.append((None, f"The value {code:g} looks like a code for missing data. {remedy}"))
+    if problem.wild.any():
+        at = show(problem.series.time[int(problem.wild.argmax())])
+        moved = f"Values over a thousand ranges from the rest, first at {at}, were moved to the edge of the rest."
+        found.append((None, moved))
+    for index, posterior in enumerate(posteriors):
+        reasons = posterior.doubts() + _jump_doubts(posterior)
+        p = problem.quantiles[index] if problem.labels else None
+        if p is not None and smoothed is not None:
+            if count * min(p, 1 - p) < FEWEST_BEYOND:
+                reasons.append(
+                    f"Too extreme for {count} observations: under {FEWEST_BEYOND} are expected beyond it, "
+                    "so it rests on the model."
+                )
+            elif (share := odd_coverage(y, smoothed.mean[index], smoothed.sd[index], p)) is not None:
+                reasons.append(f"The coverage is off: {share:.1%} of the data lie below the fit. {_remedy(problem)}")
+        found += [(p, reason) for reason in reasons + _dependence_doubt(posterior)]
+    return _labelled(found)
+
+
+def _last_error(posterior: Posterior, row: int) -> float:
+    """About the threshold, over its size."""
+    problem = posterior.problem
+    if posterior.smooth is not None:
+        mean = posterior.smooth.mean[row]
+    else:
+        online = narrowed(posterior.online, Online)
+        mean = online.mean[max(row - len(problem), -online.steps)]
+    return float((problem.y[row] - mean) / problem.sizes(problem.series[row : row + 1])[0])
+
+
+def forecast_doubts(
+    posteriors: Sequence[Posterior], future: Series, outlooks: Sequence[Outlook], band: Band
+) -> tuple[str, ...]:
+    """A threshold ignores the latest weather, and does not widen as its level grows unsure."""
+    problem, failing = posteriors[0].problem, []
+    last = int(np.flatnonzero(problem.seen)[-1])
+    leads = future.first + np.arange(len(future)) - last
+    for posterior, outlook, p, mean in zip(posteriors, outlooks, problem.labels or (), band.mean, strict=False):
+        if (climate := posterior.job.climate) is not None:
+            shares = climate.shares(_last_error(posterior, last), leads, outlook.variance / outlook.size**2)
+            misses = np.abs(shares - climate.share) * ~problem.bounds.at(mean)
+            if misses.mean() > max(_FORECAST_SLACK * min(p, 1 - p), _LEAST_SLACK):
+                failing.append(p)
+    reason = (
+        "This is a threshold, which ignores the latest values, and over these steps it is unlikely to hold its share "
+        'of them. To predict them, fit with target="forecast".'
+    )
+    found: list[tuple[float | None, str]] = [(p, reason) for p in failing]
+    if problem.bounds.inferred and (band.mean == 0).any() and np.nanmin(problem.series.y) > 0:
+        found.append((None, f"The forecast is held at 0, since no value so far is negative. {_LIFT}"))
+    return _labelled(found)

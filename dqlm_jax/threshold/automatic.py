@@ -1,0 +1,77 @@
+"""The automatic threshold model: the terms that stand out from the weather, in the centre, the spread or a quantile."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dqlm_jax.base.arrays import Values
+from dqlm_jax.data.smoothing import QUIET
+from dqlm_jax.model.component import Component, Model
+from dqlm_jax.model.linear import Regression, Trend
+from dqlm_jax.model.seasonal import Seasonal, without_shared_harmonics
+from dqlm_jax.threshold.design import Design
+from dqlm_jax.threshold.quantile import quantile_of
+from dqlm_jax.threshold.smoother import best_gains, period_of
+from dqlm_jax.threshold.survey import FEWEST, Survey
+
+_GUESSED_PERIODS = (4.0, 7.0, 12.0, 24.0, 52.0, 365.25)
+_CYCLES, _GUESSED_CYCLES = 1.5, 3
+"""A period is tried once the series spans so many: more if it is a guess, with no calendar behind it."""
+_RUNGS = (1, 2, 3, 4, 6, 8, 12)
+"""The numbers of harmonics that a season may have. They are few, so that many series share few compiled models."""
+_VALUES_A_TERM = 3
+_HARMONIC, _LIKELY, _SURE = 0.3, 0.7, 0.99
+"""The chances that it takes to keep one more harmonic, which its prior will shrink; the calendar's longest season,
+which most series have; and any other season, or a harmonic that only the hits of a quantile show."""
+_SLOPE_SDS = 2.5
+"""A slope is kept when it stands so far out from the weather, and from the wandering of the level."""
+
+
+def _candidates(t: np.ndarray, periods: Sequence[float], cycles: float, spare: int) -> list[Seasonal]:
+    spanned = [period for period in periods if t[-1] - t[0] + 1 >= cycles * period]
+    for most in reversed(_RUNGS):
+        seasons = [Seasonal(period, min(most, int(period // 2))) for period in spanned]
+        if without_shared_harmonics(Model(tuple(seasons))).size <= len(t) / _VALUES_A_TERM - spare:
+            return seasons
+    return []
+
+
+def automatic_threshold(
+    y: Values,
+    periods: Sequence[float] | None,
+    columns: dict[str, np.ndarray],
+    quantiles: Sequence[float],
+    timescale: float,
+) -> tuple[Model, float]:
+    """For standardised `y`, with the timescale of its centre. With `periods=None`, common ones are tried.
+
+    Changes quicker than `timescale` are weather, and an infinite one allows no slope.
+    """
+    t, guessed = np.flatnonzero(~np.isnan(y)), periods is None
+    regression: list[Component] = [Regression(list(columns), discount=1)] if columns else []
+    if len(t) < FEWEST or np.ptp(y[t]) <= QUIET:
+        return Model((Trend(1), *regression)), float(len(y))
+    cycles = _GUESSED_CYCLES if guessed else _CYCLES
+    seasons = _candidates(t, _GUESSED_PERIODS if periods is None else periods, cycles, len(columns))
+    full = without_shared_harmonics(Model((Trend(1 + (timescale < np.inf)), *seasons, *regression)))
+    longest = max(full, key=lambda part: part.cycle)
+    design = Design.of(full, t, columns)
+    rate = len(t) / (t[-1] - t[0] + 1)
+    survey = Survey.of(y[t], design, timescale * rate)
+    centre, chance = survey.centre, survey.centre.support.chance.copy()
+    chance[survey.waves] = np.maximum(chance[survey.waves], survey.spread.support.chance)
+    departs = [quantile_of(survey, p).departs for p in sorted({*quantiles[:1], *quantiles[-1:]})]
+    # The hits of a far quantile are too few to find a season that neither the centre nor the spread has.
+    further, kept = np.any([chance > _HARMONIC, *(each > _SURE for each in departs)], axis=0), []
+    for index, part in enumerate(full):
+        own = design.owners == index
+        needed = _LIKELY if not guessed and part is longest else _SURE
+        if isinstance(part, Seasonal) and chance[own].max(initial=0) > needed:
+            last = design.orders[own & further].max()
+            kept.append(Seasonal(part.period, min(next(n for n in _RUNGS if n >= last), int(part.period // 2))))
+    sds = np.sqrt(survey.regression.variances(centre.power))
+    slope = (np.abs(centre.coefficients) > _SLOPE_SDS * sds)[design.owners == 0].any()
+    gains = best_gains(centre.spectrum.weather, centre.spectrum.level, 1).gains
+    return Model((Trend(1 + int(slope)), *kept, *regression)), period_of(gains) / rate
