@@ -55,7 +55,7 @@ class Bounds(NamedTuple):
         return values if self == Bounds() else np.clip(values, self.low, self.high)
 
     def at(self, values: Values) -> Mask:
-        return (values == self.low) | (values == self.high)
+        return np.isin(values, self[:2])
 
     def __str__(self) -> str:
         ends = [

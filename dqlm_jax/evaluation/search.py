@@ -23,6 +23,7 @@ from dqlm_jax.fitting.prepare import prepare, read_series
 from dqlm_jax.fitting.start import start
 from dqlm_jax.model.component import Component, Model, as_model
 from dqlm_jax.model.keys import DECAY, DISCOUNT, SCALE, SD, VARIANCE, Key
+from dqlm_jax.problem.options import THRESHOLD
 from dqlm_jax.result import horizons
 from dqlm_jax.result.criteria import kl_criterion
 from dqlm_jax.result.fit import Fit, solution_of
@@ -101,7 +102,7 @@ def _scores(fit: Fit, score: str, horizon: int) -> list[float]:
 
 
 def _past_the_weather(solutions: list[Solution]) -> int:
-    """A horizon at which a threshold gains nothing by following the latest values; 1 for any other fit."""
+    """A horizon at which a threshold gains nothing by following the latest values."""
     problem = solutions[0].problem
     climates = (solution.posteriors[0].job.climate for solution in solutions)
     memory = max((climate.memory for climate in climates if climate is not None), default=1)
@@ -122,16 +123,16 @@ def tune(
     """Choose the hyperparameters that `model` leaves open, as `dq.fit` does, and report them.
 
     Args:
-        horizon: Tune a forecast on the check loss this many steps ahead; 1 by default. A threshold is scored as far
-            ahead as its weather lasts.
+        horizon: Tune a forecast on the check loss this many steps ahead; 1 by default. With
+            `target="threshold"`, the default is as far ahead as the weather lasts.
         grid: Values to try in every combination, all in one batch, as in
             `{"trend.discount": [0.9, 0.95, 1], "decay": [0.2, 0.5]}`. The rest is tuned by gradient.
         score: "check_loss" (the default for quantiles), "evidence" (for the other likelihoods) or "kl".
         **options: As for `dq.fit`.
     """
     horizon = None if horizon is None else whole("horizon", horizon)
-    settings = read_options(options).aimed(None if model is None else as_model(model), horizon)
-    series, settings = read_series(y, model, X, settings)
+    given = read_options(options)
+    series, settings = read_series(y, model, X, given.aimed(None if model is None else as_model(model), horizon))
     score = choice(
         "score",
         score or ("check_loss" if settings.family.for_quantiles else "evidence"),
@@ -147,7 +148,8 @@ def tune(
     ]
     solutions = [solution.checked() for solution in solve([start(problem) for problem in problems])]
     fits = [Fit(solution) for solution in solutions]
-    values = np.array([_scores(fit, score, horizon or _past_the_weather(solutions)) for fit in fits])
+    horizon = horizon or (_past_the_weather(solutions) if given.aimed(None).target == THRESHOLD else 1)
+    values = np.array([_scores(fit, score, horizon) for fit in fits])
     losses = -values if score == "evidence" else values
     levels = problems[0].labels or (None,)
     rows, models = [], {}

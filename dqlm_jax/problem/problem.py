@@ -101,7 +101,7 @@ class Problem:
         return self.quantiles if self.family.for_quantiles else None
 
     def standardised(self, series: Series) -> Values:
-        """The observations as the engines see them, with NaN outside a baseline or where an intervention ignores one."""
+        """The observations as the engines see them: NaN outside a baseline, and where an intervention ignores one."""
         y, ignored = self.units.standardised(series.y), [row for event, row in self._events(series) if event.ignore]
         for ties in self.ties:
             y = y + ties.moves(series.y, series.first)

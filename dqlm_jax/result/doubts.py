@@ -28,6 +28,8 @@ _DISTINCT, _TIE_SDS = 0.5, 2
 """With under this share of distinct values, those within that many sds of the fit count on either side."""
 _HEAP = 0.1
 """If this share of the values are equal, a path that hovers about them makes runs of hits by itself."""
+_WILD = 0.02
+"""This share of the errors at each end is pulled in, so that a few outliers do not decide their correlation."""
 _DEPENDENT = 1.8
 """If so many values are worth one independent one, a 95% band that ignores it holds about 85%."""
 _FORECAST_SLACK, _LEAST_SLACK = 0.5, 0.02
@@ -86,7 +88,7 @@ def _pulls(posterior: Posterior) -> Values | None:
     y = problem.y[problem.seen]
     errors, sd = y - np.asarray(signal.mean)[problem.seen], np.sqrt(np.asarray(signal.variance)[problem.seen])
     if not problem.labels:
-        return np.clip(errors, *np.quantile(errors, [0.02, 0.98]))
+        return np.asarray(np.clip(errors, *np.quantile(errors, [_WILD, 1 - _WILD])))
     return np.where(_heaped(y) & (np.abs(errors) < _TIE_SDS * sd), np.nan, errors < 0)
 
 
@@ -154,10 +156,11 @@ def forecast_doubts(
     """A threshold ignores the latest weather, and does not widen as its level grows unsure."""
     problem, failing = posteriors[0].problem, []
     last = int(np.flatnonzero(problem.seen)[-1])
-    leads = future.first + np.arange(len(future)) - last
+    leads = future.first + np.arange(len(future), dtype=float) - last
     for posterior, outlook, p, mean in zip(posteriors, outlooks, problem.labels or (), band.mean, strict=False):
         if (climate := posterior.job.climate) is not None:
-            shares = climate.shares(_last_error(posterior, last), leads, outlook.variance / outlook.size**2)
+            moved = np.maximum(outlook.variance - outlook.variance[0], 0) / outlook.size**2
+            shares = climate.shares(_last_error(posterior, last), leads, moved)
             misses = np.abs(shares - climate.share) * ~problem.bounds.at(mean)
             if misses.mean() > max(_FORECAST_SLACK * min(p, 1 - p), _LEAST_SLACK):
                 failing.append(p)

@@ -150,7 +150,7 @@ class Solution:
         return len(self.problem) - (0 if self.is_smoothed else narrowed(self.posteriors[0].online, Online).steps)
 
     def thresholds(self) -> Values:
-        """What each value is judged by: the smoothed quantile, but for a value that an update added, one that has not seen it."""
+        """What each value is judged by: the smoothed quantile, or if an update added it, one that has not seen it."""
         rows, added = self._fitted_rows, len(self.problem) - self._fitted_rows
         past = self.band().mean[:, :rows] if self.fitted is None else self.fitted
         return np.append(past, self.one_step(last=added).mean, axis=1) if added else past

@@ -25,7 +25,7 @@ def correlations(weather: Values, rate: float) -> Values:
     """At `LAGS`, from the power of a series that is observed at this share of the times."""
     count, lags = len(weather), np.maximum(LAGS * rate, 1)
     covariances = np.fft.irfft(np.append(weather, weather[-1]))[:count]
-    return np.clip(np.interp(lags, np.arange(count), covariances / covariances[0], right=0), 0, 0.999)
+    return np.asarray(np.interp(lags, np.arange(count), covariances / covariances[0], right=0).clip(0, 0.999))
 
 
 def dependence_of(x: Values) -> float:

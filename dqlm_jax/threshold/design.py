@@ -21,6 +21,7 @@ _VALUES_A_TERM = 1.5
 _CONSTANT = 1e-10
 """A column that varies by under this share of its size is a constant, which the level has."""
 _SOLVED, _MOST_STEPS = 1e-4, 12
+"""Conjugate gradients stop at this share of the first score. Each round of a survey goes on from the last."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +59,8 @@ class Design:
         return Design((raw - means) / sds, means / sds, groups, order, owner, np.hstack(states)[:, used] / sds)
 
     def only(self, terms: np.ndarray) -> Design:
-        own = (x[terms] for x in (self.means, self.groups, self.orders, self.owners))
-        return Design(self.X[:, terms], *own, self.states[:, terms])
+        parts = (self.X, self.means, self.groups, self.orders, self.owners, self.states)
+        return Design(*(part[..., terms] for part in parts))
 
     def support(self, estimates: Values, variances: Values) -> Support:
         return support(estimates, variances, self.groups, np.maximum(self.orders, 1))
@@ -89,13 +90,19 @@ class Weighted:
     def left(self) -> Values:
         """The share of each cosine term that the regression leaves."""
         inverse = np.linalg.inv(self.terms.T @ self.terms + _RIDGE * np.eye(self.X.shape[1]))
-        return np.clip(1 - np.einsum("ki,ki->k", self.terms @ inverse, self.terms), 0, 1)
+        return np.asarray(np.clip(1 - np.einsum("ki,ki->k", self.terms @ inverse, self.terms), 0, 1))
+
+    @cached_property
+    def alone(self) -> Regression:
+        """With no level to take any of it."""
+        return self.beside(np.zeros(len(self.weights)))
 
     def beside(self, kept: Values) -> Regression:
         """Beside a level that takes these shares of the cosine terms."""
         weighted = self.terms * (1 - kept)[:, None]
         information = weighted.T @ self.terms + _RIDGE * np.eye(self.X.shape[1])
-        return Regression(information, np.linalg.inv(information), weighted * self.terms / np.diag(information))
+        inverse = np.asarray(np.linalg.inv(information), float)
+        return Regression(information, inverse, weighted * self.terms / np.diag(information))
 
     def solved(self, y: Values, kept: Values, regression: Regression) -> tuple[Values, Values]:
         """The level and coefficients, by conjugate gradients. Under even weights the first step is exact."""

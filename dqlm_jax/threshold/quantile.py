@@ -23,7 +23,12 @@ _LEAST_SLOPE = 0.03
 """Of the quantile against its normal score, over the mean absolute error. Ties would drive it to 0."""
 _ROUNDING = 0.12
 """The check loss's kink is rounded over this many normal scores, for Newton's method."""
-_NEWTON_STEPS, _HALVINGS = 4, 6
+_ROUNDS, _NEWTON_STEPS, _HALVINGS = 2, 4, 6
+"""The hits are taken about the implied path, then about one fitted to them. A step that gains nothing is halved."""
+_LEAST_CURVATURE = 0.1
+"""This share of the expected curvature keeps Newton's step short in a season with no value near the path."""
+_SHARPER = 1.0
+"""A quantile's waves are its own if its hits give them under this share of the variance that they would borrow."""
 _SLOW_SHARE, _FEWEST_SLOW = 0.1, 50
 """The hits are regressed on the centre's noise over this share of the cosine terms, the slowest, or that many."""
 _STILL = 0.8
@@ -40,8 +45,8 @@ class Quantile(NamedTuple):
     p: float
     level: Values
     coefficients: Values
-    sparsity: float
-    """One over the density of the errors there, at a size of 1."""
+    slope: float
+    """The sd of normal errors with the same density at their quantile, at a spread of 1."""
     weather: Values
     movement: Values
     """The square of each of its level's cosine terms."""
@@ -51,6 +56,11 @@ class Quantile(NamedTuple):
     """The same for `coefficients`, which draw on the centre and the spread."""
     departs: Values
     """The chance that each coefficient is not what the centre and the spread imply."""
+
+    @property
+    def sparsity(self) -> float:
+        """One over that density."""
+        return self.slope / _NORMAL.pdf(_NORMAL.inv_cdf(self.p))
 
     @property
     def independent_power(self) -> float:
@@ -69,29 +79,23 @@ def _slope(errors: Values, p: float) -> float:
     )
 
 
-def _departure(survey: Survey, errors: Values, p: float, slope: float, penalty: Values) -> Values:
-    """A constant and coefficients that minimise the weighted check loss of `errors`, plus the penalty."""
-    spreads, sizes, X = survey.spreads, survey.sizes, np.column_stack([np.ones(len(errors)), survey.weighted.X])
-    sparsity, width = slope / _NORMAL.pdf(_NORMAL.inv_cdf(p)), _ROUNDING * slope
-    penalty, at = np.pad(penalty, (1, 0)) / sparsity, np.zeros(X.shape[1])
+def _minimum(survey: Survey, y: Values, at: Values, anchor: Values, penalty: Values, p: float, slope: float) -> Values:
+    """A constant and coefficients, from `at`, for the least weighted check loss plus a penalty about `anchor`."""
+    spreads, sizes, X = survey.spreads, survey.sizes, np.column_stack([np.ones(len(y)), survey.weighted.X])
+    density, width = _NORMAL.pdf(_NORMAL.inv_cdf(p)) / slope, _ROUNDING * slope
+    penalty, anchor = np.pad(penalty, (1, 0)) * density, np.append(0, anchor)
 
     def loss(at: Values) -> float:
-        u = (errors - X @ at) / spreads
-        return float((p * u + width * np.logaddexp(0, -u / width)) @ (spreads / sizes) + at @ penalty @ at / 2)
+        u, away = (y - X @ at) / spreads, at - anchor
+        return float((p * u + width * np.logaddexp(0, -u / width)) @ (spreads / sizes) + away @ penalty @ away / 2)
 
     for _ in range(_NEWTON_STEPS):
-        below = 0.5 - 0.5 * np.tanh((errors - X @ at) / (2 * width * spreads))
-        # A little of the expected curvature keeps a season with no value near the quantile in hand.
-        curvature = (below * (1 - below) / width + 0.1 / sparsity) * survey.weighted.weights
-        step = np.linalg.solve((X.T * curvature) @ X + penalty, X.T @ ((p - below) / sizes) - penalty @ at)
+        below = 0.5 - 0.5 * np.tanh((y - X @ at) / (2 * width * spreads))
+        curvature = (below * (1 - below) / width + _LEAST_CURVATURE * density) * survey.weighted.weights
+        step = np.linalg.solve((X.T * curvature) @ X + penalty, X.T @ ((p - below) / sizes) - penalty @ (at - anchor))
         now = loss(at)
         at = next((at + step / 2**k for k in range(_HALVINGS) if loss(at + step / 2**k) <= now), at)
     return at
-
-
-def _influence(survey: Survey, errors: Values, p: float, sparsity: float) -> Values:
-    below = np.where(errors == 0, 0.5, errors < 0)
-    return np.asarray((p - below) * sparsity / survey.sizes)
 
 
 def _under_normal_scores(weather: Values, p: float) -> Values:
@@ -104,65 +108,84 @@ def _under_normal_scores(weather: Values, p: float) -> Values:
     return np.asarray(np.fft.rfft(hits).real[:count])
 
 
-def _weather(survey: Survey, influence: Values) -> tuple[Values, Spectrum]:
-    """The power of the influence, and the spectrum of its own part."""
+class _Hits(NamedTuple):
+    """What the errors about one path say."""
+
+    slope: float
+    influence: Values
+    weather: Values
+    movement: Values
+    doubt: float
+    """The factor by which `weather` has been raised."""
+
+
+def _hits(survey: Survey, errors: Values, p: float) -> _Hits:
+    centre, count = survey.centre.spectrum, len(errors)
+    slope = survey.stretch * _slope(errors / survey.spreads, p)
+    sparsity = slope / _NORMAL.pdf(_NORMAL.inv_cdf(p))
+    influence = (p - np.where(errors == 0, 0.5, errors < 0)) * sparsity / survey.sizes
     own, shared = cosines(influence), cosines(survey.centre.noise)
-    slow = slice(1, max(int(_SLOW_SHARE * len(own)), _FEWEST_SLOW))
-    scaled = shared[slow] / survey.centre.spectrum.weather[slow]
-    share = own[slow] @ scaled / (shared[slow] @ scaled + 1e-300)
-    rest = Spectrum.of(own - share * shared, survey.weighted.left, _STILL)
-    rest = rest.slower_than(survey.quickest)
-    return share**2 * survey.centre.spectrum.weather + rest.weather, rest
+    slow = slice(1, max(int(_SLOW_SHARE * count), _FEWEST_SLOW))
+    scaled = shared[slow] / centre.weather[slow]
+    share = float(own[slow] @ scaled / (shared[slow] @ scaled + 1e-300)) ** 2
+    rest = Spectrum.of(own - np.sqrt(share) * shared, survey.weighted.left, _STILL).slower_than(survey.quickest)
+    # A record may hold few spells beyond a far quantile, and those by chance short ones.
+    weather = np.maximum(share * centre.weather + rest.weather, _under_normal_scores(centre.weather, p) * sparsity**2)
+    spells = count * min(p, 1 - p) / max(weather[: int(_SLOW_SHARE**2 * count) + 2].mean() / weather.mean(), 1)
+    doubt = 1 + _DENSITY_DOUBT / max(spells, 1)
+    # What may be weather moves a sharp edge, such as a river's low flow, as little as weather does.
+    movement = centre.level * (centre.kept + np.clip(share, centre.independent, 1) * (1 - centre.kept)) + rest.level
+    return _Hits(slope, influence, doubt * weather, movement, doubt)
+
+
+class _Implied(NamedTuple):
+    """A quantile of errors that keep one shape, about the centre and in units of the spread."""
+
+    level: Values
+    coefficients: Values
+    power: Values
+    """Behind each coefficient."""
+    unshrunk: Values
+    """The same, had no harmonic been shrunk."""
+
+
+def _implied(survey: Survey, p: float) -> _Implied:
+    X, centre, spread = survey.weighted.X, survey.centre, survey.spread
+    offset = float(np.quantile((survey.y - survey.level - X @ centre.coefficients) / survey.spreads, p))
+    weighted = offset * survey.weighted.weights * survey.spreads
+    # Skewed errors move the centre and the spread together.
+    together = np.mean(centre.noise * spread.noise) / (centre.noise.std() * spread.noise.std() + 1e-300)
+
+    def power(of_centre: Values, of_spread: Values) -> Values:
+        total, sd = of_centre.copy(), offset * np.sqrt(of_spread)
+        total[survey.waves] += sd * (sd + 2 * together * np.sqrt(total[survey.waves]))
+        return total
+
+    return _Implied(
+        survey.level + weighted.mean(),
+        centre.coefficients + survey.weighted.alone.inverse @ (X.T @ weighted),
+        power(centre.power * centre.support.unsure, spread.power * spread.support.unsure),
+        power(centre.power, spread.power),
+    )
 
 
 def quantile_of(survey: Survey, p: float) -> Quantile:
-    X, sizes, regression, centre = survey.weighted.X, survey.spreads, survey.regression, survey.centre
-    density, count = _NORMAL.pdf(_NORMAL.inv_cdf(p)), len(sizes)
-    errors = survey.y - survey.level - X @ centre.coefficients
-    offset = float(np.quantile(errors / sizes, p))
-    even = survey.weighted.beside(np.zeros(count))
-    implied = centre.coefficients + offset * even.inverse @ (X.T @ (survey.weighted.weights * sizes))
-    level = survey.level + offset * np.mean(survey.weighted.weights * sizes)
-    start = survey.y - level - X @ implied
-    borrowed = centre.power * centre.support.unsure
-    spread = offset * np.sqrt(survey.spread.power * survey.spread.support.unsure)
-    # Skewed errors move the centre and the spread together.
-    together = np.mean(centre.noise * survey.spread.noise) / (centre.noise.std() * survey.spread.noise.std() + 1e-300)
-    borrowed[survey.waves] += spread * (spread + 2 * together * np.sqrt(borrowed[survey.waves]))
-
-    # Errors about a fit are smaller than those about the truth by what the fit has absorbed.
-    spared = (1 - centre.spectrum.kept) * (
-        1 - (1 - survey.weighted.left) * np.mean(centre.support.kept if X.size else 0)
-    )
-    stretch = np.sqrt(centre.spectrum.weather.sum() / (centre.spectrum.weather @ spared))
-    expected = _under_normal_scores(centre.spectrum.weather, p)
-    departure, errors = np.zeros(1 + X.shape[1]), start
-    for _ in range(2):
-        slope = stretch * _slope(errors / sizes, p)
-        influence = _influence(survey, errors, p, slope / density)
-        weather, own = _weather(survey, influence)
-        # A record may hold few spells beyond a far quantile, and those by chance short ones.
-        weather = np.maximum(weather, expected * (slope / density) ** 2)
-        direct = regression.power(weather)
-        apart = np.abs(direct - borrowed) + _OWN_ERROR * direct
-        seen = departure[1:] + even.inverse @ (X.T @ influence)
-        found = survey.design.support(seen, even.variances(apart))
-        departure = _departure(survey, start, p, slope, even.penalty(found.kept))
-        errors = start - departure[0] - X @ departure[1:]
-    pooled = np.minimum(direct, borrowed + found.unsure * np.maximum(direct - borrowed, 0))
+    design, X, alone, implied = survey.design, survey.weighted.X, survey.weighted.alone, _implied(survey, p)
+    y, found = survey.y - implied.level, np.append(0, implied.coefficients)
+    anchor, borrowed = implied.coefficients, implied.power
+    for turn in range(_ROUNDS):
+        hits = _hits(survey, y - found[0] - X @ found[1:], p)
+        direct = survey.regression.power(hits.weather)
+        if turn:
+            # At a sharp edge the hits say more than the centre and spread, whose errors would only add wiggles.
+            own = (design.orders > 0) & (direct.sum() < _SHARPER * implied.unshrunk.sum())
+            anchor, borrowed = np.where(own, 0, anchor), np.where(own, 0, borrowed)
+        seen = found[1:] + alone.inverse @ (X.T @ hits.influence) - anchor
+        support = design.support(seen, alone.variances(np.abs(direct - borrowed) + _OWN_ERROR * direct * (borrowed > 0)))
+        found = _minimum(survey, y, found, anchor, alone.penalty(support.kept), p, hits.slope)
+    borrowed = np.minimum(hits.doubt * borrowed, direct)
+    pooled = borrowed + np.minimum(support.unsure, 1) * (direct - borrowed)
     # The fit will weigh the hits in again, beside a prior that has seen them.
     pooled = pooled + (pooled / direct) ** 2 * (direct - pooled)
-    sparsity = slope / density
-    spells = count * min(p, 1 - p) / max(np.mean(weather[: count // 50 + 2]) / weather.mean(), 1)
-    doubt = 1 + _DENSITY_DOUBT / max(spells, 1)
-    return Quantile(
-        p,
-        level + departure[0],
-        implied + departure[1:],
-        sparsity,
-        weather * doubt,
-        centre.spectrum.level + own.level,
-        direct * doubt,
-        pooled * doubt,
-        found.chance,
-    )
+    level = implied.level + found[0]
+    return Quantile(p, level, found[1:], hits.slope, hits.weather, hits.movement, direct, pooled, support.chance)

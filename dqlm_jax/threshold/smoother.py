@@ -8,7 +8,6 @@ as wide as that error.
 from __future__ import annotations
 
 from math import comb
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +16,8 @@ from dqlm_jax.threshold.spectrum import roughness
 
 _RUNGS_AN_OCTAVE, _SLOWEST, _FASTEST = 3, 0.3, 0.7
 """Gains are tried from this share of the slowest term's frequency, which is as good as still, up to that frequency."""
+_AS_GOOD = 1.05
+"""Of the gains whose squared error is within this factor of the least, the slowest are taken."""
 _POOLED_FROM, _POOL_RATIO = 64, 1.05
 """Past this term, those within that factor are summed, since every smoother treats them alike."""
 
@@ -33,7 +34,7 @@ def shares(gains: Values, count: int) -> Values:
 
 def gains_at(period: float, order: int) -> Values:
     """Those of the smoothest trend of this order that keeps half of a wave of this period."""
-    return np.eye(order)[-1] * (2 * np.sin(np.pi / max(period, 2))) ** order
+    return np.append(np.zeros(order - 1), (2 * np.sin(np.pi / max(period, 2))) ** order)
 
 
 def discounted_gains(discount: float, order: int) -> Values:
@@ -56,13 +57,7 @@ def period_of(gains: Values) -> float:
     return float(np.pi / np.arcsin(np.sqrt(half) / 2))
 
 
-class Choice(NamedTuple):
-    gains: Values
-    error: float
-    """The level's squared error, summed over time."""
-
-
-def best_gains(weather: Values, movement: Values, order: int) -> Choice:
+def best_gains(weather: Values, movement: Values, order: int) -> Values:
     """The level and the last state of a trend may take noise."""
     count = len(weather)
     later = _POOLED_FROM * _POOL_RATIO ** np.arange(np.log(max(count / _POOLED_FROM, 1)) / np.log(_POOL_RATIO))
@@ -70,13 +65,14 @@ def best_gains(weather: Values, movement: Values, order: int) -> Choice:
     k = (edges + np.append(edges[1:], count) - 1) / 2
     slowest = _SLOWEST * np.pi / count
     rungs = np.append(0, np.geomspace(slowest, _FASTEST, int(_RUNGS_AN_OCTAVE * np.log2(_FASTEST / slowest)) + 2))
-    gains = np.zeros((len(rungs), len(rungs) if order > 1 else 1, order))
+    gains: Values = np.zeros((len(rungs), len(rungs) if order > 1 else 1, order))
     gains[..., -1] = rungs[: gains.shape[1]] ** order
     gains[..., 0] = rungs[:, None]
     gains = gains.reshape(-1, order)
     kept = kept_by(gains, roughness(k, count))
     errors = kept**2 @ np.add.reduceat(weather, edges) + (1 - kept) ** 2 @ np.add.reduceat(movement, edges)
-    return Choice(gains[errors.argmin()], float(errors.min() + weather[0]))
+    near = np.flatnonzero(errors + weather[0] <= _AS_GOOD * (errors.min() + weather[0]))
+    return np.asarray(gains[near[(kept[near] @ np.diff(edges, append=count)).argmin()]])
 
 
 def matching_variance(kept: Values, error: float, powers: Values, capped: np.ndarray, parts: Values) -> float:

@@ -19,20 +19,20 @@ _BIN_RATIO = 1.3
 """Terms are pooled over frequencies within this factor, over which no member's power changes much."""
 _MOST_TERMS = 100
 """A bin counts for no more. No member is right to within the error of thousands, and the low bins must be heard."""
-_MEMORY_RATIO, _FEWEST_SPELLS = 1.6, 12
+_MEMORY_RATIO, _FEWEST_SPELLS = 1.6, 8
 """Weather's correlation times step by the first factor. What the record holds fewer spells of is not weather."""
 _TAILS = {(0.0, np.inf): 0.5} | {(d, np.inf): 0.08 for d in (0.1, 0.2, 0.3, 0.4)}
 _TAILS |= {(d, reach): 0.01 for d in (0.45, 0.6, 0.8) for reach in (5, 25, 125)}
 """Past its correlation time, weather may have long memory: the order of its fractional integration, how many such
 times that lasts, and their prior. An order of 0.5 that never ended would leave the weather no mean."""
-_WHITE_SHARES = {0.0: 0.55, 0.2: 0.15, 0.5: 0.15, 0.8: 0.15}
+_WHITE_SHARES = {0.0: 0.91, 0.2: 0.03, 0.5: 0.03, 0.8: 0.03}
 """The part of the weather's variance that is independent, as an error of measurement is, and its prior."""
-_INDEPENDENT = 0.4
+_INDEPENDENT = 0.6
 """The prior chance of weather with no memory. Only this tells a quick level in such noise from slow weather."""
 _CROSSING_RATIO, _SHORTEST_PERIOD = 1.5, 12
 """A level is known by the term at which it sinks under the weather. Those step by this factor, down to that period."""
-_SPELLS, _FEWEST_SWINGS = 60, 4
-"""A change is climate only if it outlasts so many spells of the weather, or the record has at most that many of it.
+_GAPS = ((60, 4), (25, 1))
+"""A change is climate only if, by each pair, it outlasts so many spells of weather or the record has that few of it.
 Real weather has power at every period, and with no such gap between them nothing would tell the two apart."""
 _SLOWER = 0.5
 """A level's prior falls as this power of that term: of two that fit alike, the slower is the better threshold."""
@@ -64,7 +64,7 @@ def roughness(k: Values, count: int) -> Values:
 
 def quickest(dependence: Values, count: int) -> Values:
     """The shortest period that can be climate, beside weather whose lowest power is so many times its variance."""
-    return np.clip(_SPELLS * (dependence - 1), 0, count / _FEWEST_SWINGS)
+    return np.max([np.clip(spells * (dependence - 1), 0, count / swings) for spells, swings in _GAPS], axis=0)
 
 
 class _Bank(NamedTuple):
@@ -163,7 +163,7 @@ class Spectrum(NamedTuple):
         at = np.log(np.arange(1, count))
 
         def each(values: Values) -> Values:
-            return np.exp(np.interp(at, np.log(bank.centres), np.log(w @ values + 1e-300)))
+            return np.asarray(np.exp(np.interp(at, np.log(bank.centres), np.log(w @ values + 1e-300))))
 
         return Spectrum(
             np.append(w @ (factor[i, j] * bank.of_mean[i]), each(power)),

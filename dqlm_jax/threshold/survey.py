@@ -20,7 +20,7 @@ _ROUNDS = 4
 """The first finds the level, the second the spread, and the rest weigh the values by it."""
 _HUBER, _HUBER_OF_SIZES = 2.0, 4.0
 """In mean absolute errors: where an error stops counting for more in the centre, and in the spread."""
-_STILL, _STILL_SPREAD = 0.4, 0.7
+_STILL, _STILL_SPREAD = 0.25, 0.7
 """The prior chances that the centre's level does not move, and that the spread's does not."""
 _SPREAD_ORDERS, _SPREAD_STEPS = 6, 4
 """The most harmonics of one period in the log of the spread, and the steps of scoring that fit them."""
@@ -51,8 +51,8 @@ class Channel(NamedTuple):
 
 def _log_spread(plain: Weighted, errors: Values) -> tuple[Values, Channel]:
     """Each time's mean absolute error, from a gamma regression on the waves of a design with even weights."""
-    sizes, X, count = np.abs(errors) + QUIET, plain.X, len(errors)
-    regression, coefficients = plain.beside(np.zeros(count)), np.zeros(X.shape[1])
+    sizes, X, regression = np.abs(errors) + QUIET, plain.X, plain.alone
+    coefficients = np.zeros(X.shape[1])
 
     def fitted(coefficients: Values) -> tuple[Values, Values]:
         shape = np.exp(np.clip(X @ coefficients, -_WIDEST, _WIDEST))
@@ -102,8 +102,7 @@ class Survey:
         y = np.clip(y, np.nanmin(calm), np.nanmax(calm))
         waves = (design.orders > 0) & (design.orders <= _SPREAD_ORDERS) & seasonal_spread
         weighted, plain = Weighted(design, np.ones(count)), Weighted(design.only(waves), np.ones(count))
-        regression = weighted.beside(np.eye(1, count)[0])
-        estimates = regression.inverse @ (weighted.X.T @ y)
+        estimates = weighted.alone.inverse @ (weighted.X.T @ y)
         level = np.full(count, y.mean())
         for turn in range(_ROUNDS):
             errors = y - level - design.X @ estimates
@@ -144,6 +143,13 @@ class Survey:
         """The shortest period that can be climate."""
         weather = self.centre.spectrum.weather
         return max(self.period, float(quickest(weather[1] / weather.mean(), len(weather))))
+
+    @property
+    def stretch(self) -> float:
+        """Errors about the truth over those about this fit, which has absorbed some of them."""
+        spectrum, kept = self.centre.spectrum, self.centre.support.kept
+        spared = (1 - spectrum.kept) * (1 - (1 - self.weighted.left) * kept.sum() / max(len(kept), 1))
+        return float(np.sqrt(spectrum.weather.sum() / (spectrum.weather @ spared)))
 
     @property
     def calmed(self) -> Values:

@@ -12,7 +12,7 @@ _WIDTH, _WIDTH_POWER, _WIDTH_RATE = 1.3, 0.8, -0.2
 """The kernel covers a share `1.3 odds^0.8 n^-0.2` of the residuals on each side: the usual rate for a density."""
 _PEAK, _PEAK_POWER = 0.3989, 0.815
 """`0.3989 (4 odds)^0.815` is close to the normal density at its own p quantile."""
-_MOST_EXCESS = 4
+_MOST_EXCESS = 12
 """The blur is allowed for up to this many times the errors' variance. Past it the residuals say little of them."""
 _FIRST_HALVING, _HALVINGS = 16, 18
 """Bisection for the residuals' quantile spans 32 kernel widths each way, and ends within a thousandth of one."""

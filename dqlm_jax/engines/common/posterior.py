@@ -145,7 +145,8 @@ class Posterior:
         """Reasons not to trust it."""
         untuned = "Tuning found no stable filter, so the open hyperparameters are first guesses. Give explicit sds."
         found = ([] if self.job.tuned else [untuned]) + self.own_doubts()
-        if has(self.params, DISCOUNT) and (cavity := self.signal.cavity()) and np.median(cavity[1]) > _DIVERGED:
+        cavity = has(self.params, DISCOUNT) and self.signal.cavity()
+        if cavity and np.median(cavity[1]) > _DIVERGED * max(np.nanvar(self.problem.y) * bool(self.problem.ties), 1):
             found.append("The discounts diverge, as on nearly collinear blocks. Give an sd, or leave it to be tuned.")
         return found
 

@@ -48,6 +48,11 @@ def applies(problem: Problem) -> bool:
     return problem.is_threshold and problem.family.for_quantiles and len(y) >= FEWEST and bool(np.ptp(y) > QUIET)
 
 
+def _chooses(problem: Problem) -> bool:
+    """Whether the user left any of the model to the fit."""
+    return bool(problem.layout.hyperparameters.open) or problem.automatic or problem.options.baseline is not None
+
+
 def _centre_pace(survey: Survey, level: Level) -> Pace:
     centre, vague = survey.centre, np.zeros(len(survey.centre.power), bool)
     return level.pace(centre.spectrum.weather, centre.spectrum.level, survey.regression, centre.power, vague)
@@ -84,15 +89,14 @@ def _borrowing(job: Job, found: _Found, level: Level, others: Others) -> np.ndar
     default = [part.prior_mean is None and part.prior_cov is None and not part.shrunk for part in layout.model]
     quickest, params = _AS_GOOD_AS_STILL / len(found.survey.y), job.params | found.params
     still = [block == level.block or others.gain(block, params, found.variance) < quickest for block in layout.blocks]
-    return np.array([*np.logical_and(default, still), False])[owners]
+    return np.asarray(np.append(np.logical_and(default, still), False)[owners])
 
 
 def _may_borrow(problem: Problem, level: Level, others: Others) -> bool:
     """A model that is wholly given keeps its vague prior, so that its one-step forecasts do not look ahead."""
     trend = next((part for part in problem.model if part.carries_level), None)
-    free = bool(problem.layout.hyperparameters.open) or problem.automatic or problem.options.baseline is not None
     plain = trend is not None and trend.prior_mean is None and trend.prior_cov is None
-    return free and plain and not others.dynamic and not problem.jumps
+    return _chooses(problem) and plain and not others.dynamic and not problem.jumps
 
 
 def _job(job: Job, problem: Problem, found: _Found, level: Level, others: Others, holds: bool) -> Job:
@@ -106,6 +110,9 @@ def _job(job: Job, problem: Problem, found: _Found, level: Level, others: Others
 
     if (pace := paced(terms)).gains[1:].any():
         pace = paced(terms := terms & (survey.design.owners != problem.layout.blocks.index(level.block)))
+    # However long the weather lasts, the data place the level no worse than one value of it would.
+    most = quantile.slope**2 / smoother.shares(pace.gains, len(survey.y)).mean()
+    pace = pace._replace(variance=min(pace.variance, max(most, quantile.independent_power)))
     dependence = pace.variance / quantile.independent_power
     if holds:
         law = replace(law, scale=pace.variance / quantile.sparsity)
@@ -130,13 +137,14 @@ def _job(job: Job, problem: Problem, found: _Found, level: Level, others: Others
 
 
 def threshold_jobs(jobs: Sequence[Job]) -> list[Job]:
-    """Of one problem. Where nothing is open and the weather has no memory, they differ only in their `climate`."""
+    """Of one problem. Where nothing is open and the weather has no memory, they stay as they are."""
     problem = jobs[0].problem
     level = Level(problem)
     others = Others(problem, level.block)
     found = _surveyed(jobs[len(jobs) // 2], level, others)
-    survey, chooses = found.survey, problem.layout.hyperparameters.open or problem.automatic
-    holds = narrowed(problem.family, QuantileFamily).scale_is_a_rate and bool(chooses or survey.dependent)
+    survey, holds = found.survey, narrowed(problem.family, QuantileFamily).scale_is_a_rate
+    if not (_chooses(problem) or survey.dependent):
+        return list(jobs)
     if holds and survey.sizes.max() > _EVEN * survey.sizes.min():
         cycles = np.array([part.cycle for part in problem.model])[survey.design.owners[survey.waves]]
         frequencies = np.unique(survey.design.orders[survey.waves] / cycles)

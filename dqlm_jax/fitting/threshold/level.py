@@ -78,7 +78,7 @@ class Level:
     def _open_gains(self, weather: Values, movement: Values) -> Values:
         assert self.key is not None
         if self.timescale is None:
-            gains = smoother.best_gains(weather, movement, self.order).gains
+            gains = smoother.best_gains(weather, movement, self.order)
         else:
             gains = smoother.gains_at(self.timescale, self.order)
         if self.key.name != DISCOUNT:
@@ -96,7 +96,9 @@ class Level:
             kept = smoother.shares(used, len(weather))
             missed = kept * (1 - kept) @ weather if gains is None else (1 - kept) ** 2 @ movement
             parts = np.clip((1 - kept) @ regression.reach, 0, 1)
-            pace = Pace(used, smoother.matching_variance(kept, kept**2 @ weather + missed, powers, capped, parts))
+            pace = Pace(
+                used, smoother.matching_variance(kept, float(kept**2 @ weather + missed), powers, capped, parts)
+            )
         return pace
 
     def params(self, pace: Pace) -> Params:

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from dqlm_jax.base.arrays import Values
 from dqlm_jax.model.template import Prior
 from dqlm_jax.threshold.quantile import Quantile
 from dqlm_jax.threshold.survey import Survey
@@ -28,9 +27,8 @@ def borrowed_prior(
     """
     design, inverse = survey.design, np.linalg.inv(prior.centring)
     mean, cov = np.array(prior.mean), np.array(prior.cov)
-    effects = design.states - np.outer(np.eye(len(mean))[level], design.means + survey.weighted.centre)
-    effects: Values = inverse @ effects
-    own = design.states[:, terms].any(1)
+    effects = inverse @ (design.states - np.outer(np.eye(len(mean))[level], design.means + survey.weighted.centre))
+    own = np.asarray(design.states[:, terms].any(1))
     left = np.minimum(quantile.pooled / variance, _MOST_OF_THE_DATA)
     spread = (effects * np.sqrt(left / (1 - left)))[:, terms]
     wide, own[level] = cov[level, level], True

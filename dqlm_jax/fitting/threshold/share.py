@@ -30,12 +30,12 @@ _MOST_ODDS = 3.0
 
 def _corrected(posterior: Posterior) -> Job | None:
     job, problem, law = posterior.job, posterior.problem, narrowed(posterior.law, QuantileLaw)
-    p, y, signal = problem.quantiles[job.stream], problem.y[problem.seen], posterior.signal
-    errors, sd = y - np.asarray(signal.mean)[problem.seen], np.sqrt(np.asarray(signal.variance)[problem.seen])
-    miss, slack = (
-        np.mean(errors < 0) - p,
-        max(min(_SLACK, p / 2, (1 - p) / 2), np.sqrt(p * (1 - p) / len(y)) / 2, 1 / len(y)),
-    )
+    p, seen, signal = problem.quantiles[job.stream], problem.seen, posterior.signal
+    y, sd = problem.y[seen], np.sqrt(np.asarray(signal.variance)[seen])
+    # A path leans towards each value, and one that has not seen it is too far off. Halfway, the errors are true to size.
+    errors = y - np.asarray(signal.mean + (signal.cavity() or [signal.mean])[0])[seen] / 2
+    miss = np.mean(errors < 0) - p
+    slack = max(min(_SLACK, p / 2, (1 - p) / 2), np.sqrt(p * (1 - p) / len(y)) / 2, 1 / len(y))
     if abs(miss) <= slack or not np.isfinite(errors + sd).all():
         return None
     # At the posterior, the chances that each value lies under the path average to the likelihood's quantile.
