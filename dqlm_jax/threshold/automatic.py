@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from dqlm_jax.base.arrays import Values
+from dqlm_jax.data.periods import YEAR
 from dqlm_jax.data.smoothing import QUIET
 from dqlm_jax.model.component import Component, Model
 from dqlm_jax.model.linear import Regression, Trend
 from dqlm_jax.model.seasonal import Seasonal, without_shared_harmonics
 from dqlm_jax.threshold.design import Design
-from dqlm_jax.threshold.quantile import quantile_of
+from dqlm_jax.threshold.quantile import BASELINE_HARMONICS, quantile_of
 from dqlm_jax.threshold.smoother import best_gains, period_of
 from dqlm_jax.threshold.survey import FEWEST, Survey
 
@@ -22,6 +24,9 @@ _CYCLES, _GUESSED_CYCLES = 1.5, 3
 _RUNGS = (1, 2, 3, 4, 6, 8, 12)
 """The numbers of harmonics that a season may have. They are few, so that many series share few compiled models."""
 _VALUES_A_TERM = 3
+"""Harmonics are tried only as far as leaves each coefficient so many observations."""
+_DAILY_BY_SEASON, _DAILY_ORDERS, _YEARLY_ORDERS = "daily_by_season", (1, 2, 3), (-2, -1, 1, 2)
+"""These harmonics of the day may each change with those of the year, which is enough for the length of daylight."""
 _HARMONIC, _LIKELY, _SURE = 0.3, 0.7, 0.99
 """The chances that it takes to keep one more harmonic, which its prior will shrink; the calendar's longest season,
 which most series have; and any other season, or a harmonic that only the hits of a quantile show."""
@@ -38,6 +43,16 @@ def _candidates(t: np.ndarray, periods: Sequence[float], cycles: float, spare: i
     return []
 
 
+def _daily_by_season(seasons: Sequence[Seasonal]) -> list[Seasonal]:
+    """A daily cycle that changes over the year has waves just beside its own. Four years hold a whole number of each."""
+    days = [(day, year) for day in seasons for year in seasons if np.isclose(year.period / day.period, YEAR)]
+    beside = [int(4 * (YEAR * k + j)) for k in _DAILY_ORDERS for j in _YEARLY_ORDERS]
+    return [
+        Seasonal(4 * year.period, [k for k in beside if k < 2 * year.period], discount=1, name=_DAILY_BY_SEASON)
+        for _, year in days
+    ]
+
+
 def automatic_threshold(
     y: Values,
     periods: Sequence[float] | None,
@@ -47,7 +62,7 @@ def automatic_threshold(
 ) -> tuple[Model, float]:
     """For standardised `y`, with the timescale of its centre. With `periods=None`, common ones are tried.
 
-    Changes quicker than `timescale` are weather, and an infinite one allows no slope.
+    Changes quicker than `timescale` are weather, and an infinite one is a baseline's, which has no slope.
     """
     t, guessed = np.flatnonzero(~np.isnan(y)), periods is None
     regression: list[Component] = [Regression(list(columns), discount=1)] if columns else []
@@ -55,8 +70,10 @@ def automatic_threshold(
         return Model((Trend(1), *regression)), float(len(y))
     cycles = _GUESSED_CYCLES if guessed else _CYCLES
     seasons = _candidates(t, _GUESSED_PERIODS if periods is None else periods, cycles, len(columns))
-    full = without_shared_harmonics(Model((Trend(1 + (timescale < np.inf)), *seasons, *regression)))
-    longest = max(full, key=lambda part: part.cycle)
+    full = without_shared_harmonics(
+        Model((Trend(1 + (timescale < np.inf)), *seasons, *_daily_by_season(seasons), *regression))
+    )
+    longest = max((season.period for season in seasons), default=0)
     design = Design.of(full, t, columns)
     rate = len(t) / (t[-1] - t[0] + 1)
     survey = Survey.of(y[t], design, timescale * rate)
@@ -67,10 +84,14 @@ def automatic_threshold(
     further, kept = np.any([chance > _HARMONIC, *(each > _SURE for each in departs)], axis=0), []
     for index, part in enumerate(full):
         own = design.owners == index
-        needed = _LIKELY if not guessed and part is longest else _SURE
+        needed = _LIKELY if not guessed and part.cycle == longest else _SURE
         if isinstance(part, Seasonal) and chance[own].max(initial=0) > needed:
-            last = design.orders[own & further].max()
-            kept.append(Seasonal(part.period, min(next(n for n in _RUNGS if n >= last), int(part.period // 2))))
+            orders = design.orders[own & further]
+            last = orders.max(initial=BASELINE_HARMONICS * (timescale == np.inf))
+            if part.name == _DAILY_BY_SEASON:
+                kept.append(replace(part, harmonics=orders.tolist()))
+            else:
+                kept.append(Seasonal(part.period, min(next(n for n in _RUNGS if n >= last), int(part.period // 2))))
     sds = np.sqrt(survey.regression.variances(centre.power))
     slope = (np.abs(centre.coefficients) > _SLOPE_SDS * sds)[design.owners == 0].any()
     gains = best_gains(centre.spectrum.weather, centre.spectrum.level, 1)

@@ -13,9 +13,12 @@ import numpy as np
 
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.data.smoothing import QUIET
+from dqlm_jax.threshold.shrinkage import Support
 from dqlm_jax.threshold.spectrum import Spectrum, cosines
 from dqlm_jax.threshold.survey import Survey
 
+BASELINE_HARMONICS = 3
+"""A baseline describes its own period, accidents and all, as a smoothed day-of-year quantile does with about so many."""
 _NORMAL = NormalDist()
 _WINDOW, _WIDEST, _KNOTS = 2.0, 0.8, 9
 """A density is read over `2 (n density)^-0.2` normal scores each way, at most 0.8, from so many quantiles."""
@@ -169,7 +172,8 @@ def _implied(survey: Survey, p: float) -> _Implied:
     )
 
 
-def quantile_of(survey: Survey, p: float) -> Quantile:
+def quantile_of(survey: Survey, p: float, plain: int = 0) -> Quantile:
+    """The first `plain` harmonics follow the hits alone, and are not shrunk."""
     design, X, alone, implied = survey.design, survey.weighted.X, survey.weighted.alone, _implied(survey, p)
     y, found = survey.y - implied.level, np.append(0, implied.coefficients)
     anchor, borrowed = implied.coefficients, implied.power
@@ -181,7 +185,11 @@ def quantile_of(survey: Survey, p: float) -> Quantile:
             own = (design.orders > 0) & (direct.sum() < _SHARPER * implied.unshrunk.sum())
             anchor, borrowed = np.where(own, 0, anchor), np.where(own, 0, borrowed)
         seen = found[1:] + alone.inverse @ (X.T @ hits.influence) - anchor
-        support = design.support(seen, alone.variances(np.abs(direct - borrowed) + _OWN_ERROR * direct * (borrowed > 0)))
+        support = design.support(
+            seen, alone.variances(np.abs(direct - borrowed) + _OWN_ERROR * direct * (borrowed > 0))
+        )
+        free = (design.orders > 0) & (design.orders <= plain)
+        support = Support(*(np.where(free, 1, part) for part in support))
         found = _minimum(survey, y, found, anchor, alone.penalty(support.kept), p, hits.slope)
     borrowed = np.minimum(hits.doubt * borrowed, direct)
     pooled = borrowed + np.minimum(support.unsure, 1) * (direct - borrowed)

@@ -31,14 +31,14 @@ _INDEPENDENT = 0.6
 """The prior chance of weather with no memory. Only this tells a quick level in such noise from slow weather."""
 _CROSSING_RATIO, _SHORTEST_PERIOD = 1.5, 12
 """A level is known by the term at which it sinks under the weather. Those step by this factor, down to that period."""
-_GAPS = ((60, 4), (25, 1))
+_GAPS = ((40, 4), (25, 1))
 """A change is climate only if, by each pair, it outlasts so many spells of weather or the record has that few of it.
 Real weather has power at every period, and with no such gap between them nothing would tell the two apart."""
-_SLOWER = 0.5
+_SLOWER = 0.25
 """A level's prior falls as this power of that term: of two that fit alike, the slower is the better threshold."""
 _SWINGS, _SWING_HEIGHTS, _SWING_POWER = 24, (4, 16, 64, 256), 8
 """A level that swings has even power up to some term, at most the first, of so many times the weather's."""
-_SHAPES = (0.45, 0.3, 0.25)
+_SHAPES = (0.65, 0.15, 0.2)
 """The prior of a moving level's being a random walk, the sum of one, or a swing."""
 _PLAINLY_MOVING = 0.9
 """If this share of the slowest term is movement that has to count as weather, the weather has memory."""

@@ -28,8 +28,21 @@ _WIDEST = 4.0
 """The log spread stays within this of its mean, so that a season with no noise does not take all the weight."""
 _TRUSTED = 3.0
 """No value's check loss counts for more than this many of another's, or a quiet season would dictate the rest."""
+_GLANCE_SDS = 2.0
+"""Lenient, since the survey has the last word."""
 _CLEAR, _MATERIAL = 0.02, 1.5
 """Dependence is clear when independence has under this chance, and a mean's variance is that many times greater."""
+
+
+def may_persist(anomalies: Values) -> bool:
+    """A glance that spares a series of independent errors its survey, even if its level moves.
+
+    The differences of such a series have a correlation of -1/2, with a variance of one over twice their number.
+    """
+    steps = np.diff(np.searchsorted(np.sort(anomalies), anomalies) * 1.0)
+    sizes, limit = np.abs(steps) - np.abs(steps).mean(), _GLANCE_SDS / np.sqrt(len(anomalies))
+    alike = steps[1:] @ steps[:-1] > (limit / np.sqrt(2) - 0.5) * (steps @ steps)
+    return bool(alike or sizes[2:] @ sizes[:-2] > limit * (sizes @ sizes))
 
 
 class Channel(NamedTuple):

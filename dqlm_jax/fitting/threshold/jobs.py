@@ -23,8 +23,8 @@ from dqlm_jax.problem.problem import Problem
 from dqlm_jax.threshold import smoother
 from dqlm_jax.threshold.climate import SCORES, Climate, correlations
 from dqlm_jax.threshold.design import Design
-from dqlm_jax.threshold.quantile import quantile_of
-from dqlm_jax.threshold.survey import FEWEST, Survey
+from dqlm_jax.threshold.quantile import BASELINE_HARMONICS, quantile_of
+from dqlm_jax.threshold.survey import FEWEST, Survey, may_persist
 
 _IGNORED = 0.05
 """A survey is redone if a level of given noise would leave this share of the weather's variance unfollowed."""
@@ -43,9 +43,11 @@ class _Found(NamedTuple):
 
 
 def applies(problem: Problem) -> bool:
-    """A series that is tiny or constant shows no weather, and is tuned as for a forecast."""
-    y = problem.y[problem.seen]
-    return problem.is_threshold and problem.family.for_quantiles and len(y) >= FEWEST and bool(np.ptp(y) > QUIET)
+    """Whether a survey could change its fit. A series that is tiny or constant shows no weather to allow for."""
+    family, y = problem.family, problem.y[problem.seen]
+    if not (problem.is_threshold and isinstance(family, QuantileFamily) and len(y) >= FEWEST and np.ptp(y) > QUIET):
+        return False
+    return _chooses(problem) or (family.scale_is_a_rate and may_persist(problem.look.anomalies))
 
 
 def _chooses(problem: Problem) -> bool:
@@ -101,7 +103,8 @@ def _may_borrow(problem: Problem, level: Level, others: Others) -> bool:
 
 def _job(job: Job, problem: Problem, found: _Found, level: Level, others: Others, holds: bool) -> Job:
     survey, law = found.survey, narrowed(job.law, QuantileLaw)
-    quantile, lends = quantile_of(survey, float(law.quantile)), holds and _may_borrow(problem, level, others)
+    quantile = quantile_of(survey, float(law.quantile), BASELINE_HARMONICS * (problem.options.baseline is not None))
+    lends = holds and _may_borrow(problem, level, others)
     terms = _borrowing(job, found, level, others) & lends
 
     def paced(terms: np.ndarray) -> Pace:
