@@ -15,7 +15,7 @@ from thresholds import window_quantile
 
 import dqlm_jax as dq
 
-QUANTILES = [0.1, 0.5, 0.85, 0.9, 0.95]
+QUANTILES = [0.05, 0.1, 0.5, 0.85, 0.9, 0.95]
 
 
 def series(folder):

@@ -60,6 +60,11 @@ def automatic():
     yield from cold_and_warm("automatic fit of one IVT quantile", lambda: dq.fit(y, quantiles=0.85), 2)
 
 
+def threshold():
+    y = ivt()
+    yield from cold_and_warm("automatic threshold of IVT", lambda: dq.fit(y, quantiles=0.85, target="threshold"))
+
+
 def gibbs():
     y = skewed_trend()
 
@@ -128,4 +133,4 @@ def command():
         yield "dqlm fit on four years of days, second run", best(lambda: dqlm(*job), 1), "s"
 
 
-CASES = [core, isvb, ep, length, automatic, gibbs, long_gibbs, panel, large_panel, changepoints, command]
+CASES = [core, isvb, ep, length, automatic, threshold, gibbs, long_gibbs, panel, large_panel, changepoints, command]

@@ -1,6 +1,9 @@
-"""The analysis of Barata et al., section 5: does the El Niño index move the 0.85 quantile of water-vapour transport?
+"""Atmospheric rivers: days when water-vapour transport is over its 0.85 quantile for the season (Barata et al.).
 
 python examples/atmospheric_rivers.py ivt.csv
+
+First the threshold with nothing given, and the storms that pass it. Then the paper's analysis, section 5, of whether
+the El Niño index moves the threshold. Its settings are kept as published, and it warns that they miss their share.
 """
 
 import sys
@@ -14,24 +17,34 @@ STATIC = {"discount": 1, "prior_mean": 0, "prior_cov": 100}
 M0 = dq.Trend(2, **STATIC) + dq.Seasonal(365, harmonics=[1, 2, 4], **STATIC)
 M1 = M0 + dq.Transfer("eli", decay=0.38, discount=0.97, prior_mean=0, prior_cov=10)
 PAPER = {"quantiles": 0.85, "likelihood": "exal", "method": "isvb", "scale": 15}
+WET, DRY = ("1982-01-01", "1985-12-31"), ("2012-01-01", "2015-12-31")
 
 
 def main(path, out=Path("out")):
     data = dq.read_table(path)
+    threshold = dq.fit(data["ivt"], quantiles=0.85, target="threshold")
+    storms = threshold.events(min_duration=2)
+    print(threshold, f"{len(storms)} storms of two steps or more. The largest:", sep="\n")
+    print(storms.nlargest(5, "total_excess").to_string(index=False), end="\n\n")
+    with_index = dq.fit(data["ivt"], X=data[["eli"]], quantiles=0.85, target="threshold")
+    effect = with_index.states().query("state == 'regression.eli'").iloc[-1]
+    print(f"A unit of the index moves it by {effect['mean']:.2f} ({effect['lower']:.2f} to {effect['upper']:.2f}).\n")
+
     fits = {name: dq.fit(data["ivt"], model, X=data, **PAPER) for name, model in (("M0", M0), ("M1", M1))}
     for name, fit in fits.items():
         first = fit.states().query("time == time.min() and state.str.startswith('trend')")
         print(name, fit.hyperparameters()[:2], first, fit.harmonics(), fit.criteria(), sep="\n", end="\n\n")
     print(f"An effect of the index lasts {fits['M1'].persistence(1e-3)['steps'].mean():.1f} days on average.")
 
-    figure = plt.figure(figsize=(10, 9), layout="constrained")
-    wet, dry, ahead = figure.subfigures(3)
-    fits["M1"].plot(window=("1982-01-01", "1985-12-31"), figure=wet)
-    fits["M1"].plot(window=("2012-01-01", "2015-12-31"), figure=dry)
-    dq.fit(data["ivt"][:-60], M1, X=data, **PAPER).plot("forecast", steps=60, X=data, figure=ahead)
+    figure = plt.figure(figsize=(14, 7), layout="constrained")
+    rows = {"Automatic threshold": threshold, "The paper's M1": fits["M1"]}
+    for (name, fit), panels in zip(rows.items(), figure.subfigures(2, 2), strict=True):
+        for panel, window in zip(panels, (WET, DRY), strict=True):
+            fit.plot(window=window, figure=panel, min_duration=2)
+            panel.suptitle(name)
     out.mkdir(parents=True, exist_ok=True)
     figure.savefig(out / "atmospheric_rivers.png", dpi=150)
-    return fits
+    return fits | {"threshold": threshold}
 
 
 if __name__ == "__main__":

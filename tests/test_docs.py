@@ -94,6 +94,7 @@ EXAMPLES = {
     "coal_changepoints": lambda m, _: m.main([0.4, 0.85])["log Bayes factor"].gt(0).tolist() == [True, False],
     "goncalves_studies": lambda m, _: m.main(40, 1)[0]["mean error"].max() < 20,
     "grid_threshold": lambda m, _: abs(m.main(3, 500) - 0.15) < 0.02,
+    "heatwaves": lambda m, _: all(len(found) > 2 and found["duration"].min() >= 5 for found in m.main().values()),
     "many_quantiles": lambda m, _: m.main(9)[0] < 0.2,
     "numpyro_pooling": lambda m, _: np.abs(np.log(m.main(2, 60))).max() < 1,
     "numpyro_varying_scale": lambda m, _: abs(m.main(1500) - 0.6) < 0.25,

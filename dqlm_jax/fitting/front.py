@@ -46,7 +46,8 @@ def fit(
         method: "ep", "filter", "isvb", "gibbs", "nuts", "bayes_linear", "particle" or "multiprocess".
             None picks the fastest that is accurate for the model.
         scale: Fixes the observation scale, in the data's units. None lets the method estimate it.
-        **options: `draws`, `warmup`, `chains`, `skewness`, `transform`, `device` and the others that
+        **options: `target` ("threshold" for what is unusual in the season and era, "forecast" for what comes next),
+            `timescale`, `baseline`, `bounds`, `transform`, `draws`, `device` and the others that
             docs/reference.md lists.
 
     Raises:

@@ -209,9 +209,9 @@ def cube_skeletons(
     return found | {"summary": empty(measures + ("timescale", "dependence") * judged, {}, {})}
 
 
-def cube_events(excess: xr.DataArray, min_duration: int, max_gap: int) -> pd.DataFrame:
+def cube_events(excess: xr.DataArray, time: pd.Index, min_duration: int, max_gap: int) -> pd.DataFrame:
     """From an array by quantile, time and space, of which one slice along the first axis of space is read at once."""
-    time, space, tables = excess.get_index(excess.dims[1]), excess.dims[2:], []
+    space, tables = excess.dims[2:], []
     labels, quantiles = [excess.get_index(dim) for dim in space], excess["quantile"].to_numpy().tolist()
     for first in range(len(labels[0])):
         values = excess[:, :, first].to_numpy().reshape(len(quantiles), len(time), -1)

@@ -16,6 +16,7 @@ import pandas as pd
 from dqlm_jax.base.devices import padded_length
 from dqlm_jax.base.errors import InputError, choice, require, warn, whole
 from dqlm_jax.base.progress import progress_bar
+from dqlm_jax.base.records import narrowed
 from dqlm_jax.data.convert import as_frame
 from dqlm_jax.data.foreign import adopted
 from dqlm_jax.data.series import build_series, future_series
@@ -100,7 +101,8 @@ class PanelFit:
             raise InputError('A panel keeps the events of thresholds: fit quantiles with target="threshold".')
         if isinstance(self._store, TableStore):
             return events.events(self._gather("runs"), min_duration, max_gap)
-        return cube_events(self._gather("excess")["excess"], min_duration, max_gap)
+        excess, store = self._gather("excess")["excess"], narrowed(self._store, CubeStore)
+        return cube_events(excess, store.skeletons["excess"].get_index(excess.dims[1]), min_duration, max_gap)
 
     @property
     def failures(self) -> pd.DataFrame:

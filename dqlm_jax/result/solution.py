@@ -123,8 +123,8 @@ class Solution:
         band = problem.family.predicted(each, problem.quantiles, problem.units, level)
         if problem.options.baseline is None or not problem.quantiles:
             return band
-        # Up to its end, a baseline's threshold is the one that the whole of it gives.
-        first, stop = len(problem) - (last or len(problem)), np.flatnonzero(problem.seen[: self._fitted_rows])[-1] + 1
+        # A baseline has one threshold for all times, which is the one that the whole of it gives.
+        first, stop = len(problem) - (last or len(problem)), self._fitted_rows
         if first >= stop:
             return band
         pairs = zip(self.band(level), band, strict=True)

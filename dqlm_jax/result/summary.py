@@ -46,7 +46,7 @@ def rows(posteriors: Sequence[Posterior], smoothed: Band | None) -> list[dict[st
         if smoothed is not None and quantile is not None:
             y, threshold = problem.series.y[problem.seen], smoothed.mean[index][problem.seen]
             row["coverage"], ties = share_below(y, threshold, quantile, problem.bounds)
-            row["ties"] = ties if problem.bounds.at(y).any() else None
+            row["ties"] = ties if ties or problem.ties else None
             row["check_loss"] = float(check_loss(y - threshold, quantile).mean())
         if (climate := posterior.job.climate) is not None:
             row["timescale"] = float(climate.timescale)

@@ -44,7 +44,7 @@ def _candidates(t: np.ndarray, periods: Sequence[float], cycles: float, spare: i
 
 
 def _daily_by_season(seasons: Sequence[Seasonal]) -> list[Seasonal]:
-    """A daily cycle that changes over the year has waves just beside its own. Four years hold a whole number of each."""
+    """A daily cycle that changes over the year has waves just beside its own. Each fits four years exactly."""
     days = [(day, year) for day in seasons for year in seasons if np.isclose(year.period / day.period, YEAR)]
     beside = [int(4 * (YEAR * k + j)) for k in _DAILY_ORDERS for j in _YEARLY_ORDERS]
     return [

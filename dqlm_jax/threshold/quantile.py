@@ -18,7 +18,7 @@ from dqlm_jax.threshold.spectrum import Spectrum, cosines
 from dqlm_jax.threshold.survey import Survey
 
 BASELINE_HARMONICS = 3
-"""A baseline describes its own period, accidents and all, as a smoothed day-of-year quantile does with about so many."""
+"""A baseline describes its own period, accidents and all, as a smoothed day-of-year quantile does with so many."""
 _NORMAL = NormalDist()
 _WINDOW, _WIDEST, _KNOTS = 2.0, 0.8, 9
 """A density is read over `2 (n density)^-0.2` normal scores each way, at most 0.8, from so many quantiles."""

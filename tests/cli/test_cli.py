@@ -128,3 +128,21 @@ def test_importing_and_help_load_nothing_heavy():
         ).stdout
     )
     assert all(getattr(dq, name) for name in dq.__all__)
+
+
+def test_thresholds_events_and_alarms_from_flags_and_from_the_config(dqlm, tmp_path):
+    flags = ["--quantiles", "0.8", "--baseline", "2020-01,2020-02", "--bounds", "0,none", "--min-duration", 2]
+    Y[:100].to_csv("past.csv")
+    assert "Target 'threshold'" in dqlm("fit", "past.csv", *flags, "--out", "a").out
+    fit = dq.fit(Y[:100], quantiles=0.8, baseline=("2020-01-01", "2020-02-29"), bounds=(0, None))
+    np.testing.assert_allclose(pd.read_csv("a/events.csv")["total_excess"], fit.events(2)["total_excess"])
+    page = (tmp_path / "a/report.html").read_text()
+    assert "This is a threshold" in page and "<h2>Events" in page and "by season and by decade" in page
+    dqlm("run", "a/config.toml", "--out", "b")
+    assert (tmp_path / "b/events.csv").read_text() == (tmp_path / "a/events.csv").read_text()
+    dqlm("update", "a", "y.csv", "--max-gap", 3)
+    np.testing.assert_allclose(pd.read_csv("a/events.csv")["duration"], fit.update(Y).events(1, 3)["duration"])
+    dqlm("panel", "y.csv", "--timescale", "2 months", "--set", "bounds=[0, inf]", "--quantiles", "0.8", "--out", "c")
+    expected = dq.fit(Y, quantiles=0.8, timescale="2 months").events()
+    np.testing.assert_allclose(pd.read_csv("c/events.csv")["peak_excess"], expected["peak_excess"])
+    assert "max_gap" in dqlm("fit", "y.csv", "--max-gap", -1, "--out", "d", status=2).err

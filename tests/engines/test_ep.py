@@ -49,7 +49,7 @@ def test_exal_ep_matches_the_exact_posterior_and_finds_the_skewness(x64):
 
 @pytest.mark.parametrize("options", [{}, {"likelihood": "exal", "method": "isvb"}])
 def test_float32_agrees_with_float64_on_m0(ivt, options):
-    with warns_if(options, "coverage is off: 80"):
+    with pytest.warns(dq.FitWarning, match="assume independent"), warns_if(options, "coverage is off: 80"):
         single, double = (
             dq.fit(ivt["ivt"], M0, quantiles=0.85, scale=15, dtype=dtype, **options) for dtype in ("float32", "float64")
         )

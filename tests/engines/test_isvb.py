@@ -2,7 +2,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
-from cases import LEVEL, M0, M1, NILE
+from cases import LEVEL, M0, M1, NILE, warns_if
 
 import dqlm_jax as dq
 
@@ -35,7 +35,7 @@ def test_exal_isvb_fixes_the_scale_at_the_als_unless_freed():
 def test_isvb_reproduces_the_ivt_analysis(ivt, shared, name, model, skewness):
     reference = pd.read_csv(shared / "reference/ivt_isvb.csv")
     for start in (-5.0, 0.2, 0.0):
-        with pytest.warns(dq.FitWarning, match="coverage is off: 80"):
+        with warns_if(True, "assume independent"), pytest.warns(dq.FitWarning, match="coverage is off: 80"):
             fit = dq.fit(
                 ivt["ivt"],
                 model,

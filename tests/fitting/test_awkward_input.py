@@ -65,7 +65,8 @@ def test_degenerate_series_get_sensible_fits(name, model):
     y = DEGENERATE[name]
     with warns_if(name == "line" and model is None, "coverage is off"):
         fit = dq.fit(y, model)
-    assert is_finite(fit.smoothed()) and is_finite(fit.forecast(5)) and fit.summary()["converged"].all()
+    with warns_if(name == "line" and model is not None, "unlikely to hold its share"):
+        assert is_finite(fit.smoothed()) and is_finite(fit.forecast(5)) and fit.summary()["converged"].all()
     reach = np.ptp(y) + 0.1
     assert y.min() - reach < fit.smoothed()["mean"].min() and fit.smoothed()["mean"].max() < y.max() + reach
     assert np.median(np.abs(grid(fit.smoothed())[1] - y)) <= np.median(np.abs(np.median(y) - y)) + 0.05 * reach

@@ -32,7 +32,7 @@ def _corrected(posterior: Posterior) -> Job | None:
     job, problem, law = posterior.job, posterior.problem, narrowed(posterior.law, QuantileLaw)
     p, seen, signal = problem.quantiles[job.stream], problem.seen, posterior.signal
     y, sd = problem.y[seen], np.sqrt(np.asarray(signal.variance)[seen])
-    # A path leans towards each value, and one that has not seen it is too far off. Halfway, the errors are true to size.
+    # A path leans towards each value, and one that has not seen it is too far off. Halfway, errors are true to size.
     errors = y - np.asarray(signal.mean + (signal.cavity() or [signal.mean])[0])[seen] / 2
     miss = np.mean(errors < 0) - p
     slack = max(min(_SLACK, p / 2, (1 - p) / 2), np.sqrt(p * (1 - p) / len(y)) / 2, 1 / len(y))
