@@ -47,6 +47,8 @@ def main(side=12, days=3652, client=None, out=Path("out")):
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
     threshold.isel(time=-1).rename("threshold").plot(ax=left)
     storms.groupby(["lat", "lon"])["peak_excess"].mean().to_xarray().rename("mean peak excess").plot(ax=right)
+    for axes in (left, right):
+        axes.locator_params(nbins=5)
     left.set_title("The threshold on the last day")
     right.set_title("Storms of three days or more")
     figure.savefig(out / "grid_threshold.png", dpi=150)

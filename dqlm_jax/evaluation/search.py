@@ -17,13 +17,13 @@ from dqlm_jax.base.records import fields_of
 from dqlm_jax.distributions.special import check_loss
 from dqlm_jax.engines.choosing import engines_for, read_options
 from dqlm_jax.engines.common.engine import Feature
+from dqlm_jax.evaluation.evidence import at_one_scale, is_tempered
 from dqlm_jax.families.registry import quantile_families
 from dqlm_jax.fitting.front import solve
 from dqlm_jax.fitting.prepare import prepare, read_series
 from dqlm_jax.fitting.start import start
 from dqlm_jax.model.component import Component, Model, as_model
 from dqlm_jax.model.keys import DECAY, DISCOUNT, SCALE, SD, VARIANCE, Key
-from dqlm_jax.problem.options import THRESHOLD
 from dqlm_jax.result import horizons
 from dqlm_jax.result.criteria import kl_criterion
 from dqlm_jax.result.fit import Fit, solution_of
@@ -102,7 +102,7 @@ def _scores(fit: Fit, score: str, horizon: int) -> list[float]:
 
 
 def _past_the_weather(solutions: list[Solution]) -> int:
-    """A horizon at which a threshold gains nothing by following the latest values."""
+    """A horizon at which a threshold gains nothing by following the latest values; 1 for any other fit."""
     problem = solutions[0].problem
     climates = (solution.posteriors[0].job.climate for solution in solutions)
     memory = max((climate.memory for climate in climates if climate is not None), default=1)
@@ -123,16 +123,17 @@ def tune(
     """Choose the hyperparameters that `model` leaves open, as `dq.fit` does, and report them.
 
     Args:
-        horizon: Tune a forecast on the check loss this many steps ahead; 1 by default. With
-            `target="threshold"`, the default is as far ahead as the weather lasts.
+        horizon: Tune a forecast on the check loss this many steps ahead; 1 by default. A threshold is scored as
+            far ahead as its weather lasts.
         grid: Values to try in every combination, all in one batch, as in
             `{"trend.discount": [0.9, 0.95, 1], "decay": [0.2, 0.5]}`. The rest is tuned by gradient.
         score: "check_loss" (the default for quantiles), "evidence" (for the other likelihoods) or "kl".
         **options: As for `dq.fit`.
     """
     horizon = None if horizon is None else whole("horizon", horizon)
-    given = read_options(options)
-    series, settings = read_series(y, model, X, given.aimed(None if model is None else as_model(model), horizon))
+    # A grid is scored by its forecasts unless a threshold is asked for.
+    settings = read_options(options).aimed(None if model is None else as_model(model), horizon or (1 if grid else None))
+    series, settings = read_series(y, model, X, settings)
     score = choice(
         "score",
         score or ("check_loss" if settings.family.for_quantiles else "evidence"),
@@ -148,8 +149,10 @@ def tune(
     ]
     solutions = [solution.checked() for solution in solve([start(problem) for problem in problems])]
     fits = [Fit(solution) for solution in solutions]
-    horizon = horizon or (_past_the_weather(solutions) if given.aimed(None).target == THRESHOLD else 1)
-    values = np.array([_scores(fit, score, horizon) for fit in fits])
+    values = np.array([_scores(fit, score, horizon or _past_the_weather(solutions)) for fit in fits])
+    if score == "evidence" and len(fits) > 1 and any(map(is_tempered, solutions)):
+        each = ([(solution, index) for solution in solutions] for index in range(values.shape[1]))
+        values = np.array([at_one_scale(column, problems[0].seen) for column in each]).T
     losses = -values if score == "evidence" else values
     levels = problems[0].labels or (None,)
     rows, models = [], {}

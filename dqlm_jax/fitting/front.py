@@ -69,5 +69,8 @@ def solve(groups: Sequence[Sequence[Job]]) -> list[Solution]:
         surveyed = (threshold_jobs(group) if applies(group[0].problem) else group for group in groups)
         jobs = holding_shares(tune([job for group in surveyed for job in group]))
     with progress_bar("Fitting", None, False if engine.shows_progress else progress):
-        posteriors = iter(engine.fit(jobs))
+        # An engine estimates the same things for a whole batch, and some thresholds may hold their scale.
+        batches = {free: [job for job in jobs if job.free == free] for free in {job.free for job in jobs}}
+        fitted = {free: iter(engine.fit(batch)) for free, batch in batches.items()}
+    posteriors = (next(fitted[job.free]) for job in jobs)
     return [Solution(tuple(islice(posteriors, len(group)))) for group in groups]

@@ -94,5 +94,5 @@ def automatic_threshold(
                 kept.append(Seasonal(part.period, min(next(n for n in _RUNGS if n >= last), int(part.period // 2))))
     sds = np.sqrt(survey.regression.variances(centre.power))
     slope = (np.abs(centre.coefficients) > _SLOPE_SDS * sds)[design.owners == 0].any()
-    gains = best_gains(centre.spectrum.weather, centre.spectrum.level, 1)
+    gains = best_gains(centre.spectrum.weather, centre.spectrum.level, 1, survey.quickest)
     return Model((Trend(1 + int(slope)), *kept, *regression)), period_of(gains) / rate

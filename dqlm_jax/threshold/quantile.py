@@ -38,8 +38,8 @@ _STILL = 0.8
 """The prior chance that a quantile's level keeps its distance from the centre's."""
 _OWN_ERROR = 0.2
 """A departure from the centre and spread is unsure by at least this share of the quantile's own variance."""
-_DENSITY_DOUBT = 4.0
-"""A variance that rests on `m` spells beyond the quantile is raised by `1 + 4 / m`, as Student's t would."""
+_DENSITY_DOUBT = 3.0
+"""A variance that rests on `m` spells beyond the quantile is raised by `1 + 3 / m`, as Student's t would."""
 
 
 class Quantile(NamedTuple):

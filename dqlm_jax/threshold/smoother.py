@@ -16,8 +16,9 @@ from dqlm_jax.threshold.spectrum import roughness
 
 _RUNGS_AN_OCTAVE, _SLOWEST, _FASTEST = 3, 0.3, 0.7
 """Gains are tried from this share of the slowest term's frequency, which is as good as still, up to that frequency."""
-_AS_GOOD = 1.05
-"""Of the gains whose squared error is within this factor of the least, the slowest are taken."""
+_AS_GOOD, _FOR_CALM = 1.05, 1.5
+"""The slowest gains are taken whose squared error is within the first factor of the least; or within the second, for
+as long as they would follow what should be weather."""
 _POOLED_FROM, _POOL_RATIO = 64, 1.05
 """Past this term, those within that factor are summed, since every smoother treats them alike."""
 
@@ -57,8 +58,8 @@ def period_of(gains: Values) -> float:
     return float(np.pi / np.arcsin(np.sqrt(half) / 2))
 
 
-def best_gains(weather: Values, movement: Values, order: int) -> Values:
-    """The level and the last state of a trend may take noise."""
+def best_gains(weather: Values, movement: Values, order: int, quickest: float) -> Values:
+    """The level and the last state of a trend may take noise. `quickest` is the shortest period of the climate."""
     count = len(weather)
     later = _POOLED_FROM * _POOL_RATIO ** np.arange(np.log(max(count / _POOLED_FROM, 1)) / np.log(_POOL_RATIO))
     edges = np.unique(np.append(np.arange(1, min(_POOLED_FROM, count)), later.astype(int)))
@@ -71,8 +72,10 @@ def best_gains(weather: Values, movement: Values, order: int) -> Values:
     gains = gains.reshape(-1, order)
     kept = kept_by(gains, roughness(k, count))
     errors = kept**2 @ np.add.reduceat(weather, edges) + (1 - kept) ** 2 @ np.add.reduceat(movement, edges)
-    near = np.flatnonzero(errors + weather[0] <= _AS_GOOD * (errors.min() + weather[0]))
-    return np.asarray(gains[near[(kept[near] @ np.diff(edges, append=count)).argmin()]])
+    # A walk that keeps half of a wave of period P keeps π n / P terms in all.
+    terms, errors = kept @ np.diff(edges, append=count), errors + weather[0]
+    near = np.flatnonzero(errors <= np.where(terms * quickest > np.pi * count, _FOR_CALM, _AS_GOOD) * errors.min())
+    return np.asarray(gains[near[terms[near].argmin()]])
 
 
 def matching_variance(kept: Values, error: float, powers: Values, capped: np.ndarray, parts: Values) -> float:

@@ -64,7 +64,7 @@ def roughness(k: Values, count: int) -> Values:
 
 def quickest(dependence: Values, count: int) -> Values:
     """The shortest period that can be climate, beside weather whose lowest power is so many times its variance."""
-    return np.max([np.clip(spells * (dependence - 1), 0, count / swings) for spells, swings in _GAPS], axis=0)
+    return np.asarray(np.max([np.clip(gap * (dependence - 1), 0, count / few) for gap, few in _GAPS], axis=0))
 
 
 class _Bank(NamedTuple):

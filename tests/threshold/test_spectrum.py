@@ -33,7 +33,8 @@ def test_the_weather_is_found_under_a_walk(phi):
     # Among the slowest terms, the walk might as well be long memory.
     powers = [spectrum(walk + autoregression(phi, seed)).weather[150] for seed, walk in enumerate(walks)]
     truth = (1 - phi**2) / ((1 - phi) ** 2 + phi * roughness(np.array(150.0), N))
-    assert np.mean(powers) == pytest.approx(truth, abs=4 * stats.sem(powers))
+    # The bank's correlation times step by a factor of 1.6, and the power goes as one of them: half a step is 26%.
+    assert np.mean(powers) == pytest.approx(truth, rel=0.26)
 
 
 def test_a_quick_walk_in_independent_noise_is_level_and_slow_weather_is_not():

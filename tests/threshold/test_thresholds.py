@@ -220,7 +220,7 @@ def test_a_baseline_is_fitted_on_its_period_alone_and_applied_to_all():
     np.testing.assert_allclose(threshold[1461:], threshold[:-1461])
     np.testing.assert_allclose(fit.one_step()["mean"], threshold)
     assert np.mean((y < threshold)[years]) == fit.summary()["coverage"][0] == pytest.approx(0.9, abs=0.01)
-    assert fit.events().iloc[-1]["duration"] > 100 and "2002-01-01 to 2006-12-31" in repr(fit)
+    assert fit.events().query("start >= '2010'")["duration"].sum() > 200 and "2002-01-01 to 2006-12-31" in repr(fit)
     assert_same(fit.update([99.0] * 30).forecast(400), fit.forecast(430)[30:].reset_index(drop=True), atol=1e-6)
 
 
@@ -245,6 +245,23 @@ def test_a_grid_for_a_threshold_is_scored_past_the_weather():
     model, sds = dq.Trend(1) + dq.Seasonal(365.25, 2, discount=1), {"sd": [0.002, 0.5]}
     best = [dq.tune(WEATHER, model, quantiles=0.5, grid=sds, target=t).table for t in ("threshold", "forecast")]
     assert [table.query("best")["sd"].item() for table in best] == [0.002, 0.5]
+
+
+def test_evidence_allows_for_dependence():
+    X, odds = {"x": normal(0.95)(np.random.default_rng(1), len(T))}, []
+    for seed in range(4):
+        models = [WRITTEN, WRITTEN + dq.Regression("x", discount=1), dq.Trend(1) + dq.Seasonal(365.25, 1)]
+        odds.append(dq.compare([dq.fit(days(seed=seed), m, X=X, quantiles=0.9) for m in models])["log_bayes_factor"])
+    # Twice the gain from a useless term is a chi-square of one degree of freedom.
+    assert np.abs(np.diff(odds)[:, 0]).max() < stats.chi2(1).ppf(0.999) / 2 and np.max(odds, axis=0)[2] < -10
+
+
+@pytest.mark.parametrize("method", ["filter", "isvb"])
+def test_a_panel_may_mix_dependent_and_independent_series(method):
+    wide, model = pd.DataFrame({"runs": WEATHER, "none": days(0)}), dq.Trend(1, sd=0.008) + dq.Seasonal(365.25, 2, sd=0)
+    panel = dq.fit_panel(wide, model, quantiles=0.9, method=method).summary()
+    alone = [dq.fit(wide[name], model, quantiles=0.9, method=method).summary()["scale"][0] for name in wide]
+    np.testing.assert_allclose(panel["scale"], alone)
 
 
 def test_the_five_strongest_marine_heatwaves_are_those_of_heatwaver(shared):

@@ -57,7 +57,7 @@ def _chooses(problem: Problem) -> bool:
 
 def _centre_pace(survey: Survey, level: Level) -> Pace:
     centre, vague = survey.centre, np.zeros(len(survey.centre.power), bool)
-    return level.pace(centre.spectrum.weather, centre.spectrum.level, survey.regression, centre.power, vague)
+    return level.pace(survey, centre.spectrum.weather, centre.spectrum.level, centre.power, vague)
 
 
 def _surveyed(job: Job, level: Level, others: Others) -> _Found:
@@ -109,7 +109,7 @@ def _job(job: Job, problem: Problem, found: _Found, level: Level, others: Others
 
     def paced(terms: np.ndarray) -> Pace:
         powers = np.where(terms, quantile.pooled, quantile.direct)
-        return level.pace(quantile.weather, quantile.movement, survey.regression, powers, terms)
+        return level.pace(survey, quantile.weather, quantile.movement, powers, terms)
 
     if (pace := paced(terms)).gains[1:].any():
         pace = paced(terms := terms & (survey.design.owners != problem.layout.blocks.index(level.block)))

@@ -14,7 +14,7 @@ from dqlm_jax.model.keys import DISCOUNT, SD, VARIANCE, Key, Params
 from dqlm_jax.model.template import Block
 from dqlm_jax.problem.problem import Problem
 from dqlm_jax.threshold import smoother
-from dqlm_jax.threshold.design import Regression
+from dqlm_jax.threshold.survey import Survey
 
 _SETTLING = 4
 """Rounds for a given sd, whose gain depends on the variance that in turn depends on the gain."""
@@ -75,27 +75,25 @@ class Level:
             return smoother.discounted_gains(float(value), self.order)
         return np.asarray(np.sqrt(np.diag(value) / variance) * self._stretch)
 
-    def _open_gains(self, weather: Values, movement: Values) -> Values:
+    def _open_gains(self, weather: Values, movement: Values, quickest: float) -> Values:
         assert self.key is not None
         if self.timescale is None:
-            gains = smoother.best_gains(weather, movement, self.order)
+            gains = smoother.best_gains(weather, movement, self.order, quickest)
         else:
             gains = smoother.gains_at(self.timescale, self.order)
         if self.key.name != DISCOUNT:
             return gains
         return smoother.discounted_gains(smoother.discount_at(smoother.period_of(gains), self.order), self.order)
 
-    def pace(
-        self, weather: Values, movement: Values, regression: Regression, powers: Values, capped: np.ndarray
-    ) -> Pace:
+    def pace(self, survey: Survey, weather: Values, movement: Values, powers: Values, capped: np.ndarray) -> Pace:
         """See `smoother.matching_variance`. Noise that the user gave is taken to be right."""
-        gains = self._open_gains(weather, movement) if self.is_open else None
+        gains = self._open_gains(weather, movement, survey.quickest) if self.is_open else None
         pace = Pace(np.zeros(self.order), float(weather[1]))
         for _ in range(_SETTLING if gains is None else 1):
             used = self._given_gains(pace.variance) if gains is None else gains
             kept = smoother.shares(used, len(weather))
             missed = kept * (1 - kept) @ weather if gains is None else (1 - kept) ** 2 @ movement
-            parts = np.clip((1 - kept) @ regression.reach, 0, 1)
+            parts = np.clip((1 - kept) @ survey.regression.reach, 0, 1)
             pace = Pace(
                 used, smoother.matching_variance(kept, float(kept**2 @ weather + missed), powers, capped, parts)
             )
