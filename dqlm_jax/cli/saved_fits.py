@@ -11,7 +11,7 @@ import pandas as pd
 import dqlm_jax as dq
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.cli import outputs
-from dqlm_jax.cli.config import Config, Data
+from dqlm_jax.cli.config import Config, Data, Output, from_file
 from dqlm_jax.cli.outputs import CONFIG, EVENTS, JOB, SAVED
 from dqlm_jax.cli.reading import data_path, inputs, say, table_of
 from dqlm_jax.data.convert import as_times
@@ -142,8 +142,17 @@ def _one_step_table(new: Fit, added: int) -> pd.DataFrame:
     return table.assign(y=new.y.iloc[-added:].tolist() * max(len(new.quantiles), 1))
 
 
+def _keep_event_rules(output: Output, earlier: Path) -> None:
+    """Those that the flags leave out are as the config beside the fit has them."""
+    with suppress(InputError, OSError):
+        before, given = from_file(earlier, None, None, None).output, output.model_fields_set
+        output.min_duration = output.min_duration if "min_duration" in given else before.min_duration
+        output.max_gap = output.max_gap if "max_gap" in given else before.max_gap
+
+
 def update(config: Config, saved: Path, smooth: bool) -> None:
     source, output = _saved(saved), config.output
+    _keep_event_rules(output, source.with_name(CONFIG))
     target = source if output.directory is None else _target(output.directory, SAVED)
     if in_place := Path(os.path.realpath(target)) == source:
         target = source

@@ -132,6 +132,11 @@ def checked_rows(name: str, ends: Period, series: Series) -> Mask:
     if np.isnan(series.y[inside]).all():
         raise InputError(
             f"The {name} from {ends[0] or 'the start'} to {ends[1] or 'the end'} holds no data: the series runs from "
-            f"{show(series.time[0])} to {show(series.time[-1])}. Give its first time, then its last."
+            f"{show(series.time[0])} to {show(series.time[-1])}. "
+            + (
+                "All its values there are missing."
+                if inside.any()
+                else "Give its first time, then its last, within that."
+            )
         )
     return inside

@@ -59,7 +59,7 @@ def comparable_evidence(rows: list[tuple[Entry, int, float]]) -> tuple[list[floa
         return None
     powers = {entry.problem.power for entry in entries if entry.y.ndim == 1}
     scored = np.array([_scored(entry, len(powers) > 1) for entry in entries])
-    common = scored.all(0)
+    common = np.asarray(scored.all(0))
     solved = [(entry.solution, row) for entry, row, _ in rows if entry.solution]
     if len(rows) > 1 and common.any() and any(is_tempered(entry.solution) for entry in entries):
         if len(solved) == len(rows) and all(entry.problem.labels for entry in entries):

@@ -123,14 +123,11 @@ def prepare(y: object, model: object, quantiles: object, X: object, options: Opt
     start, spread = location_and_spread(values)
     standard, aims = (values - start) / spread, options.target == THRESHOLD
     ties = Ties.found(used, standard, bounds) if aims and family.for_quantiles and not chosen.looks_back else ()
-    if model is None and aims:
-        chosen = thresholds.automatic(
-            standard + sum(each.moves(used, 0) for each in ties), series, columns, levels, options
-        )
+    if aims:
+        standard = standard + sum(each.moves(used, 0) for each in ties)
+        chosen = thresholds.chosen(None if model is None else chosen, standard, series, columns, levels, options)
     elif model is None:
         chosen = without_shared_harmonics(automatic_model(standard, series.periods, columns, family.for_quantiles))
-    elif aims:
-        chosen = thresholds.written(chosen, series, options)
     chosen, rest = _started(chosen, values, series, family)
     start, engine = start if rest is values else location_and_spread(rest)[0], choose_engine(options, chosen)
     layout = Layout(chosen, 0.0, spread).centred_on(start) if family.located else Layout(chosen)

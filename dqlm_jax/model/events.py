@@ -33,6 +33,10 @@ class Intervention:
         if self.shift is not None:
             as_array("An intervention's shift", self.shift)
 
+    @property
+    def moves_state(self) -> bool:
+        return self.shift is not None or self.discount is not None
+
 
 @dataclass(frozen=True, kw_only=True)
 class Monitor:

@@ -54,6 +54,8 @@ class Options:
     method: str | None = None
     """None leaves the choice until the model is known."""
     method_options: Mapping[str, object] = field(default_factory=dict)
+    by_default: bool = False
+    """Whether the target was settled from the model, and not asked for."""
     equal_steps: bool = setting(_flag, False)
     seed: int = setting(counting(0, 2**32 - 1), 0)
     tolerance: float = setting(positive, 1e-3)
@@ -77,8 +79,17 @@ class Options:
     def __post_init__(self) -> None:
         if self.timescale is not None and self.baseline is not None:
             raise InputError("A threshold from a baseline is static, and has no timescale: leave out one of them.")
+        if self._watches and (self.target == THRESHOLD or self._describes_threshold):
+            raise InputError(
+                "A monitor takes a run of values on one side for a change, and a threshold expects such runs. "
+                "Leave the monitor out, and watch events() after each update."
+            )
         if self.target == FORECAST and self._describes_threshold:
             raise InputError('timescale and baseline describe a threshold: leave them out, or use target="threshold".')
+
+    @property
+    def _watches(self) -> bool:
+        return "monitor" in self.method_options
 
     @property
     def _describes_threshold(self) -> bool:
@@ -87,8 +98,10 @@ class Options:
     def aimed(self, model: Model | None, horizon: int | None = None) -> Options:
         """With the target settled. A caller that scores forecasts passes their `horizon`."""
         ahead = self.tune_horizon or horizon
-        forecasts = not self._describes_threshold and (model is None or model.conditional or ahead is not None)
-        return replace(self, target=self.target or (FORECAST if forecasts else THRESHOLD), tune_horizon=ahead)
+        if self.target is not None or self._describes_threshold:
+            return replace(self, target=self.target or THRESHOLD, tune_horizon=ahead)
+        forecasts = model is None or model.conditional or ahead is not None or self._watches
+        return replace(self, target=FORECAST if forecasts else THRESHOLD, tune_horizon=ahead, by_default=True)
 
     def has_events(self, quantiles: tuple[float, ...]) -> bool:
         """Whether panels and updates keep them. A forecast's are runs by chance, and there are very many."""

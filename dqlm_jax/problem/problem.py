@@ -175,7 +175,7 @@ class Problem:
     @property
     def jumps(self) -> list[int]:
         """The rows at which an intervention moves the state, or lets it move."""
-        return [row for event, row in self._events(self.series) if event.shift is not None or event.discount]
+        return [row for event, row in self._events(self.series) if event.moves_state]
 
     def sizes(self, series: Series | None = None) -> Values:
         """Each observation's exposure, trials or multiplier of the scale; by default in its own series."""

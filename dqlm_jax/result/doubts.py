@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from dqlm_jax.base.arrays import Mask, Values
+from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.options import either
 from dqlm_jax.base.records import narrowed
 from dqlm_jax.data.bands import Band
@@ -18,6 +18,8 @@ from dqlm_jax.engines.common.posterior import Online, Posterior
 from dqlm_jax.families.common.outlook import Outlook
 from dqlm_jax.families.registry import DEFAULT
 from dqlm_jax.problem.problem import Problem
+from dqlm_jax.result.events import heaped
+from dqlm_jax.threshold.automatic import WHOLE_CYCLE
 from dqlm_jax.threshold.climate import dependence_of
 
 COVERAGE_SDS, _COVERAGE_SLACK = 3, 0.01
@@ -26,12 +28,14 @@ FEWEST_BEYOND = 3
 """With fewer values expected beyond a quantile, the data cannot place it or check it."""
 _DISTINCT, _TIE_SDS = 0.5, 2
 """With under this share of distinct values, those within that many sds of the fit count on either side."""
-_HEAP = 0.1
-"""If this share of the values are equal, a path that hovers about them makes runs of hits by itself."""
 _WILD = 0.02
 """This share of the errors at each end is pulled in, so that a few outliers do not decide their correlation."""
 _DEPENDENT = 1.8
 """If so many values are worth one independent one, a 95% band that ignores it holds about 85%."""
+_FEWEST_SPELLS, _LONG_SPELL = 8, 12
+"""A record of fewer spells of weather, each of more steps than that, may as well be one of a level that wanders."""
+_ASTRAY = 100
+"""In ranges of the data. A vague prior leaves no smoothed path so far out."""
 _FORECAST_SLACK, _LEAST_SLACK = 0.5, 0.02
 """A forecast fails its share if on average it misses by this part of the tail beyond it, and by at least that."""
 _LIFT = "If the series can be negative, pass bounds=(None, None)."
@@ -40,13 +44,15 @@ _LIFT = "If the series can be negative, pass bounds=(None, None)."
 def _remedy(problem: Problem) -> str:
     if problem.family.advice:
         return problem.family.advice
-    if not problem.engine.calibrates:
+    if not problem.engine.calibrates and not problem.layout.hyperparameters.priors:
         methods = either(engine.name for engine in engines_for(type(problem.family)) if engine.calibrates)
         return f"Use method={methods} for a calibrated one."
     if not problem.layout.hyperparameters.open:
         return "Leave the discounts and sds out, so that they are tuned."
     if problem.is_threshold:
-        return "Leave the scale out, give a longer timescale, or fit a skewed series under a transform."
+        given = "Leave the scale out" if problem.family.given_scale else "Give the model a Trend"
+        first = f"{given}. " * (problem.family.given_scale is not None or problem.layout.level is None)
+        return f"{first}A series that ties at a limit needs bounds, and a very skewed one a transform."
     return 'A forecast can chase the data. For a steady path use target="threshold", or else add Memory().'
 
 
@@ -75,11 +81,6 @@ def odd_coverage(y: Values, mean: Values, sd: Values, p: float, sds: float = COV
     return None if below - allowed <= p <= at_most + allowed else float(np.mean(residual < 0))
 
 
-def _heaped(y: Values) -> Mask:
-    _, which, counts = np.unique(y, return_inverse=True, return_counts=True)
-    return np.asarray(counts[which] > _HEAP * len(y))
-
-
 def _pulls(posterior: Posterior) -> Values | None:
     """Which way each observation pulls the path. The bands take these to be independent."""
     problem, signal = posterior.problem, posterior.signal
@@ -89,7 +90,8 @@ def _pulls(posterior: Posterior) -> Values | None:
     errors, sd = y - np.asarray(signal.mean)[problem.seen], np.sqrt(np.asarray(signal.variance)[problem.seen])
     if not problem.labels:
         return np.asarray(np.clip(errors, *np.quantile(errors, [_WILD, 1 - _WILD])))
-    return np.where(_heaped(y) & (np.abs(errors) < _TIE_SDS * sd), np.nan, errors < 0)
+    # A path that hovers about a heap makes runs of hits by itself.
+    return np.where(heaped(y) & (np.abs(errors) < _TIE_SDS * sd), np.nan, errors < 0)
 
 
 def _dependence_doubt(posterior: Posterior) -> list[str]:
@@ -105,6 +107,28 @@ def _dependence_doubt(posterior: Posterior) -> list[str]:
     return [f"The bands assume independent errors, but these are autocorrelated, so they are too narrow. {remedy}"]
 
 
+def _threshold_doubts(posterior: Posterior) -> list[str]:
+    """Of what it has been asked to be, whatever the quantile."""
+    problem, found = posterior.problem, []
+    options, seen = problem.options, np.flatnonzero(problem.seen)
+    if problem.model.conditional:
+        found.append("Memory and Autoregressive follow the latest values, which a threshold ignores. Leave them out.")
+    longest = max((period for period in problem.series.periods or () if period <= len(problem)), default=0)
+    if options.baseline is not None and np.ptp(seen) + 1 < WHOLE_CYCLE * longest:
+        found.append(
+            f"The baseline is shorter than the calendar's cycle of {longest:g} steps, and misses some seasons."
+        )
+    tuned = set(problem.layout.level_sds) & set(problem.layout.hyperparameters.open)
+    if posterior.job.climate is not None and tuned and options.timescale is None:
+        ranks = (problem.y - posterior.signal.mean)[seen].argsort().argsort().astype(float)
+        if dependence_of(ranks) > max(len(seen) / _FEWEST_SPELLS, _LONG_SPELL):
+            found.append(
+                "The series stays to one side of this threshold for much of the record, so its weather cannot be told "
+                'from its climate. Give a timescale, mark jumps with an Intervention, or use target="forecast".'
+            )
+    return found
+
+
 def _labelled(found: Iterable[tuple[float | None, str]]) -> tuple[str, ...]:
     """A reason that several quantiles share is given once."""
     levels: dict[str, list[str]] = {}
@@ -117,6 +141,7 @@ def doubts(posteriors: Sequence[Posterior], smoothed: Band | None) -> tuple[str,
     problem = posteriors[0].problem
     y, count = np.where(problem.seen, problem.series.y, np.nan), int(problem.seen.sum())
     found: list[tuple[float | None, str]] = []
+    reach = _ASTRAY * (np.nanmax(y) - np.nanmin(y)) or np.inf
     if (code := fill_value(problem.series.y)) is not None:
         remedy = f"If it is, make it NaN, or pass --na-values={code:g}."
         found.append((None, f"The value {code:g} looks like a code for missing data. {remedy}"))
@@ -124,6 +149,8 @@ def doubts(posteriors: Sequence[Posterior], smoothed: Band | None) -> tuple[str,
         at = show(problem.series.time[int(problem.wild.argmax())])
         moved = f"Values over a thousand ranges from the rest, first at {at}, were moved to the edge of the rest."
         found.append((None, moved))
+    if problem.is_threshold:
+        found += [(None, reason) for reason in _threshold_doubts(posteriors[len(posteriors) // 2])]
     for index, posterior in enumerate(posteriors):
         reasons = posterior.doubts() + _jump_doubts(posterior)
         p = problem.quantiles[index] if problem.labels else None
@@ -135,6 +162,8 @@ def doubts(posteriors: Sequence[Posterior], smoothed: Band | None) -> tuple[str,
                 )
             elif (share := odd_coverage(y, smoothed.mean[index], smoothed.sd[index], p)) is not None:
                 reasons.append(f"The coverage is off: {share:.1%} of the data lie below the fit. {_remedy(problem)}")
+            if np.abs(smoothed.mean[index] - np.nanmedian(y))[problem.seen].max() > reach:
+                reasons.append("The path runs far outside the data: the filter has diverged. Give larger sds, or none.")
         found += [(p, reason) for reason in reasons + _dependence_doubt(posterior)]
     return _labelled(found)
 

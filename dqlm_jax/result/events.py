@@ -7,11 +7,30 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.base.arrays import Values
+from dqlm_jax.base.arrays import Mask, Values
 from dqlm_jax.base.errors import whole
+from dqlm_jax.data.bounds import Bounds
+from dqlm_jax.data.scaling import tame
 
+_HEAP, _FEWEST_HEAPED = 0.08, 4
+"""A value is a heap if more than this share of the data, and more than so many, equal it. Rounding makes none."""
+_NEAR = 0.1
+"""In mean absolute deviations."""
 _ROW = "row"
 """The column of `runs` that has the position of each one's start."""
+
+
+def heaped(y: Values) -> Mask:
+    _, which, counts = np.unique(y, return_inverse=True, return_counts=True)
+    return np.asarray((counts[which] > max(_HEAP * np.sum(~np.isnan(y)), _FEWEST_HEAPED)) & ~np.isnan(y))
+
+
+def snapped(y: Values, thresholds: Values, bounds: Bounds) -> Values:
+    """A quantile of counts is one of them, and an estimate never lands on it exactly. Near enough, it is that value."""
+    if not (heaps := heaped(y) & ~bounds.at(y)).any():
+        return thresholds
+    near = _NEAR * np.nanmean(np.abs(tame(y) - np.nanmedian(y))) or np.inf
+    return np.where(heaps & (np.abs(y - thresholds) < near), y, thresholds)
 
 
 def excess(y: Values, thresholds: Values, quantiles: Sequence[float]) -> Values:

@@ -167,7 +167,10 @@ class Fit(Comparable):
         return (self._solution.band() if smoothed else self._solution.one_step()).mean
 
     def exceedances(self, kind: str = "one_step") -> pd.DataFrame:
-        """Whether each observation lies beyond its moving threshold: above it, or below for a quantile under 0.5."""
+        """Whether each observation lies beyond its moving threshold: above it, or below for a quantile under 0.5.
+
+        `kind` is "one_step" or "smoothed", for all times alike. `events` takes each where it suits.
+        """
         grid, count, levels = self._grid(kind), len(self._problem), np.repeat(self.quantiles, len(self._problem))
         y, threshold = np.tile(self._problem.series.y, len(grid)), grid.ravel()
         time = self._problem.series.time[np.tile(np.arange(count), len(grid))]

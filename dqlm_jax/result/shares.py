@@ -46,5 +46,5 @@ def shares(solution: Solution) -> pd.DataFrame:
         for index, name in enumerate(names):
             if (at := (parts == index) & ~np.isnan(y)).any():
                 for p, threshold in zip(problem.quantiles, thresholds, strict=True):
-                    rows.append((by, name, p, int(at.sum()), *share_below(y[at], threshold[at], p, problem.bounds)))
+                    rows.append((by, name, p, int(at.sum()), *share_below(y[at], threshold[at], p)))
     return pd.DataFrame(rows, columns=["by", "period", "quantile", "values", "coverage", "ties"])

@@ -153,7 +153,8 @@ class Solution:
         """What each value is judged by: the smoothed quantile, or if an update added it, one that has not seen it."""
         rows, added = self._fitted_rows, len(self.problem) - self._fitted_rows
         past = self.band().mean[:, :rows] if self.fitted is None else self.fitted
-        return np.append(past, self.one_step(last=added).mean, axis=1) if added else past
+        every = np.append(past, self.one_step(last=added).mean, axis=1) if added else past
+        return events.snapped(self.problem.series.y, every, self.problem.bounds)
 
     def excess(self) -> Values:
         if not self.problem.quantiles:

@@ -16,6 +16,7 @@ from dqlm_jax.distributions.special import check_loss
 from dqlm_jax.engines.common.posterior import Posterior
 from dqlm_jax.model.keys import SCALE, SKEWNESS
 from dqlm_jax.problem.problem import Problem
+from dqlm_jax.result.events import snapped
 from dqlm_jax.result.structure import law_values, unit_of
 
 
@@ -24,12 +25,12 @@ def log_evidence(posterior: Posterior) -> float | None:
     return None if evidence is None else float(evidence + posterior.problem.log_jacobian().sum())
 
 
-def share_below(y: Values, threshold: Values, p: float, bounds: Bounds) -> tuple[float, float]:
-    """With as many of the ties at a bound as bring it nearest to `p`; and the share of those ties.
+def share_below(y: Values, threshold: Values, p: float) -> tuple[float, float]:
+    """With as many of the ties as bring it nearest to `p`; and the share of those ties.
 
     A true quantile has at most `p` of the data below it, and at least `p` at or below.
     """
-    below, ties = float(np.mean(y < threshold)), float(np.mean((y == threshold) & bounds.at(y)))
+    below, ties = float(np.mean(y < threshold)), float(np.mean(y == threshold))
     return float(np.clip(p, below, below + ties)), ties
 
 
@@ -45,7 +46,9 @@ def rows(posteriors: Sequence[Posterior], smoothed: Band | None) -> list[dict[st
         }
         if smoothed is not None and quantile is not None:
             y, threshold = problem.series.y[problem.seen], smoothed.mean[index][problem.seen]
-            row["coverage"], ties = share_below(y, threshold, quantile, problem.bounds)
+            row["coverage"], ties = float(np.mean(y < threshold)), 0.0
+            if problem.labels:
+                row["coverage"], ties = share_below(y, snapped(y, threshold, problem.bounds), quantile)
             row["ties"] = ties if ties or problem.ties else None
             row["check_loss"] = float(check_loss(y - threshold, quantile).mean())
         if (climate := posterior.job.climate) is not None:
@@ -65,6 +68,8 @@ def _question(posteriors: Sequence[Posterior]) -> str:
     if problem.options.baseline is not None:
         first, last = series.time[np.flatnonzero(problem.seen)[[0, -1]]]
         return f"{line.removesuffix(' and the era')}, by the baseline from {show(first)} to {show(last)}"
+    if not problem.labels and problem.layout.hyperparameters.open:
+        return f"{line}; but its sds are tuned by this likelihood's evidence, so the path may follow the weather"
     if not (scales := sorted(float(p.job.climate.timescale) for p in posteriors if p.job.climate is not None)):
         return line
     ends = (in_words(x, series) if x < 2 * len(series) else "longer than the record" for x in (scales[0], scales[-1]))

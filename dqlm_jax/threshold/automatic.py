@@ -19,8 +19,8 @@ from dqlm_jax.threshold.smoother import best_gains, period_of
 from dqlm_jax.threshold.survey import FEWEST, Survey
 
 _GUESSED_PERIODS = (4.0, 7.0, 12.0, 24.0, 52.0, 365.25)
-_CYCLES, _GUESSED_CYCLES = 1.5, 3
-"""A period is tried once the series spans so many: more if it is a guess, with no calendar behind it."""
+WHOLE_CYCLE, _CYCLES, _GUESSED_CYCLES = 0.95, 1.5, 3
+"""A period is tried once the series spans so many: beside a still level, beside a moving one, and with no calendar."""
 _RUNGS = (1, 2, 3, 4, 6, 8, 12)
 """The numbers of harmonics that a season may have. They are few, so that many series share few compiled models."""
 _VALUES_A_TERM = 3
@@ -57,6 +57,7 @@ def automatic_threshold(
     y: Values,
     periods: Sequence[float] | None,
     columns: dict[str, np.ndarray],
+    jumps: Sequence[int],
     quantiles: Sequence[float],
     timescale: float,
 ) -> tuple[Model, float]:
@@ -68,13 +69,13 @@ def automatic_threshold(
     regression: list[Component] = [Regression(list(columns), discount=1)] if columns else []
     if len(t) < FEWEST or np.ptp(y[t]) <= QUIET:
         return Model((Trend(1), *regression)), float(len(y))
-    cycles = _GUESSED_CYCLES if guessed else _CYCLES
+    cycles = _GUESSED_CYCLES if guessed else WHOLE_CYCLE if timescale == np.inf else _CYCLES
     seasons = _candidates(t, _GUESSED_PERIODS if periods is None else periods, cycles, len(columns))
     full = without_shared_harmonics(
         Model((Trend(1 + (timescale < np.inf)), *seasons, *_daily_by_season(seasons), *regression))
     )
     longest = max((season.period for season in seasons), default=0)
-    design = Design.of(full, t, columns)
+    design = Design.of(full, t, columns, jumps)
     rate = len(t) / (t[-1] - t[0] + 1)
     survey = Survey.of(y[t], design, timescale * rate)
     centre, chance = survey.centre, survey.centre.support.chance.copy()

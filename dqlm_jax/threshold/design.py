@@ -62,8 +62,11 @@ class Design:
         parts = (self.X, self.means, self.groups, self.orders, self.owners, self.states)
         return Design(*(part[..., terms] for part in parts))
 
-    def support(self, estimates: Values, variances: Values) -> Support:
-        return support(estimates, variances, self.groups, np.maximum(self.orders, 1))
+    def support(self, regression: Regression, estimates: Values, power: Values) -> Support:
+        """Each term is judged by what it adds to those before it. Over part of a cycle, any can mimic the rest."""
+        root = regression.root
+        added, variances = root.T @ estimates / np.diag(root), power / np.diag(root) ** 2
+        return support(added, variances, self.groups, np.maximum(self.orders, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +141,10 @@ class Regression(NamedTuple):
     reach: Values
     """How much of each coefficient's error comes from each cosine term, shape (cosine term, coefficient)."""
 
+    @property
+    def root(self) -> Values:
+        return np.asarray(np.linalg.cholesky(self.information), float)
+
     def power(self, weather: Values) -> Values:
         """For each coefficient, the variance of independent errors that would disturb it as much as this weather."""
         return np.asarray(np.maximum(weather @ self.reach, weather.min()))
@@ -147,7 +154,7 @@ class Regression(NamedTuple):
 
     def penalty(self, kept: Values) -> Values:
         """What to add to the information, so that about these shares of the estimates are kept."""
-        return np.diag((1 / np.clip(kept, 1e-9, 1) - 1) / np.diag(self.inverse))
+        return np.diag((1 / np.clip(kept, 1e-9, 1) - 1) * np.diag(self.root) ** 2)
 
     def shrunk(self, estimates: Values, kept: Values) -> Values:
         return np.asarray(np.linalg.solve(self.information + self.penalty(kept), self.information @ estimates), float)

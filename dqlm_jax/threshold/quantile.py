@@ -22,7 +22,7 @@ BASELINE_HARMONICS = 3
 _NORMAL = NormalDist()
 _WINDOW, _WIDEST, _KNOTS = 2.0, 0.8, 9
 """A density is read over `2 (n density)^-0.2` normal scores each way, at most 0.8, from so many quantiles."""
-_LEAST_SLOPE = 0.03
+_LEAST_SLOPE = 0.06
 """Of the quantile against its normal score, over the mean absolute error. Ties would drive it to 0."""
 _ROUNDING = 0.12
 """The check loss's kink is rounded over this many normal scores, for Newton's method."""
@@ -157,12 +157,12 @@ def _implied(survey: Survey, p: float) -> _Implied:
     offset = float(np.quantile((survey.y - survey.level - X @ centre.coefficients) / survey.spreads, p))
     weighted = offset * survey.weighted.weights * survey.spreads
     # Skewed errors move the centre and the spread together.
-    together = np.mean(centre.noise * spread.noise) / (centre.noise.std() * spread.noise.std() + 1e-300)
+    together = np.cov(centre.noise, spread.noise, ddof=0)[0, 1] / (centre.noise.std() * spread.noise.std() + 1e-300)
 
     def power(of_centre: Values, of_spread: Values) -> Values:
         total, sd = of_centre.copy(), offset * np.sqrt(of_spread)
         total[survey.waves] += sd * (sd + 2 * together * np.sqrt(total[survey.waves]))
-        return total
+        return np.abs(total)
 
     return _Implied(
         survey.level + weighted.mean(),
@@ -185,9 +185,7 @@ def quantile_of(survey: Survey, p: float, plain: int = 0) -> Quantile:
             own = (design.orders > 0) & (direct.sum() < _SHARPER * implied.unshrunk.sum())
             anchor, borrowed = np.where(own, 0, anchor), np.where(own, 0, borrowed)
         seen = found[1:] + alone.inverse @ (X.T @ hits.influence) - anchor
-        support = design.support(
-            seen, alone.variances(np.abs(direct - borrowed) + _OWN_ERROR * direct * (borrowed > 0))
-        )
+        support = design.support(alone, seen, np.abs(direct - borrowed) + _OWN_ERROR * direct * (borrowed > 0))
         free = (design.orders > 0) & (design.orders <= plain)
         support = Support(*(np.where(free, 1, part) for part in support))
         found = _minimum(survey, y, found, anchor, alone.penalty(support.kept), p, hits.slope)

@@ -42,7 +42,7 @@ def _group(estimates: Values, variances: Values, orders: np.ndarray) -> Support:
     chance = np.exp(score - score.max())
     chance, kept = chance[1:] / chance.sum(), kept.reshape(-1, len(orders))
     mean = chance @ kept
-    return Support(mean, mean + (chance @ kept**2 - mean**2) * z2, chance @ (kept > 0.5))
+    return Support(mean, mean + np.maximum(chance @ kept**2 - mean**2, 0) * z2, chance @ (kept > 0.5))
 
 
 def support(estimates: Values, variances: Values, groups: np.ndarray, orders: np.ndarray) -> Support:

@@ -74,7 +74,9 @@ def best_gains(weather: Values, movement: Values, order: int, quickest: float) -
     errors = kept**2 @ np.add.reduceat(weather, edges) + (1 - kept) ** 2 @ np.add.reduceat(movement, edges)
     # A walk that keeps half of a wave of period P keeps π n / P terms in all.
     terms, errors = kept @ np.diff(edges, append=count), errors + weather[0]
-    near = np.flatnonzero(errors <= np.where(terms * quickest > np.pi * count, _FOR_CALM, _AS_GOOD) * errors.min())
+    near = np.flatnonzero(
+        errors <= np.where(terms > np.pi * count / max(quickest, 1e-9), _FOR_CALM, _AS_GOOD) * errors.min()
+    )
     return np.asarray(gains[near[terms[near].argmin()]])
 
 

@@ -26,6 +26,8 @@ _SPREAD_ORDERS, _SPREAD_STEPS = 6, 4
 """The most harmonics of one period in the log of the spread, and the steps of scoring that fit them."""
 _WIDEST = 4.0
 """The log spread stays within this of its mean, so that a season with no noise does not take all the weight."""
+_DITHER = 1e-5
+"""Noise of this sd is added, so that a series with none does not have its rounding errors taken for weather."""
 _TRUSTED = 3.0
 """No value's check loss counts for more than this many of another's, or a quiet season would dictate the rest."""
 _GLANCE_SDS = 2.0
@@ -81,7 +83,7 @@ def _log_spread(plain: Weighted, errors: Values) -> tuple[Values, Channel]:
     noise = fitted(coefficients)[1]
     spectrum = plain.split(noise, _STILL_SPREAD)[1]
     power = regression.power(spectrum.weather + spectrum.level)
-    found = plain.design.support(coefficients, regression.variances(power))
+    found = plain.design.support(regression, coefficients, power)
     coefficients = regression.shrunk(coefficients, found.kept)
     return fitted(coefficients)[0], Channel(coefficients, power, found, spectrum, noise)
 
@@ -112,7 +114,7 @@ class Survey:
     def of(y: Values, design: Design, period: float = 0.0, seasonal_spread: bool = True) -> Survey:
         """Changes quicker than `period`, in observed steps, are weather whatever the data say."""
         calm, count = tame(y), len(y)
-        y = np.clip(y, np.nanmin(calm), np.nanmax(calm))
+        y = np.clip(y, np.nanmin(calm), np.nanmax(calm)) + _DITHER * np.random.default_rng(0).normal(size=count)
         waves = (design.orders > 0) & (design.orders <= _SPREAD_ORDERS) & seasonal_spread
         weighted, plain = Weighted(design, np.ones(count)), Weighted(design.only(waves), np.ones(count))
         estimates = weighted.alone.inverse @ (weighted.X.T @ y)
@@ -131,7 +133,7 @@ class Survey:
             level, step = weighted.solved(level + errors, spectrum.kept, regression)
             estimates, level = estimates + step, level - weighted.centre @ step
         power = regression.power(spectrum.weather)
-        found = design.support(estimates, regression.variances(power))
+        found = design.support(regression, estimates, power)
         # Only waves are shrunk. A slope or a regressor is in the model because it is wanted.
         found = found._replace(
             kept=np.where(design.orders, found.kept, 1), unsure=np.where(design.orders, found.unsure, 1)

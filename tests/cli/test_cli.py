@@ -141,7 +141,7 @@ def test_thresholds_events_and_alarms_from_flags_and_from_the_config(dqlm, tmp_p
     dqlm("run", "a/config.toml", "--out", "b")
     assert (tmp_path / "b/events.csv").read_text() == (tmp_path / "a/events.csv").read_text()
     dqlm("update", "a", "y.csv", "--max-gap", 3)
-    np.testing.assert_allclose(pd.read_csv("a/events.csv")["duration"], fit.update(Y).events(1, 3)["duration"])
+    np.testing.assert_allclose(pd.read_csv("a/events.csv")["duration"], fit.update(Y).events(2, 3)["duration"])
     dqlm("panel", "y.csv", "--timescale", "2 months", "--set", "bounds=[0, inf]", "--quantiles", "0.8", "--out", "c")
     expected = dq.fit(Y, quantiles=0.8, timescale="2 months").events()
     np.testing.assert_allclose(pd.read_csv("c/events.csv")["peak_excess"], expected["peak_excess"])

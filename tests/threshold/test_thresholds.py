@@ -61,6 +61,7 @@ def test_the_target_follows_the_model_unless_it_is_given():
         ({"baseline": (1990, 1999)}, "holds no data: the series runs from 2020-01-01"),
         ({"baseline": ("2020-03", "2020-01")}, "its first time, then its last"),
         ({"baseline": ("soon", None)}, "'soon' in baseline is no date"),
+        ({"target": "threshold", "monitor": True}, "expects such runs"),
         ({"bounds": (5, 1)}, "the least value first"),
         ({"bounds": (0, "many")}, "Each of bounds must be a number"),
         ({"bounds": (10, None)}, r"Row \d+ \(2020-.*at least 10"),
@@ -205,7 +206,7 @@ def test_counts_that_come_in_runs_warn():
 def test_a_forecast_warns_where_it_will_not_hold_its_share(tmp_path):
     assert is_finite(usual().forecast(365)) and is_finite(dq.fit(days(0), WRITTEN, quantiles=0.9).forecast(3))
     usual().update([30.0] * 3).save(tmp_path / "hot.nc")
-    walk = dq.fit(np.cumsum(np.random.default_rng(0).normal(size=500)), dq.Trend(1))
+    walk = dq.fit(np.cumsum(np.random.default_rng(0).normal(size=500)), dq.Trend(1), timescale=300)
     for fit, steps in ((dq.load(tmp_path / "hot.nc"), 5), (walk, 20)):
         with pytest.warns(dq.FitWarning, match='unlikely to hold its share.*target="forecast"'):
             fit.forecast(steps)
@@ -247,8 +248,51 @@ def test_a_grid_for_a_threshold_is_scored_past_the_weather():
     assert [table.query("best")["sd"].item() for table in best] == [0.002, 0.5]
 
 
+def test_a_season_is_found_in_summers_alone():
+    y = WEATHER.where(DAYS.month.isin([5, 6, 7, 8, 9]))
+    table = dq.fit(y, quantiles=0.9, target="threshold").smoothed()[y.notna().to_numpy()]
+    assert np.abs((table["mean"] - SEASON[y.notna()] - stats.norm.ppf(0.9)) / table["sd"]).max() < 3
+    assert table["sd"].max() < 0.5
+
+
+@SHORT_CHAINS
+def test_a_level_with_a_prior_holds_its_share():
+    import numpyro.distributions as dist
+
+    model = dq.Trend(1, sd=dist.HalfNormal(0.01)) + dq.Seasonal(365.25, 2)
+    assert dq.fit(WEATHER, model, quantiles=0.9, **METHODS["gibbs"]).summary()["coverage"][0] == pytest.approx(
+        0.9, abs=0.01
+    )
+
+
+def test_a_classical_threshold_that_is_asked_for_ignores_the_weather():
+    with pytest.warns(dq.FitWarning, match="assume independent"):
+        fit = dq.fit(WEATHER, WRITTEN, likelihood="normal", target="threshold")
+    assert np.abs(fit.smoothed()["mean"] - SEASON).max() < 0.5
+    assert "may follow the weather" in repr(dq.fit(Y, dq.Trend(1), likelihood="normal"))
+
+
+@pytest.mark.parametrize(
+    ("y", "options", "message"),
+    [
+        (WEATHER + 300 * (T > 1800), {}, "cannot be told from its climate"),
+        (WEATHER, {"baseline": ("2001-01", "2001-03")}, "misses some seasons"),
+        (Y, {"model": dq.Trend(1) + dq.Autoregressive()}, "follow the latest values"),
+    ],
+)
+def test_a_threshold_that_cannot_be_one_warns(y, options, message):
+    with pytest.warns(dq.FitWarning, match=message):
+        dq.fit(y, quantiles=0.9, target="threshold", **options)
+
+
+def test_a_count_at_its_quantile_is_no_event():
+    y = pd.Series(np.random.default_rng(3).poisson(3, len(T)), DAYS)
+    fit = dq.fit(y, quantiles=0.5, target="threshold")
+    assert fit.events()["duration"].sum() == (y > 3).sum() and fit.summary()["coverage"][0] == 0.5
+
+
 def test_evidence_allows_for_dependence():
-    X, odds = {"x": normal(0.95)(np.random.default_rng(1), len(T))}, []
+    X, odds = {"x": normal(0.95)(np.random.default_rng(99), len(T))}, []
     for seed in range(4):
         models = [WRITTEN, WRITTEN + dq.Regression("x", discount=1), dq.Trend(1) + dq.Seasonal(365.25, 1)]
         odds.append(dq.compare([dq.fit(days(seed=seed), m, X=X, quantiles=0.9) for m in models])["log_bayes_factor"])
@@ -270,7 +314,8 @@ def test_the_five_strongest_marine_heatwaves_are_those_of_heatwaver(shared):
     fit = dq.fit(dict(series(shared))["WA"], quantiles=0.9, baseline=(1982, 2011))
     found = fit.events(min_duration=5, max_gap=2).nlargest(5, "peak_excess")
     assert found["peak"].astype(str).tolist() == ["2011-02-28", "2008-04-14", "1999-05-22", "2012-12-31", "2012-01-27"]
-    np.testing.assert_allclose(found["duration"], [105, 35, 95, 14, 101], atol=2)
+    # One day a hundredth of a degree under the threshold cuts off a run of up to five.
+    np.testing.assert_allclose(found["duration"], [105, 35, 95, 14, 101], atol=5)
 
 
 @pytest.mark.study

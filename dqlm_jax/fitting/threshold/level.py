@@ -100,11 +100,14 @@ class Level:
         return pace
 
     def params(self, pace: Pace) -> Params:
-        """Its open hyperparameter, if it has one. A variance with a prior keeps its first guess."""
-        if self.key is None or not self.is_open or self.key.name == VARIANCE:
+        """Its hyperparameter, if that is open or has a prior."""
+        if self.key is None or not self.is_open:
             return {}
         if self.key.name == DISCOUNT:
             return {self.key: np.asarray(smoother.discount_at(smoother.period_of(pace.gains), self.order))}
-        sd = pace.gains * np.sqrt(pace.variance) / self._stretch
-        # A sampler cannot start from 0.
-        return {self.key: sd} if self.key in self.problem.layout.hyperparameters.open or sd.all() else {}
+        found, gains = self.problem.layout.hyperparameters, pace.gains
+        if self.key in found.priors:
+            # A sampler cannot start from 0.
+            gains = np.maximum(gains, float(self.problem.seen.sum()) ** -np.arange(1, self.order + 1))
+        sd = gains * np.sqrt(pace.variance) / self._stretch
+        return {self.key: sd if self.key.name == SD else np.diag(sd**2) if found.units[self.key].ndim == 2 else sd**2}

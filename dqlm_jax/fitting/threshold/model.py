@@ -34,23 +34,33 @@ def _pinned(model: Model, timescale: float) -> Model:
     return Model(tuple(replace(p, discount=d) if _is_open(p) else p for p, d in zip(model, discounts, strict=True)))
 
 
-def written(model: Model, series: Series, options: Options) -> Model:
-    """A classical family is tuned by its evidence, which knows of no timescale, so one that is asked for is fixed."""
-    if options.timescale is not None and not any(_is_open(part) for part in model):
-        raise InputError("timescale sets the noise that a model leaves open, and this leaves none. Leave out an sd.")
-    if (timescale := _asked(series, options)) is None or (options.family.for_quantiles and timescale < np.inf):
-        return model
-    return _pinned(model, timescale)
-
-
-def automatic(
+def _surveyed(
     y: Values, series: Series, columns: dict[str, np.ndarray], quantiles: tuple[float, ...], options: Options
+) -> tuple[Model, float]:
+    periods = () if counts_years(series) and series.calendar.step >= 1 else series.periods
+    jumps = [series.position(event.time) for event in options.interventions if event.moves_state]
+    model, found = automatic_threshold(y, periods, columns, jumps, quantiles, asked := _asked(series, options) or 0.0)
+    return without_shared_harmonics(model), asked or found
+
+
+def chosen(
+    model: Model | None,
+    y: Values,
+    series: Series,
+    columns: dict[str, np.ndarray],
+    quantiles: tuple[float, ...],
+    options: Options,
 ) -> Model:
-    """For `y` on the signal's scale, standardised."""
-    periods, asked = (
-        () if counts_years(series) and series.calendar.step >= 1 else series.periods,
-        _asked(series, options),
-    )
-    model, found = automatic_threshold(y, periods, columns, quantiles, asked or 0.0)
-    model = without_shared_harmonics(model)
-    return model if options.family.for_quantiles and asked != np.inf else _pinned(model, asked or found)
+    """The model as written or found, for `y` on the signal's scale and standardised.
+
+    A classical family is tuned by its evidence, which follows the weather. If a threshold was asked of it, its level
+    is therefore fixed here.
+    """
+    timescale, is_open = _asked(series, options), model is None or any(_is_open(part) for part in model)
+    if options.timescale is not None and not is_open:
+        raise InputError("timescale sets the noise that a model leaves open, and this leaves none. Leave out an sd.")
+    pins = is_open and (timescale == np.inf or not (options.family.for_quantiles or options.by_default))
+    if model is None or (pins and timescale is None):
+        found, timescale = _surveyed(y, series, columns, quantiles, options)
+        model = found if model is None else model
+    return _pinned(model, timescale) if pins and timescale is not None else model

@@ -22,7 +22,7 @@ _ROUNDS, _TOLERANCE = 3, 0.05
 """Each round runs EP until the path is within this many sds, which settles its share."""
 _SLACK = 0.004
 """A share within this of the quantile, or within a binomial sd, stays. To force it would pull the path inwards."""
-_MOST_TIED = 0.1
+_MOST_TIED = 0.08
 """If this share of the values are equal, the share below a path jumps, and cannot be set."""
 _MOST_ODDS = 3.0
 """One round changes the odds of the likelihood's quantile by no more than this factor."""
