@@ -21,7 +21,7 @@ _MOST_TERMS = 100
 """A bin counts for no more. No member is right to within the error of thousands, and the low bins must be heard."""
 _MEMORY_RATIO, _FEWEST_SPELLS = 1.6, 8
 """Weather's correlation times step by the first factor. What the record holds fewer spells of is not weather."""
-_TAILS = {(0.0, np.inf): 0.5} | {(d, np.inf): 0.08 for d in (0.1, 0.2, 0.3, 0.4)}
+_TAILS = {(0.0, np.inf): 0.5} | {(d, np.inf): 0.07 for d in (0.1, 0.2, 0.28, 0.35, 0.42)}
 _TAILS |= {(d, reach): 0.01 for d in (0.45, 0.6, 0.8) for reach in (5, 25, 125)}
 """Past its correlation time, weather may have long memory: the order of its fractional integration, how many such
 times that lasts, and their prior. An order of 0.5 that never ended would leave the weather no mean."""

@@ -320,7 +320,7 @@ def test_the_five_strongest_marine_heatwaves_are_those_of_heatwaver(shared):
 
 @pytest.mark.study
 def test_automatic_thresholds_are_calibrated_in_simulation():
-    table = study(20, 1000)
+    table = study(60, 1000)
     each = cells(table)
     assert 0.92 <= each["held"].mean() <= 0.97 and each["held"].min() >= 0.8
     assert each["held"].between(0.88, 0.99).mean() >= 0.9
