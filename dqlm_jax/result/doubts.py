@@ -101,7 +101,9 @@ def _dependence_doubt(posterior: Posterior) -> list[str]:
     if not problem.labels:
         remedy = f"Add Autoregressive() to the model, or fit quantiles under likelihood={DEFAULT!r}."
     elif problem.is_threshold:
-        remedy = f"Under likelihood={DEFAULT!r}, with the scale and the sds left out, they allow for it."
+        remedy = (
+            f"With target='threshold', likelihood={DEFAULT!r}, and the scale and the sds left out, they allow for it."
+        )
     else:
         remedy = 'Use target="threshold", which allows for it, or add Memory().'
     return [f"The bands assume independent errors, but these are autocorrelated, so they are too narrow. {remedy}"]

@@ -187,6 +187,7 @@ def test_what_the_user_gives_is_not_changed():
     [
         ({"target": "forecast"}, 'target="threshold"'),
         ({"likelihood": "normal"}, "Add Autoregressive"),
+        ({"method": "isvb"}, "With target='threshold'"),
         ({"scale": 0.5}, "scale and the sds left out"),
     ],
 )
@@ -303,8 +304,10 @@ def test_evidence_allows_for_dependence():
 @pytest.mark.parametrize("method", ["filter", "isvb"])
 def test_a_panel_may_mix_dependent_and_independent_series(method):
     wide, model = pd.DataFrame({"runs": WEATHER, "none": days(0)}), dq.Trend(1, sd=0.008) + dq.Seasonal(365.25, 2, sd=0)
-    panel = dq.fit_panel(wide, model, quantiles=0.9, method=method).summary()
-    alone = [dq.fit(wide[name], model, quantiles=0.9, method=method).summary()["scale"][0] for name in wide]
+    options = {"quantiles": 0.9, "method": method, "target": "threshold"}
+    panel = dq.fit_panel(wide, model, **options).summary()
+    assert panel["dependence"].notna().tolist() == [True, False]
+    alone = [dq.fit(wide[name], model, **options).summary()["scale"][0] for name in wide]
     np.testing.assert_allclose(panel["scale"], alone)
 
 

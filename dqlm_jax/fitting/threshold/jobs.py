@@ -47,7 +47,9 @@ def applies(problem: Problem) -> bool:
     family, y = problem.family, problem.y[problem.seen]
     if not (problem.is_threshold and isinstance(family, QuantileFamily) and len(y) >= FEWEST and np.ptp(y) > QUIET):
         return False
-    return _chooses(problem) or (family.scale_is_a_rate and may_persist(problem.look.anomalies))
+    # With every setting given and no target asked for, a paper's method estimates its scale as published.
+    published = problem.options.by_default and not problem.engine.calibrates
+    return _chooses(problem) or (family.scale_is_a_rate and not published and may_persist(problem.look.anomalies))
 
 
 def _chooses(problem: Problem) -> bool:
