@@ -64,7 +64,7 @@ def rolling_forecasts(solution: Solution, series: Series, horizon: int) -> np.nd
     if problem.family.for_quantiles and problem.engine.filters_plainly and not problem.layout.nonlinear:
         later = problem.completed(series[seen:])
         means = [horizons.forecasts_at(posterior, later, horizon)[-count:] for posterior in solution.posteriors]
-        return np.sort(problem.units.to_data(np.array(means)), axis=0)
+        return np.sort(problem.over(series).units.to_data(np.array(means)), axis=0)
     columns = []
     for origin in range(seen, seen + count):
         future = solution.problem.completed(replace(series[origin : origin + horizon], y=np.full(horizon, np.nan)))

@@ -82,6 +82,14 @@ def test_version_1_files_still_open(path):
     assert len(fit.update(fit.y.iloc[-2:].tolist()).one_step()) > len(fit.smoothed())
 
 
+def test_a_version_2_threshold_still_opens():
+    """It has bounds, ties, a seasonal spread and priors of its own, and was updated before it was saved."""
+    fit, expected = dq.load(DATA / "version2_threshold.nc"), pd.read_csv(DATA / "version2_threshold.csv")
+    assert fit.target == "threshold" and len(fit.events(3)) == 22
+    later = fit.update([0.0, 9.0, 0.0]).one_step().groupby("quantile").tail(3)
+    np.testing.assert_allclose(later[["mean", "sd"]], expected, rtol=1e-6, atol=1e-9)
+
+
 def test_foreign_and_truncated_files_are_refused(tmp_path):
     class Payload:
         def __reduce__(self):
