@@ -80,7 +80,7 @@ def simulate(level, noise, rng):
 
 def window_quantile(y, quantiles, reach=5):
     """For each day of `y`, shape (quantile, day). Days that are NaN are left out."""
-    day, values = np.minimum(y.index.dayofyear.to_numpy(), 365) - 1, y.to_numpy()
+    day, values = np.minimum(y.index.day_of_year.to_numpy(), 365) - 1, y.to_numpy()
     pools = (values[(np.abs((day - d + 182) % 365 - 182) <= reach) & ~np.isnan(values)] for d in range(365))
     return np.array([np.quantile(pool, quantiles) for pool in pools]).T[:, day]
 
