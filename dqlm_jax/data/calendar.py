@@ -15,6 +15,8 @@ from dqlm_jax.data.zones import zone_name
 _DAY = 86_400_000_000  # microseconds
 _EVERY_DAY = "1111111"
 EQUAL_STEPS = "treat the rows as equal steps with equal_steps=True (--equal-steps)"
+GUESSED_PERIODS = (4.0, 7.0, 12.0, 24.0, 52.0, 365.25)
+"""The seasons to look for where the times imply none: those of quarters, days, months, hours and weeks."""
 
 _ROUNDED = 0.02
 """Steps. Fractional times, such as months written as 1990.083, are rounded and lie a little off their grid."""

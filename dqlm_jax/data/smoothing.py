@@ -23,7 +23,7 @@ _GAINS, _SLOWEST_GAIN, _FASTEST_DOUBLE_GAIN = 14, 0.1, 0.6
 """The grid runs from one over the length, or this, up to 1. Past the last a slope only echoes the noise."""
 _HUBER = 2
 """Errors beyond this many times the usual size count linearly, so that outliers do not choose the gain."""
-_VALUES_A_COEFFICIENT = 1.5
+VALUES_A_COEFFICIENT = 1.5
 """With fewer, least squares would fit the noise too, so only the constant is fitted."""
 
 
@@ -94,7 +94,7 @@ def anomalies(y: Values, frequencies: Values, slope: bool, X: Values | None = No
     design[:, 1] *= slope
     if X is not None:
         design = np.column_stack([design, X[t] - X.mean(0)])
-    if design.shape[1] > len(t) / _VALUES_A_COEFFICIENT:
+    if design.shape[1] > len(t) / VALUES_A_COEFFICIENT:
         design[:, 1:] = 0
     coefficients = least_squares(design, values)
     return values - design @ coefficients, coefficients

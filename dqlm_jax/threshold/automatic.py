@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dqlm_jax.base.arrays import Values
+from dqlm_jax.data.calendar import GUESSED_PERIODS
 from dqlm_jax.data.periods import YEAR
 from dqlm_jax.data.smoothing import QUIET
 from dqlm_jax.model.component import Component, Model
@@ -18,7 +19,6 @@ from dqlm_jax.threshold.quantile import BASELINE_HARMONICS, quantile_of
 from dqlm_jax.threshold.smoother import best_gains, period_of
 from dqlm_jax.threshold.survey import FEWEST, Survey
 
-_GUESSED_PERIODS = (4.0, 7.0, 12.0, 24.0, 52.0, 365.25)
 WHOLE_CYCLE, _CYCLES, _GUESSED_CYCLES = 0.95, 1.5, 3
 """A period is tried once the series spans so many: beside a still level, beside a moving one, and with no calendar."""
 _RUNGS = (1, 2, 3, 4, 6, 8, 12)
@@ -70,7 +70,7 @@ def automatic_threshold(
     if len(t) < FEWEST or np.ptp(y[t]) <= QUIET:
         return Model((Trend(1), *regression)), float(len(y))
     cycles = _GUESSED_CYCLES if guessed else WHOLE_CYCLE if timescale == np.inf else _CYCLES
-    seasons = _candidates(t, _GUESSED_PERIODS if periods is None else periods, cycles, len(columns))
+    seasons = _candidates(t, GUESSED_PERIODS if periods is None else periods, cycles, len(columns))
     full = without_shared_harmonics(
         Model((Trend(1 + (timescale < np.inf)), *seasons, *_daily_by_season(seasons), *regression))
     )

@@ -10,14 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dqlm_jax.base.arrays import Values
+from dqlm_jax.data.smoothing import VALUES_A_COEFFICIENT
 from dqlm_jax.model.component import Columns, Model
 from dqlm_jax.threshold.shrinkage import Support, support
 from dqlm_jax.threshold.spectrum import Spectrum, cosines, from_cosines
 
 _RIDGE = 1e-3
 """Every coefficient's prior is worth this many observations, so that collinear terms are harmless."""
-_VALUES_A_TERM = 1.5
-"""With fewer, the terms would fit the noise too, and are all left out."""
 _CONSTANT = 1e-10
 """A column that varies by under this share of its size is a constant, which the level has."""
 _SOLVED, _MOST_STEPS = 1e-4, 12
@@ -53,7 +52,7 @@ class Design:
             start += part.size
         raw = np.hstack(X)
         used = raw.std(0) > _CONSTANT * np.abs(raw).max(0)
-        used &= used.sum() + 1 <= len(t) / _VALUES_A_TERM
+        used &= used.sum() + 1 <= len(t) / VALUES_A_COEFFICIENT
         raw, order, owner = raw[:, used], np.array(orders, int)[used], np.array(owners, int)[used]
         groups, means, sds = np.where(order > 0, owner, -1 - np.arange(len(order))), raw.mean(0), raw.std(0)
         return Design((raw - means) / sds, means / sds, groups, order, owner, np.hstack(states)[:, used] / sds)
@@ -92,8 +91,7 @@ class Weighted:
     @cached_property
     def left(self) -> Values:
         """The share of each cosine term that the regression leaves."""
-        inverse = np.linalg.inv(self.terms.T @ self.terms + _RIDGE * np.eye(self.X.shape[1]))
-        return np.asarray(np.clip(1 - np.einsum("ki,ki->k", self.terms @ inverse, self.terms), 0, 1))
+        return np.asarray(np.clip(1 - np.einsum("ki,ki->k", self.terms @ self.alone.inverse, self.terms), 0, 1))
 
     @cached_property
     def alone(self) -> Regression:
@@ -128,10 +126,9 @@ class Weighted:
         at = cg(system, scores(y - y.mean()), rtol=_SOLVED, maxiter=_MOST_STEPS, M=inverse)[0]
         return y.mean() + from_cosines(root * at[:count]), at[count:]
 
-    def split(self, series: Values, still: float) -> tuple[Values, Spectrum]:
-        """The cosine terms of a series that the regression has been taken from, and their spectrum."""
-        terms = cosines(series)
-        return terms, Spectrum.of(terms, self.left, still)
+    def spectrum(self, series: Values, still: float) -> Spectrum:
+        """Of a series that the regression has been taken from."""
+        return Spectrum.of(cosines(series), self.left, still)
 
 
 class Regression(NamedTuple):

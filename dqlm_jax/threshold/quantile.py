@@ -30,8 +30,6 @@ _ROUNDS, _NEWTON_STEPS, _HALVINGS = 2, 4, 6
 """The hits are taken about the implied path, then about one fitted to them. A step that gains nothing is halved."""
 _LEAST_CURVATURE = 0.1
 """This share of the expected curvature keeps Newton's step short in a season with no value near the path."""
-_SHARPER = 1.0
-"""A quantile's waves are its own if its hits give them under this share of the variance that they would borrow."""
 _SLOW_SHARE, _FEWEST_SLOW = 0.1, 50
 """The hits are regressed on the centre's noise over this share of the cosine terms, the slowest, or that many."""
 _STILL = 0.8
@@ -182,7 +180,7 @@ def quantile_of(survey: Survey, p: float, plain: int = 0) -> Quantile:
         direct = survey.regression.power(hits.weather)
         if turn:
             # At a sharp edge the hits say more than the centre and spread, whose errors would only add wiggles.
-            own = (design.orders > 0) & (direct.sum() < _SHARPER * implied.unshrunk.sum())
+            own = (design.orders > 0) & (direct.sum() < implied.unshrunk.sum())
             anchor, borrowed = np.where(own, 0, anchor), np.where(own, 0, borrowed)
         seen = found[1:] + alone.inverse @ (X.T @ hits.influence) - anchor
         support = design.support(alone, seen, np.abs(direct - borrowed) + _OWN_ERROR * direct * (borrowed > 0))

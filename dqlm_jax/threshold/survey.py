@@ -81,7 +81,7 @@ def _log_spread(plain: Weighted, errors: Values) -> tuple[Values, Channel]:
     for _ in range(_SPREAD_STEPS):
         coefficients = coefficients + regression.inverse @ (X.T @ fitted(coefficients)[1])
     noise = fitted(coefficients)[1]
-    spectrum = plain.split(noise, _STILL_SPREAD)[1]
+    spectrum = plain.spectrum(noise, _STILL_SPREAD)
     power = regression.power(spectrum.weather + spectrum.level)
     found = plain.design.support(regression, coefficients, power)
     coefficients = regression.shrunk(coefficients, found.kept)
@@ -128,7 +128,7 @@ class Survey:
                 inside = max(np.mean(np.abs(errors) < _HUBER * spreads), 0.5)
                 errors = np.clip(errors, -_HUBER * spreads, _HUBER * spreads) / inside
             noise = weighted.weights * errors
-            spectrum = weighted.split(level + noise, _STILL)[1].slower_than(period)
+            spectrum = weighted.spectrum(level + noise, _STILL).slower_than(period)
             regression = weighted.beside(spectrum.kept)
             level, step = weighted.solved(level + errors, spectrum.kept, regression)
             estimates, level = estimates + step, level - weighted.centre @ step

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from dqlm_jax.data.calendar import GUESSED_PERIODS
 from dqlm_jax.data.smoothing import (
     anomalies,
     baseline_design,
@@ -21,7 +22,6 @@ from dqlm_jax.model.linear import Regression, Trend
 from dqlm_jax.model.memory import Memory
 from dqlm_jax.model.seasonal import Seasonal
 
-_GUESSED_PERIODS = (4.0, 7.0, 12.0, 24.0, 52.0, 365.25)
 _LEAST_FOR_MEMORY = 40
 
 
@@ -122,7 +122,7 @@ def automatic_model(
         rest = y
     if np.ptp(usable(rest)[1]) < 1e-9:
         return Model((Trend(1), *regression))
-    seasons = _seasons(rest, _GUESSED_PERIODS if periods is None else periods, periods is None)
+    seasons = _seasons(rest, GUESSED_PERIODS if periods is None else periods, periods is None)
     frequencies = Model(tuple(seasons)).frequencies
     slope = _drifts(anomalies(rest, frequencies, False)[0])
     x = anomalies(rest, frequencies, slope)[0]

@@ -40,7 +40,7 @@ def test_the_weather_is_found_under_a_walk(phi):
 def test_a_quick_walk_in_independent_noise_is_level_and_slow_weather_is_not():
     rng = np.random.default_rng(0)
     walk, weather = spectrum(np.cumsum(rng.normal(0, 0.2, N)) + rng.normal(size=N)), spectrum(autoregression(0.95, 0))
-    # The walk's power equals the noise's at the frequency 0.2.
+    # The walk's power equals the noise's at the frequency 0.2. Half a step of the bank moves the share there by 0.1.
     assert walk.kept[int(0.2 * N / np.pi)] == pytest.approx(0.5, abs=0.15) and walk.independent > 0.5
     assert weather.kept[20:].max() < 0.05 and weather.independent < 1e-6
 
@@ -95,5 +95,6 @@ def test_strong_harmonics_are_kept_and_noise_is_not():
 
 
 def test_dependence_is_the_integrated_autocorrelation():
+    # A sum over some twenty lags each way has a relative sd of sqrt(2 * 41 / n), which is 3%.
     assert dependence_of(autoregression(0.6, 0, 100_000)) == pytest.approx(4, rel=0.1)
     assert dependence_of(autoregression(0, 0)) == dependence_of(np.ones(9)) == dependence_of(np.full(9, np.nan)) == 1

@@ -141,6 +141,7 @@ def test_a_coefficient_that_moves_is_followed_and_a_still_season_stays_still():
     x, slope = rng.normal(size=len(T)), np.cumsum(rng.normal(0, 0.03, len(T)))
     fit = dq.fit(WEATHER + slope * x, WRITTEN + dq.Regression("x"), X={"x": x}, quantiles=0.5)
     found = fit.hyperparameters().set_index("parameter")["mean"]
+    # The record shows some twenty independent moves of the coefficient, which give its sd to about a sixth.
     assert found["regression.sd"] == pytest.approx(0.03, rel=0.5) and found["seasonal_365.25.sd"] == 0
     assert held(fit, SEASON + slope * x) > 0.9
 
@@ -170,6 +171,7 @@ def test_every_method_takes_the_same_threshold(method):
     if method != "bayes_linear":
         assert np.abs((ours["mean"] - ep["mean"]) / ep["sd"]).mean() < 0.5
     if method not in ("isvb", "bayes_linear"):
+        # An sd from 150 draws has a relative error of 6%.
         assert (ours["sd"] / ep["sd"]).mean() == pytest.approx(1, abs=0.2)
 
 
@@ -229,6 +231,7 @@ def test_a_baseline_is_fitted_on_its_period_alone_and_applied_to_all():
 @pytest.mark.parametrize(("likelihood", "y"), [("al", NILE), ("normal", NILE), ("poisson", dq.datasets.coal())])
 def test_a_baseline_of_plain_years_works_under_any_likelihood(likelihood, y):
     fit = dq.fit(y, likelihood=likelihood, quantiles=0.5, baseline=(1871, 1890))
+    # The median of twenty of the Nile's years has an sd of 4%.
     np.testing.assert_allclose(fit.smoothed()["mean"], y.loc[1871:1890].median(), rtol=0.1)
 
 

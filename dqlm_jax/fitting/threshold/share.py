@@ -21,7 +21,7 @@ from dqlm_jax.families.common.quantile import QuantileLaw
 _ROUNDS, _TOLERANCE = 3, 0.05
 """Each round runs EP until the path is within this many sds, which settles its share."""
 _SLACK = 0.004
-"""A share within this of the quantile, or within a binomial sd, stays. To force it would pull the path inwards."""
+"""A share within this of the quantile, or half a binomial sd, stays. To force it would pull the path inwards."""
 _MOST_TIED = 0.08
 """If this share of the values are equal, the share below a path jumps, and cannot be set."""
 _MOST_ODDS = 3.0
