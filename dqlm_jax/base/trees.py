@@ -2,16 +2,18 @@
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import EllipsisType
 from typing import Protocol, TypeGuard, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from dqlm_jax.base.arrays import Array
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 def static(default: T | EllipsisType = ...) -> T:
@@ -33,6 +35,21 @@ def select(condition: Array, chosen: T, other: T) -> T:
     """`where`, leaf by leaf."""
     selected: T = jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
     return selected
+
+
+def scan_first(length: Array, step: Callable[[T, Array], tuple[T, U]], start: T, rows: int) -> tuple[T, U]:
+    """`lax.scan` over the first `length` of so many row numbers. The other rows of its output are 0."""
+    shapes = jax.eval_shape(step, start, jnp.zeros_like(length))[1]
+
+    def body(row: Array, state: tuple[T, U]) -> tuple[T, U]:
+        carry, output = step(state[0], row)
+        return carry, jax.tree.map(
+            lambda every, own: lax.dynamic_update_index_in_dim(every, own, row, 0), state[1], output
+        )
+
+    blank = jax.tree.map(lambda each: jnp.zeros((rows, *each.shape), each.dtype), shapes)
+    last: tuple[T, U] = lax.fori_loop(jnp.zeros_like(length), length, body, (start, blank))
+    return last
 
 
 def is_traced(value: object) -> bool:

@@ -12,7 +12,7 @@ import dqlm_jax as dq
 from dqlm_jax.base.devices import cores
 from dqlm_jax.base.errors import InputError, require, whole
 from dqlm_jax.cli import kernel_cache, outputs
-from dqlm_jax.cli.config import Config, fit_keywords, number_list, plain_value
+from dqlm_jax.cli.config import Config, fit_keywords, horizons_of, number_list, plain_value
 from dqlm_jax.cli.outputs import CONFIG, EVENTS, REPORT, SAVED
 from dqlm_jax.cli.reading import data_path, inputs, say, table_of
 from dqlm_jax.data.series import Needs, build_series, future_series
@@ -99,15 +99,37 @@ def _same_file(one: Path, other: Path) -> bool:
     return other.exists() and one.samefile(other)
 
 
-def backtest(config: Config, horizon: int, start: str, refit: int | None) -> None:
-    folder, config.output.horizon = _folder(config), 0
-    keywords, names = _job(config)[0], ("scores.csv", "forecasts.csv", "backtest.png")
+def _panel_table(config: Config, id_column: str | None) -> tuple[pd.DataFrame, _Columns]:
+    """A long table with the names of its columns, or a wide one."""
+    label = id_column or "unique_id"
+    data = table_of(config.data, labels=[label])
+    if not (id_column or label in data):
+        return data, {}
+    key, only = find_column(label, list(data)), data.shape[1] == 2
+    value = find_column(config.data.column or (data.columns.drop(key)[0] if only else "y"), list(data))
+    data = data.rename_axis(data.index.name or "ds")
+    return data, {"id_column": key, "time_column": data.index.name, "value_column": value}
+
+
+def backtest(
+    config: Config, horizon: str, start: str, refit: int | None, every: int, id_column: str | None, wide: bool
+) -> None:
+    folder, horizons = _folder(config), horizons_of(horizon)
+    names = ["scores.csv", "forecasts.csv", "backtest.png"]
+    if wide and (id_column or config.data.column):
+        raise InputError("--wide takes every column as a series, and goes with neither --id nor --column.")
+    if wide or id_column:
+        table, columns = _panel_table(config, id_column)
+        keywords, names = {**fit_keywords(config), "y": table, **columns}, [*names, "failures.csv"]
+    else:
+        keywords = _job(config)[0]
     with folder:
-        folder.claim("backtest", names, outputs.subject(keywords["y"], config))
-        result = dq.backtest(**keywords, horizon=horizon, start=plain_value(start), refit=refit)
+        folder.claim("backtest", names, () if wide or id_column else outputs.subject(keywords["y"], config))
+        result = dq.backtest(**keywords, horizon=horizons, start=plain_value(start), refit=refit, every=every)
         print(result)
-        folder.commit(dict(zip(names, (result.scores, result.forecasts, encode(result.plot)["png"]), strict=True)))
-    say(f"Wrote scores.csv, forecasts.csv and backtest.png in {config.output.directory}.")
+        tables = result.scores, result.forecasts, encode(result.plot)["png"], result.failures
+        folder.commit(dict(zip(names, tables, strict=False)))
+    say(f"Wrote {', '.join(names[:-1])} and {names[-1]} in {config.output.directory}.")
 
 
 def changepoints(config: Config, quantile: float | None, change_prob: str | None) -> None:
@@ -181,16 +203,8 @@ def panel(
             data = data.where(~data.isin(number_list(" ".join(map(str, config.data.na_values)), "--na-values")))
         names |= {"time_column": time, "value_column": config.data.column}
     else:
-        labels = [id_column or "unique_id"]
-        data = table_of(config.data, labels=labels)
-        if id_column or "unique_id" in data:
-            key = find_column(labels[0], list(data))
-            value = find_column(
-                config.data.column or ("y" if data.shape[1] != 2 else data.columns.drop(key)[0]), list(data)
-            )
-            data = data.rename_axis(data.index.name or "ds")
-            names = {"id_column": key, "time_column": data.index.name, "value_column": value}
-        future = config.output.future and table_of(config.data, config.output.future, labels)
+        data, names = _panel_table(config, id_column)
+        future = config.output.future and table_of(config.data, config.output.future, [id_column or "unique_id"])
     with folder:
         folder.claim("panel", ["failures.csv", *["summary.csv"] * (not is_cube(path)), *[EVENTS] * judged])
         with _client(workers, scheduler) as client:

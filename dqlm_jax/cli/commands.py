@@ -17,12 +17,13 @@ Saved = Annotated[Path, Argument(help="A saved fit, or the folder that holds fit
 Out = Annotated[Path, Option(help="The folder to write to.")]
 Column = Annotated[Text, Option(help="The column to fit. Not needed if there is only one.")]
 Time = Annotated[Text, Option(help="The column of times, or several such as year,month. Found if left out.")]
+Id = Annotated[Text, Option("--id", help="The column that names the series in a long table.")]
 Quantiles = Annotated[Text, Option(help="Such as 0.1,0.5,0.9, the default.")]
 Horizon = Annotated[int, Option(help="Steps to forecast.")]
 Future = Annotated[Path | None, Option(help="A table of the regressors' future values.")]
 Model = Annotated[Text, Option(help='Such as "Trend(2) + Seasonal(12)". Chosen from the data if left out.')]
 Likelihood = Annotated[Text, Option(help="al, exal, normal, student, poisson, binomial, ...")]
-Method = Annotated[Text, Option(help="ep, filter, isvb, gibbs, nuts, bayes_linear, particle or multiprocess.")]
+Method = Annotated[Text, Option(help="bank, ep, filter, isvb, gibbs, nuts, bayes_linear, particle or multiprocess.")]
 Transform = Annotated[Text, Option(help="log, boxcox or a power.")]
 Target = Annotated[Text, Option(help="threshold or forecast. The default is threshold if there is a --model.")]
 Timescale = Annotated[Text, Option(help='A threshold ignores faster changes. Steps, or such as "10 years".')]
@@ -118,25 +119,28 @@ def update(
 @app.command()
 def backtest(
     file: File, out: Out, column: Column = None, time: Time = None, quantiles: Quantiles = None,
-    horizon: Annotated[int, Option(help="How far ahead each forecast is.")] = 1,
-    start: Annotated[str, Option(help="Where training ends: a share, a time or a number of rows.")] = "0.5",
+    horizon: Annotated[str, Option(help="How far ahead each forecast is: one number, or such as 1,7 or 1-12.")] = "1",
+    start: Annotated[str, Option(help="Where training ends: a share, a time, or rows, as 500 or -12.")] = "0.5",
     refit: Annotated[int | None, Option(help="Tune again after this many steps.")] = None,
+    every: Annotated[int, Option(help="The steps between origins.")] = 1,
+    id_column: Id = None,
+    wide: Annotated[bool, Option("--wide", help="Every column of numbers is a series.")] = False,
     model: Model = None, likelihood: Likelihood = None, method: Method = None, transform: Transform = None,
     seed: Seed = None, settings: Settings = None, equal_steps: EqualSteps = False, dayfirst: DayFirst = None,
     decimal: Decimal = None, separator: Separator = None, encoding: Encoding = None, sheet: Sheet = None,
     na_values: Missing = None, timezone: Zone = None,
     target: Target = None, timescale: Timescale = None, baseline: Baseline = None, bounds: Bounds = None,
 ) -> None:
-    """Score rolling forecasts beside simple baselines."""
+    """Score rolling forecasts of a series or a panel, beside simple baselines."""
     from dqlm_jax.cli import actions, config
 
-    actions.backtest(config.from_flags(locals()), horizon, start, refit)
+    actions.backtest(config.from_flags(locals() | {"horizon": None}), horizon, start, refit, every, id_column, wide)
 
 
 @app.command()
 def panel(
     file: File, out: Out,
-    id_column: Annotated[Text, Option("--id", help="The column that names the series in a long table.")] = None,
+    id_column: Id = None,
     column: Annotated[Text, Option(help="The column of values in a long table, or a grid's variable.")] = None,
     time: Time = None, quantiles: Quantiles = None, horizon: Horizon = 0, future: Future = None,
     format: Annotated[Text, Option(help="parquet or csv; a grid is written as zarr.")] = None,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import json
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -98,6 +99,14 @@ def number_list(text: str, flag: str) -> list[float]:
         return [float(part) for part in text.replace(",", " ").split()]
     except ValueError as error:
         raise InputError(f"{flag} takes numbers between commas, such as 0.1,0.5,0.9; got {text!r}.") from error
+
+
+def horizons_of(text: str) -> int | list[int]:
+    if not all(spans := [re.fullmatch(r"(\d{1,6})(?:-(\d{1,6}))?", part.strip()) for part in text.split(",")]):
+        raise InputError(f"--horizon takes a number of steps, or several such as 1,7 or 1-12; got {text!r}.")
+    if text.strip().isdigit():
+        return int(text)
+    return [h for span in spans if span for h in range(int(span[1]), int(span[2] or span[1]) + 1)]
 
 
 def _settings(pairs: list[str] | None) -> dict[str, object]:

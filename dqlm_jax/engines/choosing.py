@@ -7,15 +7,15 @@ from typing import TypeVar
 
 from dqlm_jax.base.errors import InputError, choice, unknown
 from dqlm_jax.base.options import Declaration, declared, either
-from dqlm_jax.base.records import given_fields
-from dqlm_jax.engines.common.engine import Engine, Feature
+from dqlm_jax.base.records import given_fields, narrowed
+from dqlm_jax.engines.common.engine import Engine, Feature, Forecaster
 from dqlm_jax.engines.registry import ENGINES
 from dqlm_jax.families.common.family import Family
 from dqlm_jax.families.registry import DEFAULT, FAMILIES, quantile_families
 from dqlm_jax.model.component import Model
 from dqlm_jax.model.keys import DISCOUNT, SD, TAIL_DF, has
 from dqlm_jax.model.layout import Layout
-from dqlm_jax.problem.options import Options
+from dqlm_jax.problem.options import FORECAST, Options
 
 Owner = TypeVar("Owner", Family, Engine, Options)
 
@@ -59,6 +59,8 @@ def read_options(keywords: Mapping[str, object]) -> Options:
     if stray := next((name for name in values if name not in own), None):
         takers = [other.name for other in FAMILIES.values() if stray in _options_of(other)]
         raise InputError(f"{stray} applies to likelihood {either(takers)}, not to {family.name!r}.")
+    if method is not None and issubclass(ENGINES[method], Forecaster) and not {"timescale", "baseline"} & set(values):
+        values.setdefault("target", FORECAST)
     rest = {name: value for name, value in values.items() if name not in declared(family) | declared(Options)}
     return _made(Options, values, family=_made(family, values), method=method, method_options=rest)
 
@@ -87,7 +89,7 @@ def _obstacle(kind: type[Engine], options: Options, model: Model) -> str | None:
         if name not in kind.takes and name not in declared(kind):
             return f"does not take {name}"
     lacking = (reason for feature, reason in _needs(model) if feature not in kind.features(family))
-    return next(lacking, None) or _made(kind, options.method_options).objection(model)
+    return next(lacking, None) or kind.refusal(options) or _made(kind, options.method_options).objection(model)
 
 
 def choose_engine(options: Options, model: Model) -> Engine:
@@ -107,6 +109,17 @@ def choose_engine(options: Options, model: Model) -> Engine:
         others = [other.name for other in kinds if not _obstacle(other, options, model)]
         raise InputError(f"Method {kind.name!r} {reason}." + (f" Use {either(others)}." if others else ""))
     return _made(kind, options.method_options)
+
+
+def chosen_forecaster(options: Options, written: Model | None) -> Forecaster | None:
+    """The engine that is to choose the model too: one that was named, or with no model the first that can."""
+    for kind in engines_for(type(options.family)):
+        if issubclass(kind, Forecaster):
+            if options.method == kind.name:
+                return narrowed(choose_engine(options, written or Model(())), kind)
+            if options.method is None and written is None and not _obstacle(kind, options, Model(())):
+                return _made(kind, options.method_options)
+    return None
 
 
 def foreseen_engine(options: Options) -> Engine:

@@ -1,109 +1,194 @@
-"""Rolling-origin evaluation, beside simple baselines."""
+"""Rolling-origin evaluation of a series or a panel, beside simple baselines."""
 
 from __future__ import annotations
 
-import numbers
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from dqlm_jax.base.errors import InputError, number, warn, whole
+from dqlm_jax.base.errors import InputError, warn, whole
 from dqlm_jax.base.progress import progress_bar
 from dqlm_jax.data.calendar import show
-from dqlm_jax.data.series import Series
+from dqlm_jax.data.foreign import adopted
 from dqlm_jax.distributions.special import check_loss
 from dqlm_jax.engines.choosing import read_options
-from dqlm_jax.evaluation import baselines, scores
+from dqlm_jax.evaluation import scores
+from dqlm_jax.evaluation.trials import Scheme, Trial
 from dqlm_jax.fitting.front import solve
-from dqlm_jax.fitting.prepare import prepare, read_series
-from dqlm_jax.fitting.start import start as first_jobs
-from dqlm_jax.model.component import Component, Model
-from dqlm_jax.problem.options import DEFAULT_QUANTILES
-from dqlm_jax.result import horizons
+from dqlm_jax.fitting.prepare import read_series
+from dqlm_jax.model.component import Component, Model, as_model
+from dqlm_jax.panel.sources import Member, open_source
+from dqlm_jax.panel.work import solved_each
+from dqlm_jax.problem.options import DEFAULT_QUANTILES, Options
 from dqlm_jax.result.distribution import QuantileDistribution
 from dqlm_jax.result.fit import Fit
 from dqlm_jax.result.solution import Solution
+from dqlm_jax.result.summary import share_below
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from dqlm_jax.plots.style import Canvas
 
+_TOGETHER = 128
+"""Series that are fitted in one batch."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
     forecasts: pd.DataFrame
-    """Columns `time, model, quantile, forecast, y`. The fitted model is named "dqlm"."""
+    """Columns `time, model, quantile, forecast, y`. The fitted model is named "dqlm". Several horizons add a column
+    `horizon`, and a panel has that and the series' name."""
     scores: pd.DataFrame
-    """One row a model and quantile: `check_loss`, `coverage`, the p-values `kupiec`, `christoffersen` and
-    `dynamic_quantile`, the share of `ties` with the forecast, and with several quantiles the model's `crps`."""
+    """One row a model and quantile, and horizon if there are several: `check_loss`, `coverage`, the p-values `kupiec`,
+    `christoffersen` and `dynamic_quantile`, the share of `ties` with the forecast, and with several quantiles the
+    model's `crps`. A panel's are pooled over its series, with the weighted quantile loss `wql` and no p-values."""
     fit: Fit
     """The last fit on training data."""
     horizon: int
+    """The longest."""
+    failures: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Each series of a panel that could not be scored, with the cause."""
+
+    @property
+    def _is_panel(self) -> bool:
+        return "wql" in self.scores
 
     def __repr__(self) -> str:
-        table = self.scores.to_string(index=False, float_format="{:.4g}".format, max_rows=40)
-        return f"Backtest of {self.forecasts['time'].nunique():,} forecasts at horizon {self.horizon}\n{table}"
+        shown, count = self.scores, self.forecasts["time"].nunique()
+        about = f"{self.forecasts.iloc[:, 0].nunique():,} series" if self._is_panel else f"{count:,} forecasts"
+        reach = f"at horizon {self.horizon}"
+        if "horizon" in shown and shown["horizon"].nunique() > 1:
+            means = shown.columns.intersection(["check_loss", "wql", "coverage", "crps"])
+            shown = shown.groupby(["model", "quantile"], sort=False, as_index=False)[list(means)].mean()
+            reach = f"averaged over horizons {self.scores['horizon'].min()} to {self.horizon}"
+        return f"Backtest of {about} {reach}\n{shown.to_string(index=False, float_format='{:.4g}'.format, max_rows=40)}"
 
     def plot(self, figure: Canvas | None = None) -> Canvas | Figure:
-        """The forecasts with the observations beyond them, and the loss saved against each baseline."""
-        from dqlm_jax.plots.backtest import draw
+        """The forecasts and the loss saved against each baseline; or the loss and the coverage by horizon."""
+        from dqlm_jax.plots.backtest import by_horizon, draw
 
+        if "horizon" in self.scores:
+            return by_horizon(self.scores, figure)
         return draw(self.forecasts, str(self.fit.y.name), figure)
 
 
-def rolling_forecasts(solution: Solution, series: Series, horizon: int) -> np.ndarray:
-    """Each quantile's forecast of `series[n + horizon - 1:]`, from `horizon` steps before. It has seen `n` rows."""
-    seen, problem = len(solution.problem), solution.problem
-    count = len(series) - seen - horizon + 1
-    if horizon == 1:
-        return solution.updated(problem.completed(series[seen:])).one_step(last=count).mean
-    if problem.family.for_quantiles and problem.engine.filters_plainly and not problem.layout.nonlinear:
-        later = problem.completed(series[seen:])
-        means = [horizons.forecasts_at(posterior, later, horizon)[-count:] for posterior in solution.posteriors]
-        return np.sort(problem.over(series).units.to_data(np.array(means)), axis=0)
-    columns = []
-    for origin in range(seen, seen + count):
-        future = solution.problem.completed(replace(series[origin : origin + horizon], y=np.full(horizon, np.nan)))
-        columns.append(solution.ahead(future)[0].mean[:, -1])
-        solution = solution.updated(solution.problem.completed(series[origin : origin + 1]))
-    return np.array(columns).T
-
-
-def _training_rows(series: Series, start: object) -> int:
-    if isinstance(start, float) and 0 < start < 1:
-        return int(number("start", start) * len(series))
-    counts_rows = isinstance(start, numbers.Integral) and (series.calendar.dated or start not in series.time)
-    return whole("start", start) if counts_rows else series.position(start)
-
-
-def _score(
-    name: str, grid: np.ndarray, y: np.ndarray, quantiles: tuple[float, ...], horizon: int
-) -> list[dict[str, object]]:
-    rows: list[dict[str, object]] = []
+def _tested(rows: pd.DataFrame, every: int) -> list[dict[str, object]]:
+    """Of one model at one horizon."""
+    quantiles, (name, horizon) = rows["quantile"].unique(), rows[["model", "horizon"]].iloc[0]
+    grid = rows["forecast"].to_numpy().reshape(len(quantiles), -1)
+    y, found = rows["y"].to_numpy()[: grid.shape[1]], list[dict[str, object]]()
+    # Errors less than a horizon apart overlap, so the tests take them that far apart.
+    spaced = slice(None, None, -(-horizon // every))
     for p, forecast in zip(quantiles, grid, strict=True):
         hits = scores.Hits.of(y, forecast)
-        # Errors less than a horizon apart overlap, so the tests take every `horizon`-th.
-        apart, level = hits.take(slice(None, None, horizon)), forecast[::horizon]
-        rows.append(
+        found.append(
             {
                 "model": name,
+                "horizon": horizon,
                 "quantile": p,
                 "check_loss": check_loss(y - forecast, p).mean(),
                 "coverage": hits.coverage(p),
-                "kupiec": scores.kupiec(apart, p),
-                "christoffersen": scores.christoffersen(apart, p),
-                "dynamic_quantile": scores.dynamic_quantile(apart, level, p),
+                "kupiec": scores.kupiec(hits.take(spaced), p),
+                "christoffersen": scores.christoffersen(hits.take(spaced), p),
+                "dynamic_quantile": scores.dynamic_quantile(hits.take(spaced), forecast[spaced], p),
                 "ties": hits.tied.mean(),
             }
         )
     if len(quantiles) > 1:
-        crps = QuantileDistribution(pd.RangeIndex(len(y)), np.array(quantiles), np.sort(grid, axis=0)).crps(y).mean()
-        rows = [row | {"crps": crps} for row in rows]
-    return rows
+        crps = QuantileDistribution(pd.RangeIndex(len(y)), quantiles, np.sort(grid, axis=0)).crps(y).mean()
+        found = [row | {"crps": crps} for row in found]
+    return found
+
+
+def _pooled(forecasts: pd.DataFrame) -> pd.DataFrame:
+    found = []
+    for (name, horizon, p), rows in forecasts.groupby(["model", "horizon", "quantile"], sort=False):
+        y, forecast = rows["y"].to_numpy(), rows["forecast"].to_numpy()
+        loss = check_loss(y - forecast, p).mean()
+        found.append((name, horizon, p, loss, 2 * loss / (np.abs(y).mean() or np.nan), *share_below(y, forecast, p)))
+    return pd.DataFrame(found, columns=["model", "horizon", "quantile", "check_loss", "wql", "coverage", "ties"])
+
+
+def _of_series(trial: Trial, several: bool) -> Backtest:
+    shows = trial.options.progress if trial.scheme.refit else False
+    with progress_bar("Backtesting", len(trial.folds), shows) as tick:
+        for fold in range(len(trial.folds)):
+            trial.add(fold, solution := solve([trial.jobs(fold)])[0].checked())
+            tick(1)
+    if (flat := trial.flat_until()) is not None:
+        warn(
+            f"The training data are constant up to {show(trial.series.time[flat - 1])}, so fits to them know nothing "
+            "of the spread. They are scored all the same; a later start avoids them."
+        )
+    forecasts = trial.table()
+    groups = forecasts.groupby(["model", "horizon"], sort=False)
+    table = pd.DataFrame([row for _, rows in groups for row in _tested(rows, trial.scheme.every)])
+    solution.announce()
+    forecasts, table = (each.drop(columns=[] if several else ["horizon"]) for each in (forecasts, table))
+    return Backtest(forecasts, table, Fit(solution), max(trial.scheme.horizons))
+
+
+class _Panel:
+    """Gathers the series' forecasts. What goes wrong with one is recorded, and the others go on."""
+
+    def __init__(self, scheme: Scheme, X: object, options: Options) -> None:
+        self.scheme, self.X, self.options = scheme, X, replace(options, progress=False)
+        self.tables: dict[Hashable, pd.DataFrame] = {}
+        self.failures: dict[Hashable, str] = {}
+        self.last: Solution | None = None
+
+    def _trial(self, member: Member) -> Trial:
+        X = self.X if member.X is None else member.X
+        return Trial.of(self.scheme, *read_series(member.y, self.scheme.model, X, self.options))
+
+    def add(self, members: Iterable[Member]) -> None:
+        trials = {}
+        for member in members:
+            try:
+                trials[member.name] = self._trial(member)
+            except InputError as error:
+                self.failures[member.name] = str(error)
+        for fold in range(max((len(trial.folds) for trial in trials.values()), default=0)):
+            due = [name for name, trial in trials.items() if fold < len(trial.folds) and name not in self.failures]
+            for name, solution in zip(
+                due, solved_each([partial(trials[name].jobs, fold) for name in due]), strict=True
+            ):
+                try:
+                    if isinstance(solution, Exception):
+                        raise solution
+                    trials[name].add(fold, solution.checked())
+                    self.last = solution
+                except InputError as error:
+                    self.failures[name] = str(error)
+        self.tables |= {name: trial.table() for name, trial in trials.items() if name not in self.failures}
+
+    def result(self, key: str, order: Iterable[Hashable]) -> Backtest:
+        failures = pd.DataFrame(list(self.failures.items()), columns=[key, "error"])
+        if self.last is None or not self.tables:
+            raise InputError(f"No series could be scored. {next(iter(self.failures.values()), 'The panel has none.')}")
+        if len(failures):
+            warn(f"{len(failures):,} series failed; see `failures`. The first: {failures['error'].iloc[0]}")
+        names = [name for name in order if name in self.tables]
+        forecasts = pd.concat([self.tables[name] for name in names], ignore_index=True)
+        forecasts.insert(
+            0, key, pd.Index(names, tupleize_cols=False).repeat([len(self.tables[name]) for name in names])
+        )
+        return Backtest(forecasts, _pooled(forecasts), Fit(self.last), max(self.scheme.horizons), failures)
+
+
+def _is_panel(y: object) -> bool:
+    if not isinstance(y, pd.DataFrame):
+        return False
+    return (
+        "unique_id" in [*y.columns, *y.index.names]
+        or y.select_dtypes("number").drop(columns="ds", errors="ignore").shape[1] > 1
+    )
 
 
 def backtest(
@@ -112,59 +197,51 @@ def backtest(
     *,
     quantiles: ArrayLike | None = DEFAULT_QUANTILES,
     X: object = None,
-    horizon: int = 1,
+    horizon: int | Sequence[int] = 1,
     start: object = 0.5,
     refit: int | None = None,
     windows: tuple[int, ...] = (30, 250),
+    every: int = 1,
+    id_column: str | None = None,
+    time_column: str | None = None,
+    value_column: str | None = None,
     **options: object,
 ) -> Backtest:
     """Fit on the first part of `y`, then forecast `horizon` steps ahead from every later origin.
 
     Args:
-        start: Where the training data end: a share of the series, a time, or a number of rows.
+        y: A series; or a long or a wide table of them, as for `dq.fit_panel`.
+        horizon: One, or several such as `range(1, 13)`. A written model is tuned for the shortest.
+        start: Where the training data end: a share of the series, a time, or a number of rows. A negative number
+            counts from the end.
         refit: Choose and tune the model again after this many steps. By default the fit is only updated.
-        windows: Lengths of the rolling quantiles to compare with. A quantile autoregression is always there.
+        windows: Lengths of the rolling quantiles to compare with. One series has a quantile autoregression too.
+        every: The steps between origins.
+        id_column, time_column, value_column: As for `dq.fit_panel`.
         **options: As for `dq.fit`. Regressors are taken as known at the time of the forecast.
     """
-    horizon = whole("horizon", horizon)
-    series, settings = read_series(y, model, X, read_options(options).aimed(None, horizon))
-    first, last = _training_rows(series, start), len(series) - horizon + 1
-    if not 0 < first < last or np.isnan(series.y[first + horizon - 1 :]).all():
-        raise InputError(
-            f"A start after {first} rows leaves nothing to forecast {horizon} steps ahead among {len(series)}."
-        )
-    origins = range(first, last, last if refit is None else whole("refit", refit))
-    pieces: dict[str, list[np.ndarray]] = {"dqlm": [], "quantile_autoregression": []}
-    with progress_bar("Backtesting", len(origins), settings.progress if refit else False) as tick:
-        for origin in origins:
-            problem = prepare(
-                series[:origin], model, DEFAULT_QUANTILES if quantiles is None else quantiles, None, settings
-            )
-            solution, levels = solve([first_jobs(problem)])[0].checked(), problem.quantiles
-            stop = min(origin + origins.step, last) + horizon - 1
-            pieces["dqlm"].append(rolling_forecasts(solution, series[:stop], horizon))
-            period = max((p for p in series.calendar.periods if p <= origin), default=None)
-            fitted = [baselines.quantile_autoregression(series.y[:stop], p, horizon, origin, period) for p in levels]
-            pieces["quantile_autoregression"].append(np.array(fitted)[:, origin + horizon - 1 :])
-            tick(1)
-    if flat := [origin for origin in origins if np.nanmin(series.y[:origin]) == np.nanmax(series.y[:origin])]:
-        warn(
-            f"The training data are constant up to {show(series.time[flat[-1] - 1])}, so fits to them know nothing "
-            "of the spread. They are scored all the same; a later start avoids them."
-        )
-    rows = slice(first + horizon - 1, None)
-    grids = {name: np.concatenate(parts, axis=1) for name, parts in pieces.items()}
-    for window in windows:
-        rolled = [baselines.rolling_quantile(series.y, p, whole("A window", window), horizon)[rows] for p in levels]
-        grids[f"rolling_{window}"] = np.array(rolled)
-    seen = ~np.isnan(series.y[rows])
-    actual, time = series.y[rows][seen], series.time[rows][seen]
-    grids = {name: grid[:, seen] for name, grid in grids.items() if not np.isnan(grid[:, seen]).any()}
-    tables = [
-        pd.DataFrame({"time": time, "model": name, "quantile": p, "forecast": forecast, "y": actual})
-        for name, grid in grids.items()
-        for p, forecast in zip(levels, grid, strict=True)
-    ]
-    table = pd.DataFrame([row for name, grid in grids.items() for row in _score(name, grid, actual, levels, horizon)])
-    solution.announce()
-    return Backtest(pd.concat(tables, ignore_index=True), table, Fit(solution), horizon)
+    asked, y = np.asarray(horizon, object), adopted(y)
+    several, horizons = asked.ndim > 0, tuple(sorted({whole("horizon", h) for h in asked.ravel()}))
+    if not horizons:
+        raise InputError("horizon is a number of steps, or several such as range(1, 13); got none.")
+    settings, panel = read_options(options).aimed(None, horizons[0]), id_column is not None or _is_panel(y)
+    scheme = Scheme(
+        model,
+        settings.quantiles(DEFAULT_QUANTILES if quantiles is None else quantiles),
+        horizons,
+        start,
+        None if refit is None else whole("refit", refit),
+        whole("every", every),
+        tuple(whole("A window", window) for window in windows),
+        not panel,
+    )
+    if not panel:
+        return _of_series(Trial.of(scheme, *read_series(y, model, X, settings)), several)
+    inputs = list(settings.needs(None if model is None else as_model(model)))
+    source = open_source(y, id_column, time_column, value_column, inputs, None, lambda _: _TOGETHER)
+    found = _Panel(scheme, X, settings)
+    with progress_bar(f"Backtesting {source.count:,} series", source.count, settings.progress) as tick:
+        for chunk in source.chunks:
+            found.add(members := list(chunk().members()))
+            tick(len(members))
+    return found.result(id_column or "unique_id", found.tables if source.order is None else source.order)

@@ -18,13 +18,13 @@ from dqlm_jax.distributions.special import check_loss
 from dqlm_jax.engines.choosing import engines_for, read_options
 from dqlm_jax.engines.common.engine import Feature
 from dqlm_jax.evaluation.evidence import at_one_scale, is_tempered
+from dqlm_jax.evaluation.rolling import in_sample
 from dqlm_jax.families.registry import quantile_families
 from dqlm_jax.fitting.front import solve
 from dqlm_jax.fitting.prepare import prepare, read_series
 from dqlm_jax.fitting.start import start
 from dqlm_jax.model.component import Component, Model, as_model
-from dqlm_jax.model.keys import DECAY, DISCOUNT, SCALE, SD, VARIANCE, Key
-from dqlm_jax.result import horizons
+from dqlm_jax.model.keys import DAMPING, DECAY, DISCOUNT, SCALE, SD, VARIANCE, Key
 from dqlm_jax.result.criteria import kl_criterion
 from dqlm_jax.result.fit import Fit, solution_of
 from dqlm_jax.result.solution import Solution
@@ -54,7 +54,7 @@ def _candidate(model: Model, point: dict[str, Any]) -> Model:
     parts = dict(zip(model.names, model, strict=True))
     for key, value in point.items():
         owner, name = (parsed := Key.parse(key)).owner, parsed.name
-        choice("grid parameter", name, (*_NOISES, DECAY))
+        choice("grid parameter", name, (*_NOISES, DECAY, DAMPING))
         if owner and owner not in parts:
             raise unknown("component", owner, parts)
         cleared = dict.fromkeys(_NOISES if name in _NOISES else [name])
@@ -90,11 +90,7 @@ def _scores(fit: Fit, score: str, horizon: int) -> list[float]:
         names = either(quantile_families(), "and")
         raise InputError(f"The check loss scores likelihoods {names}, and past one step linear models only.")
     counted = problem.scored(horizon)
-    means = (
-        [online.mean for online in solution.online]
-        if horizon == 1
-        else [horizons.forecasts_at(posterior, problem.series, horizon) for posterior in solution.posteriors]
-    )
+    means = [online.mean for online in solution.online] if horizon == 1 else list(in_sample(solution, horizon))
     return [
         problem.layout.spread * float(check_loss((problem.y - mean)[counted], p).mean())
         for p, mean in zip(fit.quantiles, means, strict=True)
@@ -158,9 +154,12 @@ def tune(
     rows, models = [], {}
     for column, level in enumerate(levels):
         best = int(losses[:, column].argmin())
-        models[level] = problems[best].layout.with_values(solutions[best].posteriors[column].params)
+        models[level] = solutions[best].problem.layout.with_values(solutions[best].posteriors[column].params)
         for index, (point, fit) in enumerate(zip(points, fits, strict=True)):
-            table, open_ = fit.hyperparameters(), tuple(map(str, (SCALE, *problems[index].layout.hyperparameters.open)))
+            table, open_ = (
+                fit.hyperparameters(),
+                tuple(map(str, (SCALE, *solutions[index].problem.layout.hyperparameters.open))),
+            )
             table = table[table["parameter"].str.startswith(open_) & (table.get("quantile", 0) == (level or 0))]
             tuned = dict(zip(table["parameter"], table["mean"], strict=True))
             name = "log_evidence" if score == "evidence" else score

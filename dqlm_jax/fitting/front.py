@@ -43,8 +43,8 @@ def fit(
         X: The regressors that the model names.
         likelihood: "al", "exal", "normal", "student", "poisson", "binomial", "negative_binomial", "gamma",
             "pareto" or "beta".
-        method: "ep", "filter", "isvb", "gibbs", "nuts", "bayes_linear", "particle" or "multiprocess".
-            None picks the fastest that is accurate for the model.
+        method: "ep", "filter", "isvb", "gibbs", "nuts", "bayes_linear", "particle", "multiprocess" or "bank".
+            None picks the fastest that is accurate for the model, and the bank for an automatic forecast.
         scale: Fixes the observation scale, in the data's units. None lets the method estimate it.
         **options: `target` ("threshold" for what is unusual in the season and era, "forecast" for what comes next),
             `timescale`, `baseline`, `bounds`, `transform`, `draws`, `device` and the others that
@@ -63,7 +63,7 @@ def solve(groups: Sequence[Sequence[Job]]) -> list[Solution]:
     """Tune and fit the jobs of problems that share their options, all in one batch. The results are not yet checked."""
     problem = groups[0][0].problem
     engine, progress = problem.engine, problem.options.progress
-    if problem.layout.hyperparameters.open:
+    if problem.is_tuned:
         engine.warm_up(groups[0][0])
     with progress_bar("Tuning", None, progress):
         surveyed = (threshold_jobs(group) if applies(group[0].problem) else group for group in groups)

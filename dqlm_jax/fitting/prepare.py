@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from dqlm_jax.bank.plan import Record
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.errors import InputError, number
 from dqlm_jax.data.bounds import Bounds, Ties
@@ -16,8 +17,9 @@ from dqlm_jax.data.foreign import adopted
 from dqlm_jax.data.periods import checked_rows
 from dqlm_jax.data.scaling import location_and_spread
 from dqlm_jax.data.series import Series, build_series
-from dqlm_jax.engines.choosing import choose_engine, foreseen_engine
+from dqlm_jax.engines.choosing import choose_engine, chosen_forecaster, foreseen_engine
 from dqlm_jax.families.common.family import Family
+from dqlm_jax.fitting import automatic
 from dqlm_jax.fitting.threshold import model as thresholds
 from dqlm_jax.model.component import Model, Start, as_model
 from dqlm_jax.model.layout import Layout
@@ -26,7 +28,6 @@ from dqlm_jax.model.seasonal import without_shared_harmonics
 from dqlm_jax.problem.options import THRESHOLD, Options
 from dqlm_jax.problem.problem import Problem, derived
 from dqlm_jax.problem.support import check_bounds, check_support, check_work, given_sizes, with_size
-from dqlm_jax.tuning.automatic import automatic_model
 
 _SPARE_VALUES = 2
 """Beyond one for each vague state, the least that says anything of the noise."""
@@ -123,13 +124,19 @@ def prepare(y: object, model: object, quantiles: object, X: object, options: Opt
     start, spread = location_and_spread(values)
     standard, aims = (values - start) / spread, options.target == THRESHOLD
     ties = Ties.found(used, standard, bounds) if aims and family.for_quantiles and not chosen.looks_back else ()
-    if aims:
+    written, plan = None if model is None else chosen, None
+    if (forecaster := chosen_forecaster(options, written)) is not None:
+        floor = bounds.low if power is None and bounds.low > -np.inf else None
+        plan = automatic.planned(series, Record(values, columns), standard, floor, written)
+        chosen = automatic.outline(plan)
+    elif aims:
         standard = standard + sum(each.moves(used, 0) for each in ties)
-        chosen = thresholds.chosen(None if model is None else chosen, standard, series, columns, levels, options)
+        chosen = thresholds.chosen(written, standard, series, columns, levels, options)
     elif model is None:
-        chosen = without_shared_harmonics(automatic_model(standard, series.periods, columns, family.for_quantiles))
+        chosen = automatic.found_model(series, standard, columns, options)
     chosen, rest = _started(chosen, values, series, family)
-    start, engine = start if rest is values else location_and_spread(rest)[0], choose_engine(options, chosen)
+    start = start if rest is values else location_and_spread(rest)[0]
+    engine = forecaster or choose_engine(options, chosen)
     layout = Layout(chosen, 0.0, spread).centred_on(start) if family.located else Layout(chosen)
     for part in chosen:
         part.check_among(chosen)
@@ -138,7 +145,7 @@ def prepare(y: object, model: object, quantiles: object, X: object, options: Opt
         layout = replace(layout, model=Model(tuple(part.estimated(chosen, standard) for part in chosen)))
     series = derived(series, layout.model, standard, None)
     prior = layout.prior(series.columns, (start - layout.centre) / layout.spread, family.room, family.breadth)
-    problem = Problem(series, layout, prior, options, engine, levels, power, model is None, bounds, ties)
+    problem = Problem(series, layout, prior, options, engine, levels, power, model is None, bounds, ties, plan=plan)
 
     for event in options.interventions:
         if series.position(event.time) < 0:
@@ -146,6 +153,6 @@ def prepare(y: object, model: object, quantiles: object, X: object, options: Opt
                 f"The intervention at {event.time} is before the series, which begins at {show(series.time[0])}."
             )
     _check_count(series, problem.y, layout.model)
-    if family.for_quantiles and layout.hyperparameters.open and layout.level is not None and not layout.nonlinear:
+    if family.for_quantiles and problem.is_tuned and layout.level is not None and not layout.nonlinear:
         return problem.informed()
     return problem

@@ -54,7 +54,7 @@ def _rehearsed(problem: Problem) -> tuple[Pilot, Params]:
 def start(problem: Problem) -> list[Job]:
     """One job a quantile, or one in all for a classical family."""
     family, layout, found = problem.family, problem.layout, problem.layout.hyperparameters
-    settled = not (family.unknown or found.open or found.priors)
+    settled = problem.plan is not None or not (family.unknown or found.open or found.priors)
     rehearsed: Params = {}
     if settled:
         pilot = _UNLOOKED

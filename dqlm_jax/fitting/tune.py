@@ -117,7 +117,7 @@ def _objective(job: Job, way: _ByEvidence) -> Objective:
 def tune(given: Sequence[Job]) -> list[Job]:
     """Jobs that share their options, all in one batch."""
     jobs, first = list(given), given[0].problem
-    chosen = [i for i, job in enumerate(jobs) if job.problem.layout.hyperparameters.open or first.family.tuned]
+    chosen = [i for i, job in enumerate(jobs) if job.problem.is_tuned or first.family.tuned]
     chosen = [i for i in chosen if jobs[i].climate is None]
     if not chosen:
         return jobs

@@ -102,10 +102,6 @@ class Component:
     prior_cov: ArrayLike | None = None
     name: str | None = None
 
-    structure: ClassVar[str | None] = None
-    """The field, if any, that is a parameter of `G`."""
-    has_dynamics: ClassVar[bool] = False
-    """Whether it moves in a way that least squares on a line, waves and its inputs cannot follow."""
     carries_level: ClassVar[bool] = False
     """Whether its first state is a level, which takes the data's centre."""
     shares_drift: ClassVar[bool] = False
@@ -184,8 +180,18 @@ class Component:
         return self.inputs
 
     @property
+    def has_dynamics(self) -> bool:
+        """Whether it moves in a way that least squares on a line, waves and its inputs cannot follow."""
+        return False
+
+    @property
+    def structure(self) -> str | None:
+        """The field, if any, that is a parameter of `G`."""
+        return None
+
+    @property
     def structure_value(self) -> Setting:
-        """What the field that `structure` names holds. It fills the start of the first row of `G`."""
+        """What the field that `structure` names holds. Its kind in `model/keys.py` says where in `G` it goes."""
         return None
 
     @property
@@ -320,10 +326,6 @@ class Component:
     def unseen_variance(self, columns: Columns) -> Values | float:
         """What it adds to the signal's variance where earlier values are missing or yet to come."""
         return 0.0
-
-    def lead(self, columns: Columns) -> Values | float:
-        """How many steps ahead of the last value that it saw each time is."""
-        return 1.0
 
     def loadings_back(self, columns: Columns, horizon: int) -> Iterator[Array] | None:
         """For h = 1 to `horizon`, its `F` at each time as foreseen h steps before; None if it is known all along."""

@@ -13,7 +13,7 @@ import numpy as np
 from dqlm_jax.base.arrays import Array, Real
 
 SD, VARIANCE, DISCOUNT, TAIL_DF = "sd", "variance", "discount", "tail_df"
-DECAY, COEFFICIENTS = "decay", "coefficients"
+DECAY, COEFFICIENTS, DAMPING = "decay", "coefficients", "damping"
 LOCAL, GLOBAL, SLAB = "local", "global", "slab"
 """Of the horseshoe."""
 LOG_WEIGHT = "log_weight"
@@ -80,6 +80,12 @@ class Kind(NamedTuple):
     """The value that gives as much noise at every step as `x` gives at a share `rate` of them."""
     average: Callable[[np.ndarray], Array] = lambda draws: draws.mean((0, 1))
     """The value that stands for draws by chain."""
+    entries: Callable[[Array], Array] | None = None
+    """For a parameter of `G`, what it adds to the top left corner of its block."""
+
+
+def _first_row(x: Array) -> Array:
+    return x.reshape(1, -1)
 
 
 def _logit(x: Real) -> Array:
@@ -93,8 +99,10 @@ _KINDS = {
     # A memory of some thirty steps is in the middle of those that West and Harrison find useful.
     DISCOUNT: Kind(_logit, jax.nn.sigmoid, 1.0, 0.97, lambda x, rate: 1 / (1 + rate * (1 / x - 1))),
     # Halfway between no persistence and a unit root. Of autoregressive coefficients, it is the first's.
-    DECAY: Kind(_logit, jax.nn.sigmoid, -0.5, 0.5),
-    COEFFICIENTS: Kind(np.arctanh, lambda x: stationary(jnp.tanh(x)), first=0.5),
+    DECAY: Kind(_logit, jax.nn.sigmoid, -0.5, 0.5, entries=_first_row),
+    COEFFICIENTS: Kind(np.arctanh, lambda x: stationary(jnp.tanh(x)), first=0.5, entries=_first_row),
+    # The middle of the range that Gardner and McKenzie found useful.
+    DAMPING: Kind(_logit, jax.nn.sigmoid, -0.5, 0.9, entries=lambda x: x * jnp.array([[0, 1], [0, 1]])),
     # The horseshoe starts near the middle of its priors.
     GLOBAL: Kind(first=0.1),
     SLAB: Kind(first=4.0),

@@ -16,8 +16,8 @@ from dqlm_jax.base.options import is_prior
 from dqlm_jax.base.trees import is_traced
 from dqlm_jax.data.pilot import Look
 from dqlm_jax.model.component import MAX_STATES, VAGUE, Bend, Columns, Component, Setting, Start, Terms, Wander
-from dqlm_jax.model.keys import COEFFICIENTS, DECAY, GLOBAL, LOCAL, SLAB
-from dqlm_jax.model.values import as_array
+from dqlm_jax.model.keys import COEFFICIENTS, DAMPING, DECAY, GLOBAL, LOCAL, SLAB
+from dqlm_jax.model.values import as_array, is_word
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -68,14 +68,25 @@ def column_spread(columns: Columns, names: tuple[str, ...]) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trend(Component):
-    """A polynomial trend: order 1 is a level, 2 a level and a slope, and so on."""
+    """A polynomial trend: order 1 is a level, 2 a level and a slope, and so on.
+
+    Args:
+        damping: The share of the slope that is left after a step, so that a forecast levels off (Gardner and
+            McKenzie, 1985): a number in (0, 1], a NumPyro prior, or "tune". It takes order 2.
+    """
 
     order: int = 1
+    damping: Setting = field(default=None, kw_only=True)
 
     carries_level: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(order=whole("Trend order", self.order, 1, MAX_STATES))
+        if (damping := self.damping) is not None:
+            if self.order != 2:
+                raise InputError(f"damping acts on a slope: use Trend(2, damping=...), not Trend({self.order}).")
+            if not (is_word(damping, "tune") or is_prior(damping) or is_traced(damping)):
+                number('Trend damping, unless it is "tune",', damping, 0, 1, "(]")
         super().__post_init__()
 
     @property
@@ -83,7 +94,20 @@ class Trend(Component):
         return ["level", "slope", *(f"difference_{k}" for k in range(2, self.order))][: self.order]
 
     def matrices(self, columns: Columns) -> tuple[Array, Array]:
-        return np.eye(self.order)[0], np.eye(self.order) + np.eye(self.order, k=1)
+        G = np.eye(self.order) + np.eye(self.order, k=1)
+        return np.eye(self.order)[0], G if self.damping is None else G * [1, 0]
+
+    @property
+    def structure(self) -> str | None:
+        return None if self.damping is None else DAMPING
+
+    @property
+    def structure_value(self) -> Setting:
+        return None if is_word(self.damping, "tune") else self.damping
+
+    @property
+    def has_dynamics(self) -> bool:
+        return self.damping is not None
 
     def bands(self) -> set[int]:
         return {0, 1} if self.order > 1 else {0}
@@ -95,7 +119,9 @@ class Trend(Component):
     def has_slope(self) -> bool:
         return self.order > 1
 
-    def terms(self, t: np.ndarray, columns: Columns) -> Terms:
+    def terms(self, t: np.ndarray, columns: Columns) -> Terms | None:
+        if self.damping is not None:
+            return None
         k = np.arange(1, self.order)
         return Terms(np.cumprod((t[:, None] + 2 - k) / k, axis=1), 0 * k, np.eye(self.order)[:, 1:])
 
@@ -181,8 +207,6 @@ class Autoregressive(Component):
 
     order: int = 1
     coefficients: Setting = field(default=None, kw_only=True)
-    structure: ClassVar[str] = COEFFICIENTS
-    has_dynamics: ClassVar[bool] = True
     shares_drift: ClassVar[bool] = True
     conditional: ClassVar[bool] = True
 
@@ -213,6 +237,14 @@ class Autoregressive(Component):
         return np.zeros(self.order), np.eye(self.order)
 
     @property
+    def has_dynamics(self) -> bool:
+        return True
+
+    @property
+    def structure(self) -> str:
+        return COEFFICIENTS
+
+    @property
     def structure_value(self) -> Setting:
         return self.coefficients
 
@@ -240,8 +272,6 @@ class Transfer(Component):
 
     column: ColumnNames
     decay: Setting = None
-    structure: ClassVar[str] = DECAY
-    has_dynamics: ClassVar[bool] = True
     persists: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -256,6 +286,14 @@ class Transfer(Component):
     @property
     def label(self) -> str:
         return "transfer"
+
+    @property
+    def has_dynamics(self) -> bool:
+        return True
+
+    @property
+    def structure(self) -> str:
+        return DECAY
 
     @property
     def structure_value(self) -> Setting:
@@ -338,7 +376,6 @@ class Custom(Component):
 
     F: ArrayLike
     G: ArrayLike
-    has_dynamics: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         F, G = as_array("Custom F", self.F), as_array("Custom G", self.G)
@@ -350,6 +387,10 @@ class Custom(Component):
             )
         self._set(F=F, G=G)
         super().__post_init__()
+
+    @property
+    def has_dynamics(self) -> bool:
+        return True
 
     @property
     def states(self) -> list[str]:

@@ -118,9 +118,6 @@ class Memory(Component):
     def unseen_variance(self, columns: Columns) -> Values | float:
         return self._unseen(columns) * (SD_PER_MISS * self._constants["error"]) ** 2 if self.mean else 0.0
 
-    def lead(self, columns: Columns) -> Values:
-        return np.asarray(np.abs(columns[STALE]) + 1)
-
     def echoed(self, errors: Values) -> Values:
         if not self.mean:
             return errors

@@ -13,8 +13,6 @@ from dqlm_jax.base.linalg import matmul, matvec, outer
 from dqlm_jax.base.trees import pytree, static
 from dqlm_jax.model.component import Bend
 from dqlm_jax.model.keys import (
-    COEFFICIENTS,
-    DECAY,
     DISCOUNT,
     GLOBAL,
     LOCAL,
@@ -105,7 +103,7 @@ def block_noise(template: Template, block: Block, params: Params) -> Float[Array
 
 
 def _placed(part: Float[Array, "rows columns"], block: Block, size: int) -> Float[Array, "p p"]:
-    """A block's first row or whole matrix, within zeros of the model's size."""
+    """A block's corner or whole matrix, within zeros of the model's size."""
     return jnp.pad(
         part, ((block.start, size - block.start - part.shape[0]), (block.start, size - block.start - part.shape[1]))
     )
@@ -123,10 +121,10 @@ def assemble(template: Template, params: Params, weight: Float[Array, "T p"] | N
             noise = noise * own[TAIL_DF] / jnp.maximum(own[TAIL_DF] - 2, _LEAST_EXCESS * own[TAIL_DF])
         noises.append(noise)
         rates.append(jnp.full(block.stop - block.start, 1 / own.get(DISCOUNT, 1) - 1, cov.dtype))
-        row = own.get(DECAY, own.get(COEFFICIENTS))
-        if row is not None:
-            entry = _placed(row.reshape(1, -1), block, size)
-            G = G + (entry if G.ndim == 2 else entry[None])
+        for name, value in own.items():
+            if (entries := block.key(name).kind.entries) is not None:
+                entry = _placed(entries(value), block, size)
+                G = G + (entry if G.ndim == 2 else entry[None])
         if LOCAL in own:
             spread = (own[GLOBAL] * own[LOCAL]) ** 2
             shrunk = own[SLAB] * spread / (own[SLAB] + spread) * prior.typical[block.at] ** 2

@@ -20,7 +20,7 @@ from dqlm_jax.base.records import narrowed
 from dqlm_jax.data.convert import as_frame
 from dqlm_jax.data.foreign import adopted
 from dqlm_jax.data.series import build_series, future_series
-from dqlm_jax.engines.choosing import choose_engine, foreseen_engine, read_options
+from dqlm_jax.engines.choosing import choose_engine, chosen_forecaster, foreseen_engine, read_options
 from dqlm_jax.io.files import PathLike
 from dqlm_jax.io.folder import Folder
 from dqlm_jax.io.origins import origins
@@ -125,7 +125,8 @@ def _capacity(plan: Plan, memory: int | str, chunk_size: int | None) -> Capacity
     each = 8 * values * max(len(plan.quantiles), 1)
     if chunk_size is not None:
         return lambda length: whole("chunk_size", chunk_size)
-    return lambda length: int(np.clip(budget // (each * padded_length(length)), 1, _MOST_IN_A_CHUNK))
+    fixed = forecaster.working_bytes if (forecaster := chosen_forecaster(plan.options, plan.model)) else 0
+    return lambda length: int(np.clip(budget // (fixed + each * padded_length(length)), 1, _MOST_IN_A_CHUNK))
 
 
 def _default_client(source: Source) -> Client | None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.records import narrowed
 from dqlm_jax.data.bands import Band
+from dqlm_jax.engines.common.job import Job
 from dqlm_jax.fitting.front import solve
 from dqlm_jax.fitting.prepare import prepare
 from dqlm_jax.fitting.start import start
@@ -72,25 +75,42 @@ def _outcome(member: Member, plan: Plan, solution: Solution) -> Outcome:
     return Outcome(member.name, bands, [row | notes for row in solution.summary()], excess=excess)
 
 
+def solved_each(makers: Sequence[Callable[[], Sequence[Job]]]) -> list[Solution | Exception]:
+    """The jobs that each makes, all in one batch. Whatever goes wrong with one takes the place of its result."""
+    found: dict[int, Solution | Exception] = {}
+    groups = {}
+    for index, make in enumerate(makers):
+        try:
+            groups[index] = make()
+        except Exception as error:
+            found[index] = error
+    # If one series spoils the batch, fitting each alone shows which.
+    with suppress(Exception):
+        found.update(zip(groups, solve(list(groups.values())), strict=True))
+    for index in groups.keys() - found.keys():
+        try:
+            found[index] = solve([groups[index]])[0]
+        except Exception as error:
+            found[index] = error
+    return [found[index] for index in range(len(makers))]
+
+
 def fit_chunk(chunk: Chunk, plan: Plan) -> list[Outcome]:
-    """All series in one batch. Whatever goes wrong with one of them is recorded, and the others go on."""
-    members, outcomes, groups = list(chunk.members()), {}, {}
-    for index, member in enumerate(members):
+    """Whatever goes wrong with one series is recorded, and the others go on."""
+
+    def jobs(member: Member) -> list[Job]:
+        X = plan.X if member.X is None else member.X
+        return start(prepare(member.y, plan.model, plan.quantiles or None, X, plan.options))
+
+    members, outcomes = list(chunk.members()), []
+    for member, solution in zip(members, solved_each([partial(jobs, member) for member in members]), strict=True):
         try:
-            X = plan.X if member.X is None else member.X
-            groups[index] = start(prepare(member.y, plan.model, plan.quantiles or None, X, plan.options))
+            outcomes.append(
+                _failed(member, solution) if isinstance(solution, Exception) else _outcome(member, plan, solution)
+            )
         except Exception as error:
-            outcomes[index] = _failed(member, error)
-    try:
-        solved = dict(zip(groups, solve(list(groups.values())), strict=True)) if groups else {}
-    except Exception:
-        solved = {}  # one series spoilt the batch: fitting each alone shows which
-    for index, jobs in groups.items():
-        try:
-            outcomes[index] = _outcome(members[index], plan, solved.get(index) or solve([jobs])[0])
-        except Exception as error:
-            outcomes[index] = _failed(members[index], error)
-    return [outcomes[index] for index in range(len(members))]
+            outcomes.append(_failed(member, error))
+    return outcomes
 
 
 def tables(outcomes: list[Outcome], key: str, quantiles: tuple[float, ...]) -> dict[str, pd.DataFrame]:

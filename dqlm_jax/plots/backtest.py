@@ -1,7 +1,8 @@
-"""A backtest's forecasts, and how its loss compares over time."""
+"""A backtest's forecasts, and how its loss compares over time and by horizon."""
 
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from dqlm_jax.distributions.special import check_loss
 from dqlm_jax.plots.style import DATA, Canvas, by_quantile, canvas, legend, plain, tidy, wall
@@ -37,4 +38,23 @@ def draw(forecasts: pd.DataFrame, name: str, figure: Canvas | None) -> Canvas | 
         axes.margins(x=0.01)
         tidy(axes, own["time"])
         legend(axes)
+    return page
+
+
+def by_horizon(scores: pd.DataFrame, figure: Canvas | None) -> Canvas | Figure:
+    page = canvas(figure, 10, 3.8)
+    left, right = page.subplots(1, 2)
+    for model, rows in scores.groupby("model", sort=False):
+        loss = rows.groupby("horizon")["check_loss"].mean()
+        left.plot(loss.index, loss, marker="o", markersize=3, linewidth=2 if model == "dqlm" else 1, label=model)
+    for quantile, rows, colour in by_quantile(scores[scores["model"] == "dqlm"]):
+        right.axhline(quantile, color=colour, linewidth=0.8, linestyle=":")
+        right.plot(rows["horizon"], rows["coverage"], marker="o", markersize=3, color=colour, linewidth=1.2)
+    left.set_ylim(bottom=0)
+    right.set_ylim(0, 1)
+    for axes, label in ((left, "mean check loss"), (right, "share below each quantile")):
+        axes.set(xlabel="horizon", ylabel=label)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.spines[["top", "right"]].set_visible(False)
+    legend(left)
     return page

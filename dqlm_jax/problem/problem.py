@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
+from dqlm_jax.bank.plan import Plan
 from dqlm_jax.base.arrays import Array, Mask, Values
 from dqlm_jax.base.devices import Placement, padded_length
 from dqlm_jax.base.errors import InputError
@@ -68,6 +69,10 @@ class Problem:
     ties: tuple[Ties, ...] = ()
     spread: Spread | None = None
     """Multiplies the scale."""
+    plan: Plan | None = None
+    """Of the bank, if that is the method."""
+    carries_forward: bool = False
+    """Whether it was saved in format 1, whose forecasts are its quantiles carried forward."""
 
     def __getstate__(self) -> dict[str, object]:
         return fields_of(self)
@@ -94,6 +99,11 @@ class Problem:
     @property
     def is_threshold(self) -> bool:
         return self.options.target == THRESHOLD
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether its model leaves anything to be tuned. The bank weighs its candidates instead."""
+        return bool(self.layout.hyperparameters.open) and self.plan is None
 
     @property
     def labels(self) -> tuple[float, ...] | None:

@@ -11,15 +11,11 @@ from numpy.typing import ArrayLike
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.data.bounds import Bounds
 from dqlm_jax.data.scaling import box_cox, inverse_box_cox
+from dqlm_jax.distributions.host import logit
 from dqlm_jax.distributions.special import check_loss
 
 _GRID = (np.arange(400) + 0.5) / 400
 """Means and scores are midpoint sums over these probabilities, which reach far enough for exponential tails."""
-
-
-def _logit(u: ArrayLike) -> np.ndarray:
-    with np.errstate(divide="ignore"):
-        return np.asarray(np.log(u) - np.log1p(-np.asarray(u)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +33,16 @@ class QuantileDistribution:
     """Interpolate on this Box-Cox scale."""
     bounds: Bounds = Bounds()
     """What would lie beyond one lies at it."""
+    _finer: QuantileDistribution | None = None
+    """The same through many more quantiles, if the fit knows them."""
 
     def __post_init__(self) -> None:
-        if len(self.quantiles) < 2:
+        if len(self.quantiles) < 2 and self._finer is None:
             raise InputError("A distribution needs a fit of at least two quantiles; ten or more describe it well.")
 
     def _segment(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Where the segment after knot `index` begins, in logit and in value, and its slope."""
-        knots, values, times = _logit(self.quantiles), box_cox(self.values, self.power), np.arange(len(self.time))
+        knots, values, times = logit(self.quantiles), box_cox(self.values, self.power), np.arange(len(self.time))
         index = np.clip(index, 0, len(knots) - 2)
         return (
             knots[index],
@@ -53,13 +51,17 @@ class QuantileDistribution:
         )
 
     def ppf(self, probability: ArrayLike) -> np.ndarray:
+        if self._finer is not None:
+            return self._finer.ppf(probability)
         u = np.asarray(probability, float) + np.zeros(len(self.time))
         if not ((u > 0) & (u < 1)).all():
             raise InputError("A probability must lie strictly between 0 and 1.")
         knot, value, slope = self._segment(np.searchsorted(self.quantiles, u) - 1)
-        return self.bounds.clip(inverse_box_cox(value + slope * (_logit(u) - knot), self.power))
+        return self.bounds.clip(inverse_box_cox(value + slope * (logit(u) - knot), self.power))
 
     def cdf(self, y: ArrayLike) -> np.ndarray:
+        if self._finer is not None:
+            return self._finer.cdf(y)
         y = np.asarray(y, float) + np.zeros(len(self.time))
         knot, value, slope = self._segment((y[..., None, :] >= self.values).sum(-2) - 1)
         with np.errstate(all="ignore"):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -26,6 +26,10 @@ COVERAGE_SDS, _COVERAGE_SLACK = 3, 0.01
 """A share is off when it misses by this many binomial sds, and by that much more, so that a long series may pass."""
 FEWEST_BEYOND = 3
 """With fewer values expected beyond a quantile, the data cannot place it or check it."""
+_MODELLED_TAIL = 0.025
+"""Down to here the bank's prior shape holds its share on short series, and needs no values beyond it."""
+_FORECAST_SDS, _GROSS_MISS = 5, 0.1
+"""The bank corrects itself as it goes, so only a miss of so many binomial sds, and of that size, says it cannot."""
 _DISTINCT, _TIE_SDS = 0.5, 2
 """With under this share of distinct values, those within that many sds of the fit count on either side."""
 _WILD = 0.02
@@ -96,7 +100,9 @@ def _pulls(posterior: Posterior) -> Values | None:
 
 def _dependence_doubt(posterior: Posterior) -> list[str]:
     problem = posterior.problem
-    if posterior.job.holds_scale or (pulls := _pulls(posterior)) is None or dependence_of(pulls) < _DEPENDENT:
+    if posterior.job.holds_scale or problem.plan is not None:
+        return []
+    if (pulls := _pulls(posterior)) is None or dependence_of(pulls) < _DEPENDENT:
         return []
     if not problem.labels:
         remedy = f"Add Autoregressive() to the model, or fit quantiles under likelihood={DEFAULT!r}."
@@ -131,6 +137,25 @@ def _threshold_doubts(posterior: Posterior) -> list[str]:
     return found
 
 
+def _coverage_doubt(problem: Problem, index: int, smoothed: Band, one_step: Callable[[], Band]) -> list[str]:
+    """A forecast's smoothed path has seen its own data, so it is judged by its one-step forecasts."""
+    y, p = np.where(problem.seen, problem.series.y, np.nan), problem.quantiles[index]
+
+    def share_of(band: Band, sds: float = COVERAGE_SDS) -> float | None:
+        return odd_coverage(y, band.mean[index], band.sd[index], p, sds)
+
+    if problem.plan is not None:
+        if (share := share_of(one_step(), _FORECAST_SDS)) is None or abs(share - p) < _GROSS_MISS:
+            return []
+        return [
+            f"The coverage is off: {share:.1%} of the data lie below their one-step forecasts. "
+            "If the series has a season that its calendar lacks, or depends on something else, give a model or X."
+        ]
+    if (share := share_of(smoothed)) is None or not (problem.is_threshold or share_of(one_step()) is not None):
+        return []
+    return [f"The coverage is off: {share:.1%} of the data lie below the fit. {_remedy(problem)}"]
+
+
 def _labelled(found: Iterable[tuple[float | None, str]]) -> tuple[str, ...]:
     """A reason that several quantiles share is given once."""
     levels: dict[str, list[str]] = {}
@@ -139,7 +164,7 @@ def _labelled(found: Iterable[tuple[float | None, str]]) -> tuple[str, ...]:
     return tuple(f"Quantile {', '.join(own)}: {reason}" if own else reason for reason, own in levels.items())
 
 
-def doubts(posteriors: Sequence[Posterior], smoothed: Band | None) -> tuple[str, ...]:
+def doubts(posteriors: Sequence[Posterior], smoothed: Band | None, one_step: Callable[[], Band]) -> tuple[str, ...]:
     problem = posteriors[0].problem
     y, count = np.where(problem.seen, problem.series.y, np.nan), int(problem.seen.sum())
     found: list[tuple[float | None, str]] = []
@@ -158,12 +183,13 @@ def doubts(posteriors: Sequence[Posterior], smoothed: Band | None) -> tuple[str,
         p = problem.quantiles[index] if problem.labels else None
         if p is not None and smoothed is not None:
             if count * min(p, 1 - p) < FEWEST_BEYOND:
-                reasons.append(
-                    f"Too extreme for {count} observations: under {FEWEST_BEYOND} are expected beyond it, "
-                    "so it rests on the model."
-                )
-            elif (share := odd_coverage(y, smoothed.mean[index], smoothed.sd[index], p)) is not None:
-                reasons.append(f"The coverage is off: {share:.1%} of the data lie below the fit. {_remedy(problem)}")
+                if problem.plan is None or min(p, 1 - p) < _MODELLED_TAIL:
+                    reasons.append(
+                        f"Too extreme for {count} observations: under {FEWEST_BEYOND} are expected beyond it, "
+                        "so it rests on the model."
+                    )
+            else:
+                reasons += _coverage_doubt(problem, index, smoothed, one_step)
             if np.abs(smoothed.mean[index] - np.nanmedian(y))[problem.seen].max() > reach:
                 reasons.append("The path runs far outside the data: the filter has diverged. Give larger sds, or none.")
         found += [(p, reason) for reason in reasons + _dependence_doubt(posterior)]

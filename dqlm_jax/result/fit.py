@@ -116,8 +116,11 @@ class Fit(Comparable):
         return self if later is None else Fit(self._solution.updated(later))
 
     def components(self, level: float = LEVEL) -> pd.DataFrame:
-        """Each component's contribution, on the scale that was fitted: the link's or the transform's, if any."""
-        return structure.components(self._problem, self._solution.moments(), level)
+        """Each component's contribution, on the scale that was fitted: the link's or the transform's, if any.
+
+        Under the bank, "spread" is the rest of the way from their sum to each quantile.
+        """
+        return structure.components(self._solution.smoothed, self._solution.moments(), level)
 
     def states(self, level: float = LEVEL) -> pd.DataFrame:
         """Each smoothed state, such as a slope or a regression coefficient."""
@@ -202,21 +205,15 @@ class Fit(Comparable):
 
     def distribution(self, steps: int | None = None, X: object = None) -> QuantileDistribution:
         """The distribution that the quantiles trace out: at the next `steps` times, or one step ahead in the past."""
-        if steps is None or not self.quantiles:
-            time, grid = self._problem.series.time, self._grid("one_step")
-        else:
-            future = self._problem.future(whole("steps", steps), X)
-            time, grid = future.time, self._solution.forecast(future).mean
+        if steps is not None and self.quantiles:
+            return forecasting.distribution(self._solution, self._problem.future(whole("steps", steps), X))
+        time, grid = self._problem.series.time, self._grid("one_step")
         return QuantileDistribution(time, np.array(self.quantiles), grid, self._problem.power, self._problem.bounds)
 
     def sample_paths(self, steps: int, X: object = None, draws: int = 1000, seed: int = 0) -> pd.DataFrame:
-        """Joint draws of the next observations, one column a draw. A quantile fit needs a grid of quantiles."""
+        """Joint draws of the next observations, one column a draw. A written model needs a grid of quantiles."""
         future = self._problem.future(whole("steps", steps), X)
-        posteriors, draws = self._solution.posteriors, whole("draws", draws)
-        if self._problem.labels:
-            paths = forecasting.ranked_paths(posteriors, future, self.distribution(steps, X), draws, seed)
-        else:
-            paths = forecasting.observation_paths(posteriors[0], future, draws, seed)
+        paths = forecasting.sample_paths(self._solution, future, whole("draws", draws), seed)
         return pd.DataFrame(paths.T, future.time.rename("time")).rename_axis(columns="draw")
 
     def predictive(self, draws: int = 200, seed: int = 0) -> np.ndarray:

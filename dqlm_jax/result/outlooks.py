@@ -9,14 +9,12 @@ import numpy as np
 
 from dqlm_jax.base.arrays import Array, Mask, Values
 from dqlm_jax.data.series import Series
+from dqlm_jax.engines.common.engine import Forecaster
 from dqlm_jax.engines.common.posterior import Online, Posterior
 from dqlm_jax.families.common.outlook import Cases, Outlook
 from dqlm_jax.model.keys import DISCOUNT, has
 from dqlm_jax.result import horizons, shocks
 from dqlm_jax.statespace.assimilate import Learned
-
-_WIDENING_DOUBT = 2
-"""A correction for the horizon is taken to be unsure by one part in this many of its size."""
 
 
 def _unseen(posterior: Posterior, series: Series) -> Values | float:
@@ -93,14 +91,14 @@ def _future(posterior: Posterior, series: Series, mean: Values, variance: Values
         cases = Cases(np.full(len(noise), 1 / len(noise)), variances + _unseen(posterior, series), noise)
     outlook = _plain(posterior, series, mean, variance, posterior.last_learned())
     outlook = replace(outlook, nearest=nearest, cases=cases, tail=shocks.tail_index(posterior))
-    outlook = _settling(outlook, posterior, lambda: _last_variance(posterior))
-    if not problem.model.looks_back:
-        return outlook
-    leads = np.max(np.broadcast_arrays(*(part.lead(series.columns) for part in problem.model)), axis=0)
-    offset = horizons.widening(posterior, leads)
-    return outlook.widened(offset, np.maximum.accumulate(offset**2) / _WIDENING_DOUBT**2)
+    return _settling(outlook, posterior, lambda: _last_variance(posterior))
 
 
 def future(posteriors: Sequence[Posterior], series: Series) -> list[Outlook]:
+    problem = posteriors[0].problem
+    if isinstance(problem.engine, Forecaster):
+        means, variances = problem.engine.ahead(posteriors, series, problem.quantiles)
+        problem.check_finite(series, means.T, variances.T)
+        return [_plain(each, series, m, v, None) for each, m, v in zip(posteriors, means, variances, strict=True)]
     each = zip(posteriors, *horizons.signal_forecasts(posteriors, series), strict=True)
     return [_future(posterior, series, mean, variance) for posterior, mean, variance in each]

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from dqlm_jax.bank.plan import Plan
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.options import is_prior
 from dqlm_jax.base.records import fields_of, given_fields
@@ -29,7 +30,15 @@ from dqlm_jax.problem.problem import Problem
 from dqlm_jax.result.solution import Solution
 
 _OF_THE_MACHINE = ("device", "batching", "progress")
-_NEW_IN_VERSION_2: dict[str, Any] = {"automatic": False, "bounds": {}, "ties": [], "spread": None, "fitted": None}
+_NEW_IN_VERSION_2: dict[str, Any] = {
+    "automatic": False,
+    "bounds": {},
+    "ties": [],
+    "spread": None,
+    "fitted": None,
+    "plan": None,
+    "carries_forward": True,
+}
 """What a file of version 1 stands for. Its options have a `tune_horizon`, which makes its target a forecast."""
 
 
@@ -108,6 +117,8 @@ def save(solution: Solution, path: PathLike) -> None:
         "bounds": problem.bounds._asdict(),
         "ties": [ties._asdict() for ties in problem.ties],
         "spread": problem.spread and problem.spread._asdict(),
+        "plan": problem.plan and problem.plan.plain(),
+        "carries_forward": problem.carries_forward,
         "fitted": solution.fitted,
         "law": solution.posteriors[0].law.saved_as,
         "tracks": jax.tree.map(lambda *parts: np.stack(parts), *map(stored, solution.posteriors)),
@@ -144,6 +155,8 @@ def restore(path: PathLike, model: object) -> Solution:
             Bounds(**tree["bounds"]),
             tuple(Ties(**ties) for ties in tree["ties"]),
             tree["spread"] and Spread(**tree["spread"]),
+            tree["plan"] and Plan.built(tree["plan"]),
+            tree["carries_forward"],
         )
         posteriors = [
             restored(problem, stream, jax.tree.map(lambda part, stream=stream: part[stream, ...], tree["tracks"]))

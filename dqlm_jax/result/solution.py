@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,13 @@ from dqlm_jax.data.series import Series
 from dqlm_jax.engines.common.engine import Moments
 from dqlm_jax.engines.common.job import Job
 from dqlm_jax.engines.common.posterior import Online, Posterior
+from dqlm_jax.families.common.outlook import Outlook
 from dqlm_jax.problem.problem import Problem
-from dqlm_jax.result import doubts, events, outlooks, summary
+from dqlm_jax.result import doubts, events, outlooks, summary, widening
+from dqlm_jax.tuning.plausible import Plausible
+
+_WIDENING_DOUBT = 2
+"""A correction for the horizon is taken to be unsure by one part in this many of its size."""
 
 
 def _joined(first: Online | None, second: Online) -> Online:
@@ -92,8 +97,8 @@ class Solution:
         A posterior keeps only its last state, so a value from before that means running the engine again.
         """
         fitted = self.fitted
-        if fitted is None and self.is_smoothed and self.problem.quantiles:
-            fitted = self.band().mean
+        if fitted is None and self.is_smoothed:
+            fitted = self.band().mean if self.problem.quantiles else np.zeros((0, len(self.problem)))
         if not later.first:
             return replace(self._refitted(later), fitted=fitted)
         jobs, posteriors = self._jobs_over(self.problem.series.followed_by(later)), []
@@ -101,7 +106,9 @@ class Solution:
             evidence = None if old.log_evidence is None else old.log_evidence + np.sum(online.log_density, dtype=float)
             job = replace(new.job, problem=job.problem)
             posteriors.append(replace(new, job=job, online=_joined(old.online, online), log_evidence=evidence))
-        return Solution(posteriors, fitted)
+        solution = Solution(posteriors, fitted)
+        vars(solution).update({name: value for name, value in vars(self).items() if name == "twin"})
+        return solution
 
     @cached_property
     def _usual_band(self) -> Band:
@@ -130,9 +137,31 @@ class Solution:
         pairs = zip(self.band(level), band, strict=True)
         return Band(*(np.append(fixed[:, first:stop], own[:, stop - first :], axis=1) for fixed, own in pairs))
 
+    @cached_property
+    def twin(self) -> Plausible | None:
+        return widening.twin_of(self.posteriors, self._fitted_rows)
+
+    def shifts(self, leads: int) -> Values:
+        """What makes each quantile that is carried forward one of the value, shape (quantile, lead)."""
+        rows = widening.measured_at(self._fitted_rows, len(self.problem))
+        return widening.shifts(self.posteriors, self.twin if leads > 1 else None, rows, leads)
+
+    def _outlooks(self, future: Series) -> list[Outlook]:
+        problem, each = self.problem, outlooks.future(self.posteriors, future)
+        if problem.labels:
+            shifts = self.shifts(future.first + len(future) - 1 - int(np.flatnonzero(problem.seen)[-1]))
+            doubt = np.maximum.accumulate(shifts**2, axis=1) / _WIDENING_DOUBT**2
+            return [
+                own.widened(*(x[-len(future) :] for x in pair)) for own, *pair in zip(each, shifts, doubt, strict=True)
+            ]
+        if len(future) == 1 or self.twin is None:
+            return each
+        added = widening.added_variance(self.posteriors[0], self.twin, future, each[0].variance)
+        return [each[0].widened(0 * added, added)]
+
     def ahead(self, future: Series, level: float = LEVEL) -> tuple[Band, tuple[str, ...]]:
         """The forecast, and the reasons to doubt it."""
-        problem, each = self.problem, outlooks.future(self.posteriors, future)
+        problem, each = self.problem, self._outlooks(future)
         band = problem.family.predicted(each, problem.quantiles, problem.units, level)
         return band, doubts.forecast_doubts(self.posteriors, future, each, band)
 
@@ -178,7 +207,7 @@ class Solution:
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        return doubts.doubts(self.smoothed, self.band() if self.problem.labels else None)
+        return doubts.doubts(self.smoothed, self.band() if self.problem.labels else None, cache(self.one_step))
 
     def announce(self) -> None:
         for message in self.warnings:

@@ -12,7 +12,7 @@ from dqlm_jax.base.arrays import Array, Real, Values
 from dqlm_jax.base.errors import InputError, number
 from dqlm_jax.base.padding import pad_rows
 from dqlm_jax.data.bands import Band, tail_of
-from dqlm_jax.engines.common.engine import Moments
+from dqlm_jax.engines.common.engine import Forecaster, Moments
 from dqlm_jax.engines.common.posterior import Posterior
 from dqlm_jax.model.keys import DECAY, SCALE, Key
 from dqlm_jax.model.template import Template
@@ -58,12 +58,17 @@ def contributions(problem: Problem, m: Values, C: Values) -> tuple[Values, Value
     return np.array(means), np.array(variances)
 
 
-def components(problem: Problem, moments: Sequence[Moments], level: float) -> pd.DataFrame:
-    layout = problem.layout
-    means, variances = zip(*(contributions(problem, m, C) for m, C in moments), strict=True)
-    centres = np.array([layout.origin[block.start] for block in layout.blocks])
-    band = Band.normal(np.array(means), np.array(variances), level).affine(layout.spread, centres[:, None])
-    return band.table(problem.series.time, quantile=problem.labels, component=layout.model.names)
+def components(posteriors: Sequence[Posterior], moments: Sequence[Moments], level: float) -> pd.DataFrame:
+    problem, layout = posteriors[0].problem, posteriors[0].problem.layout
+    means, variances = map(np.array, zip(*(contributions(problem, m, C) for m, C in moments), strict=True))
+    centres, names = [layout.origin[block.start] for block in layout.blocks], layout.model.names
+    if isinstance(problem.engine, Forecaster):
+        rest = np.array([each.signal.mean for each in posteriors]) - means.sum(1)
+        means = np.append(means, rest[:, None], axis=1)
+        variances = np.append(variances, [[each.signal.variance] for each in posteriors], axis=1)
+        centres, names = [*centres, 0.0], [*names, "spread"]
+    band = Band.normal(means, variances, level).affine(layout.spread, np.array(centres)[:, None])
+    return band.table(problem.series.time, quantile=problem.labels, component=names)
 
 
 def harmonics(problem: Problem, moments: Sequence[Moments], row: int, level: float) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from dqlm_jax.data.bounds import Bounds
 from dqlm_jax.data.calendar import show
 from dqlm_jax.data.periods import in_words
 from dqlm_jax.distributions.special import check_loss
+from dqlm_jax.engines.common.engine import Forecaster
 from dqlm_jax.engines.common.posterior import Posterior
 from dqlm_jax.model.keys import SCALE, SKEWNESS
 from dqlm_jax.problem.problem import Problem
@@ -99,6 +100,7 @@ def facts(posteriors: Sequence[Posterior], smoothed: Band | None) -> list[str]:
         f"Likelihood {problem.family.name!r}, method {problem.engine.name!r}"
         + ("" if problem.power is None else f", Box-Cox power {problem.power:g}"),
         _question(posteriors),
+        *(problem.engine.findings(posteriors) if isinstance(problem.engine, Forecaster) else ()),
         *_bounds(problem, smoothed),
     ]
 

@@ -185,6 +185,13 @@ def predict(
     return Belief(a, P + W, noise, belief.hold), W
 
 
+def narrow(
+    C: Float[Array, "p p *lanes"], k: Float[Array, "p *lanes"], h: Float[Array, "*lanes"]
+) -> Float[Array, "p p *lanes"]:
+    """The covariance after an observation of curvature `h`. Further axes are problems side by side."""
+    return C - h * (k[:, None] * k[None])
+
+
 def project(
     belief: Belief, F: Float[Array, " p"], offset: Float[Array, ""] | None
 ) -> tuple[Float[Array, ""], Float[Array, ""], Float[Array, " p"]]:
@@ -196,7 +203,7 @@ def project(
 
 
 def correct(belief: Belief, k: Float[Array, " p"], g: Float[Array, ""], h: Float[Array, ""]) -> Belief:
-    return belief._replace(m=belief.m + k * g, C=belief.C - h * outer(k, k))
+    return belief._replace(m=belief.m + k * g, C=narrow(belief.C, k, h))
 
 
 def site_update(

@@ -77,6 +77,18 @@ def test_backtest_and_changepoints(dqlm):
     assert 1886 <= pd.read_csv("b/changes.csv", index_col="time")["probability"].idxmax() <= 1893
 
 
+def test_backtest_of_several_horizons_and_series(dqlm):
+    wide = pd.DataFrame({"a": Y, "b": 2 * Y}).rename_axis("day")
+    wide.to_csv("wide.csv")
+    wide.melt(var_name="shop", value_name="units", ignore_index=False).to_csv("long.csv")
+    flags = ["--horizon", "1-3,7", "--start=-30", "--every", 5]
+    expected = dq.backtest(wide, horizon=[1, 2, 3, 7], start=-30, every=5).scores
+    for name, how in {"wide": ["--wide"], "long": ["--id", "shop"]}.items():
+        assert "2 series" in dqlm("backtest", f"{name}.csv", "--out", name, *how, *flags).out
+        pd.testing.assert_frame_equal(pd.read_csv(f"{name}/scores.csv"), expected, rtol=1e-5)
+    assert "1-12" in dqlm("backtest", "y.csv", "--out", "a", "--horizon", "soon", status=2).err
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -14,7 +14,7 @@ from cases import LEVEL, NILE, SHORT, SHORT_CHAINS, is_finite, standard_error
 import dqlm_jax as dq
 from dqlm_jax.base.options import declared
 from dqlm_jax.engines.choosing import choose_engine, engines_for, read_options
-from dqlm_jax.engines.common.engine import Feature
+from dqlm_jax.engines.common.engine import Feature, Forecaster
 from dqlm_jax.engines.common.stored import restored, stored
 from dqlm_jax.engines.registry import ENGINES
 from dqlm_jax.families.registry import FAMILIES
@@ -23,7 +23,9 @@ from dqlm_jax.fitting.start import start
 from dqlm_jax.model.component import as_model
 from dqlm_jax.result.solution import Solution
 
-every_engine = pytest.mark.parametrize("name", ENGINES)
+WRITTEN = [name for name, engine in ENGINES.items() if not issubclass(engine, Forecaster)]
+"""Those that fit a model as it is written. The bank chooses its own, and has its own tests."""
+every_engine = pytest.mark.parametrize("name", WRITTEN)
 RELEASED = Path(__file__).parents[1] / "data/engines"
 ASKS = {
     Feature.DISCOUNT: dq.Trend(1, discount=0.9),
@@ -33,7 +35,12 @@ ASKS = {
     Feature.NONLINEAR: dq.Trend(1, sd=0.1) + dq.Seasonal(4, 1, multiplicative=True, discount=1),
     Feature.MEMORY: dq.Trend(1, sd=0.1) + dq.Memory(discount=1),
 }
-PAIRS = [(family.name, engine.name) for family in FAMILIES.values() for engine in engines_for(family)]
+PAIRS = [
+    (family.name, engine.name)
+    for family in FAMILIES.values()
+    for engine in engines_for(family)
+    if engine.name in WRITTEN
+]
 
 
 def family_of(name):

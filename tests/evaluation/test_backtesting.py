@@ -41,6 +41,7 @@ def test_a_fold_with_constant_training_data_is_scored(options):
     [(dq.Trend(2, sd=[0.1, 0.01]), {"scale": 0.5}), (WALK, {"likelihood": "normal", "scale": 1.0})],
 )
 def test_a_backtest_is_repeated_updating_and_forecasting(model, options):
+    options = options | {"target": "forecast"}
     result = dq.backtest(Y, model, quantiles=[0.2, 0.8], horizon=3, start=100, **options)
     own, fit = result.forecasts.query("model == 'dqlm'"), dq.fit(Y[:100], model, quantiles=[0.2, 0.8], **options)
     for origin in (100, 110, 117):

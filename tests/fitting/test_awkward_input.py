@@ -63,8 +63,7 @@ DEGENERATE = {
 @pytest.mark.parametrize("model", [None, dq.Trend(1, discount=0.95)])
 def test_degenerate_series_get_sensible_fits(name, model):
     y = DEGENERATE[name]
-    with warns_if(name == "line" and model is None, "coverage is off"):
-        fit = dq.fit(y, model)
+    fit = dq.fit(y, model)
     with warns_if(name == "line" and model is not None, "unlikely to hold its share"):
         assert is_finite(fit.smoothed()) and is_finite(fit.forecast(5)) and fit.summary()["converged"].all()
     reach = np.ptp(y) + 0.1

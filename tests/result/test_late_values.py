@@ -54,7 +54,7 @@ def test_late_values_give_the_fit_of_the_whole_series(method):
 
 def test_late_values_hold_the_hyperparameters_and_rebuild_memory():
     y = pd.Series(persistent(400))
-    fit = dq.fit(y[:380].mask(y.index[:380] == 377), quantiles=0.9)
+    fit = dq.fit(y[:380].mask(y.index[:380] == 377), quantiles=0.9, method="ep")
     late = fit.update(y[377:])
     assert_same(late.hyperparameters(), fit.hyperparameters())
     before, after = solution_of(fit).problem, solution_of(late).problem

@@ -32,7 +32,7 @@ def test_an_updated_filter_is_the_filter_on_all_the_data():
 def test_an_update_filters_only_the_new_rows(monkeypatch):
     from dqlm_jax.base.devices import Placement
 
-    fit, lengths, original = dq.fit(REMEMBERING, quantiles=0.9), [], Placement.map
+    fit, lengths, original = dq.fit(REMEMBERING, dq.Trend(1) + dq.Memory(), quantiles=0.9), [], Placement.map
     monkeypatch.setattr(
         Placement,
         "map",

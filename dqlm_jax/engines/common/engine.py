@@ -80,6 +80,11 @@ class Engine(Protocol):
         """Whether it goes before all others for these."""
         return False
 
+    @classmethod
+    def refusal(cls, options: Options) -> str | None:
+        """Why it cannot honour these settings, in words that follow its name."""
+        return None
+
     def objection(self, model: Model) -> str | None:
         """Why its options do not go with the model, in words that follow its name."""
         return None
@@ -142,3 +147,35 @@ class Engine(Protocol):
     @abstractmethod
     def sample(self, posteriors: Sequence[Posterior], draws: int, seed: int) -> list[Sample]:
         """Of the same: their own draws if they have any, and otherwise this many."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Forecaster(Engine):
+    """One that chooses its own model, and gives the law of each future value itself. Nothing is tuned for it.
+
+    Each method takes all the posteriors of one problem, and works in standardised units.
+    """
+
+    working_bytes: ClassVar[int]
+    """What it holds for a series of any length, at most."""
+
+    @abstractmethod
+    def ahead(
+        self, posteriors: Sequence[Posterior], future: Series, probabilities: Sequence[float]
+    ) -> tuple[Values, Values]:
+        """The means and variances of any quantiles, shape (probability, step)."""
+
+    @abstractmethod
+    def futures(self, posteriors: Sequence[Posterior], future: Series, draws: int, seed: int) -> Values:
+        """Joint draws of the values, shape (draw, step)."""
+
+    @abstractmethod
+    def rolling(self, posteriors: Sequence[Posterior], series: Series, horizons: Sequence[int]) -> Values:
+        """What `ahead` would give from just before each row of `series`, shape (horizon, quantile, row).
+
+        `series` is as for `advance`. A forecast of a time past its end is undefined.
+        """
+
+    @abstractmethod
+    def findings(self, posteriors: Sequence[Posterior]) -> Sequence[str]:
+        """What it found, in a few lines."""

@@ -23,6 +23,8 @@ T = TypeVar("T")
 
 INLINE = {"inline": True}
 """The metadata of a dict field whose items are stored among the record's own."""
+UNSAVED = {"saved": False}
+"""That of a field which can be worked out again."""
 _SECTIONS = ("carry", "online", "smooth", "draws")
 """The fields that have a section of the file to themselves. The rest go under "info"."""
 _OF_THE_JOB = ("floor", "first_scale", "tuned", "converged")
@@ -79,7 +81,8 @@ def _record(kind: type[T], tree: dict[str, object], **given: object) -> T:
 
 def stored(posterior: Posterior) -> dict[str, object]:
     own, job = fields_of(posterior), fields_of(posterior.job)
-    del own["job"]
+    for name in ("job", *(field.name for field in dataclasses.fields(posterior) if field.metadata == UNSAVED)):
+        del own[name]
     sections = {name: _plain(own.pop(name)) or {} for name in _SECTIONS}
     tree = {"params": _plain(posterior.params), "law": fields_of(posterior.law), "state": _plain(own.pop("last"))}
     if (climate := posterior.job.climate) is not None:

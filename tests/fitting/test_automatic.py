@@ -4,23 +4,25 @@ from cases import REMEMBERING, persistent, walk
 from scipy import stats
 
 import dqlm_jax as dq
-from dqlm_jax.engines.choosing import read_options
-from dqlm_jax.fitting.prepare import prepare
 
 
-def chosen(y):
-    return repr(prepare(y, None, None, None, read_options({})).layout.model)
+def chosen(y, **options):
+    return repr(dq.fit(y, quantiles=0.5, **options).model)
 
 
-def test_the_automatic_model_keeps_only_what_helps():
+def test_the_automatic_model_shows_only_what_is_there():
     y, t = walk(1500), np.arange(1500)
-    noise = np.random.default_rng(1).normal(size=1500)
     assert chosen(y) == "Trend(1)"
     assert chosen(y + (t % 7 == 0)) == "Trend(1) + Seasonal(7, harmonics=[1, 2, 3])"
     assert chosen(y + 0.1 * t) == "Trend(2)"
-    assert chosen(y * 0 + persistent(1500)) == "Trend(1) + Memory(volatility=False)"
-    assert chosen(y * 0 + noise * np.exp(0.2 * persistent(1500, phi=0.97))) == "Trend(1) + Memory(mean=False)"
+    assert chosen(y * 0 + persistent(1500)).startswith("Trend(1) + Autoregressive")
     assert "Seasonal(365.25" in chosen(dq.datasets.seattle()["precipitation"])
+
+
+def test_another_method_gets_the_model_that_the_bank_finds_with_memory_for_its_weather():
+    y, noise = 0 * walk(1500), np.random.default_rng(1).normal(size=1500)
+    assert chosen(y + persistent(1500), method="ep") == "Trend(1) + Memory(volatility=False)"
+    assert chosen(y + noise * np.exp(0.2 * persistent(1500, phi=0.97)), method="ep") == "Trend(1) + Memory(mean=False)"
 
 
 def test_forecasts_of_a_persistent_series_are_quantiles_at_every_horizon():

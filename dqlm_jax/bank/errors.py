@@ -1,0 +1,178 @@
+"""What the bank's own errors teach, at each horizon and on each scale: first their size, then their shape.
+
+The log of their size is a dynamic regression on the recent errors and the season. Each quantile of what is left is a
+dynamic quantile model, which starts at the Student-t value. So a short series gets the bank's answer, and a long one
+its own. Errors that overlap count for less, by their autocorrelation.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Annotated, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dqlm_jax.bank.means import HORIZONS, LEANING, SIGNS
+from dqlm_jax.base.arrays import Array, Values
+from dqlm_jax.base.trees import is_traced, select
+from dqlm_jax.distributions.host import stdtrit
+from dqlm_jax.families.common.quantile import QuantileLaw
+from dqlm_jax.statespace.assimilate import assimilate
+from dqlm_jax.statespace.filter import Update, forward
+from dqlm_jax.statespace.space import Belief, StateSpace
+
+KNOTS = np.array([0.002, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.998])
+"""The quantiles that are learned. Others lie between them, so none depends on which were asked for."""
+DOF = 7
+"""Of the errors' prior shape."""
+FAN, SIDE, SIGN_TERMS = 1, 2, slice(3, 3 + SIGNS)
+"""The terms of the size, between 1 and the waves: how far the spread has grown since the first step; the error's own
+sign, from which all the errors teach a skew that few would show in a tail; and what the last errors foretell."""
+WAVES = 12
+"""Terms for a size that follows the seasons: two harmonics of up to three."""
+_FIRST_SIZE, _SIZE_FALL = -0.24, -0.01
+"""The log of the Student-t's scale over the bank's spread, and its slope in the log of the horizon."""
+_FIRST_SIGNS = (0.15, 0.15, 0.0, 0.0)
+"""The coefficients of the usual noise, the latest, and the two signed means, before any error has been seen."""
+_SIZE_SD, _SIZE_SD_RISE, _FAN_SD, _SIDE_SD, _SIGN_SD, _WAVE_SD = 0.12, 0.05, 0.25, 0.08, 0.2, 0.2
+"""The prior sds of the coefficients. The first grows with the log of the horizon."""
+_SHAPE_WEIGHT = 60
+"""The prior of each quantile is worth this many independent errors."""
+_MOOD_SDS = (2.0, 1.0)
+"""The prior sds of a quantile's change with each of the `moods`, over that of the quantile."""
+_MEMORY = 3000
+"""Errors. Both models forget at about this pace."""
+_OVERLAP, _OVERLAP_WEIGHT, _OVERLAP_MEMORY = 0.7, 5, 500
+"""Errors are first taken to overlap for this share of their horizon, on the strength of that many, out of so many."""
+_TAIL_PACE = 1.2
+"""The outermost quantiles learn as if the errors were this much more thinly spread there than the prior says."""
+_WILD = 6
+"""In scales. Beyond this an error is a one-off, and says less and less of the size of the others."""
+_FARTHEST = 1e4
+"""Nothing is learned from how much further an error is, and its powers must fit in single precision."""
+_FAR = 5
+"""In scales. No error counts for more in the autocorrelation."""
+
+
+class Overlap(NamedTuple):
+    product: Array
+    square: Array
+    last: Array
+
+
+class Lessons(NamedTuple):
+    """Every array begins with the horizon and the scale."""
+
+    size: Annotated[Belief, "own axes"]
+    overlap: Overlap
+    shape: Annotated[Belief, "own axes"]
+    """With a further axis of knots."""
+
+    def taught(self) -> Taught:
+        return Taught(self.size.m, self.shape.m, self.shape.C[..., 0, 0])
+
+
+class Taught(NamedTuple):
+    """What a forecast reads of the lessons."""
+
+    coefficients: Array
+    knots: Array
+    variance: Array
+
+
+@cache
+def student_knots() -> Values:
+    """A row for each number of degrees of freedom up to `DOF`. Under two they are those of two."""
+    return np.asarray(stdtrit(np.maximum(np.arange(DOF + 1), 2)[:, None], KNOTS))
+
+
+def _sparsity() -> Values:
+    """One over the density at each knot."""
+    peak = math.gamma((DOF + 1) / 2) / math.gamma(DOF / 2) / math.sqrt(DOF * math.pi)
+    own = (1 + student_knots()[-1] ** 2 / DOF) ** ((DOF + 1) / 2) / peak
+    return np.asarray(own * _TAIL_PACE ** (2 * KNOTS - 1) ** 2)
+
+
+def knot_variances(count: float) -> Values:
+    """Of the quantiles of so many independent errors."""
+    return np.asarray(KNOTS * (1 - KNOTS) * _sparsity() ** 2 / count)
+
+
+def first_lessons(scales: int) -> Lessons:
+    logs, lanes = np.log(HORIZONS), (len(HORIZONS), scales)
+
+    def belief(m: Values, variance: Values) -> Belief:
+        m, C = (np.repeat(x[:, None], scales, 1) for x in (m, variance[..., None] * np.eye(m.shape[-1])))
+        return Belief(m, C, 0 * C, np.zeros(m.shape[:-1], bool))
+
+    mean = np.array([[_FIRST_SIZE + _SIZE_FALL * h, 0, 0, *_FIRST_SIGNS, *[0] * WAVES] for h in logs])
+    sd = np.array(
+        [[_SIZE_SD + _SIZE_SD_RISE * h, _FAN_SD, _SIDE_SD, *[_SIGN_SD] * SIGNS, *[_WAVE_SD] * WAVES] for h in logs]
+    )
+    knots = np.zeros((len(HORIZONS), 1, 1)) + np.outer(student_knots()[-1], np.eye(1 + len(_MOOD_SDS))[0])
+    unsure = 0 * knots + np.outer(knot_variances(_SHAPE_WEIGHT), np.square([1, *_MOOD_SDS]))
+    span, weight = np.maximum(_OVERLAP * np.array(HORIZONS), 1)[:, None], np.full(lanes, float(_OVERLAP_WEIGHT))
+    overlap = Overlap(weight * (span - 1) / (span + 1), weight, 0 * weight)
+    return Lessons(belief(mean, sd**2), overlap, belief(knots, unsure))
+
+
+def moods(coefficients: Array, terms: Array) -> Array:
+    """The terms of the shape, from those of the size: 1, how far the size is above its usual, and the latest side.
+
+    In a calm spell a river's errors are small and very skewed, and in a flood they are large and nearly normal.
+    """
+    xp = jnp if is_traced(terms) else np
+    unrest = (coefficients * terms)[..., SIGN_TERMS.start :].sum(-1) - terms[..., SIGN_TERMS.start]
+    found: Array = xp.stack([terms[..., 0], xp.tanh(unrest), terms[..., SIGN_TERMS.stop - 1] / LEANING], axis=-1)
+    return found
+
+
+def _shape(
+    start: Belief, law: QuantileLaw, F: Array, u: Array, dependence: Array, length: Array
+) -> tuple[Belief, Array, Array]:
+    eye, odds = jnp.eye(F.shape[1], dtype=u.dtype), law.quantile * (1 - law.quantile)
+    space = StateSpace(F, eye, eye * law.scale**2 / odds / _MEMORY**2, start.m, start.C, length=length, bands=(0,))
+    filtered = assimilate(space, law, u, dependence, start)
+    return filtered.last, filtered.a, filtered.trace.q
+
+
+def _lane(start: Lessons, horizon: Array, z: Array, trust: Array, F: Array, length: Array) -> tuple[Lessons, Taught]:
+    information = 2 * DOF / (DOF + 3)
+
+    def rule(
+        overlap: Overlap, _: Belief, f: Array, q: Array, row: tuple[Array, Array, Array]
+    ) -> tuple[Overlap, Update[tuple[Array, Array]]]:
+        u, (trust, seen) = jnp.clip(row[0] * jnp.exp(-f), -_FARTHEST, _FARTHEST), row[1:]
+        near, kept = jnp.clip(u, -_FAR, _FAR), 1 - 1 / _OVERLAP_MEMORY
+        after = Overlap(kept * overlap.product + near * overlap.last, kept * overlap.square + near**2, near)
+        ratio = (overlap.square + overlap.product) / jnp.maximum(overlap.square - overlap.product, 1e-6)
+        dependence = jnp.clip(ratio, 1, horizon) / trust
+        share = 1 / (dependence * (1 + (u / _WILD) ** 4) + q * information)
+        score = (DOF + 1) * (1 - DOF / (DOF + u**2)) - 1
+        return select(seen, after, overlap), Update(share * score, share * information, (u, dependence))
+
+    eye, seen = jnp.eye(F.shape[-1], dtype=z.dtype), ~jnp.isnan(z)
+    sided = jnp.asarray(F).at[:, SIDE].set(jnp.sign(jnp.nan_to_num(z)))
+    space = StateSpace(sided, eye, eye / _MEMORY**2, start.size.m, start.size.C, length=length, bands=(0,))
+    sized = forward(space, rule, (jnp.nan_to_num(z), trust, seen), seen, start.overlap, start.size)
+    u, dependence = sized.outputs
+    laws = QuantileLaw(*(jnp.asarray(x, z.dtype) for x in (KNOTS * (1 - KNOTS) * _sparsity(), KNOTS)))
+    each: Callable[..., tuple[Belief, Array, Array]] = jax.vmap(_shape, (0, 0, None, None, None, None))
+    shape, knots, variance = each(start.shape, laws, moods(sized.a, F), jnp.where(seen, u, jnp.nan), dependence, length)
+    return Lessons(sized.last, sized.carry, shape), Taught(sized.a, knots.swapaxes(0, 1), variance.T)
+
+
+def learn(start: Lessons, z: Array, trust: Array, F: Array, length: Array) -> tuple[Lessons, Taught]:
+    """From standardised errors `z`, each worth `trust` of one. Also gives what was known before each row.
+
+    Beside `start`, arrays begin with the row, the horizon and the scale.
+    """
+    scales = jax.vmap(_lane, (0, None, 1, 1, 1, None), (0, 1))
+    found: tuple[Lessons, Taught] = jax.vmap(scales, (0, 0, 1, 1, 1, None), (0, 1))(
+        start, jnp.asarray(HORIZONS, z.dtype), z, trust, F, length
+    )
+    return found

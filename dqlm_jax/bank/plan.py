@@ -1,0 +1,178 @@
+"""What is settled before the bank runs, and held by an update: its members, their terms, and the scales it tries."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dqlm_jax.bank import members as candidates
+from dqlm_jax.bank.members import CYCLE, EFFECT, EFFECT_CYCLE, WEEK, YEAR, Role, System
+from dqlm_jax.bank.seasons import is_nested, is_yearly
+from dqlm_jax.base.arrays import Mask, Values
+from dqlm_jax.base.records import fields_of, narrowed
+from dqlm_jax.data.scaling import box_cox
+from dqlm_jax.model import description
+from dqlm_jax.model.component import Columns, Component, Model, Terms
+
+POWERS = (1.0, 0.5, 0.0)
+"""The Box-Cox scales of a series that has a floor. Any other has only the first."""
+SCALE_NAMES = ("as it is", "its root", "its logarithm")
+_FIRST_VALUES, _FIRST_CHANGES = 3, 9
+"""The medians of so many say where a series starts and how far it moves, whatever one outlier does."""
+_FLAT, _FLAT_SIZES = 1e-3, 0.3
+"""A series that has not yet moved is guessed to by this share of its level; the sizes between zeros, by that."""
+_FARTHEST = 1e12
+"""In first changes. Its square and more fit in single precision."""
+_HEADROOM = 2
+"""Past this many times the highest value so far, growth on the log scale goes on in a straight line."""
+
+
+class Record(NamedTuple):
+    """A series from its start: its values, with NaN for those that are missing or ignored, and its regressors."""
+
+    y: Values
+    columns: Columns
+
+
+class Scales(NamedTuple):
+    """On each, a value is `(box_cox((y - floor) / unit) - origin) / step`."""
+
+    floored: bool
+    floor: float
+    """The least value. A series that has none is measured from its first values."""
+    unit: float
+    origins: Values
+    steps: Values
+
+    @staticmethod
+    def of(y: Values, floor: float | None) -> Scales:
+        y = y[~np.isnan(y)]
+        start = float(np.median(y[:_FIRST_VALUES])) if floor is None else floor
+        values = y if floor is None else y[y > floor]
+        unit = float(np.median(np.abs(values[:_FIRST_VALUES] - (floor or 0)))) if len(values) else 0.0
+        relative, origins, steps = (values - start) / (unit or 1.0) if len(values) else np.ones(1), [], []
+        for power in POWERS[:1] if floor is None else POWERS:
+            x = box_cox(relative, power)
+            changes = np.abs(np.diff(x))
+            changes = changes[changes > 0][:_FIRST_CHANGES]
+            origins.append(np.median(x[:_FIRST_VALUES]))
+            steps.append(np.median(changes) if len(changes) else _FLAT_SIZES if 0 < len(values) < len(y) else _FLAT)
+        return Scales(floor is not None, start, unit or 1.0, np.array(origins), np.array(steps))
+
+    @property
+    def powers(self) -> Sequence[float]:
+        return POWERS[: len(self.steps)]
+
+    def holds(self, y: Values) -> Mask:
+        """Whether the floor has held up to each time, inclusive. Once it has not, only the first scale is left."""
+        return np.asarray(self.floored & ~np.logical_or.accumulate(y < self.floor))
+
+    def at_floor(self, y: Values) -> Mask:
+        return np.asarray(self.holds(y) & (y == self.floor))
+
+    def history(self, y: Values) -> list[tuple[bool, Mask]]:
+        """Whether the floor has held, and whether a value has been at it: each at the start, and after each time."""
+        return [(self.floored, self.holds(y)), (False, np.logical_or.accumulate(self.at_floor(y)))]
+
+    def forth(self, y: Values) -> tuple[Values, Values]:
+        """The values on each scale and the logs of their Jacobians, shape (time, scale). One at the floor is NaN."""
+        relative = np.where(self.at_floor(y), np.nan, (y - self.floor) / self.unit)
+        positive = np.where(relative <= 0, 1, relative)
+        x = np.column_stack([relative, *(box_cox(positive, power) for power in self.powers[1:])])
+        jacobian = (np.array(self.powers) - 1) * np.log(positive)[:, None] - np.log(self.steps)
+        return np.clip((x - self.origins) / self.steps, -_FARTHEST, _FARTHEST), np.nan_to_num(jacobian)
+
+    def peaks(self, y: Values) -> Values:
+        """The highest relative value before each time, and after the last."""
+        return np.fmax.accumulate(np.append(1.0, (y - self.floor) / self.unit))
+
+    def back(self, x: Values, peak: Values) -> Values:
+        """From each scale, on the last axis, to the data's units. `peak` broadcasts against the other axes."""
+        x = x * self.steps + self.origins
+        if self.floored:
+            top = np.log(_HEADROOM * peak)
+            grown = np.exp(np.minimum(x[..., 2], top)) * (1 + np.maximum(x[..., 2] - top, 0))
+            x = np.stack([x[..., 0], np.maximum(x[..., 1] / 2, 0) ** 2, grown], axis=-1)
+        return np.asarray(self.floor + self.unit * x)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    terms: Model
+    """Components that are regressions on what is known in advance: seasons, and columns of `X`."""
+    shown: tuple[bool, ...]
+    """Whether each stood out from the noise. The others are left to the members to weigh."""
+    centres: Values
+    spreads: Values
+    """These two standardise the terms."""
+    scales: Scales
+    members: dict[str, Values]
+    powers: Values
+    """Of the members' scores, at each horizon."""
+    leader: tuple[int, bool] | None = None
+    """Once the bank has run, the member that the fit's model describes, and whether its slope counts."""
+
+    def __getstate__(self) -> dict[str, object]:
+        return fields_of(self)
+
+    @staticmethod
+    def of(parts: Sequence[Component], shown: tuple[bool, ...], record: Record, floor: float | None, kind: str) -> Plan:
+        seen, centres, spreads = np.flatnonzero(~np.isnan(record.y)), [np.zeros(0)], [np.zeros(0)]
+        for part in parts:
+            X = np.zeros((1, part.size)) if part.cycle else Plan.terms_of(part, seen, record.columns).design
+            varies = X.std(0) > 1e-12 * np.abs(X).max(0)
+            centres.append(X.mean(0))
+            spreads.append(np.where(varies, X.std(0), np.where(X[0] != 0, np.abs(X[0]), 1)))
+        terms, scales = Model(tuple(parts)), Scales.of(record.y, floor)
+        members, powers = candidates.drawn(candidates.count_for(terms.size, kind), kind), candidates.powers_for(kind)
+        return Plan(terms, shown, np.concatenate(centres), np.concatenate(spreads), scales, members, powers)
+
+    @staticmethod
+    def terms_of(part: Component, t: np.ndarray, columns: Columns) -> Terms:
+        return narrowed(part.terms(t, columns), Terms)
+
+    @cached_property
+    def roles(self) -> list[Role]:
+        found, shorter, columns = [], 0.0, dict.fromkeys(self.terms.inputs, np.zeros(0))
+        for part in self.terms:
+            if not (cycle := part.cycle):
+                name = EFFECT
+            else:
+                name = WEEK if shorter and is_nested(cycle, shorter) else YEAR if is_yearly(cycle) else CYCLE
+            found.append(Role(name, cycle or EFFECT_CYCLE, self.terms_of(part, np.arange(0), columns).orders))
+            shorter = cycle
+        return found
+
+    @cached_property
+    def system(self) -> System:
+        return candidates.system_of(self.members, self.roles)
+
+    def design(self, rows: range, columns: Columns) -> Values:
+        """The standardised terms. Past the end of its columns, a regressor is at its centre."""
+        t, parts, start = np.arange(rows.start, rows.stop), [np.zeros((len(rows), 0))], 0
+        for part in self.terms:
+            at, known = (
+                slice(start, start := start + part.size),
+                t[t < len(columns[part.inputs[0]])] if part.inputs else t,
+            )
+            X = (self.terms_of(part, known, columns).design - self.centres[at]) / self.spreads[at]
+            parts.append(np.concatenate([X, np.zeros((len(t) - len(X), part.size))]))
+        return np.concatenate(parts, axis=1)
+
+    def plain(self) -> dict[str, object]:
+        return fields_of(self) | {"terms": description.describe(self.terms), "scales": self.scales._asdict()}
+
+    @staticmethod
+    def built(tree: dict[str, Any]) -> Plan:
+        """From its `plain` form."""
+        own: dict[str, Any] = {
+            "terms": description.build(tree["terms"]),
+            "scales": Scales(**tree["scales"]),
+            "shown": tuple(tree["shown"]),
+            "leader": tuple(tree["leader"]),
+        }
+        return Plan(**(tree | own))

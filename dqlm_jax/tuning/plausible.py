@@ -1,0 +1,127 @@
+"""Hyperparameters that the data leave plausible, for a forecast to average over.
+
+Each in turn is put on a grid with the others held, and weighed by the evidence. That takes only passes of the filter,
+and follows the lopsided posterior of an sd that may well be 0.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+
+from dqlm_jax.base.arrays import Array, Values
+from dqlm_jax.base.devices import Placement
+from dqlm_jax.families.common.law import ObservationLaw
+from dqlm_jax.model.keys import SCALE, SD, Key, Params
+from dqlm_jax.model.template import Template, assemble
+from dqlm_jax.statespace.assimilate import assimilate
+
+_GRID = np.linspace(-3, 3, 9)
+"""In sds of the last sweep. One call of the kernel takes as many settings."""
+_SWEEPS, _CALLS = 6, 4
+"""Sweeps over all the hyperparameters, and the calls that the draws take."""
+_PRIOR_SD, _SCALE_SD = 1.5, 2.0
+"""About the fit's own values, on the log or logit scale; and the same for the noise, which they are relative to."""
+_NARROWING = 0.3
+"""A sweep keeps at least this share of the grid's width, since the other hyperparameters have yet to move."""
+
+
+class Data(NamedTuple):
+    template: Template
+    y: Array
+    size: Array
+
+
+class Setting(NamedTuple):
+    params: Params
+    law: ObservationLaw
+
+
+class Foresight(NamedTuple):
+    """One-step forecasts of the signal, with a row for each setting."""
+
+    mean: Array
+    variance: Array
+    log_density: Array
+
+
+class Guess(NamedTuple):
+    """The `free` hyperparameters, on the real line. If the scale is among them, sds are multiples of it."""
+
+    fixed: Setting
+    free: Params
+
+    def setting(self, values: Array) -> Setting:
+        own, start = {}, 0
+        for key, first in self.free.items():
+            own[key] = key.kind.constrained(values[start : (start := start + first.size)].reshape(first.shape))
+        law, scale = self.fixed.law, own.pop(SCALE, None)
+        if scale is not None:
+            own = {key: x * scale if key.name == SD else x for key, x in own.items()}
+            law = law.with_parameters({SCALE: scale})
+        return Setting(self.fixed.params | own, law)
+
+
+class Plausible(NamedTuple):
+    guess: Guess
+    draws: Values
+    """One row each. They are equally likely."""
+
+    def foresight(self, data: Data, placement: Placement) -> Foresight:
+        calls = [(data, self.guess, rows) for rows in np.split(self.draws, len(self.draws) // len(_GRID))]
+        return Foresight(
+            *(np.concatenate(part, dtype=float) for part in zip(*placement.map(_passes, calls), strict=True))
+        )
+
+    def noise_variance(self) -> float:
+        """The mean square of the scale, which must be among them."""
+        return float(
+            np.mean(np.exp(2 * self.draws[:, sum(x.size for key, x in self.guess.free.items() if key < SCALE)]))
+        )
+
+    def settings(self, placement: Placement) -> list[Setting]:
+        return placement.map(Guess.setting, [(self.guess, row) for row in self.draws])
+
+
+def _passes(data: Data, guess: Guess, values: Array) -> Foresight:
+    def one(row: Array) -> Foresight:
+        params, law = guess.setting(row)
+        return Foresight(*assimilate(assemble(data.template, params), law, data.y, data.size).outputs[:3])
+
+    found: Foresight = lax.map(one, values)
+    return found
+
+
+def guess_at(setting: Setting, keys: list[Key]) -> Guess:
+    values = setting.law.parameters() | setting.params
+    unit = values[SCALE] if SCALE in keys else 1.0
+    # JAX takes a dict in the order of its keys.
+    free: Params = {
+        key: np.asarray(key.kind.free(values[key] / (unit if key.name == SD else 1))) for key in sorted(keys)
+    }
+    return Guess(setting, free)
+
+
+def plausible(data: Data, guess: Guess, placement: Placement) -> Plausible:
+    first = np.concatenate([np.ravel(part) for part in jax.tree.leaves(guess.free)])
+    prior = np.concatenate([np.full(x.size, _SCALE_SD if key == SCALE else _PRIOR_SD) for key, x in guess.free.items()])
+    mean, sd, count = first.copy(), prior.copy(), _CALLS * len(_GRID)
+    draws, rng = np.zeros((count, len(first))), np.random.default_rng(0)
+    for sweep in range(_SWEEPS):
+        for index in range(len(first)):
+            values, grid = np.tile(mean, (len(_GRID), 1)), mean[index] + sd[index] * _GRID
+            values[:, index] = grid
+            logs = np.sum(placement.run(_passes, data, guess, values).log_density, axis=1, dtype=float)
+            logs = np.where(np.isfinite(logs), logs, -1e300) - ((grid - first[index]) / prior[index]) ** 2 / 2
+            weights = np.exp(logs - logs.max())
+            weights /= weights.sum()
+            mean[index] = weights @ grid
+            sd[index] = max(np.sqrt(weights @ (grid - mean[index]) ** 2), _NARROWING * sd[index])
+            if sweep == _SWEEPS - 1:
+                strata = (rng.permutation(count) + 0.5) / count
+                edges = np.append(grid, 2 * grid[-1] - grid[-2]) - (grid[1] - grid[0]) / 2
+                draws[:, index] = np.interp(strata, np.append(0, weights.cumsum()), edges)
+    return Plausible(guess, draws)
