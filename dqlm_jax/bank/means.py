@@ -41,6 +41,8 @@ _ONE_OFF = 0.01
 """About the chance that a value is a one-off of any size."""
 _FOLLOWED = 30
 """In sds. No member takes a lone value beyond this for news."""
+_NIMBLE = 0.7
+"""A member that follows, and leaves less than this share of an error to the noise, needs no help with a shift."""
 _RUN, _GROWTH = 3, 10
 """From this many far errors in a row the noise has grown, and an error counts up to that many times further."""
 _QUIETEST = 1e-12
@@ -80,6 +82,8 @@ class Means(NamedTuple):
     """The far errors in a row on one side, with its sign."""
     streak: Array
     """The same on either side."""
+    since: Array
+    """The values since the level last shifted."""
     scores: Array
     """Of the recent one-step forecasts, and of a longer past."""
     evidence: Array
@@ -90,7 +94,7 @@ class Means(NamedTuple):
     def first(system: System, scales: int) -> Means:
         zero = np.zeros((scales, len(system.V)))
         m, sides, scores = (np.zeros((rows, *zero.shape)) for rows in (len(system.W), 2, 2))
-        return Means(m, zero + 1, zero + 1, zero, sides, zero, zero, scores, zero, np.zeros(()))
+        return Means(m, zero + 1, zero + 1, zero, sides, zero, zero, zero + np.inf, scores, zero, np.zeros(()))
 
 
 class Pending(NamedTuple):
@@ -175,7 +179,12 @@ def _learned(
     streak = jnp.where(out, state.streak + 1, 0)
     doubted = error * far**2 / jnp.maximum(z**2, far**2)
     trusted = jnp.where((system.follows & (jnp.abs(z) < _FOLLOWED)) | (jnp.abs(run) >= _RUN), error, doubted)
-    jump = jnp.where(jnp.abs(run) == 2, error - trusted, 0)
+    kept = system.V / variance
+    shifted = (jnp.abs(run) == 2) & ~(system.follows & (kept < _NIMBLE))
+    since = jnp.where(shifted, 1, state.since + 1)
+    # The level is at least as quick as the mean of the values since it shifted.
+    share = jnp.maximum(1 - (1 - 1 / since) / kept, 0)
+    jump, trusted, doubted = share * jnp.where(shifted, error, trusted), (1 - share) * trusted, (1 - share) * doubted
     kind = jnp.arange(len(gain))[:, None, None]
     m = state.m + gain[:, None] * jnp.where(kind < len(system.F), trusted, doubted) + jnp.where(kind == LEVEL, jump, 0)
 
@@ -194,6 +203,7 @@ def _learned(
         jnp.stack([old + (1 - d) * (side - old) for old, d in zip(state.sides, (_RECENT, _LATEST), strict=True)]),
         run,
         streak,
+        since,
         jnp.stack([recent, past]),
         state.evidence + score,
         count + 1,

@@ -118,7 +118,7 @@ def chosen_forecaster(options: Options, written: Model | None) -> Forecaster | N
             if options.method == kind.name:
                 return narrowed(choose_engine(options, written or Model(())), kind)
             if options.method is None and written is None and not _obstacle(kind, options, Model(())):
-                return _made(kind, options.method_options)
+                return narrowed(_made(kind, options.method_options), kind)
     return None
 
 
