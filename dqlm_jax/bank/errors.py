@@ -32,13 +32,15 @@ DOF = 7
 FAN, SIDE, SIGN_TERMS = 1, 2, slice(3, 3 + SIGNS)
 """The terms of the size, between 1 and the waves: how far the spread has grown since the first step; the error's own
 sign, from which all the errors teach a skew that few would show in a tail; and what the last errors foretell."""
-WAVES = 12
-"""Terms for a size that follows the seasons: two harmonics of up to three."""
+WAVE_SDS = ((0.2, 0.2, 0.1, 0.1), (0.2, 0.15), (0.2,))
+"""The size follows up to three seasons, shortest first. These are the prior sds of the harmonics that each has."""
+_WAVES = np.repeat(np.concatenate(WAVE_SDS), 2)
+TERMS = SIGN_TERMS.stop + len(_WAVES)
 _FIRST_SIZE, _SIZE_FALL = -0.24, -0.01
 """The log of the Student-t's scale over the bank's spread, and its slope in the log of the horizon."""
 _FIRST_SIGNS = (0.15, 0.15, 0.0, 0.0)
 """The coefficients of the usual noise, the latest, and the two signed means, before any error has been seen."""
-_SIZE_SD, _SIZE_SD_RISE, _FAN_SD, _SIDE_SD, _SIGN_SD, _WAVE_SD = 0.12, 0.05, 0.25, 0.08, 0.2, 0.2
+_SIZE_SD, _SIZE_SD_RISE, _FAN_SD, _SIDE_SD, _SIGN_SD = 0.12, 0.05, 0.25, 0.08, 0.2
 """The prior sds of the coefficients. The first grows with the log of the horizon."""
 _SHAPE_WEIGHT = 60
 """The prior of each quantile is worth this many independent errors."""
@@ -46,6 +48,9 @@ _MOOD_SDS = (2.0, 1.0)
 """The prior sds of a quantile's change with each of the `moods`, over that of the quantile."""
 _MEMORY = 3000
 """Errors. Both models forget at about this pace."""
+_CYCLE_MEMORY = 300
+"""But the size's shortest season may change with the time of year, as that of prices within a day does."""
+_PACES = 1 / np.where(np.isin(np.arange(TERMS) - SIGN_TERMS.stop, range(2 * len(WAVE_SDS[0]))), _CYCLE_MEMORY, _MEMORY)
 _OVERLAP, _OVERLAP_WEIGHT, _OVERLAP_MEMORY = 0.7, 5, 500
 """Errors are first taken to overlap for this share of their horizon, on the strength of that many, out of so many."""
 _TAIL_PACE = 1.2
@@ -109,10 +114,8 @@ def first_lessons(scales: int) -> Lessons:
         m, C = (np.repeat(x[:, None], scales, 1) for x in (m, variance[..., None] * np.eye(m.shape[-1])))
         return Belief(m, C, 0 * C, np.zeros(m.shape[:-1], bool))
 
-    mean = np.array([[_FIRST_SIZE + _SIZE_FALL * h, 0, 0, *_FIRST_SIGNS, *[0] * WAVES] for h in logs])
-    sd = np.array(
-        [[_SIZE_SD + _SIZE_SD_RISE * h, _FAN_SD, _SIDE_SD, *[_SIGN_SD] * SIGNS, *[_WAVE_SD] * WAVES] for h in logs]
-    )
+    mean = np.array([[_FIRST_SIZE + _SIZE_FALL * h, 0, 0, *_FIRST_SIGNS, *0 * _WAVES] for h in logs])
+    sd = np.array([[_SIZE_SD + _SIZE_SD_RISE * h, _FAN_SD, _SIDE_SD, *[_SIGN_SD] * SIGNS, *_WAVES] for h in logs])
     knots = np.zeros((len(HORIZONS), 1, 1)) + np.outer(student_knots()[-1], np.eye(1 + len(_MOOD_SDS))[0])
     unsure = 0 * knots + np.outer(knot_variances(_SHAPE_WEIGHT), np.square([1, *_MOOD_SDS]))
     span, weight = np.maximum(_OVERLAP * np.array(HORIZONS), 1)[:, None], np.full(lanes, float(_OVERLAP_WEIGHT))
@@ -157,7 +160,9 @@ def _lane(start: Lessons, horizon: Array, z: Array, trust: Array, F: Array, leng
 
     eye, seen = jnp.eye(F.shape[-1], dtype=z.dtype), ~jnp.isnan(z)
     sided = jnp.asarray(F).at[:, SIDE].set(jnp.sign(jnp.nan_to_num(z)))
-    space = StateSpace(sided, eye, eye / _MEMORY**2, start.size.m, start.size.C, length=length, bands=(0,))
+    space = StateSpace(
+        sided, eye, eye * _PACES.astype(z.dtype) ** 2, start.size.m, start.size.C, length=length, bands=(0,)
+    )
     sized = forward(space, rule, (jnp.nan_to_num(z), trust, seen), seen, start.overlap, start.size)
     u, dependence = sized.outputs
     laws = QuantileLaw(*(jnp.asarray(x, z.dtype) for x in (KNOTS * (1 - KNOTS) * _sparsity(), KNOTS)))

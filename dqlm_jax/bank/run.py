@@ -13,7 +13,8 @@ from dqlm_jax.bank.errors import (
     FAN,
     SIDE,
     SIGN_TERMS,
-    WAVES,
+    TERMS,
+    WAVE_SDS,
     Lessons,
     Taught,
     first_lessons,
@@ -102,13 +103,12 @@ def _tasks(plan: Plan, record: Record, start: Run | None, ahead: bool = False) -
 
 def _terms(plan: Plan, origin: Steps, spread: Values, rows: np.ndarray) -> Values:
     """Of the errors' size at `rows`, whose forecasts from `origin` have this `spread`. They go on a last axis."""
-    frequencies = [frequency for part in plan.terms for frequency in part.frequencies[:2]][: WAVES // 2]
-    angles = 2 * np.pi * rows[..., None] * np.array(frequencies)
-    terms = np.zeros((*spread.shape, SIGN_TERMS.stop + WAVES))
+    terms, first = np.zeros((*spread.shape, TERMS)), SIGN_TERMS.stop
     terms[..., 0], terms[..., FAN] = 1, np.tanh(np.log(spread / origin.spread[..., 0, :]))
     terms[..., SIGN_TERMS] = np.swapaxes(origin.signs, -1, -2)
-    if frequencies:
-        terms[..., -2 * len(frequencies) :] = np.concatenate([np.cos(angles), np.sin(angles)], -1)[..., None, :]
+    for part, sds in zip((part for part in plan.terms if part.cycle), WAVE_SDS, strict=False):
+        waves = np.exp(2j * np.pi * rows[..., None, None] * np.array(part.frequencies[: len(sds)])).view(float)
+        terms[..., first : first + waves.shape[-1]], first = waves, first + 2 * len(sds)
     return terms
 
 

@@ -19,6 +19,7 @@ from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.padding import pad_rows
 from dqlm_jax.data.scaling import tame
 from dqlm_jax.data.series import Series
+from dqlm_jax.data.smoothing import QUIET
 from dqlm_jax.engines.common.posterior import Posterior
 from dqlm_jax.families.normal import Normal
 from dqlm_jax.model.keys import SCALE, SD
@@ -32,12 +33,13 @@ _ERRORS_A_STEP, _FARTHEST = 5, 512
 """Errors less than a horizon apart overlap, so a correction reaches no further than this many fit, or than that."""
 _AN_OCTAVE = 2
 """Corrections are measured at this many horizons for each doubling, between which they are smooth."""
-_TWIN_WEIGHT = 30
-"""The twin counts as this many independent errors."""
+_TELLING = 3.5
+"""Past errors overrule the twin by half where they differ from it by so many of their standard errors."""
 _GROWTH = 1.25
 """The widening changes slowly, so it is worked out again only when the series has grown by this factor."""
 _WILD = 3
 """In ranges of the rest. A value further out would set the twin's noise by itself."""
+_NORMAL = NormalDist()
 
 
 def central(posteriors: Sequence[Posterior]) -> Posterior:
@@ -72,7 +74,7 @@ def _signal_variance(twin: Plausible, problem: Problem, future: Series) -> Value
     """From just after the last observation to the end of `future`."""
     series = problem.series.followed_by(future)
     rows = slice(int(np.flatnonzero(problem.seen)[-1]) + 1, len(series))
-    mean, variance, _ = twin.foresight(data_of(problem, series), problem.placement)
+    mean, variance, *_ = twin.foresight(data_of(problem, series), problem.placement)
     return np.asarray(variance[:, rows].mean(0) + mean[:, rows].var(0))
 
 
@@ -94,13 +96,13 @@ def _dependence(errors: Values, horizon: int) -> float:
     return float(np.clip((1 + rho) / (1 - rho), 1, horizon))
 
 
-def _experience(posterior: Posterior, quantile: float, farthest: int) -> tuple[Values, Values, Values]:
-    """Some horizons; at each, the quantile of past errors less that one step ahead; and their independent number."""
+def _experience(posterior: Posterior, quantile: float, farthest: int) -> tuple[Values, Values, Values, Values]:
+    """Some horizons; at each, the quantile and the sd of past errors; and the first's standard error, in sds."""
     problem = posterior.problem
     y, counted = problem.y[-_WINDOW:], problem.scored()[-_WINDOW:]
     most = int(min(counted.sum() // _ERRORS_A_STEP, _FARTHEST))
     if min(most, farthest) < 2 or problem.layout.nonlinear or not problem.engine.filters_plainly:
-        return np.ones(1), np.zeros(1), np.zeros(1)
+        return np.ones(1), np.zeros(1), np.ones(1), np.full(1, np.inf)
     grid = np.unique(np.rint(np.geomspace(1, most, int(_AN_OCTAVE * np.log2(most)) + 1)).astype(int))
     grid = grid[: np.searchsorted(grid, farthest) + 1]
     errors = {
@@ -109,7 +111,13 @@ def _experience(posterior: Posterior, quantile: float, farthest: int) -> tuple[V
         if h in grid
     }
     offsets = np.array([np.quantile(each, quantile) for each in errors.values()])
-    return grid * 1.0, offsets - offsets[0], np.array([len(e) / _dependence(e, h) for h, e in errors.items()])
+    sparsity = 1 / _NORMAL.pdf(_NORMAL.inv_cdf(quantile))
+    sds, counts = np.array([(tame(e, _WILD).std(), len(e) / _dependence(e, h)) for h, e in errors.items()]).T
+    return grid * 1.0, offsets, sds, sparsity * np.sqrt(quantile * (1 - quantile) / counts)
+
+
+def _heeded(difference: Values, error: Values) -> Values:
+    return difference / (1 + (_TELLING * error / np.maximum(np.abs(difference), QUIET)) ** 4)
 
 
 def measured_at(fitted: int, rows: int) -> int:
@@ -128,12 +136,13 @@ def shifts(posteriors: Sequence[Posterior], twin: Plausible | None, rows: int, l
     spread = np.ones(leads) if twin is None else _spread(twin, problem, leads)
     for row, posterior, p in zip(found, posteriors, problem.quantiles, strict=True):
         job = replace(posterior.job, problem=problem.with_prior(posterior.problem.prior))
-        grid, offsets, count = _experience(replace(posterior, job=job), p, leads)
-        # Each correction is in units of the twin's spread, and the furthest that was measured goes on from there.
-        own, at = NormalDist().inv_cdf(p) * (1 - spread[0] / spread), np.log(steps)
-        share = 1.0 if twin is None else np.interp(at, np.log(grid), count / (count + _TWIN_WEIGHT))
-        correction = share * (np.interp(at, np.log(grid), offsets) / spread - own)
-        row += spread * (own + correction[np.minimum(steps, int(grid[-1])) - 1])
+        grid, *measured = _experience(replace(posterior, job=job), p, leads)
+        # All is in units of the twin's spread, and the furthest correction that was measured goes on from there.
+        offset, sd, error = (np.interp(np.log(steps), np.log(grid), part) for part in measured)
+        offset, error = offset / spread, error * np.sqrt(np.maximum(sd / spread, QUIET))
+        own = (_heeded(offset[0], error[0]) * spread[0] + _NORMAL.inv_cdf(p) * (spread - spread[0])) / spread
+        correction = offset - own if twin is None else _heeded(offset - own, error)
+        row[1:] = (spread * (own + correction[np.minimum(steps, int(grid[-1])) - 1]))[1:]
     return found
 
 
