@@ -16,11 +16,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dqlm_jax.bank.means import HORIZONS, LEANING, SIGNS
+from dqlm_jax.bank.means import HORIZONS, LEANING, SIGNS, Steps
 from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.base.trees import is_traced, select
 from dqlm_jax.distributions.host import stdtrit
 from dqlm_jax.families.common.quantile import QuantileLaw
+from dqlm_jax.model.component import Model
 from dqlm_jax.statespace.assimilate import assimilate
 from dqlm_jax.statespace.filter import Update, forward
 from dqlm_jax.statespace.space import Belief, StateSpace
@@ -29,13 +30,13 @@ KNOTS = np.array([0.002, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.99
 """The quantiles that are learned. Others lie between them, so none depends on which were asked for."""
 DOF = 7
 """Of the errors' prior shape."""
-FAN, SIDE, SIGN_TERMS = 1, 2, slice(3, 3 + SIGNS)
+_FAN, _SIDE, SIGN_TERMS = 1, 2, slice(3, 3 + SIGNS)
 """The terms of the size, between 1 and the waves: how far the spread has grown since the first step; the error's own
 sign, from which all the errors teach a skew that few would show in a tail; and what the last errors foretell."""
-WAVE_SDS = ((0.2, 0.2, 0.1, 0.1), (0.2, 0.15), (0.2,))
+_WAVE_SDS = ((0.2, 0.2, 0.1, 0.1), (0.2, 0.15), (0.2,))
 """The size follows up to three seasons, shortest first. These are the prior sds of the harmonics that each has."""
-_WAVES = np.repeat(np.concatenate(WAVE_SDS), 2)
-TERMS = SIGN_TERMS.stop + len(_WAVES)
+_WAVES = np.repeat(np.concatenate(_WAVE_SDS), 2)
+_TERMS = SIGN_TERMS.stop + len(_WAVES)
 _FIRST_SIZE, _SIZE_FALL = -0.24, -0.01
 """The log of the Student-t's scale over the bank's spread, and its slope in the log of the horizon."""
 _FIRST_SIGNS = (0.15, 0.15, 0.0, 0.0)
@@ -45,12 +46,14 @@ _SIZE_SD, _SIZE_SD_RISE, _FAN_SD, _SIDE_SD, _SIGN_SD = 0.12, 0.05, 0.25, 0.08, 0
 _SHAPE_WEIGHT = 60
 """The prior of each quantile is worth this many independent errors."""
 _MOOD_SDS = (2.0, 1.0)
-"""The prior sds of a quantile's change with each of the `moods`, over that of the quantile."""
+"""The prior sds of a quantile's change with each of the `_moods`, over that of the quantile."""
 _MEMORY = 3000
 """Errors. Both models forget at about this pace."""
 _CYCLE_MEMORY = 300
 """But the size's shortest season may change with the time of year, as that of prices within a day does."""
-_PACES = 1 / np.where(np.isin(np.arange(TERMS) - SIGN_TERMS.stop, range(2 * len(WAVE_SDS[0]))), _CYCLE_MEMORY, _MEMORY)
+_PACES = 1 / np.where(
+    np.isin(np.arange(_TERMS) - SIGN_TERMS.stop, range(2 * len(_WAVE_SDS[0]))), _CYCLE_MEMORY, _MEMORY
+)
 _OVERLAP, _OVERLAP_WEIGHT, _OVERLAP_MEMORY = 0.7, 5, 500
 """Errors are first taken to overlap for this share of their horizon, on the strength of that many, out of so many."""
 _TAIL_PACE = 1.2
@@ -86,7 +89,18 @@ class Taught(NamedTuple):
 
     coefficients: Array
     knots: Array
+    """The coefficients of the `_moods`."""
     variance: Array
+
+    def mixed(self, shares: Values) -> Taught:
+        """Over the horizons, by a row of `shares` for each time."""
+        return Taught(*(np.einsum("th...,th...->t...", shares, np.asarray(part, float)) for part in self))
+
+    def read(self, terms: Values) -> tuple[Values, Values]:
+        """The errors' size, and their quantiles in units of it."""
+        knots = np.sum(self.knots * _moods(self.coefficients, terms)[..., None, :], axis=-1)
+        skew = np.exp(np.sign(knots) * self.coefficients[..., _SIDE, None])
+        return np.exp(np.sum(self.coefficients * terms, axis=-1)), knots * skew
 
 
 @cache
@@ -123,7 +137,18 @@ def first_lessons(scales: int) -> Lessons:
     return Lessons(belief(mean, sd**2), overlap, belief(knots, unsure))
 
 
-def moods(coefficients: Array, terms: Array) -> Array:
+def size_terms(model: Model, origin: Steps, spread: Values, rows: np.ndarray) -> Values:
+    """Of the errors' size at `rows`, whose forecasts from `origin` have this `spread`. They go on a last axis."""
+    terms, first = np.zeros((*spread.shape, _TERMS)), SIGN_TERMS.stop
+    terms[..., 0], terms[..., _FAN] = 1, np.tanh(np.log(spread / origin.spread[..., 0, :]))
+    terms[..., SIGN_TERMS] = np.swapaxes(origin.signs, -1, -2)
+    for part, sds in zip((part for part in model if part.cycle), _WAVE_SDS, strict=False):
+        waves = np.exp(2j * np.pi * rows[..., None, None] * np.array(part.frequencies[: len(sds)])).view(float)
+        terms[..., first : first + waves.shape[-1]], first = waves, first + 2 * len(sds)
+    return terms
+
+
+def _moods(coefficients: Array, terms: Array) -> Array:
     """The terms of the shape, from those of the size: 1, how far the size is above its usual, and the latest side.
 
     In a calm spell a river's errors are small and very skewed, and in a flood they are large and nearly normal.
@@ -159,7 +184,7 @@ def _lane(start: Lessons, horizon: Array, z: Array, trust: Array, F: Array, leng
         return select(seen, after, overlap), Update(share * score, share * information, (u, dependence))
 
     eye, seen = jnp.eye(F.shape[-1], dtype=z.dtype), ~jnp.isnan(z)
-    sided = jnp.asarray(F).at[:, SIDE].set(jnp.sign(jnp.nan_to_num(z)))
+    sided = jnp.asarray(F).at[:, _SIDE].set(jnp.sign(jnp.nan_to_num(z)))
     space = StateSpace(
         sided, eye, eye * _PACES.astype(z.dtype) ** 2, start.size.m, start.size.C, length=length, bands=(0,)
     )
@@ -167,7 +192,9 @@ def _lane(start: Lessons, horizon: Array, z: Array, trust: Array, F: Array, leng
     u, dependence = sized.outputs
     laws = QuantileLaw(*(jnp.asarray(x, z.dtype) for x in (KNOTS * (1 - KNOTS) * _sparsity(), KNOTS)))
     each: Callable[..., tuple[Belief, Array, Array]] = jax.vmap(_shape, (0, 0, None, None, None, None))
-    shape, knots, variance = each(start.shape, laws, moods(sized.a, F), jnp.where(seen, u, jnp.nan), dependence, length)
+    shape, knots, variance = each(
+        start.shape, laws, _moods(sized.a, F), jnp.where(seen, u, jnp.nan), dependence, length
+    )
     return Lessons(sized.last, sized.carry, shape), Taught(sized.a, knots.swapaxes(0, 1), variance.T)
 
 

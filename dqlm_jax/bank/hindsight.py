@@ -17,6 +17,12 @@ _PRIOR_WEIGHT = 3
 """The Student-t counts as this many residuals beyond each quantile."""
 _SETTLING = 20
 """The values that it takes to learn the noise. The first times get what was known after them."""
+_SHARES, _PRICE = np.linspace(0, 1, 6), 6
+"""The shares of the noise's moves that are tried, and the Laplace log likelihood that the whole of them must add."""
+_LEADER_DOUBT = 1.4
+"""The leader's sd counts this many times: it is one model of many, and its noise is a Student-t's scale."""
+_SIZE_DOUBTS = np.array([0.04, 0.2])
+"""The relative error of a steady noise, and what is added by one that moves."""
 _WILD = 8
 """In scales. A residual counts as no more, so that a spike does not become a far quantile of a short series."""
 
@@ -41,13 +47,25 @@ def _sightings(request: Request, outcome: Outcome) -> list[Sighting]:
     return found
 
 
+def _steadied(noise: Values, residuals: Values) -> tuple[Values, float]:
+    """The noise with only the share of its moves that the residuals bear out, and that share."""
+    seen = ~np.isnan(residuals)
+    if not np.any(residuals[seen]):
+        return noise, 1.0
+    logs = np.log(noise) - (usual := np.log(noise[seen]).mean())
+    sizes = np.minimum(np.abs(residuals / noise), _WILD)[seen] * np.exp((1 - _SHARES[:, None]) * logs[seen])
+    share = float(_SHARES[np.argmin(seen.sum() * np.log(sizes.mean(1)) + _PRICE * _SHARES)])
+    return np.exp(usual + share * logs), share
+
+
 def _laws(request: Request, outcome: Outcome, paths: Sequence[Path]) -> Laws:
     (plan, (y, _), _), scale, path = request, _scale(outcome), paths[0]
     x, noise = plan.scales.forth(y)[0][:, scale], outcome.noise[:, scale]
     seen = ~np.isnan(x)
     if len(early := np.flatnonzero(seen)[:_SETTLING]):
         noise = np.where(np.arange(len(y)) < early[-1], noise[early[-1]], noise)
-    doubt = np.sqrt(np.maximum(path.variance, 0)) * noise
+    noise, moving = _steadied(noise, x - path.centre)
+    doubt = _LEADER_DOUBT * np.sqrt(np.maximum(path.variance, 0)) * noise
     spread = np.hypot(noise, doubt * np.isnan(y))
     residuals, prior = np.clip(((x - path.centre) / spread)[seen], -_WILD, _WILD), student_knots()[-1]
     beyond = len(residuals) * np.minimum(KNOTS, 1 - KNOTS)
@@ -57,7 +75,8 @@ def _laws(request: Request, outcome: Outcome, paths: Sequence[Path]) -> Laws:
         size = np.ptp(own[2:-2]) / np.ptp(prior[2:-2]) or 1.0
         prior = np.median(residuals) + size * prior
         prior = np.sort(prior + (own - prior) * beyond / (beyond + _PRIOR_WEIGHT))
-    unsure = np.hypot(doubt[:, None], spread[:, None] * np.sqrt(knot_variances(len(residuals) + 1)))
+    variances = knot_variances(len(residuals) + 1) + (np.hypot(*_SIZE_DOUBTS * [1, moving]) * prior) ** 2
+    unsure = np.hypot(doubt[:, None], spread[:, None] * np.sqrt(variances))
     each = np.zeros((len(y), len(plan.scales.steps), 1))
     floored = np.full(len(y), plan.scales.holds(y)[-1])
     chances: Values = chance_of(np.asarray(paths[1].centre)) if paths[1:] else each[:, 0, 0]

@@ -8,20 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dqlm_jax.bank.errors import (
-    DOF,
-    FAN,
-    SIDE,
-    SIGN_TERMS,
-    TERMS,
-    WAVE_SDS,
-    Lessons,
-    Taught,
-    first_lessons,
-    learn,
-    moods,
-    student_knots,
-)
+from dqlm_jax.bank.errors import DOF, Lessons, Taught, first_lessons, learn, size_terms, student_knots
 from dqlm_jax.bank.filtering import BLOCK, Filtered, Mark, Task, filtered
 from dqlm_jax.bank.laws import Laws, scale_weights
 from dqlm_jax.bank.means import HORIZONS, Rules, Steps, mixed
@@ -101,17 +88,6 @@ def _tasks(plan: Plan, record: Record, start: Run | None, ahead: bool = False) -
     return tasks
 
 
-def _terms(plan: Plan, origin: Steps, spread: Values, rows: np.ndarray) -> Values:
-    """Of the errors' size at `rows`, whose forecasts from `origin` have this `spread`. They go on a last axis."""
-    terms, first = np.zeros((*spread.shape, TERMS)), SIGN_TERMS.stop
-    terms[..., 0], terms[..., FAN] = 1, np.tanh(np.log(spread / origin.spread[..., 0, :]))
-    terms[..., SIGN_TERMS] = np.swapaxes(origin.signs, -1, -2)
-    for part, sds in zip((part for part in plan.terms if part.cycle), WAVE_SDS, strict=False):
-        waves = np.exp(2j * np.pi * rows[..., None, None] * np.array(part.frequencies[: len(sds)])).view(float)
-        terms[..., first : first + waves.shape[-1]], first = waves, first + 2 * len(sds)
-    return terms
-
-
 def _widening(count: Values) -> Values:
     return np.exp(_YOUTH / np.maximum(count, _YOUNGEST))
 
@@ -125,7 +101,7 @@ def _errors(plan: Plan, steps: Steps, first: int, x: Values, rows: np.ndarray) -
     z = np.where((origins >= 0)[..., None] & (count >= _FEWEST_TO_LEARN), z, np.nan)
     # While the state is vague, an error tells of the prior and not of the noise.
     trust = np.clip(2 * (steps.noise[at] / steps.spread[at, 0]) ** 2, _LEAST_TRUST, 1)
-    return z, trust, _terms(plan, steps.rows(at), np.asarray(steps.spread[at, each]), rows[:, None] + 0 * at)
+    return z, trust, size_terms(plan.terms, steps.rows(at), np.asarray(steps.spread[at, each]), rows[:, None] + 0 * at)
 
 
 class _Aim(NamedTuple):
@@ -145,12 +121,10 @@ def _laws(plan: Plan, y: Values, aim: _Aim, taught: Taught) -> tuple[Laws, Value
     """Also gives the factor that their errors' size takes. `taught` has a row for each, or one for all."""
     origins, leads, near, steps, chances = aim
     mix = mixed(leads)
-    coefficients, knots, variance = (np.einsum("th...,th...->t...", mix, np.asarray(part, float)) for part in taught)
-    terms, count = _terms(plan, near, np.asarray(steps.spread), origins + leads - 1), np.asarray(steps.tally)
+    taught, count = taught.mixed(mix), np.asarray(steps.tally)
+    factor, knots = taught.read(size_terms(plan.terms, near, np.asarray(steps.spread), origins + leads - 1))
     unsure = _FAR_DOUBT / (1 + (count / HORIZONS[-1] / _FAR_ERRORS) ** 2) * mix[:, -1]
-    factor = np.exp((coefficients * terms).sum(-1) + unsure[:, None]) * _widening(count)[:, None]
-    knots = (knots * moods(coefficients, terms)[:, :, None]).sum(-1)
-    knots = knots * np.exp(np.sign(knots) * coefficients[..., SIDE, None])
+    factor = factor * (np.exp(unsure) * _widening(count))[:, None]
     heavier = student_knots()[np.clip(count - 1, 0, DOF).astype(int)] - student_knots()[-1]
     spread, doubt = (np.where(count[:, None] > 0, part, _FIRST_SPREAD) for part in (steps.spread, steps.doubt))
     size = (factor * spread)[..., None]
@@ -158,7 +132,7 @@ def _laws(plan: Plan, y: Values, aim: _Aim, taught: Taught) -> tuple[Laws, Value
     laws = Laws(
         plan.scales,
         steps.centre[..., None] + size * np.sort(knots + heavier[:, None], axis=-1),
-        np.sqrt((factor * doubt)[..., None] ** 2 + size**2 * variance),
+        np.sqrt((factor * doubt)[..., None] ** 2 + size**2 * taught.variance),
         scale_weights(np.asarray(steps.skill), floored),
         floored,
         plan.scales.peaks(y)[origins],
