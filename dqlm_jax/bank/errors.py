@@ -45,7 +45,7 @@ _SIZE_SD, _SIZE_SD_RISE, _FAN_SD, _SIDE_SD, _SIGN_SD = 0.12, 0.05, 0.25, 0.08, 0
 """The prior sds of the coefficients. The first grows with the log of the horizon."""
 _SHAPE_WEIGHT = 60
 """The prior of each quantile is worth this many independent errors."""
-_MOOD_SDS = (2.0, 1.0)
+_MOOD_SDS = (1.5, 0.7)
 """The prior sds of a quantile's change with each of the `_moods`, over that of the quantile."""
 _MEMORY = 3000
 """Errors. Both models forget at about this pace."""
@@ -56,8 +56,6 @@ _PACES = 1 / np.where(
 )
 _OVERLAP, _OVERLAP_WEIGHT, _OVERLAP_MEMORY = 0.7, 5, 500
 """Errors are first taken to overlap for this share of their horizon, on the strength of that many, out of so many."""
-_TAIL_PACE = 1.2
-"""The outermost quantiles learn as if the errors were this much more thinly spread there than the prior says."""
 _WILD = 6
 """In scales. Beyond this an error is a one-off, and says less and less of the size of the others."""
 _FARTHEST = 1e4
@@ -112,8 +110,7 @@ def student_knots() -> Values:
 def _sparsity() -> Values:
     """One over the density at each knot."""
     peak = math.gamma((DOF + 1) / 2) / math.gamma(DOF / 2) / math.sqrt(DOF * math.pi)
-    own = (1 + student_knots()[-1] ** 2 / DOF) ** ((DOF + 1) / 2) / peak
-    return np.asarray(own * _TAIL_PACE ** (2 * KNOTS - 1) ** 2)
+    return np.asarray((1 + student_knots()[-1] ** 2 / DOF) ** ((DOF + 1) / 2) / peak)
 
 
 def knot_variances(count: float) -> Values:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dqlm_jax.bank.gains import Reach, first_covariance, gains
-from dqlm_jax.bank.means import HORIZONS, Block, Means, Pending, Rules, Steps, means, mixed
+from dqlm_jax.bank.means import HORIZONS, Block, Means, Pending, Row, Rules, Steps, means, mixed
 from dqlm_jax.bank.plan import Plan
 from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.base.devices import Placement
@@ -75,11 +75,12 @@ class _Progress:
 
     def values(self) -> Block:
         task, rows = self.task, self.rows
-        x, jacobian = (pad_rows(part[rows], BLOCK, 0.0) for part in (task.x, task.jacobian))
+        parts = task.x[rows], task.jacobian[rows], task.plan.echoes(task.x, rows)
+        x, jacobian, echo = (pad_rows(part, BLOCK, 0.0) for part in parts)
         gone = (np.arange(BLOCK) + rows.start - (task.start.row if task.start else 0)) * task.ahead
         powers = mixed(gone[:, None] + self.reach.steps + 1) @ task.plan.powers
         first, length = np.array(rows.start, np.int32), np.array(rows.stop - rows.start, np.int32)
-        return Block(x, jacobian, powers, self.design, first, length)
+        return Block(Row(x, jacobian, echo, task.plan.lifts(self.design[:BLOCK]), powers), self.design, first, length)
 
     def move(self, C: Array, state: tuple[Means, Pending], steps: Steps) -> None:
         rows = self.rows

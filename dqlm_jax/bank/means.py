@@ -5,7 +5,8 @@ further. A forecast leans on the scores near its own horizon: one step cannot te
 
 One far value may be a spike or the start of a shift. It is all but ignored, unless the member `follows` such values.
 A second on the same side moves the level to it, and from the third the trend learns as usual. Seasons and
-regressors take no part of any, so a spike does not come back a cycle later.
+regressors take no part of any, so a spike does not come back a cycle later. But a far value that repeats the last
+cycle's is no spike, and the season takes it whole.
 """
 
 from __future__ import annotations
@@ -45,8 +46,8 @@ _NIMBLE = 0.7
 """A member that follows, and leaves less than this share of an error to the noise, needs no help with a shift."""
 _RUN, _GROWTH = 3, 10
 """From this many far errors in a row the noise has grown, and an error counts up to that many times further."""
-_QUIETEST = 1e-12
-"""The least variance, over that of the first changes, so that a constant stretch leaves a member its digits."""
+_REPEATS = 0.3
+"""A far value repeats the last cycle's if it differs from that by under this share of its error."""
 _DISSENT = 1.6
 """The variance between members counts this many times, since they agree more than they are right."""
 _FEWEST_TO_SCORE = 3
@@ -66,6 +67,8 @@ class Rules(NamedTuple):
     """Of the score."""
     discount: Real = 0.93
     """Of the variance."""
+    quietest: Real = 1e-12
+    """The least variance, over that of the first changes, so that a constant stretch leaves a member its digits."""
 
 
 class Means(NamedTuple):
@@ -144,14 +147,27 @@ class Steps(NamedTuple):
         return Steps(*(part[rows] for part in self))
 
 
-def _averaged(old: Array, new: Array, count: Array, discount: Real) -> Array:
+class Row(NamedTuple):
+    """One time, or with a first axis several. The first three have a value a scale."""
+
+    x: Array
+    jacobian: Array
+    echo: Array
+    """How far the value is from where the last cycle would put it."""
+    lift: Array
+    """The change of the state that raises this time of each cycle by 1, and no other."""
+    powers: Array
+    """Of the scores, for each horizon."""
+
+
+def _averaged(old: Array, new: Array, count: Array, discount: Real, least: Real) -> Array:
     """A discounted mean of the first guess, which is 1, and of `count` terms. `old` is that without the last."""
     guess, weight = _FIRST_WEIGHT * _FIRST_FADE ** (count - 1), (1 - discount ** (count - 1)) / (1 - discount)
     total = discount * (old * (weight + guess) - guess) + new + _FIRST_FADE * guess
-    return jnp.maximum(total / (discount * weight + 1 + _FIRST_FADE * guess), _QUIETEST)
+    return jnp.maximum(total / (discount * weight + 1 + _FIRST_FADE * guess), least)
 
 
-def _settled(record: Pending, row: Array, forecasts: Array, x: Array, jacobian: Array) -> Pending:
+def _settled(record: Pending, row: Array, forecasts: Array, x: Array, jacobian: Array, least: Real) -> Pending:
     """Score the forecasts that fall due at this row, and put those from it in their place."""
     waiting, misses, rates = record.forecasts, [], []
     for first, stop, stride, fresh in zip(_SLOTS, _SLOTS[1:], _STRIDES, forecasts, strict=False):
@@ -162,19 +178,21 @@ def _settled(record: Pending, row: Array, forecasts: Array, x: Array, jacobian: 
         waiting = lax.dynamic_update_index_in_dim(waiting, jnp.where(due, fresh, old), slot, 0)
     rate, miss = jnp.stack(rates)[:, None, None], jnp.nan_to_num(jnp.stack(misses))
     count = record.tally * (1 - (1 - _FAR_PAST) * rate) + rate
-    miss = jnp.where(record.tally > 0, jnp.minimum(miss, _WORST * record.miss), miss) + _QUIETEST**0.5
+    miss = jnp.where(record.tally > 0, jnp.minimum(miss, _WORST * record.miss), miss) + least**0.5
     share = rate / jnp.maximum(count, 1)
     stretch = record.jacobian + share * (jacobian[:, None] - record.jacobian)
     return Pending(waiting, record.miss + share * (miss - record.miss), stretch, count)
 
 
 def _learned(
-    state: Means, rules: Rules, system: System, gain: Array, error: Array, variance: Array, jacobian: Array
+    state: Means, rules: Rules, system: System, gain: Array, error: Array, variance: Array, row: Row
 ) -> tuple[Means, Array, Array]:
     """Also gives the error as each member took it, and its jump."""
     count, z = state.tally, error * lax.rsqrt(variance * state.variance)
     far, dof = rules.far * (1 + _UNSURE / (_FIRST_WEIGHT + count)), jnp.minimum(rules.dof, _FIRST_WEIGHT + count)
-    out = jnp.abs(z) > far
+    far = jnp.where(count > 0, far, jnp.abs(z) + 1)
+    repeated = (jnp.abs(z) > far) & (state.streak == 0) & (row.echo[:, None] < _REPEATS * jnp.abs(error))
+    out, lifted, error = (jnp.abs(z) > far) & ~repeated, error * repeated, error * ~repeated
     run = jnp.where(out, jnp.where(state.run * z > 0, state.run, 0) + jnp.sign(z), 0)
     streak = jnp.where(out, state.streak + 1, 0)
     doubted = error * far**2 / jnp.maximum(z**2, far**2)
@@ -187,18 +205,19 @@ def _learned(
     jump, trusted, doubted = share * jnp.where(shifted, error, trusted), (1 - share) * trusted, (1 - share) * doubted
     kind = jnp.arange(len(gain))[:, None, None]
     m = state.m + gain[:, None] * jnp.where(kind < len(system.F), trusted, doubted) + jnp.where(kind == LEVEL, jump, 0)
+    m += row.lift[:, None, None] * lifted
 
     log_variance = jnp.log(state.variance)
     # The second term is the same for all members at a spike, which would otherwise favour the vaguest.
     density = jnp.exp(-(dof + 1) / 2 * jnp.log1p(z**2 / dof)) + _ONE_OFF * lax.rsqrt(1 + z**2)
-    score = jacobian[:, None] + jnp.log(density) - (jnp.log(variance) + log_variance) / 2
+    score = row.jacobian[:, None] + jnp.log(density) - (jnp.log(variance) + log_variance) / 2
     square = jnp.minimum(z**2, jnp.where(streak < _RUN, far, _GROWTH * far) ** 2) * state.variance
 
     side, recent, past = jnp.clip(z, -far, far), _RECENT * state.scores[0] + score, _PAST * state.scores[1] + score
     after = Means(
         m,
-        _averaged(state.variance, square, count, rules.discount),
-        _averaged(state.latest, square, count, _LATEST),
+        _averaged(state.variance, square, count, rules.discount, rules.quietest),
+        _averaged(state.latest, square, count, _LATEST, rules.quietest),
         state.usual + (log_variance - state.usual) * jnp.maximum(_LATE / (count + _LATE - 1), 1 - _USUAL),
         jnp.stack([old + (1 - d) * (side - old) for old, d in zip(state.sides, (_RECENT, _LATEST), strict=True)]),
         run,
@@ -209,17 +228,13 @@ def _learned(
         count + 1,
     )
     # The first value only places the level.
-    return select(count > 0, after, state._replace(m=m, tally=count + 1)), trusted + jump, jump
+    return select(count > 0, after, state._replace(m=m, tally=count + 1)), trusted + jump + lifted, jump
 
 
 class Block(NamedTuple):
     """A run of rows, of which the first `length` count."""
 
-    x: Array
-    jacobian: Array
-    """These two have a column a scale."""
-    powers: Array
-    """Of the scores, for each row and horizon."""
+    rows: Row
     design: Array
     first: Array
     length: Array
@@ -231,13 +246,14 @@ def means(
     """From a state and its pending forecasts. The horizons of `reach` begin with `HORIZONS`."""
 
     def step(carry: tuple[Means, Pending], row: Array) -> tuple[tuple[Means, Pending], Steps]:
-        gain, variance, fresh, x, jacobian, powers = (jnp.asarray(part)[row] for part in (*gains, *block[:3]))
+        gain, variance, fresh = (jnp.asarray(part)[row] for part in gains)
+        x, jacobian, *_, powers = now = Row(*(jnp.asarray(part)[row] for part in block.rows))
         state, seen = carry[0]._replace(m=evolved(system.G, carry[0].m)), ~jnp.isnan(x[0])
         f, sd = reach.signal(reach.terms(block.design, row), state.m), jnp.sqrt(state.variance)
         scored = jnp.where(state.tally >= _FEWEST_TO_SCORE, f[1:], jnp.nan)
-        pending = _settled(carry[1], block.first + row, scored, x, jacobian)
+        pending = _settled(carry[1], block.first + row, scored, x, jacobian, rules.quietest)
         error = jnp.where(seen, x[:, None] - f[0], 0)
-        after, taken, jump = _learned(state, rules, system, gain, error, variance[0], jacobian)
+        after, taken, jump = _learned(state, rules, system, gain, error, variance[0], now)
 
         log_weights = (powers[:, :, None, None] * jnp.concatenate([state.scores, carry[1].scores()])).sum(1)
         top = log_weights.max(-1)
@@ -264,4 +280,4 @@ def means(
             jump,
         )
 
-    return scan_first(block.length, step, start, len(block.x))
+    return scan_first(block.length, step, start, len(block.rows.x))

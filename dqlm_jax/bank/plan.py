@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dqlm_jax.bank import members as candidates
-from dqlm_jax.bank.members import CYCLE, EFFECT, EFFECT_CYCLE, WEEK, YEAR, Role, System
+from dqlm_jax.bank.members import CYCLE, EFFECT, EFFECT_CYCLE, LEVEL, WEEK, YEAR, Role, System
 from dqlm_jax.bank.seasons import is_nested, is_yearly
 from dqlm_jax.base.arrays import Mask, Values
 from dqlm_jax.base.records import fields_of, narrowed
@@ -60,7 +60,7 @@ class Scales(NamedTuple):
             changes = np.abs(np.diff(x))
             changes = changes[changes > 0][:_FIRST_CHANGES]
             origins.append(np.median(x[:_FIRST_VALUES]))
-            steps.append(np.median(changes) if len(changes) else _FLAT_SIZES if 0 < len(values) < len(y) else _FLAT)
+            steps.append(np.median(changes) if len(changes) else _FLAT_SIZES if len(values) < len(y) else _FLAT)
         return Scales(floor is not None, start, unit or 1.0, np.array(origins), np.array(steps))
 
     @property
@@ -162,6 +162,30 @@ class Plan:
             X = (self.terms_of(part, known, columns).design - self.centres[at]) / self.spreads[at]
             parts.append(np.concatenate([X, np.zeros((len(t) - len(X), part.size))]))
         return np.concatenate(parts, axis=1)
+
+    @cached_property
+    def sharp(self) -> Role | None:
+        """The first season, if it has all its harmonics, and so can raise one time of the cycle alone."""
+        return next((role for role in self.roles[:1] if len(role.orders) >= int(role.cycle) - 1), None)
+
+    def echoes(self, x: Values, rows: slice) -> Values:
+        """The size of each value's change over that cycle, or of one of the two before if that is larger.
+
+        So a value repeats the last cycle's only if the series as a whole does. Before a whole cycle none does.
+        """
+        lag = round(self.sharp.cycle) if self.sharp else len(x)
+        t = np.arange(rows.start, rows.stop) - np.arange(3)[:, None]
+        changes = np.where((t >= lag)[..., None], x[np.maximum(t, 0)] - x[np.maximum(t - lag, 0)], np.nan)
+        return np.where(np.isnan(changes[0]), np.inf, np.nan_to_num(np.abs(changes)).max(0))
+
+    def lifts(self, design: Values) -> Values:
+        """For each row of terms, a change of the state that raises its time of that cycle by 1."""
+        found, first = np.zeros((len(design), len(self.system.W))), len(self.system.F)
+        if (role := self.sharp) is not None:
+            weights = np.where(2 * role.orders == role.cycle, 1, 2)
+            found[:, LEVEL], found[:, first : first + len(weights)] = 1, weights * design[:, : len(weights)]
+            found /= 1 + len(weights)
+        return found
 
     def plain(self) -> dict[str, object]:
         return fields_of(self) | {"terms": description.describe(self.terms), "scales": self.scales._asdict()}

@@ -17,8 +17,9 @@ from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.devices import Placement
 from dqlm_jax.base.padding import pad_rows
 
-OCCURRENCE = Rules(far=1e6, dof=100.0, discount=0.995)
-"""Whether a value is at the floor is forecast as a series of its own, in which nothing is an outlier."""
+OCCURRENCE = Rules(far=1e6, dof=100.0, discount=0.995, quietest=0.2)
+"""Whether a value is at the floor is forecast as a series of its own, in which nothing is an outlier. However long it
+has been constant, its variance is at least that of a chance of one in twenty."""
 _YOUTH, _YOUNGEST = 1.5, 8
 """From few values, errors are larger than any member expects: by `exp` of this over their number, or over that."""
 _FAR_DOUBT, _FAR_ERRORS = 0.18, 10

@@ -102,7 +102,8 @@ def number_list(text: str, flag: str) -> list[float]:
 
 
 def horizons_of(text: str) -> int | list[int]:
-    if not all(spans := [re.fullmatch(r"(\d{1,6})(?:-(\d{1,6}))?", part.strip()) for part in text.split(",")]):
+    spans = [re.fullmatch(r"(\d{1,6})(?:-(\d{1,6}))?", part.strip()) for part in text.split(",")]
+    if not all(span and int(span[1]) <= int(span[2] or span[1]) for span in spans):
         raise InputError(f"--horizon takes a number of steps, or several such as 1,7 or 1-12; got {text!r}.")
     if text.strip().isdigit():
         return int(text)

@@ -64,9 +64,10 @@ class Backtest:
         about = f"{self.forecasts.iloc[:, 0].nunique():,} series" if self._is_panel else f"{count:,} forecasts"
         reach = f"at horizon {self.horizon}"
         if "horizon" in shown and shown["horizon"].nunique() > 1:
-            means = shown.columns.intersection(["check_loss", "wql", "coverage", "crps"])
+            means = shown.columns.intersection(["check_loss", "wql", "coverage", "ties", "crps"])
             shown = shown.groupby(["model", "quantile"], sort=False, as_index=False)[list(means)].mean()
-            reach = f"averaged over horizons {self.scores['horizon'].min()} to {self.horizon}"
+            each = self.scores["horizon"].unique()
+            reach = f"averaged over {len(each)} horizons from {each.min()} to {self.horizon}"
         return f"Backtest of {about} {reach}\n{shown.to_string(index=False, float_format='{:.4g}'.format, max_rows=40)}"
 
     def plot(self, figure: Canvas | None = None) -> Canvas | Figure:

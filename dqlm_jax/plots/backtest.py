@@ -50,6 +50,7 @@ def by_horizon(scores: pd.DataFrame, figure: Canvas | None) -> Canvas | Figure:
     for quantile, rows, colour in by_quantile(scores[scores["model"] == "dqlm"]):
         right.axhline(quantile, color=colour, linewidth=0.8, linestyle=":")
         right.plot(rows["horizon"], rows["coverage"], marker="o", markersize=3, color=colour, linewidth=1.2)
+        right.annotate(f" {quantile:g}", (1, quantile), xycoords=right.get_yaxis_transform(), color=colour, va="center")
     left.set_ylim(bottom=0)
     right.set_ylim(0, 1)
     for axes, label in ((left, "mean check loss"), (right, "share below each quantile")):

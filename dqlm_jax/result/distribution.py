@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.errors import InputError, whole
 from dqlm_jax.data.bounds import Bounds
 from dqlm_jax.data.scaling import box_cox, inverse_box_cox
 from dqlm_jax.distributions.host import logit
@@ -33,7 +33,7 @@ class QuantileDistribution:
     """Interpolate on this Box-Cox scale."""
     bounds: Bounds = Bounds()
     """What would lie beyond one lies at it."""
-    _finer: QuantileDistribution | None = None
+    _finer: QuantileDistribution | None = field(default=None, repr=False)
     """The same through many more quantiles, if the fit knows them."""
 
     def __post_init__(self) -> None:
@@ -78,4 +78,6 @@ class QuantileDistribution:
 
     def sample(self, draws: int, seed: int = 0) -> np.ndarray:
         """Independent across times; `Fit.sample_paths` keeps their dependence."""
-        return self.ppf(np.random.default_rng(seed).uniform(1e-12, 1 - 1e-12, (draws, len(self.time))))
+        return self.ppf(
+            np.random.default_rng(whole("seed", seed, 0)).uniform(1e-12, 1 - 1e-12, (draws, len(self.time)))
+        )

@@ -30,6 +30,8 @@ _MODELLED_TAIL = 0.025
 """Down to here the bank's prior shape holds its share on short series, and needs no values beyond it."""
 _FORECAST_SDS, _GROSS_MISS = 5, 0.1
 """The bank corrects itself as it goes, so only a miss of so many binomial sds, and of that size, says it cannot."""
+_EXACT = 0.02
+"""In sds of the series. Forecasts this close are of values with no noise, and the side that they fall on is moot."""
 _DISTINCT, _TIE_SDS = 0.5, 2
 """With under this share of distinct values, those within that many sds of the fit count on either side."""
 _WILD = 0.02
@@ -147,6 +149,8 @@ def _coverage_doubt(problem: Problem, index: int, smoothed: Band, one_step: Call
     if problem.plan is not None:
         if (share := share_of(one_step(), _FORECAST_SDS)) is None or abs(share - p) < _GROSS_MISS:
             return []
+        if np.nanmedian(np.abs(y - one_step().mean[index])) < _EXACT * np.nanstd(y):
+            return []
         return [
             f"The coverage is off: {share:.1%} of the data lie below their one-step forecasts. "
             "If the series has a season that its calendar lacks, or depends on something else, give a model or X."
@@ -226,6 +230,6 @@ def forecast_doubts(
         'of them. To predict them, fit with target="forecast".'
     )
     found: list[tuple[float | None, str]] = [(p, reason) for p in failing]
-    if problem.bounds.inferred and (band.mean == 0).any() and np.nanmin(problem.series.y) > 0:
+    if problem.bounds.inferred and problem.power is None and (band.mean == 0).any() and np.nanmin(problem.series.y) > 0:
         found.append((None, f"The forecast is held at 0, since no value so far is negative. {_LIFT}"))
     return _labelled(found)

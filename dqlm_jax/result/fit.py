@@ -146,7 +146,7 @@ class Fit(Comparable):
 
         The errors behind KL have seen their own observation. For honest ones, use `one_step` or `dq.backtest`.
         """
-        return criteria.criteria(self._solution.smoothed, truth, seed)
+        return criteria.criteria(self._solution.smoothed, truth, whole("seed", seed, 0))
 
     def residuals(self) -> pd.DataFrame:
         """Each observation's one-step `log_density` and `pit`, and any `leave_one_out` residual."""
@@ -213,13 +213,13 @@ class Fit(Comparable):
     def sample_paths(self, steps: int, X: object = None, draws: int = 1000, seed: int = 0) -> pd.DataFrame:
         """Joint draws of the next observations, one column a draw. A written model needs a grid of quantiles."""
         future = self._problem.future(whole("steps", steps), X)
-        paths = forecasting.sample_paths(self._solution, future, whole("draws", draws), seed)
+        paths = forecasting.sample_paths(self._solution, future, whole("draws", draws), whole("seed", seed, 0))
         return pd.DataFrame(paths.T, future.time.rename("time")).rename_axis(columns="draw")
 
     def predictive(self, draws: int = 200, seed: int = 0) -> np.ndarray:
         """Replicates of the series from each quantile's own likelihood, shape (draw, quantile, time)."""
-        posteriors, rng, copies = self._solution.smoothed, np.random.default_rng(seed), []
-        samples = drawing.posterior_samples(posteriors, whole("draws", draws), seed)
+        posteriors, rng, copies = self._solution.smoothed, np.random.default_rng(whole("seed", seed, 0)), []
+        samples = drawing.posterior_samples(posteriors, whole("draws", draws), whole("seed", seed, 0))
         for posterior, sample in zip(posteriors, samples, strict=True):
             every = drawing.replicates(posterior, sample, rng).reshape(-1, len(self._problem))
             copies.append(every[rng.choice(len(every), draws, replace=draws > len(every))])
@@ -249,7 +249,7 @@ class Fit(Comparable):
         """A sampler's draws, or `draws` from another method's posterior, with log likelihoods and replicates."""
         from dqlm_jax.result.arviz_export import to_arviz
 
-        return to_arviz(self._solution.smoothed, whole("draws", draws), seed)
+        return to_arviz(self._solution.smoothed, whole("draws", draws), whole("seed", seed, 0))
 
     def plot(
         self,

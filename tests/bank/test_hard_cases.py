@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import grid, is_finite, persistent
+from cases import grid, is_finite, persistent, with_values
 from scipy import stats
 
 import dqlm_jax as dq
@@ -85,3 +85,29 @@ def test_a_series_that_dies_away_is_never_forecast_below_zero(seed):
     y = dated(np.maximum(40 - np.arange(40) + 3 * persistent(40, seed), 0.5))
     fit = dq.fit(y, quantiles=[0.05, 0.5])
     assert fit.forecast(36)[["mean", "lower"]].min(axis=None) >= 0 and fit.sample_paths(36).min(axis=None) >= 0
+
+
+@pytest.mark.parametrize("years", [2, 3, 8])
+@pytest.mark.parametrize("period, freq", [(12, "MS"), (7, "D")])
+def test_a_sharp_peak_that_returns_is_forecast(years, period, freq):
+    peak = 100 * (np.arange(period) == period - 3)
+    y = dated(100 + np.random.default_rng(0).normal(0, 2, years * period) + np.tile(peak, years), freq)
+    np.testing.assert_allclose(grid(dq.fit(y, quantiles=0.5).forecast(period))[0], 100 + peak, atol=15)
+
+
+@seeds
+@pytest.mark.parametrize("row, value", [(0, 300), (-1, 0)])
+def test_a_wild_first_value_or_a_last_zero_does_not_decide_the_forecast(seed, row, value):
+    y = monthly(seed, 60)
+    plain, found = (grid(dq.fit(each, quantiles=0.5).forecast(24)) for each in (y, with_values(y, row, value)))
+    np.testing.assert_allclose(found, plain, atol=5)
+
+
+@pytest.mark.parametrize("size", [2, 500, 5e5])
+def test_the_first_values_after_only_zeros_set_the_size(size):
+    fit = dq.fit(dated(np.zeros(60)), quantiles=0.9).update(size * np.array([1.0, 1.02, 0.99]))
+    assert 0.8 * size < fit.forecast(1)["mean"].item() < 3 * size
+
+
+def test_a_line_goes_on_and_does_not_warn():
+    np.testing.assert_allclose(dq.fit(dated(np.arange(1.0, 61))).forecast(3)["mean"], [61, 62, 63] * 3, atol=0.5)

@@ -31,7 +31,7 @@ def test_each_horizon_is_scored_as_it_is_alone():
     pd.testing.assert_frame_equal(
         several.scores.query("horizon == 4").drop(columns="horizon").reset_index(drop=True), alone.scores
     )
-    assert "horizons 1 to 6" in repr(several) and len(several.plot().axes) == 2
+    assert "6 horizons from 1 to 6" in repr(several) and len(several.plot().axes) == 2
 
 
 @pytest.mark.parametrize("long", [False, True])

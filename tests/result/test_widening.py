@@ -70,6 +70,11 @@ def test_damping_is_learned_and_saved(damping, options, tmp_path):
     pd.testing.assert_frame_equal(dq.load(tmp_path / "fit.nc").forecast(5), fit.forecast(5))
 
 
+def test_a_bad_seed_is_refused():
+    with pytest.raises(dq.InputError, match="seed"):
+        dq.fit(NILE).sample_paths(3, seed=-1)
+
+
 @pytest.mark.parametrize("order, damping", [(1, 0.9), (3, 0.9), (2, 0), (2, 1.1), (2, "learn")])
 def test_bad_damping_is_refused(order, damping):
     with pytest.raises(dq.InputError, match="damping"):
