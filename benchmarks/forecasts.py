@@ -2,8 +2,8 @@
 
     python benchmarks/forecasts.py [development | held_out] [horizon]
 
-Each series is tuned on its first half and forecast over its second. The ratio is our check loss over that of
-the best baseline in hindsight. The defaults were worked out on the development set only.
+Each series is fitted to its first half and forecast over its second. The ratio is our check loss over that of
+the best baseline in hindsight. Both sets were in view when the bank's constants were chosen.
 """
 
 import sys

@@ -1,7 +1,7 @@
 """The candidates. Each is a damped trend, an autoregression and a drifting regression, observed with noise.
 
 A member is a draw from the tables below, which give each setting's values and their chances. Sizes are relative to
-one step's whole noise, whose own size each member learns. docs/forecasts.md says how the chances were set.
+one step's whole noise, whose own size each member learns. docs/forecasts.md says on what the chances were tuned.
 """
 
 from __future__ import annotations

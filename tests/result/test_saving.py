@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
-from cases import COAL, LEVEL, NILE, SHORT, SHORT_CHAINS, assert_same, persistent
+from cases import COAL, LEVEL, NILE, SHORT, SHORT_CHAINS, assert_same, is_finite, persistent
 from scipy import optimize, special
 
 import dqlm_jax as dq
@@ -88,6 +88,13 @@ def test_a_version_2_threshold_still_opens():
     assert fit.target == "threshold" and len(fit.events(3)) == 22
     later = fit.update([0.0, 9.0, 0.0]).one_step().groupby("quantile").tail(3)
     np.testing.assert_allclose(later[["mean", "sd"]], expected, rtol=1e-6, atol=1e-9)
+
+
+def test_a_version_2_bank_still_opens():
+    """It has zeros and a regressor, and was updated before it was saved."""
+    fit, expected = dq.load(DATA / "version2_bank.nc"), pd.read_csv(DATA / "version2_bank.csv")
+    np.testing.assert_allclose(fit.one_step().groupby("quantile").tail(3)[["mean", "sd"]], expected, atol=1e-9)
+    assert fit.method == "bank" and is_finite(fit.update([0.0], {"wind": [3.0]}).forecast(1, {"wind": [4.0]}))
 
 
 def test_foreign_and_truncated_files_are_refused(tmp_path):
