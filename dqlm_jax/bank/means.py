@@ -69,6 +69,8 @@ class Rules(NamedTuple):
     """Of the variance."""
     quietest: Real = 1e-12
     """The least variance, over that of the first changes, so that a constant stretch leaves a member its digits."""
+    blind: bool = False
+    """Whether nothing is known of where the series starts, so that no first value is far."""
 
 
 class Means(NamedTuple):
@@ -190,7 +192,7 @@ def _learned(
     """Also gives the error as each member took it, and its jump."""
     count, z = state.tally, error * lax.rsqrt(variance * state.variance)
     far, dof = rules.far * (1 + _UNSURE / (_FIRST_WEIGHT + count)), jnp.minimum(rules.dof, _FIRST_WEIGHT + count)
-    far = jnp.where(count > 0, far, jnp.abs(z) + 1)
+    far = jnp.where((count == 0) & rules.blind, jnp.abs(z) + 1, far)
     repeated = (jnp.abs(z) > far) & (state.streak == 0) & (row.echo[:, None] < _REPEATS * jnp.abs(error))
     out, lifted, error = (jnp.abs(z) > far) & ~repeated, error * repeated, error * ~repeated
     run = jnp.where(out, jnp.where(state.run * z > 0, state.run, 0) + jnp.sign(z), 0)

@@ -67,6 +67,11 @@ class Scales(NamedTuple):
     def powers(self) -> Sequence[float]:
         return POWERS[: len(self.steps)]
 
+    @property
+    def blind(self) -> bool:
+        """Whether they were set before the sizes between zeros had moved, or had been seen at all."""
+        return bool((self.steps == _FLAT_SIZES).all())
+
     def holds(self, y: Values) -> Mask:
         """Whether the floor has held up to each time, inclusive. Once it has not, only the first scale is left."""
         return np.asarray(self.floored & ~np.logical_or.accumulate(y < self.floor))

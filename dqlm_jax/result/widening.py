@@ -141,7 +141,7 @@ def shifts(posteriors: Sequence[Posterior], twin: Plausible | None, rows: int, l
         offset, sd, error = (np.interp(np.log(steps), np.log(grid), part) for part in measured)
         offset, error = offset / spread, error * np.sqrt(np.maximum(sd / spread, QUIET))
         own = (_heeded(offset[0], error[0]) * spread[0] + _NORMAL.inv_cdf(p) * (spread - spread[0])) / spread
-        correction = offset - own if twin is None else _heeded(offset - own, error)
+        own, correction = (0 * own, offset - offset[0]) if twin is None else (own, _heeded(offset - own, error))
         row[1:] = (spread * (own + correction[np.minimum(steps, int(grid[-1])) - 1]))[1:]
     return found
 
