@@ -11,9 +11,15 @@ from scipy.linalg import block_diag
 
 import dqlm_jax as dq
 
+DEVICE, RUNS = os.environ.get("BENCHMARK_DEVICE") or None, int(os.environ.get("BENCHMARK_RUNS", 3))
+"""`run.py` sets these from its flags."""
 STEPS = 14_965
 PAPER = {"discount": 1, "prior_mean": 0, "prior_cov": 100}
 M0 = dq.Trend(2, **PAPER) + dq.Seasonal(365, harmonics=[1, 2, 4], **PAPER)
+
+
+class Skipped(Exception):
+    """Says what a case lacks."""
 
 
 def best(function, repeats=5):
@@ -26,8 +32,18 @@ def best(function, repeats=5):
     return min(times)
 
 
-def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+def typical(function, repeats=RUNS):
+    """The median time in Y. A shared machine's speed drifts, so Y is timed just before and after each run."""
+    ratios, before = [], yardstick()
+    for _ in range(repeats):
+        seconds, after = best(function, 1), yardstick()
+        ratios.append(2 * seconds / (before + after))
+        before = after
+    return float(np.median(ratios))
+
+
+def peak_megabytes(whose=resource.RUSAGE_SELF):
+    return resource.getrusage(whose).ru_maxrss / 1024
 
 
 def ivt(steps=STEPS):

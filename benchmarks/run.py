@@ -1,10 +1,10 @@
 """Run the speed benchmarks, or those named, and print each in multiples of the yardstick Y.
 
-    python benchmarks/run.py [case ...]
-
-Set DQLM_IVT to the IVT file to time the real series. "Cold" includes compilation, with no cache.
+Set DQLM_IVT to the IVT file to time the real series, and DQLM_TASKS to the folder of forecast tasks.
+"Cold" includes compilation, with no cache.
 """
 
+import argparse
 import os
 import subprocess
 import sys
@@ -12,29 +12,44 @@ import warnings
 
 import peers
 import speed
-from common import peak_megabytes, yardstick
+import waits
+from common import Skipped, peak_megabytes, yardstick
 
-CASES = {case.__name__: case for case in (*speed.CASES, *peers.CASES)}
+UNSET = ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")
+"""A cold run has no compiled kernel, and an installed package has its bytecode."""
+CASES = {case.__name__: case for case in (*waits.CASES, *speed.CASES, *peers.CASES)}
 
 
 def report(name):
     warnings.simplefilter("ignore")
     try:
         rows = list(CASES[name]())
-    except ImportError as error:
-        print(f"{name}: skipped, since {error.name} is not installed")
+    except (ImportError, Skipped) as error:
+        print(f"{name}: skipped, since {f'{error.name} is not installed' if isinstance(error, ImportError) else error}")
         return
     peak, Y = peak_megabytes(), min(yardstick() for _ in range(3))
     for label, value, unit in rows:
-        shown = {"s": f"{value / Y:10.3g} Y", "per s": f"{value * Y:10.3g} per Y"}.get(unit, f"{value:10.3g} {unit}")
-        print(f"{label:52}{shown}")
-    print(f"{'':52}{peak:10.0f} MB at peak; Y = {Y:.3f} s", flush=True)
+        shown = {"s": f"{value / Y:10.4g} Y", "per s": f"{value * Y:10.3g} per Y"}.get(unit, f"{value:10.4g} {unit}")
+        print(f"{label:60}{shown}")
+    print(f"{'':60}{peak:10.0f} MB at peak; Y = {Y:.3f} s", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("cases", nargs="*", metavar="case", help=", ".join(CASES))
+    parser.add_argument("--device", help='where our fits run, such as "gpu" or "gpu:1"; by default, where JAX prefers')
+    parser.add_argument("--runs", type=int, default=3, help="how many runs each median is of")
+    parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
+    given = parser.parse_args()
+    if unknown := [name for name in given.cases if name not in CASES]:
+        parser.error(f"no case is called {unknown[0]}")
+    if given.here:
+        return report(given.cases[0])
+    environment = {key: value for key, value in os.environ.items() if key not in UNSET}
+    environment |= {"DQLM_CACHE": "off", "BENCHMARK_DEVICE": given.device or "", "BENCHMARK_RUNS": str(given.runs)}
+    for name in given.cases or CASES:
+        subprocess.run([sys.executable, __file__, "--here", name], check=True, env=environment)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--one"]:
-        report(sys.argv[2])
-    else:
-        environment = {key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
-        for name in sys.argv[1:] or CASES:
-            subprocess.run([sys.executable, __file__, "--one", name], check=True, env=environment)
+    main()

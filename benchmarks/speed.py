@@ -1,8 +1,5 @@
 """Our own speed. Each case runs in its own process, cold and then warm, and yields (label, value, unit) rows."""
 
-import os
-import subprocess
-import sys
 import tempfile
 import time
 
@@ -30,21 +27,6 @@ def core():
     run, sites = jax.jit(lambda space, sites: smooth(filter_sites(space, sites))), Sites(1 / V, ivt().to_numpy() / V)
     with jax.enable_x64(True):
         yield from cold_and_warm("filter and smoother on M0", lambda: jax.block_until_ready(run(space, sites)), 20)
-
-
-def isvb():
-    y = ivt()
-    yield from cold_and_warm(
-        "ISVB fit of M0", lambda: dq.fit(y, M0, quantiles=0.85, likelihood="exal", method="isvb", scale=15)
-    )
-
-
-def ep():
-    y = ivt()
-    yield from cold_and_warm("EP fit of M0", lambda: dq.fit(y, M0, quantiles=0.85, scale=15))
-    single = best(lambda: dq.fit(y, M0, quantiles=0.85, scale=15))
-    many = best(lambda: dq.fit(y, M0, quantiles=np.arange(1, 20) / 20, scale=15), 3)
-    yield "19 quantiles, in single fits", many / single, "times"
 
 
 def length():
@@ -121,16 +103,4 @@ def changepoints():
     )
 
 
-def command():
-    def dqlm(*arguments):
-        subprocess.run([sys.executable, "-m", "dqlm_jax", *arguments], check=True, capture_output=True, env=env)
-
-    with tempfile.TemporaryDirectory() as folder:
-        env = os.environ | {"DQLM_CACHE": f"{folder}/cache"}
-        yield "dqlm --help", best(lambda: dqlm("--help")), "s"
-        job = ("fit", str(dq.datasets.path("seattle")), "--column", "temp_max", "--out", f"{folder}/out")
-        yield "dqlm fit on four years of days, first run", best(lambda: dqlm(*job), 1), "s"
-        yield "dqlm fit on four years of days, second run", best(lambda: dqlm(*job), 1), "s"
-
-
-CASES = [core, isvb, ep, length, automatic, threshold, gibbs, long_gibbs, panel, large_panel, changepoints, command]
+CASES = [core, length, automatic, threshold, gibbs, long_gibbs, panel, large_panel, changepoints]

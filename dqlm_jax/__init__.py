@@ -3,6 +3,7 @@
 Only the names listed here are public. Each is imported when first used, so that `import dqlm_jax` is instant.
 """
 
+import gc
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -98,7 +99,14 @@ else:
             return import_module("dqlm_jax.datasets")
         if name not in _HOME_OF:
             raise AttributeError(f"module 'dqlm_jax' has no attribute {name!r}")
-        return getattr(import_module(f"dqlm_jax.{_HOME_OF[name]}"), name)
+        # Importing JAX and pandas makes a million objects and no garbage, and the collector would go over them often.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return getattr(import_module(f"dqlm_jax.{_HOME_OF[name]}"), name)
+        finally:
+            if collecting:
+                gc.enable()
 
     def __dir__() -> list[str]:
         return sorted(__all__)

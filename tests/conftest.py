@@ -10,6 +10,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Workers and subprocesses share one cache of compiled kernels, which is most of the suite's time.
 _CACHE = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.gettempdir()) / "dqlm-test-kernels"))
+os.environ.setdefault("DQLM_CACHE", f"{_CACHE}-own")
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 # What NumPyro compiles follows the order of its sets, so workers need the last run's hash seed to find it again.
 os.environ.setdefault("PYTHONHASHSEED", "0")

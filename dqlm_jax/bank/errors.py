@@ -8,18 +8,20 @@ its own. Errors that overlap count for less, by their autocorrelation.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import cache
-from typing import Annotated, NamedTuple
+from functools import cache, partial
+from typing import Annotated, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dqlm_jax.bank.means import HORIZONS, LEANING, SIGNS, Steps
+from dqlm_jax.bank.means import LEANING, SIGNS, Steps
+from dqlm_jax.bank.scoring import HORIZONS
 from dqlm_jax.base.arrays import Array, Values
+from dqlm_jax.base.lanes import in_lanes
 from dqlm_jax.base.trees import is_traced, select
-from dqlm_jax.distributions.host import stdtrit
+from dqlm_jax.base.xla import mostly_loops
+from dqlm_jax.distributions.host import student_quantiles
 from dqlm_jax.families.common.quantile import QuantileLaw
 from dqlm_jax.model.component import Model
 from dqlm_jax.statespace.assimilate import assimilate
@@ -64,6 +66,11 @@ _FAR = 5
 """In scales. No error counts for more in the autocorrelation."""
 
 
+T = TypeVar("T")
+_Learned = tuple[Belief, Array, T]
+"""The last state, the mean before each row, and whatever else is wanted."""
+
+
 class Overlap(NamedTuple):
     product: Array
     square: Array
@@ -104,7 +111,7 @@ class Taught(NamedTuple):
 @cache
 def student_knots() -> Values:
     """A row for each number of degrees of freedom up to `DOF`. Under two they are those of two."""
-    return np.asarray(stdtrit(np.maximum(np.arange(DOF + 1), 2)[:, None], KNOTS))
+    return np.array([student_quantiles(max(dof, 2), KNOTS) for dof in range(DOF + 1)])
 
 
 def _sparsity() -> Values:
@@ -118,6 +125,7 @@ def knot_variances(count: float) -> Values:
     return np.asarray(KNOTS * (1 - KNOTS) * _sparsity() ** 2 / count)
 
 
+@cache
 def first_lessons(scales: int) -> Lessons:
     logs, lanes = np.log(HORIZONS), (len(HORIZONS), scales)
 
@@ -156,16 +164,16 @@ def _moods(coefficients: Array, terms: Array) -> Array:
     return found
 
 
-def _shape(
-    start: Belief, law: QuantileLaw, F: Array, u: Array, dependence: Array, length: Array
-) -> tuple[Belief, Array, Array]:
+def _shape(start: Belief, law: QuantileLaw, F: Array, u: Array, dependence: Array, length: Array) -> _Learned[Array]:
     eye, odds = jnp.eye(F.shape[1], dtype=u.dtype), law.quantile * (1 - law.quantile)
     space = StateSpace(F, eye, eye * law.scale**2 / odds / _MEMORY**2, start.m, start.C, length=length, bands=(0,))
     filtered = assimilate(space, law, u, dependence, start)
     return filtered.last, filtered.a, filtered.trace.q
 
 
-def _lane(start: Lessons, horizon: Array, z: Array, trust: Array, F: Array, length: Array) -> tuple[Lessons, Taught]:
+def _size(
+    start: Belief, overlap: Overlap, horizon: Array, z: Array, trust: Array, F: Array, length: Array
+) -> _Learned[tuple[Overlap, tuple[Array, Array]]]:
     information = 2 * DOF / (DOF + 3)
 
     def rule(
@@ -181,27 +189,32 @@ def _lane(start: Lessons, horizon: Array, z: Array, trust: Array, F: Array, leng
         return select(seen, after, overlap), Update(share * score, share * information, (u, dependence))
 
     eye, seen = jnp.eye(F.shape[-1], dtype=z.dtype), ~jnp.isnan(z)
-    sided = jnp.asarray(F).at[:, _SIDE].set(jnp.sign(jnp.nan_to_num(z)))
-    space = StateSpace(
-        sided, eye, eye * _PACES.astype(z.dtype) ** 2, start.size.m, start.size.C, length=length, bands=(0,)
-    )
-    sized = forward(space, rule, (jnp.nan_to_num(z), trust, seen), seen, start.overlap, start.size)
-    u, dependence = sized.outputs
-    laws = QuantileLaw(*(jnp.asarray(x, z.dtype) for x in (KNOTS * (1 - KNOTS) * _sparsity(), KNOTS)))
-    each: Callable[..., tuple[Belief, Array, Array]] = jax.vmap(_shape, (0, 0, None, None, None, None))
-    shape, knots, variance = each(
-        start.shape, laws, _moods(sized.a, F), jnp.where(seen, u, jnp.nan), dependence, length
-    )
-    return Lessons(sized.last, sized.carry, shape), Taught(sized.a, knots.swapaxes(0, 1), variance.T)
+    z = jnp.where(seen, z, 0)
+    sided = jnp.where(np.arange(F.shape[1]) == _SIDE, jnp.sign(z)[:, None], F)
+    space = StateSpace(sided, eye, eye * _PACES.astype(z.dtype) ** 2, start.m, start.C, length=length, bands=(0,))
+    sized = forward(space, rule, (z, trust, seen), seen, overlap, start)
+    return sized.last, sized.a, (sized.carry, sized.outputs)
 
 
+@mostly_loops
 def learn(start: Lessons, z: Array, trust: Array, F: Array, length: Array) -> tuple[Lessons, Taught]:
     """From standardised errors `z`, each worth `trust` of one. Also gives what was known before each row.
 
     Beside `start`, arrays begin with the row, the horizon and the scale.
     """
-    scales = jax.vmap(_lane, (0, None, 1, 1, 1, None), (0, 1))
-    found: tuple[Lessons, Taught] = jax.vmap(scales, (0, 0, 1, 1, 1, None), (0, 1))(
-        start, jnp.asarray(HORIZONS, z.dtype), z, trust, F, length
+    z, trust, F = (jnp.moveaxis(part, 0, 2) for part in (z, trust, F))
+    sizes = jax.vmap(jax.vmap(partial(_size, length=length), (0, 0, None, 0, 0, 0)))
+    size, coefficients, (overlap, (u, dependence)) = sizes(
+        start.size, start.overlap, jnp.asarray(HORIZONS, z.dtype), z, trust, F
     )
-    return found
+    # Every knot of every horizon and scale is a filter of its own, and together they fill the lanes.
+    every = (*z.shape[:2], len(KNOTS))
+    laws = QuantileLaw(
+        *(jnp.broadcast_to(x.astype(z.dtype), every) for x in (KNOTS * (1 - KNOTS) * _sparsity(), KNOTS))
+    )
+    rows = _moods(coefficients, F), jnp.where(jnp.isnan(z), jnp.nan, u), dependence
+    each = start.shape, laws, *(jnp.repeat(part[:, :, None], len(KNOTS), axis=2) for part in rows)
+    found = in_lanes(partial(_shape, length=length), *jax.tree.map(lambda x: x.reshape(-1, *x.shape[3:]), each))
+    shape, knots, variance = jax.tree.map(lambda x: x.reshape(*every, *x.shape[1:]), found)
+    taught = Taught(jnp.moveaxis(coefficients, 2, 0), jnp.moveaxis(knots, 3, 0), jnp.moveaxis(variance, 3, 0))
+    return Lessons(size, overlap, shape), taught

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from dqlm_jax.bank.gains import Reach, first_covariance, gains
-from dqlm_jax.bank.means import HORIZONS, Block, Means, Pending, Row, Rules, Steps, means, mixed
-from dqlm_jax.bank.plan import Plan
+from dqlm_jax.bank.gains import Gains, Reach, first_covariance, gains
+from dqlm_jax.bank.learning import Means, Row, Rules
+from dqlm_jax.bank.means import Block, Steps, means
+from dqlm_jax.bank.members import System
+from dqlm_jax.bank.plan import SYSTEMS, Plan
+from dqlm_jax.bank.scoring import HORIZONS, Pending, mixed
 from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.base.devices import Placement
 from dqlm_jax.base.padding import pad_rows
@@ -79,7 +84,7 @@ class _Progress:
         x, jacobian, echo = (pad_rows(part, BLOCK, 0.0) for part in parts)
         gone = (np.arange(BLOCK) + rows.start - (task.start.row if task.start else 0)) * task.ahead
         powers = mixed(gone[:, None] + self.reach.steps + 1) @ task.plan.powers
-        first, length = np.array(rows.start, np.int32), np.array(rows.stop - rows.start, np.int32)
+        first, length = np.int32(rows.start), np.int32(rows.stop - rows.start)
         return Block(Row(x, jacobian, echo, task.plan.lifts(self.design[:BLOCK]), powers), self.design, first, length)
 
     def move(self, C: Array, state: tuple[Means, Pending], steps: Steps) -> None:
@@ -94,28 +99,74 @@ class _Progress:
             self.design = np.concatenate([self.design[BLOCK:], more])
 
 
+@dataclass(frozen=True)
+class _Same:
+    """A system as a key."""
+
+    system: System
+
+    def __hash__(self) -> int:
+        return id(self.system)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.system is self.system
+
+
+@lru_cache(maxsize=SYSTEMS)
+def _reach(key: _Same, horizons: tuple[int, ...]) -> Reach:
+    return Reach.of(key.system, horizons)
+
+
 def _begun(tasks: Sequence[Task], horizons: tuple[int, ...]) -> list[_Progress]:
-    shared: dict[Hashable, tuple[Reach, Array]] = {}
+    shared: dict[int, Array] = {}
     begun = []
     for task in tasks:
         system = task.plan.system
-        if (key := tuple(np.asarray(part).tobytes() for part in system)) not in shared:
-            shared[key] = Reach.of(system, horizons), first_covariance(system)
-        reach, C = shared[key]
         if (mark := task.start) is None:
-            mark = Mark(0, C, state := Means.first(system, task.x.shape[1]), Pending.first(state.variance.shape))
+            if id(system) not in shared:
+                shared[id(system)] = first_covariance(system)
+            state = Means.first(system, task.x.shape[1])
+            mark = Mark(0, shared[id(system)], state, Pending.first(state.variance.shape))
         design = task.plan.design(range(mark.row, mark.row + BLOCK + max(horizons)), task.columns)
-        begun.append(_Progress(task, reach, mark, mark, design, []))
+        begun.append(_Progress(task, _reach(_Same(system), horizons), mark, mark, design, []))
     return begun
+
+
+class _Last(threading.local):
+    """The gains of the last forecast. The next series of a panel mostly needs the same."""
+
+    key: Hashable = None
+    found: list[tuple[Array, Gains]]
+    held: object
+    """Whatever the key knows by its identity."""
+
+
+_LAST = _Last()
+
+
+def _gains(each: Sequence[_Progress], placement: Placement) -> list[tuple[Array, Gains]]:
+    calls = [(p.task.plan.system, p.reach, p.mark.C, *p.block()) for p in each]
+    if not each[0].task.ahead:
+        return placement.map(gains, calls)
+    if (key := (placement, *(p.likeness() for p in each))) != _LAST.key:
+        _LAST.found, _LAST.key, _LAST.held = placement.map(gains, calls), key, calls
+    return _LAST.found
 
 
 def _advance(groups: Sequence[Sequence[_Progress]], placement: Placement) -> None:
     """By one block. The series of a group have the same gains."""
-    found = placement.map(gains, [(p.task.plan.system, p.reach, p.mark.C, *p.block()) for p, *_ in groups])
+    found = _gains([first for first, *_ in groups], placement)
     pairs = [(progress, shared) for group, shared in zip(groups, found, strict=True) for progress in group]
     calls = [(p.task.plan.system, p.reach, p.task.rules, p.mark[2:], shared, p.values()) for p, (_, shared) in pairs]
     for (progress, (C, _)), (state, steps) in zip(pairs, placement.map(means, calls), strict=True):
         progress.move(C, state, steps)
+
+
+def prepare_means(task: Task, placement: Placement) -> None:
+    (own,), system = _begun([task], HORIZONS), task.plan.system
+    placement.prepare(
+        means, [(system, own.reach, task.rules, own.mark[2:], Gains.blank(system, own.reach, BLOCK), own.values())]
+    )
 
 
 def filtered(tasks: Sequence[Task], placement: Placement, horizons: tuple[int, ...] = HORIZONS) -> list[Filtered]:

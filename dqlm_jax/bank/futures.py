@@ -6,14 +6,14 @@ import numpy as np
 
 from dqlm_jax.bank.filtering import Mark
 from dqlm_jax.bank.laws import Laws
-from dqlm_jax.bank.means import mixed
 from dqlm_jax.bank.plan import Plan, Record
 from dqlm_jax.bank.run import Run
+from dqlm_jax.bank.scoring import mixed
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.distributions.host import uniform_ranks
 
 
-def member_weights(plan: Plan, mark: Mark, scale: int, lead: float) -> Values:
+def member_weights(plan: Plan, mark: Mark, scale: int, lead: int) -> Values:
     scores = np.concatenate([mark.means.scores, mark.pending.scores()], dtype=float)[:, scale]
     logs = mixed(np.array(lead)) @ plan.powers @ scores
     weights = np.exp(logs - logs.max())

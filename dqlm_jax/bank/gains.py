@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from dqlm_jax.bank.members import System
 from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.linalg import combined, kept
 from dqlm_jax.base.trees import scan_first
 from dqlm_jax.statespace.space import narrow
 
@@ -40,27 +40,31 @@ class Reach(NamedTuple):
         """Those of each horizon from this row."""
         return jnp.asarray(design)[row + self.steps]
 
-    def signal(self, terms: Array, states: Array) -> Array:
-        """The loadings times `states`, whose first axis is the state and whose last is the member."""
-        moving = self.loadings.shape[1]
-        own = (self.loadings[:, :, None] * states[None, :moving]).sum(1)
-        flat = states[moving:].reshape(len(states) - moving, own[0].size)
-        return own + jnp.matmul(terms, flat, precision="highest").reshape(own.shape)
+    def signal(self, terms: Array, moving: Array, effects: Array) -> Array:
+        """The loadings times the states, whose first axis is the state and whose last is the member."""
+        return moved(self.loadings, moving) + combined(terms, effects)
 
 
 class Gains(NamedTuple):
     """Each has a row a time. Variances are in units of a member's own scale."""
 
-    gain: Array
+    moving: Array
+    effects: Array
+    """These two are the gain, of the first states and of the terms' coefficients."""
     variance: Array
     """Of the observation, at each horizon."""
     fresh: Array
     """The part of it that is one step's noise, and would be there if the state were known."""
 
+    @staticmethod
+    def blank(system: System, reach: Reach, rows: int) -> Gains:
+        sizes = (len(system.G),), (len(system.W) - len(system.G),), (len(reach.steps),), ()
+        return Gains(*(np.zeros((rows, *size, len(system.V))) for size in sizes))
 
-def evolved(G: Array, states: Array) -> Array:
-    """`G` times `states`, whose first axis is the state and whose last is the member."""
-    return lax.dynamic_update_slice(states, (G[:, :, None] * states[None, : len(G)]).sum(1), (0, 0, 0))
+
+def moved(G: Array, states: Array) -> Array:
+    """Each member's matrix times its `states`, whose first axis is the state and whose last is the member."""
+    return (G[:, :, None] * states[None]).sum(1)
 
 
 def first_covariance(system: System) -> Array:
@@ -69,18 +73,26 @@ def first_covariance(system: System) -> Array:
 
 def gains(system: System, reach: Reach, C: Array, design: Array, seen: Array, length: Array) -> tuple[Array, Gains]:
     """Over the first `length` rows. `design` goes on as far past them as the longest horizon."""
-    G, W, V = system.G, system.W, system.V
-    diagonal = jnp.eye(len(W), dtype=bool)[:, :, None]
+    G, V, first = system.G, system.V, len(system.G)
+    noise, pace = system.W[:first], system.W[first:]
 
-    def step(C: Array, row: Array) -> tuple[Array, Gains]:
-        P = evolved(G, C)
-        P = lax.dynamic_update_slice(P, (P[:, None, : len(G)] * G[None]).sum(2), (0, 0, 0))
-        R, terms = P + jnp.where(diagonal, W[:, None], 0), reach.terms(design, row)
-        F = jnp.concatenate([reach.loadings, terms[:, :, None] + jnp.zeros_like(V)], axis=1)
-        k = reach.signal(terms, R)
-        drift = jnp.matmul(terms**2, W[len(G) :], precision="highest")
-        variance = jnp.maximum((k * F).sum(1), 0) + V + reach.noise + reach.steps[:, None] * drift
+    def on_diagonal(x: Array) -> Array:
+        return jnp.where(jnp.eye(len(x), dtype=bool)[:, :, None], x[:, None], 0)
+
+    def step(blocks: tuple[Array, Array, Array], row: Array) -> tuple[tuple[Array, Array, Array], Gains]:
+        """The terms' block is by far the largest, and is passed over only twice. Its noise is added at the end."""
+        own, cross, terms = moved(G, moved(G, blocks[0]).swapaxes(0, 1)), moved(G, blocks[1]), reach.terms(design, row)
+        own, added = own + on_diagonal(noise), (row + 1).astype(V.dtype) * pace[None] * terms[:, :, None]
+        k = kept(reach.signal(terms, own, cross.swapaxes(0, 1)))
+        j = kept(reach.signal(terms, cross, blocks[2]) + added)
+        drift = combined(terms**2, pace)
+        variance = (k * reach.loadings).sum(1) + (j * terms[:, :, None]).sum(1)
+        variance = jnp.maximum(variance, 0) + V + reach.noise + reach.steps[:, None] * drift
         h = jnp.asarray(seen)[row] / variance[0]
-        return narrow(R, k[0], h), Gains(k[0] * h, variance, V + (system.F * W[: len(G)]).sum(0) + drift[0])
+        after = narrow(own, k[0], h), cross - h * k[0][:, None] * j[0][None], narrow(blocks[2], j[0], h)
+        return after, Gains(k[0] * h, j[0] * h, variance, V + (system.F * noise).sum(0) + drift[0])
 
-    return scan_first(length, step, C, len(seen))
+    blocks = C[:first, :first], C[:first, first:], C[first:, first:]
+    (own, cross, rest), found = scan_first(length, step, blocks, len(seen))
+    rows = [own, cross], [cross.swapaxes(0, 1), rest + on_diagonal(jnp.asarray(length, V.dtype) * pace)]
+    return jnp.concatenate([jnp.concatenate(each, axis=1) for each in rows]), found

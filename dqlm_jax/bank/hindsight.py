@@ -12,6 +12,7 @@ from dqlm_jax.bank.leader import Leader, Path, Sighting, paths_of
 from dqlm_jax.bank.run import Outcome, Request, chance_of, occurrences
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.devices import Placement
+from dqlm_jax.data.scaling import quantiles_of
 
 _PRIOR_WEIGHT = 3
 """The Student-t counts as this many residuals beyond each quantile."""
@@ -70,10 +71,10 @@ def _laws(request: Request, outcome: Outcome, paths: Sequence[Path]) -> Laws:
     residuals, prior = np.clip(((x - path.centre) / spread)[seen], -_WILD, _WILD), student_knots()[-1]
     beyond = len(residuals) * np.minimum(KNOTS, 1 - KNOTS)
     if len(residuals):
-        own = np.quantile(residuals, KNOTS)
+        own = quantiles_of(residuals, KNOTS)
         # The prior takes the residuals' middle and bulk, and keeps only its shape.
         size = np.ptp(own[2:-2]) / np.ptp(prior[2:-2]) or 1.0
-        prior = np.median(residuals) + size * prior
+        prior = own[len(KNOTS) // 2] + size * prior
         prior = np.sort(prior + (own - prior) * beyond / (beyond + _PRIOR_WEIGHT))
     variances = knot_variances(len(residuals) + 1) + (np.hypot(*_SIZE_DOUBTS * [1, moving]) * prior) ** 2
     unsure = np.hypot(doubt[:, None], spread[:, None] * np.sqrt(variances))

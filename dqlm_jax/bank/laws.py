@@ -47,17 +47,19 @@ class Laws(NamedTuple):
         values = self.scales.back(x, self.peak)
         if self.scales.floored:
             middle = self.scales.back(self.knots[..., len(KNOTS) // 2], self.peak)
-            room = _LOG_ROOM * np.maximum((values - middle)[..., :-1].max(-1), 0)
+            room = _LOG_ROOM * np.maximum(np.maximum(*np.moveaxis(values - middle, -1, 0)[:-1]), 0)
             values[..., -1] = np.minimum(values[..., -1], middle[..., -1] + room)
-        values = np.where(self.floored[:, None], np.maximum(values, self.scales.floor), values)
-        return np.asarray((values * self.weights).sum(-1))
+        values = np.maximum(values, np.where(self.floored, self.scales.floor, -np.inf)[:, None])
+        return np.asarray(np.einsum("...ts,ts->...t", values, self.weights))
 
     def _between(self, probability: Values, tables: list[Values]) -> list[Values]:
         """Each table is linear in the logit between the knots, and goes on so beyond them."""
         at, knots = logit(np.clip(probability, _EDGE, 1 - _EDGE)), logit(KNOTS)
         left, rows = np.clip(np.searchsorted(knots, at) - 1, 0, len(knots) - 2), np.arange(len(self.peak))
         part = ((at - knots[left]) / np.diff(knots)[left])[..., None]
-        return [table[rows, :, left] * (1 - part) + table[rows, :, left + 1] * part for table in tables]
+        flat = (table.swapaxes(1, 2).reshape(len(rows) * len(knots), -1) for table in tables)
+        first = rows * len(knots) + left
+        return [table.take(first, 0) * (1 - part) + table.take(first + 1, 0) * part for table in flat]
 
     def above_floor(self, probability: Values) -> Values:
         """The quantiles of a value that is not at the floor. The last axis is time."""
@@ -67,5 +69,5 @@ class Laws(NamedTuple):
         """Their values and sds, shape (probability, time)."""
         rest = (probabilities[:, None] - self.at_floor) / np.maximum(1 - self.at_floor, _EDGE)
         x, sd = self._between(rest, [self.knots, self.doubts])
-        mean, low, high = (np.where(rest > 0, self._blended(x + k * np.abs(sd)), self.scales.floor) for k in (0, -1, 1))
+        mean, low, high = np.where(rest > 0, self._blended(np.stack([x, x - abs(sd), x + abs(sd)])), self.scales.floor)
         return mean, (high - low) / 2

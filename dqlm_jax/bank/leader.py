@@ -11,18 +11,20 @@ import numpy as np
 
 from dqlm_jax.bank.filtering import Mark
 from dqlm_jax.bank.members import LAG, LAGS, LEVEL, SLOPE, System
-from dqlm_jax.bank.plan import Plan
+from dqlm_jax.bank.plan import Plan, Record
 from dqlm_jax.base.arrays import Array, Mask, Values
-from dqlm_jax.base.devices import Placement, padded_length
-from dqlm_jax.base.padding import pad_rows
+from dqlm_jax.base.devices import Placement
+from dqlm_jax.base.linalg import matvec
+from dqlm_jax.base.padding import pad_rows, padded_length
 from dqlm_jax.base.records import narrowed
+from dqlm_jax.base.xla import mostly_loops
 from dqlm_jax.model.component import Columns, Model
 from dqlm_jax.model.keys import COEFFICIENTS, SD, Params
 from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.linear import Autoregressive, Trend
-from dqlm_jax.statespace.filter import filter_sites
+from dqlm_jax.statespace.filter import filter_sites, forecast
 from dqlm_jax.statespace.smoother import backward, smooth
-from dqlm_jax.statespace.space import Sites, StateSpace
+from dqlm_jax.statespace.space import Sites, StateSpace, initial
 
 _PRICE = 2.5
 """The log evidence that a slope, or a short memory, must add to be shown."""
@@ -136,16 +138,19 @@ class Path(NamedTuple):
     short memory made of the values before."""
 
 
+@mostly_loops
 def _path(space: StateSpace, sites: Sites) -> Path:
     filtered = filter_sites(space, sites)
-    smoothed, r = smooth(filtered), backward(space, filtered.trace).r
+    smoothed, r = smooth(filtered, back := backward(space, filtered.trace)), back.r
     G, W, C0 = (jnp.asarray(part)[LAGS, LAGS] for part in (space.G, space.W, space.C0))
     short, shocks = StateSpace(space.F[:, LAGS], G, W, space.m0[LAGS], C0), jnp.diag(space.W) * r
-    moves = shocks[:, LAGS].at[0].add(G @ C0 @ G.T @ r[0, LAGS])
-    memory = filter_sites(replace(short, drift=moves), Sites(*(0 * part for part in sites))).trace.f
+    start = short.m0 + matvec(C0, matvec(G.T, r[0, LAGS]))
+    memory = forecast(
+        replace(short, drift=shocks[:, LAGS]), initial(short)._replace(m=start), sites.shift.shape
+    ).trace.f
     lasting = smoothed.mean - memory
     echo = filter_sites(short, Sites(sites.precision, sites.shift - sites.precision * lasting)).trace.f
-    return Path(*smoothed[:2], lasting - (space.F * shocks.at[:, LAGS].set(0)).sum(1) + echo)
+    return Path(*smoothed[:2], lasting - (space.F * shocks).sum(1) + (short.F * shocks[:, LAGS]).sum(1) + echo)
 
 
 def paths_of(sightings: Sequence[Sighting], placement: Placement) -> list[Path]:
@@ -154,3 +159,8 @@ def paths_of(sightings: Sequence[Sighting], placement: Placement) -> list[Path]:
         Path(*(np.asarray(part, float)[: len(each.seen)] for part in path))
         for each, path in zip(sightings, found, strict=True)
     ]
+
+
+def prepare_paths(plan: Plan, record: Record, placement: Placement) -> None:
+    blank = np.zeros(len(record.y))
+    placement.prepare(_path, [Sighting(Leader(plan, 0, False), blank, blank, blank > 0, record.columns).call()])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from dqlm_jax.bank.members import CYCLE, EFFECT, EFFECT_CYCLE, LEVEL, WEEK, YEAR
 from dqlm_jax.bank.seasons import is_nested, is_yearly
 from dqlm_jax.base.arrays import Mask, Values
 from dqlm_jax.base.records import fields_of, narrowed
-from dqlm_jax.data.scaling import box_cox
+from dqlm_jax.data.scaling import box_cox, median_of
 from dqlm_jax.model import description
 from dqlm_jax.model.component import Columns, Component, Model, Terms
 
@@ -27,6 +27,8 @@ _FLAT, _FLAT_SIZES = 1e-3, 0.3
 """A series that has not yet moved is guessed to by this share of its level; the sizes between zeros, by that."""
 _FARTHEST = 1e12
 """In first changes. Its square and more fit in single precision."""
+SYSTEMS = 32
+"""So many are remembered, which is more than the kinds of series in a panel."""
 _HEADROOM = 2
 """Past this many times the highest value so far, growth on the log scale goes on in a straight line."""
 
@@ -51,16 +53,16 @@ class Scales(NamedTuple):
     @staticmethod
     def of(y: Values, floor: float | None) -> Scales:
         y = y[~np.isnan(y)]
-        start = float(np.median(y[:_FIRST_VALUES])) if floor is None else floor
+        start = median_of(y[:_FIRST_VALUES]) if floor is None else floor
         values = y if floor is None else y[y > floor]
-        unit = float(np.median(np.abs(values[:_FIRST_VALUES] - (floor or 0)))) if len(values) else 0.0
+        unit = median_of(np.abs(values[:_FIRST_VALUES] - (floor or 0))) if len(values) else 0.0
         relative, origins, steps = (values - start) / (unit or 1.0) if len(values) else np.ones(1), [], []
         for power in POWERS[:1] if floor is None else POWERS:
             x = box_cox(relative, power)
             changes = np.abs(np.diff(x))
             changes = changes[changes > 0][:_FIRST_CHANGES]
-            origins.append(np.median(x[:_FIRST_VALUES]))
-            steps.append(np.median(changes) if len(changes) else _FLAT_SIZES if len(values) < len(y) else _FLAT)
+            origins.append(median_of(x[:_FIRST_VALUES]))
+            steps.append(median_of(changes) if len(changes) else _FLAT_SIZES if len(values) < len(y) else _FLAT)
         return Scales(floor is not None, start, unit or 1.0, np.array(origins), np.array(steps))
 
     @property
@@ -89,7 +91,9 @@ class Scales(NamedTuple):
         positive = np.where(relative <= 0, 1, relative)
         x = np.column_stack([relative, *(box_cox(positive, power) for power in self.powers[1:])])
         jacobian = (np.array(self.powers) - 1) * np.log(positive)[:, None] - np.log(self.steps)
-        return np.clip((x - self.origins) / self.steps, -_FARTHEST, _FARTHEST), np.nan_to_num(jacobian)
+        return np.clip((x - self.origins) / self.steps, -_FARTHEST, _FARTHEST), np.where(
+            np.isnan(jacobian), 0, jacobian
+        )
 
     def peaks(self, y: Values) -> Values:
         """The highest relative value before each time, and after the last."""
@@ -103,6 +107,12 @@ class Scales(NamedTuple):
             grown = np.exp(np.minimum(x[..., 2], top)) * (1 + np.maximum(x[..., 2] - top, 0))
             x = np.stack([x[..., 0], np.maximum(x[..., 1] / 2, 0) ** 2, grown], axis=-1)
         return np.asarray(self.floor + self.unit * x)
+
+
+@lru_cache(maxsize=SYSTEMS)
+def _system(members: tuple[tuple[str, bytes], ...], roles: tuple[tuple[str, float, tuple[int, ...]], ...]) -> System:
+    own = [Role(name, cycle, np.array(orders)) for name, cycle, orders in roles]
+    return candidates.system_of({name: np.frombuffer(each) for name, each in members}, own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,10 +138,13 @@ class Plan:
     def of(parts: Sequence[Component], shown: tuple[bool, ...], record: Record, floor: float | None, kind: str) -> Plan:
         seen, centres, spreads = np.flatnonzero(~np.isnan(record.y)), [np.zeros(0)], [np.zeros(0)]
         for part in parts:
-            X = np.zeros((1, part.size)) if part.cycle else Plan.terms_of(part, seen, record.columns).design
-            varies = X.std(0) > 1e-12 * np.abs(X).max(0)
-            centres.append(X.mean(0))
-            spreads.append(np.where(varies, X.std(0), np.where(X[0] != 0, np.abs(X[0]), 1)))
+            centre, spread = np.zeros(part.size), np.ones(part.size)
+            if not part.cycle:
+                X = Plan.terms_of(part, seen, record.columns).design
+                varies = X.std(0) > 1e-12 * np.abs(X).max(0)
+                centre, spread = X.mean(0), np.where(varies, X.std(0), np.where(X[0] != 0, np.abs(X[0]), 1))
+            centres.append(centre)
+            spreads.append(spread)
         terms, scales = Model(tuple(parts)), Scales.of(record.y, floor)
         members, powers = candidates.drawn(candidates.count_for(terms.size, kind), kind), candidates.powers_for(kind)
         return Plan(terms, shown, np.concatenate(centres), np.concatenate(spreads), scales, members, powers)
@@ -154,7 +167,9 @@ class Plan:
 
     @cached_property
     def system(self) -> System:
-        return candidates.system_of(self.members, self.roles)
+        """The same object for all plans of the same members and roles, by which they share their gains."""
+        members = tuple((name, np.asarray(each, float).tobytes()) for name, each in self.members.items())
+        return _system(members, tuple((role.name, role.cycle, tuple(role.orders.tolist())) for role in self.roles))
 
     def design(self, rows: range, columns: Columns) -> Values:
         """The standardised terms. Past the end of its columns, a regressor is at its centre."""
@@ -178,10 +193,12 @@ class Plan:
 
         So a value repeats the last cycle's only if the series as a whole does. Before a whole cycle none does.
         """
-        lag = round(self.sharp.cycle) if self.sharp else len(x)
+        if self.sharp is None:
+            return np.full(x[rows].shape, np.inf)
+        lag = round(self.sharp.cycle)
         t = np.arange(rows.start, rows.stop) - np.arange(3)[:, None]
         changes = np.where((t >= lag)[..., None], x[np.maximum(t, 0)] - x[np.maximum(t - lag, 0)], np.nan)
-        return np.where(np.isnan(changes[0]), np.inf, np.nan_to_num(np.abs(changes)).max(0))
+        return np.where(np.isnan(changes[0]), np.inf, np.fmax.reduce(np.abs(changes)))
 
     def lifts(self, design: Values) -> Values:
         """For each row of terms, a change of the state that raises its time of that cycle by 1."""

@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dqlm_jax.bank.errors import DOF, Lessons, Taught, first_lessons, learn, size_terms, student_knots
-from dqlm_jax.bank.filtering import BLOCK, Filtered, Mark, Task, filtered
+from dqlm_jax.bank.filtering import BLOCK, Filtered, Mark, Task, filtered, prepare_means
 from dqlm_jax.bank.laws import Laws, scale_weights
-from dqlm_jax.bank.means import HORIZONS, Rules, Steps, mixed
+from dqlm_jax.bank.learning import Rules
+from dqlm_jax.bank.means import Steps
 from dqlm_jax.bank.plan import Plan, Record
+from dqlm_jax.bank.scoring import HORIZONS, mixed
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.devices import Placement
 from dqlm_jax.base.padding import pad_rows
@@ -185,6 +187,15 @@ def _grouped(
 ) -> Iterator[list[Filtered]]:
     found = iter(filtered([task for tasks in each for task in tasks], placement, horizons))
     return ([next(found) for _ in tasks] for tasks in each)
+
+
+def prepare_run(request: Request, placement: Placement) -> None:
+    """Start compiling the kernels that follow the first."""
+    for task in _tasks(*request):
+        prepare_means(task, placement)
+    lessons = first_lessons(len(request.plan.scales.steps))
+    terms = np.zeros((BLOCK, *lessons.size.m.shape))
+    placement.prepare(learn, [(lessons, terms[..., 0], terms[..., 0], terms, np.int32(0))])
 
 
 def run(requests: Sequence[Request], placement: Placement, further: tuple[int, ...] = ()) -> list[Outcome]:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.data.calendar import GUESSED_PERIODS
+from dqlm_jax.data.scaling import quantiles_of
 from dqlm_jax.data.smoothing import WINDOW
-from dqlm_jax.distributions.host import gammaincc
+from dqlm_jax.distributions.host import erlang_tail
 from dqlm_jax.model.component import Model
 from dqlm_jax.model.seasonal import SHORT_PERIOD, Seasonal, without_shared_harmonics
 
@@ -29,6 +31,8 @@ _NEIGHBOURS, _FEWEST = 8, 12
 """The frequencies on each side that say how much power noise has there, and the values that it takes to have any."""
 _TESTED = (1, 2, 4, 12)
 """The first so many harmonics are tested together, since a season may be smooth or sharp."""
+_REMEMBERED = 64
+"""Candidates, which the series of a panel share."""
 _TRIMMED = 0.02
 """This share of the changes at each end is pulled in, so that a few jumps do not hide a season."""
 
@@ -50,7 +54,7 @@ def _whitened(y: Values) -> Values:
     x, line = np.interp(rows, t, y[t]), rows - rows.mean()
     x = x - x.mean() - line * (line @ x) / (line @ line)
     x = x[1:] - x[:-1] * max(x[1:] @ x[:-1], 0) / (x @ x + 1e-300)
-    x = np.clip(x, *np.quantile(x, [_TRIMMED, 1 - _TRIMMED]))
+    x = np.clip(x, *quantiles_of(x, [_TRIMMED, 1 - _TRIMMED]))
     return np.asarray(x - x.mean())
 
 
@@ -62,7 +66,7 @@ def _surprises(x: Values, frequencies: Values) -> Values:
     rest = x - ((2 - (frequencies == 0.5)) * strength @ waves).real
     power, near = np.abs(np.fft.rfft(rest) / count) ** 2, np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)
     bins, own = np.rint(frequencies * count).astype(int)[:, None] + near, np.rint(frequencies * count)
-    used = (bins > 0) & (bins < len(power)) & ~np.isin(bins, own)
+    used = (bins > 0) & (bins < len(power)) & (bins[..., None] != own).all(-1)
     noise = (power[np.clip(bins, 0, len(power) - 1)] * used).sum(1) + 1e-300
     # The wave of two steps has one term, and so a longer tail.
     return np.asarray(used.sum(1) * np.log1p(np.abs(strength) ** 2 / noise / (1 + (frequencies == 0.5))))
@@ -72,20 +76,21 @@ def _p_value(versions: Sequence[Values], part: Seasonal) -> float:
     frequencies, found = np.array(part.frequencies)[: _TESTED[-1]], [1.0]
     counts = np.unique(np.minimum(_TESTED, len(frequencies)))
     for x in versions:
-        found += gammaincc(counts, np.cumsum(_surprises(x, frequencies))[counts - 1]).tolist()
+        found += erlang_tail(counts, np.cumsum(_surprises(x, frequencies))[counts - 1]).tolist()
     return min(found) * len(counts)
 
 
-def _candidate(period: float, shorter: Sequence[Season]) -> Seasonal | None:
+@lru_cache(maxsize=_REMEMBERED)
+def _candidate(period: float, *shorter: Seasonal) -> Seasonal | None:
     """With the harmonics that no shorter season has."""
-    if shorter and is_nested(period, shorter[-1].part.period):
+    if shorter and is_nested(period, shorter[-1].period):
         most = _NESTED_HARMONICS
     elif len(shorter) > 1 and period > SHORT_PERIOD:
         most = _FAR_HARMONICS
     else:
         most = _SMOOTH_HARMONICS if is_yearly(period) else _MOST_HARMONICS
     own = Seasonal(period, min(most, int(period // 2)))
-    *_, last = without_shared_harmonics(Model((*(season.part for season in shorter), own)))
+    *_, last = without_shared_harmonics(Model((*shorter, own)))
     return last if isinstance(last, Seasonal) and last.period == own.period else None
 
 
@@ -109,7 +114,7 @@ def seasons_of(y: Values, periods: Sequence[float] | None) -> list[Season]:
         cycles = span / period
         if cycles < (_GUESSED_CYCLES if guessed else _CYCLES) and (guessed or period > _ALWAYS):
             continue
-        if (part := _candidate(period, found)) is None:
+        if (part := _candidate(period, *(season.part for season in found))) is None:
             continue
         strict = guessed or cycles >= (_DENYING if period <= SHORT_PERIOD else _DENYING_LONG)
         seen = cycles >= _CYCLES and _p_value(versions, part) < (_SURE if strict else _SEEN)
@@ -117,6 +122,6 @@ def seasons_of(y: Values, periods: Sequence[float] | None) -> list[Season]:
             if period <= SHORT_PERIOD:
                 # Quarters within a year of months are no season of their own.
                 found = [season for season in found if period % season.part.period]
-                part = _candidate(period, found) or part
+                part = _candidate(period, *(season.part for season in found)) or part
             found.append(Season(part, seen))
     return found

@@ -5,13 +5,16 @@ import importlib
 import math
 import numbers
 import os
+import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import ModuleType
 from typing import SupportsFloat, SupportsIndex, TypeVar
 
 T = TypeVar("T")
-_Floatable = SupportsFloat | SupportsIndex | bytes
+_Floatable = float | int | SupportsFloat | SupportsIndex | bytes
+_FILTERS = threading.RLock()
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
@@ -31,6 +34,14 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FitWarning, stacklevel=level)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Without warnings. Their filters belong to the process, and two threads that put them back would spoil them."""
+    with _FILTERS, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
 
 
 def unknown(what: str, name: object, valid: Iterable[object]) -> InputError:

@@ -11,6 +11,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from dqlm_jax.base.arrays import Array, Real
+from dqlm_jax.base.linalg import diagonal
 from dqlm_jax.base.trees import select
 
 if TYPE_CHECKING:
@@ -52,20 +53,23 @@ class Iterate(NamedTuple, Generic[Point, Output]):
 
 class _State(NamedTuple, Generic[Output]):
     best: Float[Array, ""]
-    changes: Float[jax.Array, "memory size"]
-    """Of the residual, over each of `steps`."""
+    changes: Float[Array, "memory size"]
+    """Of the weighted residual, over each of `steps`."""
     done: Int[Array, ""]
     error: Float[Array, ""]
+    gram: Float[Array, "memory memory"]
+    """Of `changes`. Each iteration adds one row, and works out no other."""
     held: Int[Array, ""]
     """Iterations since the memory was cleared."""
+    last_plain: Float[Array, " size"]
     last_residual: Float[Array, " size"]
-    last_x: Float[jax.Array, " size"]
     output: Output
     rate: Float[jax.Array, ""]
     stalled: Int[Array, ""]
     """Iterations since the error was at its `best`."""
-    steps: Float[jax.Array, "memory size"]
-    trace: Float[jax.Array, "iterations columns"]
+    steps: Float[Array, "memory size"]
+    """From each plain step's end to the next one's."""
+    trace: Float[Array, "iterations columns"]
     x: Float[jax.Array, " size"]
 
 
@@ -89,7 +93,7 @@ def solve(
     does so is damped harder. `project(extrapolated, plain)` pulls a point back into the map's domain.
     """
     x0, unravel = ravel_pytree(start)
-    dtype = x0.dtype
+    dtype, slots = x0.dtype, jnp.arange(memory)
 
     def body(state: _State[Output]) -> _State[Output]:
         x, count = state.x, state.done
@@ -105,25 +109,29 @@ def solve(
         rate = jnp.where(stalled > _PATIENCE, jnp.maximum(_SHORTEN * state.rate, _LEAST_RATE), state.rate)
         held = jnp.where(undo | (error > begin) | (stalled > _PATIENCE), 0, state.held)
 
-        slot = count % memory
-        steps = state.steps.at[slot].set(x - state.last_x)
-        changes = state.changes.at[slot].set(residual - state.last_residual)
-        live = ((slot - jnp.arange(memory)) % memory < held)[:, None]
-        scaled = jnp.where(live, changes * weight[None], 0)
-        gram = jnp.matmul(scaled, scaled.T, precision="highest")
-        ridge = jnp.sqrt(jnp.finfo(dtype).eps) * jnp.diagonal(gram) + jnp.finfo(dtype).tiny ** 0.5
-        mix = _solve_small(gram + jnp.diag(ridge), (scaled * (residual * weight)[None]).sum(1))
-        plain = x + rate * residual
-        mixed = plain - jnp.where(live, mix[:, None] * (steps + rate * changes), 0).sum(0)
+        plain, residual, slot = x + rate * residual, weight * residual, count % memory
+        step, change = plain - state.last_plain, residual - state.last_residual
+        steps = lax.dynamic_update_index_in_dim(state.steps, step, slot, 0)
+        changes = lax.dynamic_update_index_in_dim(state.changes, change, slot, 0)
+        own, pull = (jnp.matmul(changes, each, precision="highest") for each in (change, residual))
+        gram = jnp.where(
+            (slots == slot)[:, None], own[None], jnp.where((slots == slot)[None], own[:, None], state.gram)
+        )
+        live = (slot - slots) % memory < held
+        system = jnp.where(live[:, None] & live[None], gram, 0)
+        ridge = jnp.sqrt(jnp.finfo(dtype).eps) * diagonal(system) + jnp.finfo(dtype).tiny ** 0.5
+        mix = _solve_small(system + jnp.diag(ridge), jnp.where(live, pull, 0))
+        mixed = plain - jnp.where(live[:, None], mix[:, None] * steps, 0).sum(0)
         mixed = ravel_pytree(project(unravel(mixed), unravel(plain)))[0]
 
         row = jnp.concatenate([error[None], result.record]).astype(dtype)
         return _State(
-            x=jnp.where(undo, state.last_x + rate * state.last_residual, mixed),
-            last_x=x,
+            x=jnp.where(undo, state.last_plain, mixed),
+            last_plain=plain,
             last_residual=residual,
             steps=steps,
             changes=changes,
+            gram=gram,
             held=jnp.where(undo, 0, held + 1),
             rate=rate,
             error=jnp.where(undo, state.error, error),
@@ -131,7 +139,7 @@ def solve(
             stalled=jnp.where(stalled > _PATIENCE, 0, stalled),
             done=count + 1,
             output=select(undo, state.output, result.output),
-            trace=state.trace.at[jnp.minimum(count, TRACE_LENGTH - 1)].set(row),
+            trace=lax.dynamic_update_index_in_dim(state.trace, row, jnp.minimum(count, TRACE_LENGTH - 1), 0),
         )
 
     def unfinished(state: _State[Output]) -> Array:
@@ -141,10 +149,11 @@ def solve(
     history, zero, large = jnp.zeros((memory, x0.size), dtype), jnp.int32(0), jnp.asarray(jnp.inf, dtype)
     first = _State(
         x=x0,
-        last_x=x0,
+        last_plain=x0,
         last_residual=jnp.zeros_like(x0),
         steps=history,
         changes=history,
+        gram=jnp.zeros((memory, memory), dtype),
         held=zero,
         rate=jnp.asarray(damping, dtype),
         error=large,

@@ -5,9 +5,12 @@ XLA will not fuse a loop that holds a `dot` or a LAPACK call, so products are br
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from dqlm_jax.base.arrays import Array
@@ -32,6 +35,8 @@ def outer(x: Float[Array, "*#batch i"], y: Float[Array, "*#batch j"]) -> Float[A
 
 
 def matmul(A: Float[Array, "*#batch i j"], B: Float[Array, "*#batch j k"]) -> Float[Array, "*batch i k"]:
+    if isinstance(A, np.ndarray) and isinstance(B, np.ndarray):
+        return np.asarray(A @ B)
     if A.shape[-1] > _LARGE:
         return jnp.matmul(A, B, precision="highest")
     return (A[..., :, :, None] * B[..., None, :, :]).sum(-2)
@@ -40,6 +45,19 @@ def matmul(A: Float[Array, "*#batch i j"], B: Float[Array, "*#batch j k"]) -> Fl
 def diagonal(A: Float[Array, "*batch p p"]) -> Float[Array, "*batch p"]:
     """The diagonal without a gather, whose gradient is a scatter and would split the kernel."""
     return jnp.where(jnp.eye(A.shape[-1], dtype=bool), A, 0).sum(-1)
+
+
+def block_diagonal(parts: Sequence[Array], xp: ModuleType) -> Array:
+    """Square blocks, which may share a leading time axis, along a diagonal."""
+    size = sum(part.shape[-1] for part in parts)
+    lead, rows, start = max((part.shape[:-2] for part in parts), key=len), [], 0
+    for part in parts:
+        width = part.shape[-1]
+        left, right = (xp.zeros((*lead, width, count), part.dtype) for count in (start, size - start - width))
+        rows.append(xp.concatenate([left, xp.broadcast_to(part, (*lead, width, width)), right], axis=-1))
+        start += width
+    whole: Array = xp.concatenate(rows, axis=-2)
+    return whole
 
 
 def psd_root(A: Float[Array, "*batch p p"]) -> Float[Array, "*batch p p"]:
@@ -56,3 +74,16 @@ def psd_root(A: Float[Array, "*batch p p"]) -> Float[Array, "*batch p p"]:
         return rest - outer(column, column), column
 
     return jnp.moveaxis(lax.scan(eliminate, A, jnp.arange(size), unroll=size <= _UNROLLED)[1], 0, -1)
+
+
+def kept(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`x`, worked out once. XLA would repeat cheap operations for each entry of whatever uses them, but no quotient."""
+    return x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype)
+
+
+def combined(weights: Float[Array, "i j"], rows: Float[Array, "j *lanes"]) -> Float[Array, "i *lanes"]:
+    """The product with a matrix of few rows and very many columns."""
+    if len(rows) > _LARGE:
+        flat = jnp.matmul(weights, rows.reshape(len(rows), -1), precision="highest")
+        return flat.reshape(len(weights), *rows.shape[1:])
+    return (weights.reshape(*weights.shape, *[1] * (rows.ndim - 1)) * rows[None]).sum(1)

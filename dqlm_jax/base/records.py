@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar, cast
 
@@ -12,9 +13,14 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
+@functools.lru_cache
+def _names(kind: type[DataclassInstance]) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]
+
+
 def fields_of(record: DataclassInstance) -> dict[str, object]:
     """Unlike `dataclasses.asdict`, this copies nothing."""
-    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    return {name: getattr(record, name) for name in _names(type(record))}
 
 
 def given_fields(record: DataclassInstance) -> dict[str, object]:

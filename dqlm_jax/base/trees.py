@@ -62,7 +62,22 @@ class _Distribution(Protocol):
 
     def gather_pytree_data_fields(self) -> Sequence[str]: ...
 
-    def tree_flatten(self) -> tuple[Sequence[object], object]: ...
+    def gather_pytree_aux_fields(self) -> Sequence[str]: ...
+
+    def tree_flatten(self) -> tuple[Sequence[object], Sequence[object]]: ...
+
+
+def _is_prior(node: object) -> TypeGuard[_Distribution]:
+    return hasattr(type(node), "gather_pytree_data_fields")
+
+
+def _named(names: Sequence[str], values: Sequence[object]) -> list[tuple[str, object]]:
+    # A subclass that flattens itself may have more values than names.
+    return list(zip(itertools.chain(names, itertools.repeat("")), values, strict=False))
+
+
+def holds_prior(tree: object) -> bool:
+    return any(map(_is_prior, jax.tree.leaves(tree, is_leaf=_is_prior)))
 
 
 def stable_order(tree: object) -> list[int]:
@@ -71,16 +86,11 @@ def stable_order(tree: object) -> list[int]:
     NumPyro flattens a distribution in the order of a set of names, which follows the process's hash seed.
     """
 
-    def is_law(node: object) -> TypeGuard[_Distribution]:
-        return hasattr(type(node), "gather_pytree_data_fields")
-
     def labels(node: object) -> list[tuple[int | str, ...]]:
         found: list[tuple[int | str, ...]] = []
-        for position, part in enumerate(jax.tree.leaves(node, is_leaf=is_law)):
-            if is_law(part):
-                # A subclass that flattens itself may have more children than names.
-                names = itertools.chain(part.gather_pytree_data_fields(), itertools.repeat(""))
-                for name, child in zip(names, part.tree_flatten()[0], strict=False):
+        for position, part in enumerate(jax.tree.leaves(node, is_leaf=_is_prior)):
+            if _is_prior(part):
+                for name, child in _named(part.gather_pytree_data_fields(), part.tree_flatten()[0]):
                     found += [(position, name, *label) for label in labels(child)]
             else:
                 found.append((position,))
@@ -88,3 +98,14 @@ def stable_order(tree: object) -> list[int]:
 
     each = labels(tree)
     return sorted(range(len(each)), key=each.__getitem__)
+
+
+def stable_outline(tree: object) -> object:
+    """The structure of a tree of shapes, with those shapes, in a form that is the same in every process."""
+    if not _is_prior(tree):
+        parts, structure = jax.tree.flatten(tree, is_leaf=_is_prior)
+        return structure, [stable_outline(x) if _is_prior(x) else (x.shape, x.dtype.str) for x in parts]
+    children, constants = tree.tree_flatten()
+    children = _named(tree.gather_pytree_data_fields(), [stable_outline(child) for child in children])
+    constants = _named(tree.gather_pytree_aux_fields(), constants)
+    return type(tree), *(sorted(pairs, key=lambda pair: pair[0]) for pairs in (children, constants))

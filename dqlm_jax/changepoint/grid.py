@@ -14,9 +14,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from dqlm_jax.base.arrays import Array
-from dqlm_jax.base.devices import Placement, padded_length
+from dqlm_jax.base.devices import Placement
 from dqlm_jax.base.errors import warn
-from dqlm_jax.base.padding import pad_rows
+from dqlm_jax.base.padding import pad_rows, padded_length
 from dqlm_jax.statespace.assimilate import Law
 
 if TYPE_CHECKING:

@@ -10,16 +10,14 @@ import warnings
 
 def main(arguments: list[str] | None = None) -> None:
     from dqlm_jax.base.errors import FitWarning, InputError
-    from dqlm_jax.cli import kernel_cache, painter
+    from dqlm_jax.cli import painter
     from dqlm_jax.cli.commands import app
 
-    kernel_cache.use()
     with warnings.catch_warnings():
         warnings.simplefilter("always", FitWarning)
         # A table and a figure may give the same warning.
         say_once = functools.cache(lambda text: print(f"Warning: {text}", file=sys.stderr))
         warnings.showwarning = lambda message, *_, **__: say_once(str(message))
-        kernel_cache.heal()
         try:
             app(arguments, prog_name="dqlm")
         except (InputError, OSError) as error:

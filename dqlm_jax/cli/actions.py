@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict
 
 import dqlm_jax as dq
-from dqlm_jax.base.devices import cores
 from dqlm_jax.base.errors import InputError, require, whole
-from dqlm_jax.cli import kernel_cache, outputs
+from dqlm_jax.base.threads import cores
+from dqlm_jax.cli import outputs
 from dqlm_jax.cli.config import Config, fit_keywords, horizons_of, number_list, plain_value
 from dqlm_jax.cli.outputs import CONFIG, EVENTS, REPORT, SAVED
 from dqlm_jax.cli.reading import data_path, inputs, say, table_of
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
+_DEVICE_MEMORY = 0.8
+"""The share of an accelerator's memory that local workers divide among them."""
 _CONNECT = 20
 """Seconds to wait for a scheduler to answer."""
 
@@ -149,6 +151,16 @@ def changepoints(config: Config, quantile: float | None, change_prob: str | None
     say(f"Wrote changes.csv, blocks.csv, smoothed.csv and changes.png in {config.output.directory}.")
 
 
+def _shares(workers: int) -> dict[str, str]:
+    """The environment of a local worker. Left alone, the first would take every core and most of a GPU's memory."""
+    own = {
+        "DQLM_THREADS": str(max(cores() // workers, 1)),
+        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+        "XLA_PYTHON_CLIENT_MEM_FRACTION": f"{_DEVICE_MEMORY / workers:.3g}",
+    }
+    return {name: os.environ.get(name, value) for name, value in own.items()}
+
+
 @contextmanager
 def _client(workers: int | None, scheduler: str | None) -> Iterator[Client | None]:
     if workers is None and scheduler is None:
@@ -158,13 +170,13 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator[Client | Non
         raise InputError("Give --workers or --scheduler, not both.")
     distributed = require("distributed", "dask")
     if workers is not None:
-        os.environ.setdefault("DQLM_THREADS", str(max(cores() // whole("--workers", workers), 1)))
         local = {
             "n_workers": workers,
             "threads_per_worker": 1,
             "host": "127.0.0.1",
             "dashboard_address": None,
             "memory_limit": None,
+            "env": _shares(whole("--workers", workers)),
         }
         with (
             distributed.LocalCluster(
@@ -172,7 +184,6 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator[Client | Non
             ) as cluster,
             distributed.Client(cluster) as client,
         ):
-            client.run(kernel_cache.heal)
             yield client
         return
     try:
@@ -193,14 +204,15 @@ def panel(
     workers: int | None,
     scheduler: str | None,
 ) -> None:
+    if workers is not None:
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # this process needs none of the device
     keywords, path, names = fit_keywords(config), existing(data_path(config.data)), _Columns(id_column=id_column)
     folder, future, output = _folder(config), None, config.output
     options = _options(keywords).aimed(keywords["model"])
     judged = options.has_events(options.quantiles(keywords.get("quantiles")))
     if is_cube(path):
-        data: pd.DataFrame | xr.Dataset = open_cube(path)
-        if config.data.na_values:
-            data = data.where(~data.isin(number_list(" ".join(map(str, config.data.na_values)), "--na-values")))
+        codes = number_list(" ".join(map(str, config.data.na_values)), "--na-values") if config.data.na_values else []
+        data: pd.DataFrame | xr.Dataset = open_cube(path, codes)
         names |= {"time_column": time, "value_column": config.data.column}
     else:
         data, names = _panel_table(config, id_column)

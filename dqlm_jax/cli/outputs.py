@@ -12,6 +12,7 @@ from dqlm_jax.cli import painter
 from dqlm_jax.cli.config import Config, Output, to_toml
 from dqlm_jax.cli.reading import data_path
 from dqlm_jax.engines.choosing import foreseen_engine
+from dqlm_jax.io.files import csv_text
 from dqlm_jax.io.folder import Content
 from dqlm_jax.io.record import Subject, subject_of
 from dqlm_jax.io.report import render
@@ -109,11 +110,12 @@ def report_files(fit: Fit, config: Config, future: pd.DataFrame | None, how_read
     tables = {name: makers[name]() for name in names}
     if output.horizon:
         doubts += solution.ahead(solution.problem.future(output.horizon, future))[1]
+    texts = {f"{name}.csv": csv_text(table).encode() for name, table in tables.items()}
     figures = {name: collect() for name, collect in painted.items()}
     settings, facts = to_toml(config), [*solution.facts(), f"File: {how_read}"]
     images = {name: contents["png"] for name, contents in figures.items()}
     return {
-        **{f"{name}.csv": table for name, table in tables.items()},
+        **texts,
         **{f"{name}.{format}": figures[name][format] for name in figures for format in output.figure_formats},
         CONFIG: settings.encode(),
         REPORT: render(

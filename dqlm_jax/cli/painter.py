@@ -16,7 +16,16 @@ from dqlm_jax.plots.recipe import Recipe, encode
 if TYPE_CHECKING:
     from concurrent.futures import ProcessPoolExecutor
 
+    from matplotlib.figure import Figure
+
 _pools: list[ProcessPoolExecutor] = []
+
+
+def _rehearsal(figure: Figure) -> Figure:
+    """Loads the fonts and whatever else a first figure waits for."""
+    figure.set_layout_engine("constrained")
+    figure.subplots().set_title("Title")
+    return figure
 
 
 def _settle_in() -> None:
@@ -33,6 +42,7 @@ def _settle_in() -> None:
     gc.disable()
     for module in ("dqlm_jax.plots.series", "dqlm_jax.plots.diagnostics", "matplotlib.backends.backend_agg"):
         import_module(module)
+    encode(_rehearsal)
     gc.freeze()
 
 

@@ -15,6 +15,7 @@ from dqlm_jax.data.bounds import Bounds
 from dqlm_jax.data.scaling import inverse_box_cox
 from dqlm_jax.data.units import Units
 
+_NORMAL = NormalDist()
 LEVEL = 0.95
 """The probability of an interval unless another is asked for, by custom."""
 
@@ -35,7 +36,7 @@ class Band(NamedTuple):
     @staticmethod
     def normal(mean: Array, variance: Array, level: float) -> Band:
         mean, sd = np.asarray(mean, float), np.sqrt(np.maximum(variance, 0), dtype=float)
-        reach = -NormalDist().inv_cdf(tail_of(level)) * sd
+        reach = -_NORMAL.inv_cdf(tail_of(level)) * sd
         return Band(mean, sd, mean - reach, mean + reach)
 
     @staticmethod
@@ -47,7 +48,7 @@ class Band(NamedTuple):
 
     def uncrossed(self) -> Band:
         """Sorted along the first axis, which never increases the error (Chernozhukov et al., 2010)."""
-        if all((np.diff(part, axis=0) >= 0).all() for part in (self.mean, self.lower, self.upper)):
+        if all((part[1:] >= part[:-1]).all() for part in (self.mean, self.lower, self.upper)):
             return self
         sd = np.take_along_axis(self.sd, self.mean.argsort(0, kind="stable"), 0)
         return Band(np.sort(self.mean, 0), sd, np.sort(self.lower, 0), np.sort(self.upper, 0))

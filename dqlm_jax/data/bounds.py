@@ -55,7 +55,7 @@ class Bounds(NamedTuple):
         return values if self == Bounds() else np.clip(values, self.low, self.high)
 
     def at(self, values: Values) -> Mask:
-        return np.isin(values, self[:2])
+        return np.asarray((values == self.low) | (values == self.high))
 
     def __str__(self) -> str:
         ends = [

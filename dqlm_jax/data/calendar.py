@@ -49,7 +49,7 @@ def show(time: object) -> str:
 
 
 def _microseconds(times: pd.DatetimeIndex) -> np.ndarray:
-    return np.asarray(times.as_unit("us").asi8)
+    return np.asarray((times if times.unit == "us" else times.as_unit("us")).asi8)
 
 
 def _leap_days_before(days: np.ndarray) -> np.ndarray:
@@ -200,8 +200,10 @@ def _common_step(ticks: np.ndarray) -> int | None:
 
 def _month_anchor(wall: pd.DatetimeIndex) -> int | str | None:
     """How dates sit in their months, or None if they are not monthly."""
-    day, left = wall.day.to_numpy(), (wall.days_in_month - wall.day).to_numpy()
-    if len(wall) > 1 and not np.diff(wall.to_numpy().astype("M8[D]")).astype(int).min() >= _SHORTEST_MONTH:
+    dates = wall.to_numpy().astype("M8[D]")
+    months = dates.astype("M8[M]")
+    day, left = (dates - months).astype(int) + 1, (months + np.timedelta64(1, "M") - dates).astype(int) - 1
+    if len(wall) > 1 and not np.diff(dates).astype(int).min() >= _SHORTEST_MONTH:
         return None
     if (left == 0).all():
         return "end"

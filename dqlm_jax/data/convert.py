@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from typing import Protocol, runtime_checkable
@@ -11,7 +10,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.errors import InputError, quietly
 from dqlm_jax.data.calendar import show
 from dqlm_jax.data.foreign import adopted, is_dataset, is_xarray
 from dqlm_jax.data.zones import in_named_zone
@@ -60,17 +59,17 @@ def _only(names: Iterable[Hashable], kind: str) -> Hashable:
 def as_series(y: object) -> pd.Series:
     """One series. Where it has no times, the index is the default `RangeIndex`."""
     y = adopted(y)
+    if isinstance(y, pd.Series):
+        return y
     if is_xarray(y):
         y = y[_only(y.data_vars, "variables")] if is_dataset(y) else y
         y = y.squeeze(drop=True) if y.ndim > 1 else y
         if y.ndim != 1:
             raise InputError("An xarray series has one dimension, its time. Use dq.fit_panel for a cube.")
-        y = pd.Series(y.values, y.get_index(y.dims[0]), name=y.name)
+        return pd.Series(y.values, y.get_index(y.dims[0]), name=y.name)
     if isinstance(y, pd.DataFrame):
         frame = by_dates(as_frame(y))
         return frame[_only(frame.columns, "columns")]
-    if isinstance(y, pd.Series):
-        return y
     if y is None or isinstance(y, str | bytes | Mapping):
         raise InputError(f"y must be a series, an array or a list of numbers; got {type(y).__name__}.")
     try:
@@ -157,11 +156,13 @@ def as_floats(values: pd.Series, what: str) -> np.ndarray:
 
     if values.dtype.kind in "Mmc":
         raise InputError(f"{what} holds {values.dtype} values, not real numbers.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        numbers = values if values.dtype.kind in "fiub" else pd.to_numeric(values.astype(object), errors="coerce")
+    numbers = values
+    if values.dtype.kind not in "fiub":
+        with quietly():
+            numbers = pd.to_numeric(values.astype(object), errors="coerce")
     floats: np.ndarray = numbers.to_numpy(float, na_value=np.nan, copy=True)
-    text = np.isnan(floats) & values.notna().to_numpy()
+    if (text := np.isnan(floats)).any():
+        text &= values.notna().to_numpy()
     if text.any():
         text &= ~values.astype(str).str.strip().str.lower().isin(["", "nan"]).to_numpy()
     if text.any():

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.errors import InputError, quietly
 
 _NUMERIC_DATE = r"^(\d{1,2})[/.\-](\d{1,2})[/.\-](\d{4}|\d{2})(?:[ T,]+(.*))?$"
 _OFFSET = r"\d:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$"
@@ -23,8 +22,7 @@ _UNEVEN = 200
 def _dates(text: pd.Series, form: str) -> pd.Series:
     zoned = text.str.contains(_OFFSET).any()
     offsets = text.str.extract(r"(Z|UTC|[+-]\d\d(?::?\d\d)?)$")[0].nunique() if zoned else 0
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with quietly():
         return pd.to_datetime(text, format=form, errors="coerce", utc=offsets > 1)
 
 

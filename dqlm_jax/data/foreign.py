@@ -56,16 +56,16 @@ def adopted(value: object) -> object:
 
     Lazy tables are computed and streams are used up, so a caller that reads its input twice adopts it first.
     """
+    if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
+        return _numpy_backed(value)
     if value is None or isinstance(value, str | float | int | dict) or is_xarray(value):
         return value
     if isinstance(value, _DaskCollection):
-        value = value.compute()  # narwhals would drop the index
+        return adopted(value.compute())  # narwhals would drop the index
     if isinstance(value, list | tuple):
         return _unmasked(np.ma.stack(value)) if any(map(np.ma.isMaskedArray, value)) else value
     if isinstance(value, np.ndarray):
         return _unmasked(value) if isinstance(value, np.ma.MaskedArray) else value
-    if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
-        return _numpy_backed(value)
     return _from_other_library(value)
 
 

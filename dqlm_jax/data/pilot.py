@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dqlm_jax.base.arrays import Values
+from dqlm_jax.data.scaling import quantiles_of
 from dqlm_jax.data.smoothing import QUIET, SD_PER_MISS, TIME_UNIT, anomalies, best_smoothing
 
 _STILL_LEVEL, _STILL_SLOPE = 1e-2, 1e-4
@@ -59,7 +60,7 @@ class Pilot(NamedTuple):
         """`p (1 - p) / density` at the errors' quantile."""
         odds = quantile * (1 - quantile)
         half = min(odds**_WIDTH_POWER * len(self.errors) ** _WIDTH_RATE, _WIDEST * odds)
-        low, high = np.quantile(self.errors, [quantile - half, quantile + half])
+        low, high = quantiles_of(self.errors, [quantile - half, quantile + half])
         return float(max(odds * (high - low) / (2 * half), _LEAST_SCALE * odds * self.noise))
 
     def floor(self, quantile: float) -> float:

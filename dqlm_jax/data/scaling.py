@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 _HEAD = 10
@@ -52,6 +54,17 @@ _LEAST_POWER_AT_ZERO = 0.1
 """The first tenth above the logarithm, which a series with zeros cannot take."""
 
 
+def quantiles_of(x: np.ndarray, probabilities: Sequence[float] | np.ndarray) -> np.ndarray:
+    """As `np.quantile` of finite values, whose checks cost ten times as much as sorting a short series."""
+    return np.asarray(np.interp(np.multiply(probabilities, len(x) - 1), np.arange(len(x)), np.sort(x)))
+
+
+def median_of(x: np.ndarray) -> float:
+    """The same for `np.median`, to the last digit."""
+    ordered = np.sort(x)
+    return float(ordered[(len(x) - 1) // 2] + ordered[len(x) // 2]) / 2
+
+
 def tame(y: np.ndarray, ranges: float = _WILD) -> np.ndarray:
     """`y` with NaN for values many `ranges` outside the range of all but its most extreme hundredths."""
     seen = np.sort(y[~np.isnan(y)])
@@ -76,7 +89,7 @@ def location_and_spread(y: np.ndarray) -> tuple[float, float]:
     values = tame(y)
     values = values[~np.isnan(values)]
     head, whole = values[:_HEAD], _spread(values)
-    centre = float(np.median(head))
+    centre = median_of(head)
     if whole == 0:
         return centre, _FLAT_SPREAD * (abs(centre) or 1.0)
     early = _spread(head) or abs(values[np.argmax(values != centre)] - centre)
@@ -85,7 +98,7 @@ def location_and_spread(y: np.ndarray) -> tuple[float, float]:
 
 def fill_value(y: np.ndarray) -> float | None:
     """A customary code for missing data that lies far outside the other values, if there is one."""
-    suspect = np.isin(y, _FILL_VALUES) | (np.abs(y) >= _HUGE_FILL)
+    suspect = (y[..., None] == _FILL_VALUES).any(-1) | (np.abs(y) >= _HUGE_FILL)
     rest = y[~suspect & ~np.isnan(y)]
     if not suspect.any() or len(rest) < _FEWEST_BESIDE_FILL:
         return None

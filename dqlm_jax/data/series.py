@@ -45,6 +45,8 @@ class Series:
         return len(self.y)
 
     def __getitem__(self, rows: slice) -> Series:
+        if rows.indices(len(self)) == (0, len(self), 1) and self.filled is not None:
+            return self
         columns, filled = ({name: x[rows] for name, x in part.items()} for part in (self.columns, self.filled or {}))
         first = self.first + rows.indices(len(self))[0]
         return replace(self, y=self.y[rows], time=self.time[rows], columns=columns, first=first, filled=filled)
@@ -82,7 +84,7 @@ def _check_length(length: int) -> None:
 def _timed(y: object, equal_steps: bool) -> tuple[pd.Series, np.ndarray, pd.Index, np.ndarray]:
     """The series as given, then its values and times in order, and that order."""
     y = adopted(y)
-    if isinstance(y, Sized) and not (isinstance(y, _Dimensioned) and y.ndim == 0):
+    if isinstance(y, pd.Series) or (isinstance(y, Sized) and not (isinstance(y, _Dimensioned) and y.ndim == 0)):
         _check_length(len(y))
     given = as_series(y)
     values = as_floats(given, "y" if given.name is None else f"Column {str(given.name)!r}")

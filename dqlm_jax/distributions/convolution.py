@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dqlm_jax.base.arrays import Array, Real
-from dqlm_jax.distributions.special import LOG_ROOT_2PI, asymptotic_from, log_tail, scaled_tail
+from dqlm_jax.distributions.special import LOG_ROOT_2PI, asymptotic_from, log, log_tail, scaled_tail
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -56,7 +56,7 @@ def halves(e: Array, q: Array, up: Real, down: Real) -> Halves:
     mass = tail * jnp.exp(exponent - top[None])
     total = mass[0] + mass[1]
     hazard = jnp.exp(-0.5 * jnp.where(x < 0, x, 0) ** 2 - LOG_ROOT_2PI) / tail
-    return Halves(top + jnp.log(total * up * down / (up + down)), mass / total[None], x, hazard)
+    return Halves(top + log(total * up * down / (up + down)), mass / total[None], x, hazard)
 
 
 def al_tilt(e: Array, q: Array, up: Real, down: Real) -> Tilt:

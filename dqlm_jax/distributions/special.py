@@ -8,8 +8,10 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from dqlm_jax.base.arrays import Array, Real
+from dqlm_jax.base.xla import IS_OLDER
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _PIVOT = 5.0
@@ -20,8 +22,32 @@ _FRACTION_FROM, _FRACTION_DEPTH = 2, 200
 """From here Mills' ratio is a continued fraction of this depth. It is slow near 0, and `erfc` underflows far out."""
 _DOUBLE_SERIES_FROM, _SINGLE_SERIES_FROM = 40.0, 9.0
 """Where the tail series, which improve with `x`, overtake differences, which lose digits with it, in each precision."""
+_FRACTION_BITS, _LOG_POWER = 52, 21
+"""Those of a double, and the last power of the logarithm's series that shows in them."""
 _RECURRENCES = 10
 """Steps that take any positive argument far enough up for Stirling's series."""
+
+
+@jax.custom_jvp
+def _series_log(x: Array) -> Array:
+    """With `x = 2^k m` and `m` within a factor √2 of 1, it is `k log 2 + 2 artanh((m - 1) / (m + 1))`."""
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    k = (bits - np.sqrt(0.5).view(np.int64)) >> np.int64(_FRACTION_BITS)
+    m = lax.bitcast_convert_type(bits - (k << np.int64(_FRACTION_BITS)), x.dtype)
+    s = (m - 1) / (m + 1)
+    series = functools.reduce(
+        lambda rest, n: rest * (s * s) + 2 / n, range(_LOG_POWER - 2, 0, -2), s * 0 + 2 / _LOG_POWER
+    )
+    found = k.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series
+    return jnp.where((x > 0) & (x < jnp.inf), found, jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan)))
+
+
+_series_log.defjvps(lambda dx, _, x: dx / x)
+
+
+def log(x: Array) -> Array:
+    """The logarithm, for long arrays. Older releases of XLA take that of doubles one at a time, eight times slower."""
+    return _series_log(x) if x.dtype == jnp.float64 and IS_OLDER else jnp.log(x)
 
 
 @functools.cache

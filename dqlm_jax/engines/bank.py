@@ -12,12 +12,13 @@ import numpy as np
 from dqlm_jax.bank.futures import futures
 from dqlm_jax.bank.hindsight import hindsight, sighting
 from dqlm_jax.bank.laws import Laws
-from dqlm_jax.bank.leader import Leader, Sighting, paths_of
+from dqlm_jax.bank.leader import Leader, Sighting, paths_of, prepare_paths
 from dqlm_jax.bank.members import LEVEL
 from dqlm_jax.bank.plan import Plan, Record
-from dqlm_jax.bank.run import Outcome, Request, Run, ahead, run
+from dqlm_jax.bank.run import Outcome, Request, Run, ahead, prepare_run, run
 from dqlm_jax.bank.story import story
 from dqlm_jax.base.arrays import Array, Values
+from dqlm_jax.base.padding import padded_length
 from dqlm_jax.base.records import narrowed
 from dqlm_jax.base.trees import pytree
 from dqlm_jax.data.pilot import Pilot, noise_of
@@ -84,6 +85,11 @@ def record_of(problem: Problem, series: Series) -> Record:
 
 def _request(problem: Problem, series: Series, start: Run | None = None) -> Request:
     return Request(narrowed(problem.plan, Plan), record_of(problem, series), start)
+
+
+def _shape(request: Request) -> tuple[int, ...]:
+    """Series that differ in none of these need the same kernels."""
+    return *request.plan.system.W.shape, len(request.plan.scales.steps), padded_length(len(request.record.y))
 
 
 def _moments(problem: Problem, laws: Laws, probabilities: Sequence[float]) -> tuple[Values, Values]:
@@ -226,6 +232,9 @@ class Bank(SiteEngine, Forecaster):
             [_request(job.problem, job.problem.series) for job, *_ in groups],
             jobs[0].problem.placement,
         )
+        for request in {_shape(request): request for request in requests}.values():
+            prepare_run(request, placement)
+            prepare_paths(request.plan, request.record, placement)
         outcomes = run(requests, placement)
         each = zip(groups, requests, outcomes, hindsight(requests, outcomes, placement), strict=True)
         return [posterior for parts in each for posterior in _posteriors(*parts)]

@@ -7,29 +7,28 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from dqlm_jax.base.arrays import Array, Real
+from dqlm_jax.base.devices import Gain
 from dqlm_jax.base.fixed_point import Iterate, Solution, solve
 from dqlm_jax.distributions import exal
+from dqlm_jax.distributions.special import log
 from dqlm_jax.engines.common.engine import Feature
 from dqlm_jax.engines.common.iterated import IteratedPosterior, stopping
 from dqlm_jax.engines.common.job import Job
 from dqlm_jax.engines.common.sequential import SequentialEngine
 from dqlm_jax.engines.common.sites import SiteEngine, SiteSmooth
-from dqlm_jax.families.common.family import Family
+from dqlm_jax.families.common.family import Family, Free
 from dqlm_jax.families.common.quantile import (
     QuantileFamily,
     QuantileLaw,
     skewness_from,
     skewness_to,
 )
-from dqlm_jax.model.keys import Params
-from dqlm_jax.model.template import assemble
-from dqlm_jax.problem.problem import Span
 from dqlm_jax.statespace.assimilate import assimilate, fill_missing
 from dqlm_jax.statespace.filter import filter_sites
+from dqlm_jax.statespace.padding import padded_space, resized_belief
 from dqlm_jax.statespace.smoother import Smoothed, smooth
 from dqlm_jax.statespace.space import (
     Belief,
@@ -54,6 +53,8 @@ _LEAST_PRECISION, _LONGEST_LEAP = 0.25, 0.5
 """An extrapolation keeps this share of each plain precision, and stays that near the plain log scale and skewness."""
 _MOST_MOVE = 1e6
 """The first round is measured against a blank, and must not count as a breakdown."""
+_GAIN = Gain(1.4, 10)
+"""Half its work is along time, which is in vectors already, and a batch iterates as long as most of it needs."""
 
 Point = tuple[Array, Array, Array]
 """The sites' precisions and shifts, then the log scale and unconstrained skewness."""
@@ -75,7 +76,7 @@ def _site_mass(
     precision, d = sites.precision, f - centre
     slope = sites.shift - precision * centre
     g = site_update(Sites(precision, slope), d, q)[0]
-    return 0.5 * (g * d + (slope * d + slope**2 * q) / (1 + precision * q) - jnp.log1p(precision * q))
+    return 0.5 * (g * d + (slope * d + slope**2 * q) / (1 + precision * q) - log(1 + precision * q))
 
 
 def expectation_propagation(
@@ -124,14 +125,15 @@ def expectation_propagation(
                 lambda: (jnp.zeros_like(point), jnp.zeros_like(point[0])),
             )
         else:
-            scale = calibrated_scale(
-                (y - cavity_mean) / size, cavity_variance / size**2, seen, law.quantile, current.scale, floor
+            scale = lax.cond(
+                free[0] & (previous.rounds < _CALIBRATIONS),
+                lambda: calibrated_scale(
+                    (y - cavity_mean) / size, cavity_variance / size**2, seen, law.quantile, current.scale, floor
+                ),
+                lambda: current.scale,
             )
-            step, shift = (
-                jnp.log(scale / current.scale) * jnp.array([1, 0], y.dtype) * free * (previous.rounds < _CALIBRATIONS),
-                0,
-            )
-        step = step.at[0].max(jnp.log(floor / current.scale) * free[0])
+            step, shift = jnp.log(scale / current.scale) * jnp.array([1, 0], y.dtype), 0
+        step = jnp.stack([jnp.maximum(step[0], jnp.log(floor / current.scale) * free[0]), step[1]])
         tilt = law_at(point + step).tilt(y, cavity_mean + shift, cavity_variance, size)
         target = matching_site(cavity_mean + shift, cavity_variance, tilt.score, tilt.curvature)
 
@@ -179,33 +181,38 @@ def expectation_propagation(
 
 
 def _ep(
-    span: Span,
-    params: Params,
+    space: StateSpace,
     law: QuantileLaw,
-    free: Bool[Array, " 2"],
+    y: Float[Array, "T *N"],
+    size: Float[Array, "T *N"],
+    free: Free,
     floor: Real,
     tolerance: Real,
     max_iterations: Int[Array, ""],
 ) -> Solution[tuple[QuantileLaw, Belief, SiteSmooth, Float[Array, ""]]]:
-    space = assemble(span.template, params)
-    solution, used = expectation_propagation(space, law, span.y, span.size, free, floor, tolerance, max_iterations)
+    solution, used = expectation_propagation(space, law, y, size, jnp.array(free), floor, tolerance, max_iterations)
     found = solution.output
     smoothed = SiteSmooth.of(found.smoothed, found.sites, space, used)
     return Solution((found.law, found.last, smoothed, found.log_evidence), *solution[1:])
 
 
-def _task(job: Job, given: float = 0.0) -> tuple[object, ...]:
-    tolerance, most = stopping(job.problem.options)
-    return job.problem.whole, job.params, job.law, np.array(job.free), job.floor, given or tolerance, most
+def _tasks(jobs: Sequence[Job], given: float = 0.0) -> list[tuple[object, ...]]:
+    (tolerance, most), spaces = stopping(jobs[0].problem.options), [job.space for job in jobs]
+    if len({(space.size, space.bands) for space in spaces}) > 1:
+        spaces = [padded_space(space) for space in spaces]
+    return [
+        (space, job.law, *job.problem.whole[1:], job.free, job.floor, given or tolerance, most)
+        for job, space in zip(jobs, spaces, strict=True)
+    ]
 
 
 def propagate(jobs: Sequence[Job], tolerance: float = 0.0) -> list[IteratedPosterior]:
     """To this tolerance, or by default to that of the jobs' options."""
-    solutions = jobs[0].problem.placement.map(_ep, [_task(job, tolerance) for job in jobs])
+    solutions = jobs[0].problem.placement.batch(_ep, _tasks(jobs, tolerance), _GAIN)
     return [
         IteratedPosterior(
             job=replace(job, law=law, converged=bool(converged)),
-            last=last,
+            last=resized_belief(last, len(job.problem.prior.mean)),
             log_evidence=float(log_evidence),
             smooth=smoothed.trimmed(len(job.problem)),
             iterations=iterations,
@@ -235,8 +242,8 @@ class Ep(SiteEngine, SequentialEngine):
     def suits(cls, family: type[Family]) -> bool:
         return issubclass(family, QuantileFamily)
 
-    def warm_up(self, job: Job) -> None:
-        job.problem.placement.prepare(_ep, *_task(job))
+    def warm_up(self, jobs: Sequence[Job]) -> None:
+        jobs[0].problem.placement.prepare(_ep, _tasks(jobs), _GAIN)
 
     def fit(self, jobs: Sequence[Job]) -> list[IteratedPosterior]:
         return propagate(jobs)

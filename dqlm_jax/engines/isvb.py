@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 
 from dqlm_jax.base.arrays import Array, Real, Values
+from dqlm_jax.base.devices import Gain
 from dqlm_jax.base.fixed_point import Iterate, Solution, solve
 from dqlm_jax.base.records import narrowed
 from dqlm_jax.base.trees import select
@@ -36,9 +37,7 @@ from dqlm_jax.families.common.quantile import (
     skewness_from,
     skewness_log_prior,
 )
-from dqlm_jax.model.keys import SCALE, SKEWNESS, Key, Params
-from dqlm_jax.model.template import assemble
-from dqlm_jax.problem.problem import Span
+from dqlm_jax.model.keys import SCALE, SKEWNESS, Key
 from dqlm_jax.statespace.assimilate import assimilate, fill_missing
 from dqlm_jax.statespace.filter import filter_sites
 from dqlm_jax.statespace.smoother import Smoothed, smooth
@@ -72,6 +71,8 @@ _REHEARSED, _REHEARSALS, _WORTH_REHEARSING = 1000, 80, 4
 """The sample of times, the rounds that the skewness needs to travel, and how many samples long a series must be."""
 _GOLDEN = 0.618034
 """Its multiples spread evenly, and fall in step with no season."""
+_GAIN = Gain(1.1, 10)
+"""Most of its work is along time or over the particles, which are in vectors already."""
 
 Point = tuple[Array, Array, Array, Array]
 """The signal's means and log variances, the log of E[1/v], and the expectations of `_terms`."""
@@ -275,16 +276,16 @@ def isvb(
 
 
 def _isvb(
-    span: Span,
-    params: Params,
+    space: StateSpace,
     law: QuantileLaw,
-    free: Bool[Array, " 2"],
+    y: Float[Array, " T"],
+    size: Float[Array, " T"],
+    free: Free,
     priors: ScalePriors,
     tolerance: Real,
     most: Int[Array, ""],
 ) -> Solution[tuple[Particles, Belief, SiteSmooth]]:
-    space = assemble(span.template, params)
-    solution = isvb(space, law, span.y, span.size, free, priors, tolerance, most)
+    solution = isvb(space, law, y, size, jnp.array(free), priors, tolerance, most)
     smoothed, sites, last, particles = solution.output
     return Solution((particles, last, SiteSmooth.of(smoothed, sites, space, space)), *solution[1:])
 
@@ -317,10 +318,9 @@ class IsvbPosterior(IteratedPosterior):
 def _run(jobs: Sequence[Job], free: Free) -> list[IsvbPosterior]:
     problem, posteriors = jobs[0].problem, []
     tasks = [
-        (job.problem.whole, job.params, job.law, np.array(free), job.scale_priors, *stopping(problem.options))
-        for job in jobs
+        (job.space, job.law, *job.problem.whole[1:], free, job.scale_priors, *stopping(problem.options)) for job in jobs
     ]
-    for job, solution in zip(jobs, problem.placement.map(_isvb, tasks), strict=True):
+    for job, solution in zip(jobs, problem.placement.batch(_isvb, tasks, _GAIN), strict=True):
         (particles, last, smoothed), weight = solution.output, solution.output[0].weight
         law = job.law.with_parameters({SCALE: weight @ particles.scale, SKEWNESS: weight @ particles.skewness})
         posteriors.append(

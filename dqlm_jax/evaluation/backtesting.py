@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -241,7 +242,7 @@ def backtest(
     inputs = list(settings.needs(None if model is None else as_model(model)))
     source = open_source(y, id_column, time_column, value_column, inputs, None, lambda _: _TOGETHER)
     found = _Panel(scheme, X, settings)
-    with progress_bar(f"Backtesting {source.count:,} series", source.count, settings.progress) as tick:
+    with closing(source), progress_bar(f"Backtesting {source.count:,} series", source.count, settings.progress) as tick:
         for chunk in source.chunks:
             found.add(members := list(chunk().members()))
             tick(len(members))

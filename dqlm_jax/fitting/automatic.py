@@ -8,7 +8,7 @@ import numpy as np
 
 from dqlm_jax.bank.filtering import Task, filtered
 from dqlm_jax.bank.leader import Leader
-from dqlm_jax.bank.means import Rules
+from dqlm_jax.bank.learning import Rules
 from dqlm_jax.bank.members import DAILY, SPARSE, SPARSE_DAILY, USUAL, WITHIN_A_DAY
 from dqlm_jax.bank.plan import Plan, Record
 from dqlm_jax.bank.seasons import seasons_of

@@ -64,7 +64,7 @@ def solve(groups: Sequence[Sequence[Job]]) -> list[Solution]:
     problem = groups[0][0].problem
     engine, progress = problem.engine, problem.options.progress
     if problem.is_tuned:
-        engine.warm_up(groups[0][0])
+        engine.warm_up([job for group in groups for job in group])
     with progress_bar("Tuning", None, progress):
         surveyed = (threshold_jobs(group) if applies(group[0].problem) else group for group in groups)
         jobs = holding_shares(tune([job for group in surveyed for job in group]))

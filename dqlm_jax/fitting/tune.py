@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.devices import Gain
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.padding import pad_rows
 from dqlm_jax.base.records import narrowed
@@ -22,6 +23,7 @@ from dqlm_jax.problem.problem import Problem
 if TYPE_CHECKING:
     from dqlm_jax.tuning.gradient import Objective
 
+_GAIN = Gain(2.0, 10)
 _LEAST_LEVEL_SD = 0.6
 """A tuned level keeps this share of its first sd. The filter's steps are bounded, so one that happened to hold still
 would lose far more later than it saves now."""
@@ -128,7 +130,9 @@ def tune(given: Sequence[Job]) -> list[Job]:
     for horizon in {way.horizon(jobs[i].problem) for i in chosen}:
         members = [i for i in chosen if way.horizon(jobs[i].problem) == horizon]
         tasks = [(_objective(jobs[i], way), steps) for i in members]
-        results = first.placement.map(gradient.tune, tasks, horizon=horizon, log_densities=first.engine.log_densities)
+        results = first.placement.batch(
+            gradient.tune, tasks, _GAIN, horizon=horizon, log_densities=first.engine.log_densities
+        )
         for i, (params, law, descent) in zip(members, results, strict=True):
             jobs[i] = replace(way.finished(jobs[i], params, law), tuned=bool(np.isfinite(descent.loss)))
     return jobs

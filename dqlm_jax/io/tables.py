@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -54,16 +55,32 @@ def is_cube(path: Path) -> bool:
     )
 
 
-def open_cube(path: Path) -> xr.Dataset:
-    """A NetCDF file or a Zarr store, read lazily."""
+def _masked(variable: xr.Variable, codes: Sequence[float]) -> xr.Variable:
+    """Through xarray's own decoding, which is applied to each part as it is read."""
+    import xarray as xr
+
+    if variable.dtype.kind not in "fiu":
+        return variable
+    marked = variable.copy(deep=False)
+    marked.encoding = {name: x for name, x in variable.encoding.items() if name in ("preferred_chunks", "source")}
+    # A code such as -999.9 is another number in single precision.
+    with np.errstate(over="ignore"), warnings.catch_warnings():
+        marked.attrs["missing_value"] = np.array(codes, variable.dtype if variable.dtype.kind == "f" else float)
+        warnings.simplefilter("ignore", xr.SerializationWarning)
+        return xr.decode_cf(xr.Dataset({"own": marked}), decode_times=False, decode_coords=False)["own"].variable
+
+
+def open_cube(path: Path, missing: Sequence[float] = ()) -> xr.Dataset:
+    """A NetCDF file or a Zarr store, read lazily, with NaN for the `missing` codes."""
     import xarray as xr
 
     if path.is_dir():
         require("zarr", "zarr")
     try:
-        return xr.open_dataset(path, engine="zarr", consolidated=False) if path.is_dir() else xr.open_dataset(path)
+        data = xr.open_dataset(path, engine="zarr", consolidated=False) if path.is_dir() else xr.open_dataset(path)
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{path} cannot be read as NetCDF or Zarr. It may be truncated.") from error
+    return data.assign({name: _masked(data[name].variable, missing) for name in data.data_vars}) if missing else data
 
 
 def _is_datum(cell: str) -> bool:

@@ -102,7 +102,7 @@ _KINDS = {
     DECAY: Kind(_logit, jax.nn.sigmoid, -0.5, 0.5, entries=_first_row),
     COEFFICIENTS: Kind(np.arctanh, lambda x: stationary(jnp.tanh(x)), first=0.5, entries=_first_row),
     # The middle of the range that Gardner and McKenzie found useful.
-    DAMPING: Kind(_logit, jax.nn.sigmoid, -0.5, 0.9, entries=lambda x: x * jnp.array([[0, 1], [0, 1]])),
+    DAMPING: Kind(_logit, jax.nn.sigmoid, -0.5, 0.9, entries=lambda x: x * np.array([[0, 1], [0, 1]], x.dtype)),
     # The horseshoe starts near the middle of its priors.
     GLOBAL: Kind(first=0.1),
     SLAB: Kind(first=4.0),

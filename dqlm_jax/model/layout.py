@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
@@ -13,6 +12,7 @@ import numpy as np
 
 from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.linalg import block_diagonal
 from dqlm_jax.base.options import is_prior
 from dqlm_jax.base.padding import pad_rows
 from dqlm_jax.base.records import fields_of
@@ -45,19 +45,6 @@ class Hyperparameters(NamedTuple):
 
 def _library(*values: object) -> ModuleType:
     return jnp if is_traced(values) else np
-
-
-def _block_diagonal(parts: Sequence[Array]) -> Array:
-    """Square blocks, which may share a leading time axis, along a diagonal."""
-    xp, size = _library(parts), sum(part.shape[-1] for part in parts)
-    lead, rows, start = max((part.shape[:-2] for part in parts), key=len), [], 0
-    for part in parts:
-        width = part.shape[-1]
-        padding = [(0, 0)] * (len(lead) + 1) + [(start, size - start - width)]
-        rows.append(xp.pad(xp.broadcast_to(part, (*lead, width, width)), padding))
-        start += width
-    whole: Array = xp.concatenate(rows, axis=-2)
-    return whole
 
 
 def _covariance(given: object, shape: np.ndarray) -> Array:
@@ -156,7 +143,7 @@ class Layout:
         xp = _library(means, covs)
         ceiling = room * (centring**2 @ xp.concatenate(ceilings))
         typical = np.concatenate([part.typical(columns) for part in self.model])
-        return Prior(xp.concatenate(means), _block_diagonal(covs), centring, ceiling, typical)
+        return Prior(xp.concatenate(means), block_diagonal(covs, _library(covs)), centring, ceiling, typical)
 
     def informed(self, prior: Prior, look: Look, first: int, columns: Columns) -> Prior:
         """Default priors centred on least squares, and about as wide as the noise. The data begin at `first`.
@@ -269,7 +256,7 @@ class Layout:
             inputs = (self.spread, tuple(_padded(x, total) for x in each))
         return Template(
             xp.concatenate([xp.broadcast_to(F, (*lead, F.shape[-1])) for F in Fs], axis=-1),
-            _block_diagonal(Gs),
+            block_diagonal(Gs, _library(Gs)),
             prior,
             *self._patterns,
             length=None if rows is None else np.array(steps, np.int32),
@@ -282,8 +269,8 @@ class Layout:
 
     @cached_property
     def _patterns(self) -> tuple[Array, Array]:
-        shapes = _block_diagonal([part.noise_shape() for part in self.model])
-        return shapes, _block_diagonal([part.discount_pattern() for part in self.model])
+        shapes = block_diagonal([part.noise_shape() for part in self.model], np)
+        return shapes, block_diagonal([part.discount_pattern() for part in self.model], np)
 
 
 def _is_one(discount: object) -> bool:

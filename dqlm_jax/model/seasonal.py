@@ -97,6 +97,11 @@ class Seasonal(Component):
             return [f"effect_{k}" for k in range(int(self.period))]
         return [f"{part}_{k}" for k, at in self.waves() for part in ("cos", "sin")[: at.stop - at.start]]
 
+    @property
+    def size(self) -> int:
+        orders = list(self.orders)
+        return int(self.period) if self.form == "free" else 2 * len(orders) - (2 * orders[-1] == self.period)
+
     def matrices(self, columns: Columns) -> tuple[Array, Array]:
         size = self.size
         if self.form == "free":

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 
 from dqlm_jax.base.arrays import Array, Real, Values
-from dqlm_jax.base.linalg import matmul, matvec, outer
+from dqlm_jax.base.linalg import block_diagonal, matmul, matvec, outer
 from dqlm_jax.base.trees import pytree, static
 from dqlm_jax.model.component import Bend
 from dqlm_jax.model.keys import (
@@ -87,7 +87,7 @@ class Template:
         return Bends(tuple((block.start, block.stop, block.bend) for block in self.blocks))
 
 
-def block_noise(template: Template, block: Block, params: Params) -> Float[Array, "own own"]:
+def block_noise(template: Template, block: Block, params: Params, xp: ModuleType = jnp) -> Float[Array, "own own"]:
     """The block's explicit evolution variance; for a Student-t evolution, its scale matrix."""
     shape = template.noise_shape[block.at, block.at]
     variance, sd = params.get(block.key(VARIANCE)), params.get(block.key(SD))
@@ -95,48 +95,52 @@ def block_noise(template: Template, block: Block, params: Params) -> Float[Array
         return variance
     if sd is None:
         if variance is None:
-            return jnp.zeros_like(shape)
-        sd = jnp.sqrt(variance)
+            return 0 * shape
+        sd = xp.sqrt(variance)
     member = np.equal.outer(block.groups, np.arange(max(block.groups) + 1))
-    each = jnp.where(member, sd[None], 0).sum(1)
+    each = xp.where(member, sd[None], 0).sum(1)
     return shape * outer(each, each)
 
 
-def _placed(part: Float[Array, "rows columns"], block: Block, size: int) -> Float[Array, "p p"]:
+def _placed(part: Float[Array, "rows columns"], block: Block, size: int, xp: ModuleType) -> Float[Array, "p p"]:
     """A block's corner or whole matrix, within zeros of the model's size."""
-    return jnp.pad(
-        part, ((block.start, size - block.start - part.shape[0]), (block.start, size - block.start - part.shape[1]))
-    )
+    placed: Array = xp.pad(part, [(block.start, size - block.start - length) for length in part.shape])
+    return placed
 
 
-def assemble(template: Template, params: Params, weight: Float[Array, "T p"] | None = None) -> StateSpace:
-    """The system under `params`. `weight` gives the sd multipliers of a Student-t evolution."""
+def assemble(
+    template: Template, params: Params, weight: Float[Array, "T p"] | None = None, xp: ModuleType = jnp
+) -> StateSpace:
+    """The system under `params`. `weight` gives the sd multipliers of a Student-t evolution.
+
+    With `xp=np` it is made on the host, and a kernel that takes it serves every model of its size.
+    """
     prior, size = template.prior, template.noise_shape.shape[0]
     G, cov, noises, rates = template.G, prior.cov, [], []
     for block in template.blocks:
         own = {key.name: value for key, value in params.items() if key.owner == block.name}
-        noise = block_noise(template, block, params)
+        noise = block_noise(template, block, params, xp)
         if TAIL_DF in own and weight is None:
             # Engines that cannot draw the weights get a normal of the t's variance, or of a large one.
-            noise = noise * own[TAIL_DF] / jnp.maximum(own[TAIL_DF] - 2, _LEAST_EXCESS * own[TAIL_DF])
+            noise = noise * own[TAIL_DF] / xp.maximum(own[TAIL_DF] - 2, _LEAST_EXCESS * own[TAIL_DF])
         noises.append(noise)
-        rates.append(jnp.full(block.stop - block.start, 1 / own.get(DISCOUNT, 1) - 1, cov.dtype))
+        rates.append(xp.full(block.stop - block.start, 1 / own.get(DISCOUNT, 1) - 1, cov.dtype))
         for name, value in own.items():
             if (entries := block.key(name).kind.entries) is not None:
-                entry = _placed(entries(value), block, size)
+                entry = _placed(entries(value), block, size, xp)
                 G = G + (entry if G.ndim == 2 else entry[None])
         if LOCAL in own:
             spread = (own[GLOBAL] * own[LOCAL]) ** 2
             shrunk = own[SLAB] * spread / (own[SLAB] + spread) * prior.typical[block.at] ** 2
-            cov = cov + _placed(jnp.diag(shrunk), block, size)
+            cov = cov + _placed(xp.diag(shrunk), block, size, xp)
     discounted = has(params, DISCOUNT)
     return StateSpace(
         template.F,
         G,
-        block_diag(*noises),
+        block_diagonal(noises, xp),
         matvec(prior.centring, prior.mean),
         matmul(matmul(prior.centring, cov), prior.centring.T),
-        discount=template.discount_pattern * jnp.concatenate(rates)[:, None] if discounted else None,
+        discount=template.discount_pattern * xp.concatenate(rates)[:, None] if discounted else None,
         ceiling=prior.ceiling if discounted else None,
         weight=weight,
         inflation=template.inflation,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import EllipsisType
 from typing import TYPE_CHECKING, Any
@@ -110,6 +110,11 @@ class CubeStore:
             # These are never written. Claiming them refuses a store of the older format, which we would spoil.
             yield from (f"{kind}.zarr/{name}" for name in _ZARR_2)
             yield from (self._name(kind, name, corner) for name in _variables(skeleton) for corner in corners)
+
+    def light(self) -> CubeStore:
+        """All that `pack` needs, for a worker. Pickled, a whole skeleton would take the room of the results."""
+        corner = dict.fromkeys(self.space, slice(1))
+        return replace(self, skeletons={kind: skeleton.isel(corner) for kind, skeleton in self.skeletons.items()})
 
     def layout(self) -> dict[str, bytes]:
         """Zarr's metadata, and the coordinates."""

@@ -23,14 +23,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-_PACKAGE = Path(__file__).resolve().parents[1]
+from dqlm_jax.base.software import JAX_SETTINGS, PACKAGE, software
+
 _INSTALLED = (
     *(Path(sysconfig.get_path(name)).resolve() for name in ("stdlib", "platstdlib", "purelib", "platlib")),
     *(Path(folder).resolve() for folder in (*site.getsitepackages(), site.getusersitepackages())),
-    _PACKAGE,
+    PACKAGE,
 )
-_NUMERICAL = ("jax", "jaxlib", "numpy", "numpyro", "optax", "pandas", "scipy")
-_JAX_SETTINGS = ("jax_default_prng_impl", "jax_threefry_partitionable", "jax_default_matmul_precision")
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes)
 _MADE_AT_RUN_TIME = 1 << 9  # Py_TPFLAGS_HEAPTYPE
 _DESCRIPTORS = (types.GetSetDescriptorType, types.MemberDescriptorType)
@@ -44,19 +43,11 @@ _BOOKKEEPING = frozenset(
 
 def digest(*values: object) -> str:
     """If some part cannot be digested, the result matches no other, so whatever rests on it is done again."""
-    settings = [str(jax.config.values.get(name)) for name in _JAX_SETTINGS]
+    settings = [str(jax.config.values.get(name)) for name in JAX_SETTINGS]
     try:
-        return _Walk().of((_software(), settings, values)).hex()
+        return _Walk().of((software(), settings, values)).hex()
     except Exception:
         return hashlib.sha256(uuid.uuid4().bytes).hexdigest()
-
-
-@functools.cache
-def _software() -> tuple[str, ...]:
-    from importlib.metadata import version
-
-    code = (hashlib.sha256(path.read_bytes()).hexdigest() for path in sorted(_PACKAGE.rglob("*.py")))
-    return (*map(version, _NUMERICAL), str(sys.implementation.cache_tag), *code)
 
 
 @functools.cache

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.base.devices import padded_length
 from dqlm_jax.base.errors import InputError, choice, require, warn, whole
+from dqlm_jax.base.padding import padded_length
 from dqlm_jax.base.progress import progress_bar
 from dqlm_jax.base.records import narrowed
 from dqlm_jax.data.convert import as_frame
@@ -110,14 +110,15 @@ class PanelFit:
         return self._gather("failures")
 
 
-def _capacity(plan: Plan, memory: int | str, chunk_size: int | None) -> Capacity:
+def _bytes(memory: int | str) -> float:
     match = re.fullmatch(r"(?i)\s*(\d+(?:\.\d+)?)\s*([kmgt]?)i?b?\s*", str(memory))
     if match is None:
         raise InputError(f"memory is a number of bytes or a size such as '500MB'; got {memory!r}.")
-    budget, states = (
-        float(match[1]) * 1000 ** " kmgt".index(match[2].lower() or " "),
-        plan.model.size if plan.model else 16,
-    )
+    return float(match[1]) * 1000.0 ** " kmgt".index(match[2].lower() or " ")
+
+
+def _capacity(plan: Plan, chunk_size: int | None) -> Capacity:
+    states = plan.model.size if plan.model else 16
     values = 40 + 4 * states  # what a series keeps for each step and quantile, with its tables
     engine = foreseen_engine(plan.options)
     if engine.keeps_covariances or plan.options.batching == "vmap":
@@ -126,7 +127,7 @@ def _capacity(plan: Plan, memory: int | str, chunk_size: int | None) -> Capacity
     if chunk_size is not None:
         return lambda length: whole("chunk_size", chunk_size)
     fixed = forecaster.working_bytes if (forecaster := chosen_forecaster(plan.options, plan.model)) else 0
-    return lambda length: int(np.clip(budget // (fixed + each * padded_length(length)), 1, _MOST_IN_A_CHUNK))
+    return lambda length: int(np.clip(plan.budget // (fixed + each * padded_length(length)), 1, _MOST_IN_A_CHUNK))
 
 
 def _default_client(source: Source) -> Client | None:
@@ -212,10 +213,11 @@ def fit_panel(
         shared[0],
         shared[1],
         replace(settings, progress=False),
+        _bytes(memory),
     )
     inputs = list(settings.needs(model))
     source = open_source(
-        data, id_column, time_column, value_column, inputs, future, _capacity(plan, memory, chunk_size)
+        data, id_column, time_column, value_column, inputs, future, _capacity(plan, chunk_size), plan.budget
     )
     if not source.count:
         raise InputError("The panel has no series.")
@@ -223,6 +225,7 @@ def fit_panel(
         plan = replace(plan, future=None)
     client = client or _default_client(source)
     with ExitStack() as stack:
+        stack.callback(source.close)
         # The command passes a folder that it already holds, and adds files of its own.
         folder = out if out is None or isinstance(out, Folder) else stack.enter_context(Folder(out))
         store = _store(source, plan, id_column or "unique_id", folder.path if folder else None, format)

@@ -8,18 +8,23 @@ from __future__ import annotations
 import itertools
 import json
 import time
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
+from dqlm_jax.base.devices import find_devices
 from dqlm_jax.base.errors import InputError, require
+from dqlm_jax.base.software import described
+from dqlm_jax.base.threads import asked_for, using_cores
 from dqlm_jax.io.folder import Folder
 from dqlm_jax.io.record import Stamp
 from dqlm_jax.panel.cubes import CubeStore
 from dqlm_jax.panel.digest import digest
+from dqlm_jax.panel.helpers import processes_for, shared_out
 from dqlm_jax.panel.parts import Content, Mark, Part, Results
 from dqlm_jax.panel.sources import Chunk, Source, WideChunk
 from dqlm_jax.panel.tables import TableStore
@@ -31,7 +36,7 @@ if TYPE_CHECKING:
 
 JOB = "panel"
 _IN_FLIGHT = 2
-"""Chunks sent for each worker: one to fit and one waiting, so that it is never idle and few take memory."""
+"""Chunks sent for each thread of a worker: one to fit and one waiting, so that it is never idle and few take memory."""
 
 Store = TableStore | CubeStore
 Answer = TypeVar("Answer")
@@ -65,21 +70,35 @@ class _Work:
         return Part(mark, self.store.labels([outcome.name for outcome in outcomes], notes), content)
 
 
-def _apply(
+def _on_worker(
     task: Callable[[int, Chunk], Answer], index: int, chunk: Chunk, values: ArrayLike | None
 ) -> tuple[int, Answer]:
-    """`values` are a lazy chunk's, computed by Dask."""
-    if isinstance(chunk, WideChunk):
-        chunk = replace(chunk, values=np.asarray(chunk.values if values is None else values))
-    return index, task(index, chunk)
+    """`values` are a lazy chunk's, computed by Dask, which counts a task as one core."""
+    if isinstance(chunk, WideChunk) and values is not None:
+        chunk = replace(chunk, values=np.asarray(values))
+    with using_cores(asked_for() or 1):
+        return index, task(index, chunk)
+
+
+def _loaded(source: Source, index: int) -> tuple[int, Chunk]:
+    chunk = source.chunks[index]()
+    return index, replace(chunk, values=np.asarray(chunk.values)) if isinstance(chunk, WideChunk) else chunk
+
+
+def _apply(task: Callable[[int, Chunk], Answer], item: tuple[int, Chunk]) -> tuple[int, Answer]:
+    return item[0], task(*item)
 
 
 def _each(
-    task: Callable[[int, Chunk], Answer], source: Source, indices: Iterable[int], client: Client | None
+    task: Callable[[int, Chunk], Answer],
+    source: Source,
+    indices: Iterable[int],
+    client: Client | None,
+    processes: int = 1,
 ) -> Iterator[tuple[int, Answer]]:
     """A cluster's scheduler reruns the chunks of a worker that dies."""
     if client is None:
-        yield from (_apply(task, index, source.chunks[index](), None) for index in indices)
+        yield from shared_out(partial(_apply, task), [partial(_loaded, source, index) for index in indices], processes)
         return
     dask, distributed = require("dask", "dask"), require("distributed", "dask")
 
@@ -88,11 +107,11 @@ def _each(
         if isinstance(chunk, WideChunk) and dask.is_dask_collection(chunk.values):
             chunk, values = replace(chunk, values=None), chunk.values
         own_task, own_chunk = (dask.delayed(item, traverse=False) for item in (task, chunk))
-        return client.compute(dask.delayed(_apply, pure=False)(own_task, index, own_chunk, values))
+        return client.compute(dask.delayed(_on_worker, pure=False)(own_task, index, own_chunk, values))
 
     waiting = iter(indices)
     running = distributed.as_completed(
-        [submit(i) for i in itertools.islice(waiting, _IN_FLIGHT * max(len(client.nthreads()), 1))]
+        [submit(i) for i in itertools.islice(waiting, _IN_FLIGHT * max(sum(client.nthreads().values()), 1))]
     )
     for future in running:
         yield future.result()
@@ -100,11 +119,23 @@ def _each(
         running.update([submit(index) for index in itertools.islice(waiting, 1)])
 
 
+def _fitted(work: _Work, source: Source, indices: Sequence[int], client: Client | None) -> Iterator[tuple[int, Part]]:
+    """An accelerator, or code of the user's, keeps a panel in this process."""
+    plan, processes = work.plan, 1
+    if (
+        client is None
+        and described((plan.model, plan.options))
+        and find_devices(plan.options.device)[0].platform == "cpu"
+    ):
+        processes = processes_for(source.count * len(indices) // len(source.chunks), plan.budget)
+    return _each(work.fit, source, indices, client, processes)
+
+
 def in_memory(
     source: Source, plan: Plan, store: Store, client: Client | None, tick: Callable[[int], object]
 ) -> Results:
     parts = {}
-    for index, part in _each(_Work(plan, store).fit, source, range(len(source.chunks)), client):
+    for index, part in _fitted(_Work(plan, store.light()), source, range(len(source.chunks)), client):
         parts[index] = part
         tick(part.mark.count)
     return Results([parts[index] for index in sorted(parts)], 0, {}, time.time())
@@ -155,7 +186,7 @@ def in_folder(
     folder.claim(JOB, [*layout, *store.names(len(indices)), *map(Mark.name, indices)])
     stamps = {name: Stamp.of(content) for name, content in layout.items()}
     anywhere = replace(plan.options, device=None, batching=None, progress=None)
-    work = _Work(plan, store, digest(replace(plan, options=anywhere), store.settings(), stamps))
+    work = _Work(plan, store.light(), digest(replace(plan, options=anywhere, budget=0), store.settings(), stamps))
 
     parts = _reusable(folder, source, work, client)
     if parts:
@@ -169,7 +200,7 @@ def in_folder(
 
     # A job that fits nothing is most likely a mistake, and does not get to replace results.
     may_write = any(part.mark.fitted for part in parts.values()) or not _has_fits(folder)
-    for index, part in _each(work.fit, source, [index for index in indices if index not in parts], client):
+    for index, part in _fitted(work, source, [index for index in indices if index not in parts], client):
         pending |= part.content.files | {Mark.name(index): part.mark.encode()}
         parts[index] = part._replace(content=Content())
         if may_write := may_write or part.mark.fitted > 0:

@@ -11,14 +11,19 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.base.devices import padded_length
 from dqlm_jax.base.errors import InputError, unknown
+from dqlm_jax.base.padding import padded_length
 from dqlm_jax.data.convert import as_frame, as_times
 from dqlm_jax.data.foreign import adopted, is_dataset, is_xarray
+from dqlm_jax.panel.cube_reader import CubeReader, Region, regions
 
 if TYPE_CHECKING:
     import xarray as xr
     from numpy.typing import ArrayLike
+
+
+_BUDGET = 5e8
+"""The bytes that reading a cube may take, unless the caller says."""
 
 
 class Member(NamedTuple):
@@ -74,12 +79,17 @@ Capacity = Callable[[int], int]
 @dataclass(frozen=True)
 class Source:
     count: int
-    chunks: list[Callable[[], Chunk]]
+    chunks: Sequence[Callable[[], Chunk]]
     """Each makes its chunk when called, so that only those in hand take memory."""
     order: pd.Index | None = None
     """The series' names as given."""
     cube: xr.DataArray | None = None
     block: dict[Hashable, int] | None = None
+    reader: CubeReader | None = None
+
+    def close(self) -> None:
+        if self.reader is not None:
+            self.reader.close()
 
 
 def _indexed(frame: pd.DataFrame, column: str) -> pd.DataFrame:
@@ -87,6 +97,13 @@ def _indexed(frame: pd.DataFrame, column: str) -> pd.DataFrame:
     if times is None:
         raise InputError(f"Column {column!r} must hold dates or numbers.")
     return frame.drop(columns=column).set_axis(times)
+
+
+def _rows_by(codes: np.ndarray, count: int) -> Callable[[np.ndarray], np.ndarray]:
+    """A function that gives the rows of some series, at a cost that does not grow with the number of the others."""
+    rows = np.argsort(codes, kind="stable")
+    edges = np.searchsorted(codes, np.arange(count + 1), sorter=rows)
+    return lambda members: np.concatenate([rows[edges[i] : edges[i + 1]] for i in members])
 
 
 def _long(frame: pd.DataFrame, names: Names, inputs: list[str], future: object, capacity: Capacity) -> Source:
@@ -100,20 +117,21 @@ def _long(frame: pd.DataFrame, names: Names, inputs: list[str], future: object, 
     if frame[names.time].dtype.kind == "O":
         distinct, labels = pd.factorize(frame[names.time], use_na_sentinel=False)
         frame = frame.assign(**{names.time: _indexed(pd.DataFrame({names.time: labels}), names.time).index[distinct]})
-    rows, lengths = np.argsort(codes, kind="stable"), np.bincount(codes)
-    ends, buckets = lengths.cumsum(), np.array([padded_length(int(n)) for n in lengths])
+    rows_of, lengths = _rows_by(codes, len(order)), np.bincount(codes)
+    # Series of one length share most work, and so go together.
+    by_length, buckets = np.argsort(lengths, kind="stable"), np.array([padded_length(int(n)) for n in lengths])
     later = None if future is None else _flat(future)
     later = _indexed(later, names.time) if later is not None and names.id in later and names.time in later else None
+    later_rows_of = _rows_by(codes[:0] if later is None else pd.Index(order).get_indexer(later[names.id]), len(order))
 
     def make(members: np.ndarray) -> LongChunk:
-        taken = np.concatenate([rows[ends[i] - lengths[i] : ends[i]] for i in members])
-        own = None if later is None else later[later[names.id].isin(order[members])]
-        return LongChunk(_indexed(frame.iloc[taken], names.time), names, own)
+        own = None if later is None else later.iloc[later_rows_of(members)]
+        return LongChunk(_indexed(frame.iloc[rows_of(members)], names.time), names, own)
 
     groups = [
         alike[first : first + capacity(int(bucket))]
         for bucket in np.unique(buckets)
-        for alike in [np.flatnonzero(buckets == bucket)]
+        for alike in [by_length[buckets[by_length] == bucket]]
         for first in range(0, len(alike), capacity(int(bucket)))
     ]
     return Source(len(order), [partial(make, group) for group in groups], pd.Index(order))
@@ -140,7 +158,7 @@ def _variable(data: xr.Dataset, name: str | None) -> xr.DataArray:
     return data[name or next(iter(data.data_vars))]
 
 
-def _cube(cube: xr.DataArray, time: Hashable, capacity: Capacity) -> Source:
+def _cube(cube: xr.DataArray, time: Hashable, capacity: Capacity, budget: float) -> Source:
     time = time or next((dim for dim in cube.dims if cube[dim].dtype.kind == "M" and "time" not in cube.dims), "time")
     if time not in cube.dims:
         raise unknown("time dimension", time, cube.dims)
@@ -152,34 +170,17 @@ def _cube(cube: xr.DataArray, time: Hashable, capacity: Capacity) -> Source:
         block[dim] = max(min(room, max(cube.chunksizes.get(dim, [cube.sizes[dim]]))), 1)
         room //= block[dim]
 
-    def make(corner: tuple[int, ...]) -> WideChunk:
-        region = {
-            dim: slice(start, min(start + block[dim], cube.sizes[dim]))
-            for dim, start in zip(space, corner, strict=True)
-        }
-        part = cube.isel(region)
-        return WideChunk(
-            part.data,
-            cube.get_index(time),
-            list(
-                itertools.product(
-                    *(
-                        part[dim].values.tolist() if dim in part.coords else range(s.start, s.stop)
-                        for dim, s in region.items()
-                    )
-                )
-            ),
-            region,
-        )
+    reader = CubeReader(cube, block, budget)
 
-    corners = itertools.product(*(range(0, cube.sizes[dim], block[dim]) for dim in space))
-    return Source(
-        cube.size // max(cube.sizes[time], 1),
-        [partial(make, corner) for corner in corners],
-        None,
-        cube,
-        block,
-    )
+    def make(region: Region) -> WideChunk:
+        labels = (
+            cube[dim][at].values.tolist() if dim in cube.coords else range(at.start, at.stop)
+            for dim, at in region.items()
+        )
+        return WideChunk(reader.values(region), cube.get_index(time), list(itertools.product(*labels)), region)
+
+    chunks = [partial(make, region) for region in regions({dim: cube.sizes[dim] for dim in space}, block)]
+    return Source(cube.size // max(cube.sizes[time], 1), chunks, None, cube, block, reader)
 
 
 def _flat(data: object) -> pd.DataFrame:
@@ -198,9 +199,10 @@ def open_source(
     inputs: list[str],
     future: object,
     capacity: Capacity,
+    budget: float = _BUDGET,
 ) -> Source:
     if is_xarray(data):
-        return _cube(_variable(data, value) if is_dataset(data) else data, time, capacity)
+        return _cube(_variable(data, value) if is_dataset(data) else data, time, capacity, budget)
     data = adopted(data)
     frame = _flat(data)
     if id_ is not None or "unique_id" in frame:

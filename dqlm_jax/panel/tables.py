@@ -68,6 +68,9 @@ class TableStore:
         kinds = ("smoothed", "summary", "failures", *self.extras)
         return (self._name(kind, index) for kind in kinds for index in range(chunks))
 
+    def light(self) -> TableStore:
+        return self
+
     def layout(self) -> dict[str, bytes]:
         return {}
 

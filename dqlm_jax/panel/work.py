@@ -36,6 +36,8 @@ class Plan:
     X: pd.DataFrame | None
     future: pd.DataFrame | None
     options: Options
+    budget: float
+    """The bytes that one chunk may take."""
 
     @property
     def has_events(self) -> bool:

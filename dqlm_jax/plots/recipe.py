@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 
     from dqlm_jax.plots.style import Canvas
 
+_SCREEN_DPI, _PRINT_DPI = 150, 300
+
 
 class Recipe(NamedTuple):
     function: str
@@ -33,8 +35,13 @@ def encode(draw: Callable[[Figure], Figure], formats: Sequence[str] = ()) -> dic
     from matplotlib.figure import Figure
 
     figure, contents = draw(Figure()), {}
+    if (layout := figure.get_layout_engine()) is not None:
+        # Left to `savefig`, the figure would be drawn once for its layout and again for each format.
+        figure.set_dpi(_SCREEN_DPI)
+        layout.execute(figure)
+        figure.set_layout_engine(None)
     for format in dict.fromkeys(["png", *formats]):
         buffer = io.BytesIO()
-        figure.savefig(buffer, format=format, dpi=150 if format == "png" else 300)
+        figure.savefig(buffer, format=format, dpi=_SCREEN_DPI if format == "png" else _PRINT_DPI)
         contents[format] = buffer.getvalue()
     return contents

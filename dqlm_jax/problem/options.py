@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dqlm_jax.base.devices import Placement, find_devices
+from dqlm_jax.base.devices import FORMS, Placement, find_devices
 from dqlm_jax.base.errors import InputError, choice
 from dqlm_jax.base.options import counting, declared, one_of, option, positive, setting
 from dqlm_jax.base.records import given_fields
@@ -73,7 +73,7 @@ class Options:
     interventions: tuple[Intervention, ...] = setting(_interventions, (), simulated=False)
     dtype: str = setting(_dtype, "float64")
     device: tuple[str, ...] | None = option(_devices)
-    batching: str | None = option(one_of(("threads", "vmap")))
+    batching: str | None = option(one_of(FORMS))
     progress: bool | None = option(_flag)
 
     def __post_init__(self) -> None:

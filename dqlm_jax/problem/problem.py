@@ -10,9 +10,9 @@ import numpy as np
 
 from dqlm_jax.bank.plan import Plan
 from dqlm_jax.base.arrays import Array, Mask, Values
-from dqlm_jax.base.devices import Placement, padded_length
+from dqlm_jax.base.devices import Placement
 from dqlm_jax.base.errors import InputError
-from dqlm_jax.base.padding import pad_rows
+from dqlm_jax.base.padding import pad_rows, padded_length
 from dqlm_jax.base.records import fields_of
 from dqlm_jax.data.bounds import Bounds, Ties
 from dqlm_jax.data.calendar import show
@@ -26,11 +26,13 @@ from dqlm_jax.data.units import Units
 from dqlm_jax.families.common.family import Family
 from dqlm_jax.model.component import Model
 from dqlm_jax.model.events import Intervention
+from dqlm_jax.model.keys import Params
 from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.seasonal import SHORT_PERIOD
-from dqlm_jax.model.template import Prior, Template
+from dqlm_jax.model.template import Prior, Template, assemble
 from dqlm_jax.problem.options import THRESHOLD, Options
 from dqlm_jax.problem.support import check_bounds, check_support, given_sizes, with_size
+from dqlm_jax.statespace.space import StateSpace
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -51,6 +53,10 @@ class Span(NamedTuple):
     template: Template
     y: Float[Array, "T *N"]
     size: Float[Array, "T *N"]
+
+    def space(self, params: Params) -> StateSpace:
+        """On the host."""
+        return assemble(self.template, {key: np.asarray(x) for key, x in params.items()}, xp=np)
 
 
 @dataclass(frozen=True, eq=False)

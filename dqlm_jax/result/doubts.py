@@ -11,7 +11,7 @@ from dqlm_jax.base.options import either
 from dqlm_jax.base.records import narrowed
 from dqlm_jax.data.bands import Band
 from dqlm_jax.data.calendar import show
-from dqlm_jax.data.scaling import fill_value
+from dqlm_jax.data.scaling import fill_value, median_of
 from dqlm_jax.data.series import Series
 from dqlm_jax.engines.choosing import engines_for
 from dqlm_jax.engines.common.posterior import Online, Posterior
@@ -80,11 +80,13 @@ def odd_coverage(y: Values, mean: Values, sd: Values, p: float, sds: float = COV
     """The share of `y` below a fitted quantile, if it is further from `p` than chance would put it."""
     seen = ~np.isnan(y)
     residual, count = (y - mean)[seen], int(seen.sum())
+    share, allowed = np.count_nonzero(residual < 0) / count, _COVERAGE_SLACK + sds * (p * (1 - p) / count) ** 0.5
+    if abs(share - p) <= allowed:
+        return None
     # With ties, a share can jump past the quantile.
     slack = _TIE_SDS * sd[seen] if len(np.unique(y[seen])) < _DISTINCT * count else 0.0
     below, at_most = np.mean(residual < -slack), np.mean(residual <= slack)
-    allowed = _COVERAGE_SLACK + sds * np.sqrt(p * (1 - p) / count)
-    return None if below - allowed <= p <= at_most + allowed else float(np.mean(residual < 0))
+    return None if below - allowed <= p <= at_most + allowed else float(share)
 
 
 def _pulls(posterior: Posterior) -> Values | None:
@@ -172,7 +174,9 @@ def doubts(posteriors: Sequence[Posterior], smoothed: Band | None, one_step: Cal
     problem = posteriors[0].problem
     y, count = np.where(problem.seen, problem.series.y, np.nan), int(problem.seen.sum())
     found: list[tuple[float | None, str]] = []
-    reach = _ASTRAY * (np.nanmax(y) - np.nanmin(y)) or np.inf
+    values = y[problem.seen]
+    reach = _ASTRAY * np.ptp(values) or np.inf
+    astray = [] if smoothed is None else np.abs(smoothed.mean[:, problem.seen] - median_of(values)).max(1) > reach
     if (code := fill_value(problem.series.y)) is not None:
         remedy = f"If it is, make it NaN, or pass --na-values={code:g}."
         found.append((None, f"The value {code:g} looks like a code for missing data. {remedy}"))
@@ -194,7 +198,7 @@ def doubts(posteriors: Sequence[Posterior], smoothed: Band | None, one_step: Cal
                     )
             else:
                 reasons += _coverage_doubt(problem, index, smoothed, one_step)
-            if np.abs(smoothed.mean[index] - np.nanmedian(y))[problem.seen].max() > reach:
+            if astray[index]:
                 reasons.append("The path runs far outside the data: the filter has diverged. Give larger sds, or none.")
         found += [(p, reason) for reason in reasons + _dependence_doubt(posterior)]
     return _labelled(found)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dqlm_jax.base.arrays import Array, Values
+from dqlm_jax.base.devices import ONE_PASS
 from dqlm_jax.base.padding import pad_rows
 from dqlm_jax.base.records import narrowed
 from dqlm_jax.data.series import Series
@@ -50,7 +51,7 @@ def _signal_paths(
     """Under the twin's settings in equal shares, with the scale of each path's errors."""
     problem, settings = posterior.problem, twin.settings(posterior.problem.placement)
     data, share = widening.data_of(problem, problem.series), -(-draws // len(settings))
-    lasts = problem.placement.map(_last, [(data, setting) for setting in settings])
+    lasts = problem.placement.batch(_last, [(data, setting) for setting in settings], ONE_PASS)
     paths, scales = [], []
     for index, ((params, law), last) in enumerate(zip(settings, lasts, strict=True)):
         job = replace(posterior.job, params=params, law=law, stream=index)

@@ -15,11 +15,12 @@ from dqlm_jax.problem.problem import Span
 from dqlm_jax.problem.support import check_work
 from dqlm_jax.statespace.assimilate import Law, assimilate
 from dqlm_jax.statespace.filter import forecast
-from dqlm_jax.statespace.space import Belief
+from dqlm_jax.statespace.padding import padded_space, resized_belief
+from dqlm_jax.statespace.space import Belief, StateSpace
 
 
-def _forecast(span: Span, params: Params, state: Belief) -> tuple[Array, Array]:
-    trace = forecast(assemble(span.template, params), state, span.y.shape).trace
+def _forecast(space: StateSpace, state: Belief, y: Array) -> tuple[Array, Array]:
+    trace = forecast(space, state, y.shape).trace
     return trace.f, trace.q
 
 
@@ -28,7 +29,9 @@ def signal_forecasts(posteriors: Sequence[Posterior], future: Series) -> tuple[V
     problem = posteriors[0].problem
     check_work(len(future), problem.model.size, problem.model.accumulates, "This forecast")
     span = problem.span(future)
-    results = problem.placement.map(_forecast, [(span, each.params, each.last) for each in posteriors])
+    spaces = [padded_space(span.space(each.params)) for each in posteriors]
+    tasks = [(own, resized_belief(each.last, own.size), span.y) for own, each in zip(spaces, posteriors, strict=True)]
+    results = problem.placement.map(_forecast, tasks)
     mean, variance = np.array(results, float).transpose(1, 0, 2)[:, :, : len(future)]
     return mean, variance
 

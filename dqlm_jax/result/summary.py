@@ -35,27 +35,36 @@ def share_below(y: Values, threshold: Values, p: float) -> tuple[float, float]:
     return float(np.clip(p, below, below + ties)), ties
 
 
+def _judged(problem: Problem, y: Values, thresholds: Values) -> list[dict[str, object]]:
+    """The columns that say how each quantile lies among the data."""
+    p = np.array(problem.quantiles)
+    near = snapped(y, thresholds, problem.bounds) if problem.labels else thresholds
+    below, ties = (y < near).mean(1), (y == near).mean(1) * bool(problem.labels)
+    columns = np.clip(p, below, below + ties), ties, check_loss(y - thresholds, p[:, None]).mean(1)
+    return [
+        {"coverage": share, "ties": tied if tied or problem.ties else None, "check_loss": loss}
+        for share, tied, loss in np.array(columns).T.tolist()
+    ]
+
+
 def rows(posteriors: Sequence[Posterior], smoothed: Band | None) -> list[dict[str, object]]:
     problem, found = posteriors[0].problem, []
+    y, jacobian, unit = problem.series.y[problem.seen], problem.log_jacobian().sum(), float(unit_of(problem, SCALE))
+    judged = _judged(problem, y, smoothed.mean[:, problem.seen]) if smoothed and problem.quantiles else [{}]
     for index, quantile in enumerate(problem.quantiles or [None]):
         posterior = posteriors[index % len(posteriors)]
         law = {key: float(value) for key, value in law_values(posterior).items()}
         row: dict[str, object] = {
             "quantile": quantile,
-            "scale": law.pop(SCALE, np.nan) * float(unit_of(problem, SCALE)),
+            "scale": law.pop(SCALE, np.nan) * unit,
             "skewness": law.pop(SKEWNESS, 0.0 if problem.labels else np.nan),
         }
-        if smoothed is not None and quantile is not None:
-            y, threshold = problem.series.y[problem.seen], smoothed.mean[index][problem.seen]
-            row["coverage"], ties = float(np.mean(y < threshold)), 0.0
-            if problem.labels:
-                row["coverage"], ties = share_below(y, snapped(y, threshold, problem.bounds), quantile)
-            row["ties"] = ties if ties or problem.ties else None
-            row["check_loss"] = float(check_loss(y - threshold, quantile).mean())
+        row |= judged[index % len(judged)]
         if (climate := posterior.job.climate) is not None:
             row["timescale"] = float(climate.timescale)
             row["dependence"] = float(climate.dependence) if climate.holds_scale else None
-        row |= {"converged": posterior.converged, "log_evidence": log_evidence(posterior)}
+        evidence = None if posterior.log_evidence is None else float(posterior.log_evidence + jacobian)
+        row |= {"converged": posterior.converged, "log_evidence": evidence}
         row |= {str(key): value for key, value in law.items()} | posterior.diagnostics()
         found.append({name: value for name, value in row.items() if value is not None and value == value})
     return found

@@ -89,7 +89,9 @@ def run_chunk(
 
     def body(row: Array, carry: tuple[State, Moments, Draw]) -> tuple[State, Moments, Draw]:
         state, draw = sweep(carry[0], first + row.astype(first.dtype))
-        rows = jax.tree.map(lambda all_, x: all_.at[row].set(x), carry[2], draw._replace(states=None))
+        rows = jax.tree.map(
+            lambda all_, x: lax.dynamic_update_index_in_dim(all_, x, row, 0), carry[2], draw._replace(states=None)
+        )
         return state, carry[1].add(draw), rows
 
     result: tuple[State, Moments, Draw] = lax.fori_loop(0, count, body, (state, empty, rows))

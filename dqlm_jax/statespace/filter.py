@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -90,7 +91,8 @@ def forward(
     ) -> tuple[tuple[Belief, State], tuple[Trace, Output, Array | None]]:
         (belief, carry), (F, offset, x, seen) = state, row
         f, q, k = project(belief, F, offset)
-        carry, update = rule(carry, belief, f, q, x)
+        # A gradient works the rule out again, which costs less than storing its many terms for every time.
+        carry, update = jax.checkpoint(rule, prevent_cse=False)(carry, belief, f, q, x)
         if update.inflation is not None:
             belief, q, k = belief._replace(C=belief.C * update.inflation), q * update.inflation, k * update.inflation
         g, h = jnp.where(seen, update.score, 0), jnp.where(seen, update.curvature, 0)

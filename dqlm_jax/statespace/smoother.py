@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
@@ -36,7 +37,9 @@ class Backward(NamedTuple):
 
 def backward(space: StateSpace, trace: Trace) -> Backward:
     """De Jong's recursion. Under `jit`, `N` is not computed unless a variance is used."""
-    transition, constant, varying = split_steps(space, transposed=True)
+    # Each step begins with the next time's G. In that order XLA works out the update of N once, and not for each band.
+    later = space if space.G.ndim == 2 else replace(space, G=jnp.roll(space.G, -1, axis=0))
+    transition, constant, varying = split_steps(later, transposed=True)
 
     def absorb(state: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (r, N), (F, k, g, h) = state, row
@@ -49,9 +52,9 @@ def backward(space: StateSpace, trace: Trace) -> Backward:
         state: tuple[Array, Array], row: tuple[Parts, Array, Array, Array]
     ) -> tuple[tuple[Array, Array], Backward]:
         step = join_steps(constant, row[0])
-        rows = (step.F, *row[1:])
+        state, rows = (transition.times(step.G, state[0]), transition.sandwich(step.G, state[1])), (step.F, *row[1:])
         (r, N), seen = absorb(state, rows) if step.F.ndim == 1 else lax.scan(absorb, state, rows, reverse=True)
-        return (transition.times(step.G, r), transition.sandwich(step.G, N)), Backward(seen[0], seen[1], r, N)
+        return (r, N), Backward(seen[0], seen[1], r, N)
 
     end: tuple[Array, Array] = (jnp.zeros_like(space.m0), jnp.zeros_like(space.C0))
     return lax.scan(retreat, end, (varying, trace.k, trace.g, trace.h), reverse=True)[1]
@@ -66,8 +69,8 @@ def _sites(filtered: Filtered[object, object]) -> Sites:
     return matching_site(f, q, g, h)
 
 
-def smooth(filtered: Filtered[object, object]) -> Smoothed:
-    """Moments of the signal. Memory is O(T p), or O(T p²) in single precision."""
+def smooth(filtered: Filtered[object, object], back: Backward | None = None) -> Smoothed:
+    """Moments of the signal, by a backward pass if none is given. Memory is O(T p), or O(T p²) in single precision."""
     f, q, _, g, h = filtered.trace
     eps = jnp.finfo(q.dtype).eps
     kept = jnp.maximum(1 - h * q, eps)
@@ -77,7 +80,7 @@ def smooth(filtered: Filtered[object, object]) -> Smoothed:
         variance = jnp.maximum(variance, eps**2 * q)
         cavity_variance = variance / jnp.maximum(1 - precision * variance, jnp.minimum(kept, 1))
         return Smoothed(mean, variance, mean - cavity_variance * (shift - precision * mean), cavity_variance)
-    kr, kNk, _, _ = backward(filtered.space, filtered.trace)
+    kr, kNk, _, _ = back or backward(filtered.space, filtered.trace)
     mean = f + q * g + kept * kr
     rest = jnp.maximum(q - kept * kNk, eps * q)
     cavity_variance = rest / (1 + h * jnp.maximum(kNk, 0))

@@ -10,11 +10,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.base.devices import Placement
+from dqlm_jax.base.lanes import WIDTH, in_lanes
 from dqlm_jax.families.common.law import ObservationLaw
 from dqlm_jax.model.keys import SCALE, SD, Key, Params
 from dqlm_jax.model.template import Template, assemble
@@ -24,6 +26,8 @@ _GRID = np.linspace(-3, 3, 9)
 """In sds of the last sweep. One call of the kernel takes as many settings."""
 _SWEEPS, _CALLS = 6, 4
 """Sweeps over all the hyperparameters, and the calls that the draws take."""
+_MOST_IN_LANES = 10
+"""States. With more, a grid that leaves so many lanes empty is no quicker in them."""
 _PRIOR_SD = 2.5
 """About the fit's own values, on the log or logit scale."""
 _SMALL = 0.03
@@ -101,8 +105,11 @@ def _passes(data: Data, guess: Guess, values: Array) -> Foresight:
         filtered = assimilate(assemble(data.template, params), law, data.y, data.size)
         return Foresight(*filtered.outputs[:3], filtered.trace.g**2 / filtered.trace.h)
 
-    found: Foresight = lax.map(one, values)
-    return found
+    if len(data.template.noise_shape) > _MOST_IN_LANES:
+        found: Foresight = lax.map(one, values)
+        return found
+    filled = jnp.pad(values, ((0, WIDTH - len(values)), (0, 0)), "edge")
+    return Foresight(*(part[: len(values)] for part in in_lanes(one, filled)))
 
 
 def guess_at(setting: Setting, keys: list[Key]) -> Guess:

@@ -8,8 +8,9 @@ import dqlm_jax as dq
 from dqlm_jax.bank import members
 from dqlm_jax.bank.filtering import Task, filtered
 from dqlm_jax.bank.gains import Reach, first_covariance, gains
-from dqlm_jax.bank.means import HORIZONS, Rules
+from dqlm_jax.bank.learning import Rules
 from dqlm_jax.bank.plan import Plan, Record
+from dqlm_jax.bank.scoring import HORIZONS
 from dqlm_jax.base.devices import Placement
 
 STEPS, SOME = 70, range(0, 256, 37)

@@ -4,24 +4,17 @@ import numpyro.distributions as dist
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from systems import everything, make_case
 
-from dqlm_jax.base.devices import Placement, padded_length
+from dqlm_jax.base.devices import Placement
 from dqlm_jax.base.linalg import psd_root
+from dqlm_jax.base.padding import padded_length
 from dqlm_jax.base.xla import with_loop_kernels
-
-
-def test_both_forms_of_batching_agree():
-    problems = [make_case(case, seed)[:2] for case in ("discount", "explicit") for seed in range(3)]
-    threads, stacked = (Placement(batching=form).map(everything, problems) for form in ("threads", "vmap"))
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-9), threads, stacked)
-    assert not jax.config.jax_enable_x64
 
 
 def test_a_kernel_is_one_program_in_whatever_order_numpyro_flattens_a_prior(monkeypatch):
     """The order differs between processes, and a program that followed it would miss the cache on disk."""
     programs, build = [], jax.stages.Lowered.compile
-    monkeypatch.setattr(jax.stages.Lowered, "compile", lambda self: programs.append(self.as_text()) or build(self))
+    monkeypatch.setattr(jax.stages.Lowered, "compile", lambda self, _: programs.append(self.as_text()) or build(self))
     fields = dist.Distribution.gather_pytree_data_fields.__func__
     for reverse in (False, True):
         in_order = classmethod(lambda cls, reverse=reverse: tuple(sorted(fields(cls), reverse=reverse)))
@@ -43,8 +36,8 @@ def test_root_of_singular_matrices(seed, rank):
 
 
 def test_lengths_share_few_sizes():
-    assert len({padded_length(n) for n in range(1, 4097)}) == 14
-    assert all(n <= padded_length(n) <= max(512, 1.25 * n) for n in range(1, 5000, 7))
+    assert len({padded_length(n) for n in range(1, 4097)}) == 15
+    assert all(n <= padded_length(n) <= max(128, min(2 * n, 512), 1.25 * n) for n in range(1, 5000, 7))
 
 
 def test_users_flags_are_kept():

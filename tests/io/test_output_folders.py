@@ -428,12 +428,12 @@ def test_foreign_files_survive_a_kill_and_a_rerun_that_equals_a_clean_run(saved,
 def test_a_damaged_entry_in_the_kernel_cache_heals(saved):
     def run():
         command = [sys.executable, "-m", "dqlm_jax", "forecast", "saved", "--horizon", "3"]
-        environment = os.environ | {"DQLM_CACHE": "cache", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        environment = os.environ | {"DQLM_CACHE": "cache", "JAX_ENABLE_COMPILATION_CACHE": "0"}
         done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
         return done.stdout, done.stderr
 
     healthy = run()
-    entry = max(Path("cache").iterdir(), key=lambda path: path.stat().st_size)
+    entry = max(Path("cache/kernels").iterdir(), key=lambda path: path.stat().st_size)
     entry.write_bytes(entry.read_bytes()[:100])
     assert run() == healthy and entry.stat().st_size > 100
 

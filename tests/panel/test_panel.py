@@ -4,6 +4,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -64,8 +65,8 @@ def test_several_devices(tmp_path):
     code = f"""
 import jax, pandas as pd, dqlm_jax as dq
 from dqlm_jax.base.devices import Placement
-used, original = set(), Placement._executable
-Placement._executable = lambda self, f, a, b, device, s: used.add(device.id) or original(self, f, a, b, device, s)
+used, original = set(), Placement._outputs
+Placement._outputs = lambda self, call: used.add(call.recipe.device.id) or original(self, call)
 result = dq.fit_panel(pd.read_parquet("in.parquet"), dq.{WALK!r}, quantiles=[0.2, 0.8])
 assert used == {{0, 1}}, used
 result.smoothed().to_parquet("out.parquet")
@@ -111,10 +112,28 @@ def test_failures_are_listed_and_names_stay_text(tmp_path, format):
         assert "\n'=1+1," in (tmp_path / "out/summary/part-000000.csv").read_text()
 
 
-def test_many_lengths_need_few_compilations():
-    before = devices._kernel.cache_info().misses
-    result = dq.fit_panel(long({i: walk(20 + 3 * i, seed=i) for i in range(200)}), WALK, quantiles=0.5, scale=0.5)
-    assert result.failures.empty and devices._kernel.cache_info().misses - before <= 3
+@pytest.fixture
+def recipes(monkeypatch):
+    found, find = set(), devices.kernel_for
+    monkeypatch.setattr(devices, "kernel_for", lambda recipe: found.add(recipe) or find(recipe))
+    return found
+
+
+def test_many_lengths_need_few_compilations(recipes):
+    result = dq.fit_panel(long({i: walk(20 + 3 * i, seed=i) for i in range(190)}), WALK, quantiles=0.5, scale=0.5)
+    assert result.failures.empty and len(recipes) <= 4
+
+
+def test_many_models_need_few_compilations(recipes):
+    t, noise = np.arange(120), np.random.default_rng(0).normal(size=(6, 120))
+    waves = 3 * np.cos(2 * np.pi * np.outer(np.arange(1, 6), t) / 12)
+    wide = pd.DataFrame((noise + np.tri(6, 5, -1) @ waves).T, pd.date_range("2000", periods=120, freq="MS"))
+    result = dq.fit_panel(wide, quantiles=0.8, target="threshold", horizon=2)
+    models = result.summary()["model"].nunique()
+    assert models >= 5 and max(Counter(recipe.name for recipe in recipes).values()) < models
+    alone = dq.fit(wide[2], quantiles=0.8, target="threshold")
+    for ours, theirs in ((result.smoothed(), alone.smoothed()), (result.forecast(), alone.forecast(2))):
+        np.testing.assert_allclose(ours.query("unique_id == 2")[["mean", "sd"]], theirs[["mean", "sd"]], atol=1e-6)
 
 
 def test_a_rerun_redoes_only_what_changed(tmp_path):

@@ -32,11 +32,12 @@ def test_an_updated_filter_is_the_filter_on_all_the_data():
 def test_an_update_filters_only_the_new_rows(monkeypatch):
     from dqlm_jax.base.devices import Placement
 
-    fit, lengths, original = dq.fit(REMEMBERING, dq.Trend(1) + dq.Memory(), quantiles=0.9), [], Placement.map
-    monkeypatch.setattr(
-        Placement,
-        "map",
-        lambda self, f, tasks, **s: lengths.append(len(tasks[0][0].y)) or original(self, f, tasks, **s),
-    )
+    fit, lengths, original = dq.fit(REMEMBERING, dq.Trend(1) + dq.Memory(), quantiles=0.9), [], Placement._outputs
+
+    def outputs(self, call):
+        lengths.append(max(max(leaf.shape, default=0) for leaf in call.members[0].leaves))
+        return original(self, call)
+
+    monkeypatch.setattr(Placement, "_outputs", outputs)
     fit.update([0.5]).forecast(1)
     assert lengths == [128, 128]

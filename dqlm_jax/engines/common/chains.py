@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from dqlm_jax.base.arrays import Array, Values
+from dqlm_jax.base.devices import Gain
 from dqlm_jax.base.padding import pad_rows
 from dqlm_jax.base.progress import progress_bar
 from dqlm_jax.base.records import narrowed
@@ -45,6 +46,10 @@ _MOST_R_HAT, _LEAST_ESS = 1.05, 100
 """The usual limits, within which an interval is good to a few percent of its width."""
 _SOLVED = 1e-6
 """A solution that misses by more shows that the prior is singular in the level's direction."""
+_GAIN = Gain(1.3, 8)
+"""Much of a sweep is random numbers, which are made in vectors already."""
+_NO_GAIN = Gain(1.0, 0)
+"""Each chain's trajectory has a length of its own, and in lanes all would wait for the longest."""
 _ROUGH_START = 0.1
 """EP's tolerance when it has only to find the basin in which chains with a free skewness start."""
 
@@ -225,6 +230,7 @@ class ChainEngine(DrawEngine, SequentialEngine):
 
         longest = max(len(target.y) for target in targets)
         capacity = next(sweeps for most, sweeps in _CAPACITIES if longest <= most)
+        gain = _GAIN if targets[0].nuts is None and sampler is GIBBS else _NO_GAIN
         moments: dict[int, Moments] = {}
         kept: list[list[_Kept]] = [[] for _ in runs]
         total = options.warmup + options.draws * options.thin
@@ -235,7 +241,7 @@ class ChainEngine(DrawEngine, SequentialEngine):
                     (target, state, seed, np.int32(first), np.int32(stop - first))
                     for (target, seed), state in zip(runs, states, strict=True)
                 ]
-                results = placement.map(run_chunk, tasks, sampler=sampler, capacity=capacity)
+                results = placement.batch(run_chunk, tasks, gain, sampler=sampler, capacity=capacity)
                 states = [state for state, _, _ in results]
                 for run, (_, chunk, rows) in enumerate(results if first >= options.warmup else ()):
                     index, sweeps = run // chains, np.arange(first, stop) - options.warmup

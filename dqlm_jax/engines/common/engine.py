@@ -123,8 +123,8 @@ class Engine(Protocol):
         """One step ahead. Tuning maximises their sum under a classical family."""
         return assimilate(space, law, y, size).outputs.log_density
 
-    def warm_up(self, job: Job) -> None:
-        """Start compiling while the job is tuned."""
+    def warm_up(self, jobs: Sequence[Job]) -> None:
+        """Start compiling while the jobs are tuned."""
         return
 
     # What it does.

@@ -11,6 +11,7 @@ from dqlm_jax.families.common.law import ObservationLaw
 from dqlm_jax.families.common.location import ScalePriors
 from dqlm_jax.model.keys import Params
 from dqlm_jax.problem.problem import Problem
+from dqlm_jax.statespace.space import StateSpace
 from dqlm_jax.threshold.climate import Climate
 
 _PRIOR_WEIGHT = 0.1
@@ -39,6 +40,11 @@ class Job:
     @property
     def holds_scale(self) -> bool:
         return self.climate is not None and bool(self.climate.holds_scale)
+
+    @property
+    def space(self) -> StateSpace:
+        """Over the whole series."""
+        return self.problem.whole.space(self.params)
 
     @property
     def free(self) -> Free:

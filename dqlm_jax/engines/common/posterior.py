@@ -38,6 +38,8 @@ class Online:
         return len(self.mean)
 
     def rows(self, rows: slice) -> Self:
+        if rows.indices(self.steps) == (0, self.steps, 1):
+            return self
         part: Self = jax.tree.map(lambda x: x[rows], self)
         return part
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dqlm_jax.base.arrays import Array, Values
+from dqlm_jax.base.devices import ONE_PASS
 from dqlm_jax.base.trees import pytree
 from dqlm_jax.data.series import Series
 from dqlm_jax.engines.common.engine import Engine
@@ -147,7 +148,7 @@ class SequentialEngine(Engine):
                 spans[key] = job.problem.whole if series is job.problem.series else job.problem.span(series)
             resumed = (None, None) if start is None else (start.last, start.carry)
             tasks.append((spans[key], job.params, job.law, self.settings(job), *resumed))
-        passes = jobs[0].problem.placement.map(self.kernel(), tasks, smoothing=smoothing)
+        passes = jobs[0].problem.placement.batch(self.kernel(), tasks, ONE_PASS, smoothing=smoothing)
         return [
             Pass(online.rows(slice(len(series))), last, carry, smooth and smooth.trimmed(len(series)))
             for (online, last, carry, smooth), series in zip(passes, each, strict=True)

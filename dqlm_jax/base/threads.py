@@ -1,0 +1,49 @@
+"""How many cores a computation may use, and running tasks on them."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+_ALLOWED: ContextVar[int | None] = ContextVar("cores", default=None)
+
+
+def asked_for() -> int:
+    """0 if the user has not said."""
+    return int(os.environ.get("DQLM_THREADS") or 0)
+
+
+def all_cores() -> int:
+    """`DQLM_THREADS`, or the cores that the process may run on."""
+    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return asked_for() or available or 1
+
+
+def cores() -> int:
+    """This thread's share of them."""
+    return _ALLOWED.get() or all_cores()
+
+
+@contextmanager
+def using_cores(count: int) -> Iterator[None]:
+    """For a thread that is one of several."""
+    token = _ALLOWED.set(max(count, 1))
+    try:
+        yield
+    finally:
+        _ALLOWED.reset(token)
+
+
+def in_threads(work: Callable[[T], U], items: Sequence[T], threads: int) -> list[U]:
+    if (threads := min(threads, len(items))) <= 1:
+        return [work(item) for item in items]
+    pool = ThreadPoolExecutor(threads)
+    try:
+        return list(pool.map(work, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
