@@ -36,6 +36,7 @@ def typical(function, repeats=RUNS):
     """The median time in Y. A shared machine's speed drifts, so Y is timed just before and after each run."""
     ratios, before = [], yardstick()
     for _ in range(repeats):
+        time.sleep(0.3)  # for its BLAS threads to stop spinning
         seconds, after = best(function, 1), yardstick()
         ratios.append(2 * seconds / (before + after))
         before = after

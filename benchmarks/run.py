@@ -10,6 +10,7 @@ import subprocess
 import sys
 import warnings
 
+import lanes
 import peers
 import speed
 import waits
@@ -17,7 +18,7 @@ from common import Skipped, peak_megabytes, yardstick
 
 UNSET = ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")
 """A cold run has no compiled kernel, and an installed package has its bytecode."""
-CASES = {case.__name__: case for case in (*waits.CASES, *speed.CASES, *peers.CASES)}
+CASES = {case.__name__: case for case in (*waits.CASES, *lanes.CASES, *speed.CASES, *peers.CASES)}
 
 
 def report(name):

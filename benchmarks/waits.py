@@ -113,6 +113,7 @@ def first_forecast():
         process("-c", _DAYS, next(seeds), cache=cache)
         later = typical(lambda: process("-c", _DAYS, next(seeds), cache=cache), 2 * RUNS)
     yield "the same in a later process, on another series", later, "Y"
+    yield "of which importing JAX and pandas, and leaving", typical(lambda: uncached("-c", "import jax, pandas")), "Y"
 
 
 def command():

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dqlm_jax.bank.means import LEANING, SIGNS, Steps
+from dqlm_jax.bank.scales_in_turn import ROOM, in_turn
 from dqlm_jax.bank.scoring import HORIZONS
 from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.base.lanes import in_lanes
@@ -126,11 +127,11 @@ def knot_variances(count: float) -> Values:
 
 
 @cache
-def first_lessons(scales: int) -> Lessons:
-    logs, lanes = np.log(HORIZONS), (len(HORIZONS), scales)
+def first_lessons() -> Lessons:
+    logs, lanes = np.log(HORIZONS), (len(HORIZONS), ROOM)
 
     def belief(m: Values, variance: Values) -> Belief:
-        m, C = (np.repeat(x[:, None], scales, 1) for x in (m, variance[..., None] * np.eye(m.shape[-1])))
+        m, C = (np.repeat(x[:, None], ROOM, 1) for x in (m, variance[..., None] * np.eye(m.shape[-1])))
         return Belief(m, C, 0 * C, np.zeros(m.shape[:-1], bool))
 
     mean = np.array([[_FIRST_SIZE + _SIZE_FALL * h, 0, 0, *_FIRST_SIGNS, *0 * _WAVES] for h in logs])
@@ -196,18 +197,13 @@ def _size(
     return sized.last, sized.a, (sized.carry, sized.outputs)
 
 
-@mostly_loops
-def learn(start: Lessons, z: Array, trust: Array, F: Array, length: Array) -> tuple[Lessons, Taught]:
-    """From standardised errors `z`, each worth `trust` of one. Also gives what was known before each row.
-
-    Beside `start`, arrays begin with the row, the horizon and the scale.
-    """
+def _on_one_scale(start: Lessons, z: Array, trust: Array, F: Array, length: Array) -> tuple[Lessons, Taught]:
     z, trust, F = (jnp.moveaxis(part, 0, 2) for part in (z, trust, F))
     sizes = jax.vmap(jax.vmap(partial(_size, length=length), (0, 0, None, 0, 0, 0)))
     size, coefficients, (overlap, (u, dependence)) = sizes(
         start.size, start.overlap, jnp.asarray(HORIZONS, z.dtype), z, trust, F
     )
-    # Every knot of every horizon and scale is a filter of its own, and together they fill the lanes.
+    # Every knot of every horizon is a filter of its own, and together they fill the lanes.
     every = (*z.shape[:2], len(KNOTS))
     laws = QuantileLaw(
         *(jnp.broadcast_to(x.astype(z.dtype), every) for x in (KNOTS * (1 - KNOTS) * _sparsity(), KNOTS))
@@ -218,3 +214,14 @@ def learn(start: Lessons, z: Array, trust: Array, F: Array, length: Array) -> tu
     shape, knots, variance = jax.tree.map(lambda x: x.reshape(*every, *x.shape[1:]), found)
     taught = Taught(jnp.moveaxis(coefficients, 2, 0), jnp.moveaxis(knots, 3, 0), jnp.moveaxis(variance, 3, 0))
     return Lessons(size, overlap, shape), taught
+
+
+@mostly_loops
+def learn(start: Lessons, z: Array, trust: Array, F: Array, length: Array, scales: Array) -> tuple[Lessons, Taught]:
+    """From standardised errors `z`, each worth `trust` of one. Also gives what was known before each row.
+
+    Beside `start`, arrays begin with the row, the horizon and the scale.
+    """
+    return in_turn(
+        scales, lambda turn: _on_one_scale(turn.of(start, 1), *turn.of((z, trust, F), 2), length), (1, 2), start
+    )

@@ -15,6 +15,7 @@ from dqlm_jax.bank.learning import Means, Row, Rules
 from dqlm_jax.bank.means import Block, Steps, means
 from dqlm_jax.bank.members import System
 from dqlm_jax.bank.plan import SYSTEMS, Plan
+from dqlm_jax.bank.scales_in_turn import ROOM, with_room
 from dqlm_jax.bank.scoring import HORIZONS, Pending, mixed
 from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.base.devices import Placement
@@ -81,11 +82,17 @@ class _Progress:
     def values(self) -> Block:
         task, rows = self.task, self.rows
         parts = task.x[rows], task.jacobian[rows], task.plan.echoes(task.x, rows)
-        x, jacobian, echo = (pad_rows(part, BLOCK, 0.0) for part in parts)
+        x, jacobian, echo = (with_room(pad_rows(part, BLOCK, 0.0), 1) for part in parts)
         gone = (np.arange(BLOCK) + rows.start - (task.start.row if task.start else 0)) * task.ahead
         powers = mixed(gone[:, None] + self.reach.steps + 1) @ task.plan.powers
         first, length = np.int32(rows.start), np.int32(rows.stop - rows.start)
-        return Block(Row(x, jacobian, echo, task.plan.lifts(self.design[:BLOCK]), powers), self.design, first, length)
+        return Block(
+            Row(x, jacobian, echo, task.plan.lifts(self.design[:BLOCK]), powers),
+            self.design,
+            first,
+            length,
+            np.int32(task.x.shape[1]),
+        )
 
     def move(self, C: Array, state: tuple[Means, Pending], steps: Steps) -> None:
         rows = self.rows
@@ -118,15 +125,15 @@ def _reach(key: _Same, horizons: tuple[int, ...]) -> Reach:
 
 
 def _begun(tasks: Sequence[Task], horizons: tuple[int, ...]) -> list[_Progress]:
-    shared: dict[int, Array] = {}
+    first: dict[int, Mark] = {}
     begun = []
     for task in tasks:
         system = task.plan.system
         if (mark := task.start) is None:
-            if id(system) not in shared:
-                shared[id(system)] = first_covariance(system)
-            state = Means.first(system, task.x.shape[1])
-            mark = Mark(0, shared[id(system)], state, Pending.first(state.variance.shape))
+            if id(system) not in first:
+                state = Means.first(system, ROOM)
+                first[id(system)] = Mark(0, first_covariance(system), state, Pending.first(state.variance.shape))
+            mark = first[id(system)]
         design = task.plan.design(range(mark.row, mark.row + BLOCK + max(horizons)), task.columns)
         begun.append(_Progress(task, _reach(_Same(system), horizons), mark, mark, design, []))
     return begun
@@ -178,7 +185,7 @@ def filtered(tasks: Sequence[Task], placement: Placement, horizons: tuple[int, .
         groups = list(alike.values())
         for first in range(0, len(groups), _TOGETHER):
             _advance(groups[first : first + _TOGETHER], placement)
+    joined = (Steps(*(np.concatenate(parts, dtype=float) for parts in zip(*p.steps, strict=True))) for p in every)
     return [
-        Filtered(Steps(*(np.concatenate(parts, dtype=float) for parts in zip(*p.steps, strict=True))), p.mark, p.anchor)
-        for p in every
+        Filtered(steps.on_scales(p.task.x.shape[1]), p.mark, p.anchor) for p, steps in zip(every, joined, strict=True)
     ]

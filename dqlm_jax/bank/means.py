@@ -11,6 +11,7 @@ import numpy as np
 from dqlm_jax.bank.gains import Gains, Reach, moved
 from dqlm_jax.bank.learning import Means, Row, Rules, learned
 from dqlm_jax.bank.members import LEVEL, System
+from dqlm_jax.bank.scales_in_turn import Turn, in_turn
 from dqlm_jax.bank.scoring import FEWEST_TO_SCORE, Pending, settled
 from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.lanes import WIDTH
@@ -45,6 +46,9 @@ class Steps(NamedTuple):
     def rows(self, rows: slice | np.ndarray) -> Steps:
         return Steps(*(part[rows] for part in self))
 
+    def on_scales(self, count: int) -> Steps:
+        return Steps(*(part[..., :count] if part.ndim > 1 else part for part in self))
+
 
 class Block(NamedTuple):
     """A run of rows, of which the first `length` count."""
@@ -53,6 +57,8 @@ class Block(NamedTuple):
     design: Array
     first: Array | np.int32
     length: Array | np.int32
+    scales: Array | np.int32
+    """How many are in use."""
 
 
 def _in_runs(x: Array) -> Array:
@@ -68,10 +74,9 @@ _Carry = tuple[Array, Means, Pending]
 """The first states are apart from the terms' coefficients, which `Means` then holds alone."""
 
 
-def means(
+def _on_one_scale(
     system: System, reach: Reach, rules: Rules, start: tuple[Means, Pending], gains: Gains, block: Block
 ) -> tuple[tuple[Means, Pending], Steps]:
-    """From a state and its pending forecasts. The horizons of `reach` begin with `HORIZONS`."""
     first = len(system.G)
     is_level = (np.arange(first) == LEVEL)[:, None, None]
 
@@ -122,3 +127,15 @@ def means(
         centre[:, 0] + taken,
         jump,
     )
+
+
+def means(
+    system: System, reach: Reach, rules: Rules, start: tuple[Means, Pending], gains: Gains, block: Block
+) -> tuple[tuple[Means, Pending], Steps]:
+    """From a state and its pending forecasts. The horizons of `reach` begin with `HORIZONS`."""
+
+    def one(turn: Turn) -> tuple[tuple[Means, Pending], Steps]:
+        rows = Row(*turn.of(block.rows[:3], -1), *block.rows[3:])
+        return _on_one_scale(system, reach, rules, turn.of(start, -2), gains, block._replace(rows=rows))
+
+    return in_turn(jnp.asarray(block.scales), one, (-2, -1), start)

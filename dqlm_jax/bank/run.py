@@ -14,6 +14,7 @@ from dqlm_jax.bank.laws import Laws, scale_weights
 from dqlm_jax.bank.learning import Rules
 from dqlm_jax.bank.means import Steps
 from dqlm_jax.bank.plan import Plan, Record
+from dqlm_jax.bank.scales_in_turn import with_room
 from dqlm_jax.bank.scoring import HORIZONS, mixed
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.devices import Placement
@@ -154,17 +155,22 @@ class _Learner:
     def __init__(self, request: Request, x: Values, found: Sequence[Filtered], further: tuple[int, ...]) -> None:
         self.request, self.x, self.found, self.further = request, x, found, further
         self.first = self.row = request.start.rows if request.start else 0
-        self.lessons = request.start.lessons if request.start else first_lessons(x.shape[1])
+        self.lessons = request.start.lessons if request.start else first_lessons()
         self.taught: list[Taught] = []
 
     def call(self) -> tuple[object, ...]:
         rows, steps = np.arange(self.row, min(self.row + BLOCK, len(self.x))), self.found[0].steps
         parts = _errors(self.request.plan, steps, len(self.x) - len(steps.tally), self.x, rows)
-        return self.lessons, *(pad_rows(part, BLOCK) for part in parts), np.int32(len(rows))
+        return (
+            self.lessons,
+            *(with_room(pad_rows(part, BLOCK), 2) for part in parts),
+            np.int32(len(rows)),
+            np.int32(self.x.shape[1]),
+        )
 
     def move(self, lessons: Lessons, taught: Taught) -> None:
         # Without further horizons only the first is read, and the others would be most of the memory.
-        kept = np.s_[: len(self.x) - self.row, : None if self.further else 1]
+        kept = np.s_[: len(self.x) - self.row, : None if self.further else 1, : self.x.shape[1]]
         self.taught.append(Taught(*(np.array(part[kept]) for part in taught)))
         self.lessons, self.row = lessons, self.row + BLOCK
 
@@ -191,11 +197,10 @@ def _grouped(
 
 def prepare_run(request: Request, placement: Placement) -> None:
     """Start compiling the kernels that follow the first."""
-    for task in _tasks(*request):
-        prepare_means(task, placement)
-    lessons = first_lessons(len(request.plan.scales.steps))
+    prepare_means(_tasks(*request)[0], placement)
+    lessons = first_lessons()
     terms = np.zeros((BLOCK, *lessons.size.m.shape))
-    placement.prepare(learn, [(lessons, terms[..., 0], terms[..., 0], terms, np.int32(0))])
+    placement.prepare(learn, [(lessons, terms[..., 0], terms[..., 0], terms, np.int32(0), np.int32(0))])
 
 
 def run(requests: Sequence[Request], placement: Placement, further: tuple[int, ...] = ()) -> list[Outcome]:
@@ -214,6 +219,6 @@ def ahead(plan: Plan, record: Record, start: Run, placement: Placement) -> Laws:
     sizes, *others = filtered(_tasks(plan, record, start, ahead=True), placement)
     leads = np.arange(1, len(record.y) - start.rows + 1)
     chances = chance_of(np.asarray(others[0].steps.centre[:, 0, 0])) if others else np.zeros(len(leads))
-    taught = Taught(*(np.asarray(part)[None] for part in start.lessons.taught()))
+    taught = Taught(*(np.asarray(part)[None, :, : len(plan.scales.steps)] for part in start.lessons.taught()))
     aim = _Aim(0 * leads + start.rows, leads, sizes.steps.rows(0 * leads), _at_horizon(sizes.steps, 0), chances)
     return _laws(plan, record.y, aim, taught)[0]

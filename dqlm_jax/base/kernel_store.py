@@ -13,6 +13,7 @@ import platform
 import re
 import stat
 import tempfile
+import threading
 import time
 import zlib
 from collections.abc import Iterator
@@ -25,6 +26,7 @@ _MEGABYTES = 500
 """The default bound. A kernel takes about a fifth of one."""
 _ROOM_LEFT = 0.8
 """A full store is cut to this share of its bound."""
+_ONCE = threading.Lock()
 _ENTRY = re.compile(r"\w+-[0-9a-f]{64}\.kernel(\w*\.part|\.lock)?")
 _PATIENCE, _POLL = 120, 0.02
 """Seconds. A process that compiles for longer may have been suspended."""
@@ -64,7 +66,8 @@ def entry_for(name: str, description: object) -> Path | None:
     """Where a kernel so described belongs. None if it may not be kept, as when it holds a function of the user's."""
     if (home := folder()) is None:
         return None
-    text = described((software(), _processor(), os.environ.get("XLA_FLAGS"), description))
+    with _ONCE:  # threads would each work out the same digest
+        text = described((software(), _processor(), os.environ.get("XLA_FLAGS"), description))
     return home / f"{name}-{hashlib.sha256(text).hexdigest()}.kernel" if text and is_as_imported() else None
 
 

@@ -18,6 +18,7 @@ from jax.tree_util import PyTreeDef
 
 from dqlm_jax.base import kernel_store
 from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.collector import collecting_seldom
 from dqlm_jax.base.lanes import Lanes
 from dqlm_jax.base.replay import Replay, Value
 from dqlm_jax.base.software import JAX_SETTINGS
@@ -127,6 +128,7 @@ def _compiled(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compi
         return _compiled(lowered, known)
 
 
+@collecting_seldom()
 def build(program: Program) -> Kernel:
     lowered = program.jitted().lower(*program.inputs())
     compiled = _compiled(lowered, compiler_options(program.recipe.device.platform, program.recipe.function))

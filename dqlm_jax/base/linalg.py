@@ -6,6 +6,7 @@ XLA will not fuse a loop that holds a `dot` or a LAPACK call, so products are br
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
 from types import ModuleType
 from typing import TYPE_CHECKING
 
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
 _LARGE = 20
 """Past this size a real matrix product beats the fused one."""
+_RUN = 16
+"""LLVM unrolls a sum of so many terms, and only then vectorises the loop around it."""
 _ROUNDINGS = 4
 """A pivot within this many roundings a row of its diagonal entry is what elimination left of 0."""
 _UNROLLED = 3
@@ -83,7 +86,6 @@ def kept(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def combined(weights: Float[Array, "i j"], rows: Float[Array, "j *lanes"]) -> Float[Array, "i *lanes"]:
     """The product with a matrix of few rows and very many columns."""
-    if len(rows) > _LARGE:
-        flat = jnp.matmul(weights, rows.reshape(len(rows), -1), precision="highest")
-        return flat.reshape(len(weights), *rows.shape[1:])
-    return (weights.reshape(*weights.shape, *[1] * (rows.ndim - 1)) * rows[None]).sum(1)
+    weights = weights.reshape(*weights.shape, *[1] * (rows.ndim - 1))
+    runs = (slice(first, first + _RUN) for first in range(0, len(rows) or 1, _RUN))
+    return reduce(jnp.add, ((weights[:, run] * rows[None, run]).sum(1) for run in runs))

@@ -8,13 +8,15 @@ _SHORT = (128, 256, 512)
 """The only padded lengths up to the last: for so few steps, compiling costs far more than the padding."""
 _LENGTH_BITS = 3
 """The leading bits that a longer length keeps. Three give four sizes an octave, and at most 25% of padding."""
+_LONG = 8192
+"""Past this length, one bit more is worth its compilations."""
 
 
 def padded_length(length: int) -> int:
-    """Round a length up to one of four sizes an octave, so that near lengths share compiled code."""
+    """Round a length up to one of a few sizes an octave, so that near lengths share compiled code."""
     if length <= _SHORT[-1]:
         return next(size for size in _SHORT if size >= length)
-    step = 1 << ((length - 1).bit_length() - _LENGTH_BITS)
+    step = 1 << ((length - 1).bit_length() - _LENGTH_BITS - (length > _LONG))
     return -(-length // step) * step
 
 

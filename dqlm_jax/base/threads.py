@@ -39,6 +39,12 @@ def using_cores(count: int) -> Iterator[None]:
         _ALLOWED.reset(token)
 
 
+def limited_to(count: int) -> dict[str, str]:
+    """The environment in which a new process keeps to so many cores: in this package, in XLA and in BLAS."""
+    names = ("DQLM_THREADS", "PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+    return dict.fromkeys(names, str(max(count, 1)))
+
+
 def in_threads(work: Callable[[T], U], items: Sequence[T], threads: int) -> list[U]:
     if (threads := min(threads, len(items))) <= 1:
         return [work(item) for item in items]

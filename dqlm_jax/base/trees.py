@@ -39,6 +39,7 @@ def select(condition: Array, chosen: T, other: T) -> T:
 
 def scan_first(length: Array, step: Callable[[T, Array], tuple[T, U]], start: T, rows: int) -> tuple[T, U]:
     """`lax.scan` over the first `length` of so many row numbers. The other rows of its output are 0."""
+    step = jax.jit(step)  # so that it is traced once
     shapes = jax.eval_shape(step, start, jnp.zeros_like(length))[1]
 
     def body(row: Array, state: tuple[T, U]) -> tuple[T, U]:

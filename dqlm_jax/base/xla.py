@@ -10,7 +10,7 @@ Options = dict[str, str | bool]
 Kernel = TypeVar("Kernel", bound=Callable[..., object])
 
 IMPORTED_AT = time.time()
-"""This is the first of the package's modules to be read."""
+"""This is among the first of the package's modules to be read."""
 _OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _MOSTLY_LOOPS: set[Callable[..., object]] = set()
 _GROUP = "--xla_backend_extra_options="

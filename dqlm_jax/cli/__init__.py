@@ -7,6 +7,8 @@ import gc
 import sys
 import warnings
 
+from dqlm_jax.base.collector import collecting_seldom
+
 
 def main(arguments: list[str] | None = None) -> None:
     from dqlm_jax.base.errors import FitWarning, InputError
@@ -29,10 +31,8 @@ def main(arguments: list[str] | None = None) -> None:
 
 def start() -> None:
     """The entry point of the process."""
-    # Importing and tracing make millions of objects that live on; at its usual pace, and again at exit,
-    # the collector spends a fifth of a short run looking them over.
-    gc.set_threshold(100_000, 50, 100)
     try:
-        main()
+        with collecting_seldom():
+            main()
     finally:
-        gc.freeze()
+        gc.freeze()  # or it would look everything over again on the way out

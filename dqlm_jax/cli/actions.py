@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypedDict
 
 import dqlm_jax as dq
 from dqlm_jax.base.errors import InputError, require, whole
-from dqlm_jax.base.threads import cores
+from dqlm_jax.base.threads import asked_for, cores, limited_to
 from dqlm_jax.cli import outputs
 from dqlm_jax.cli.config import Config, fit_keywords, horizons_of, number_list, plain_value
 from dqlm_jax.cli.outputs import CONFIG, EVENTS, REPORT, SAVED
@@ -153,8 +153,7 @@ def changepoints(config: Config, quantile: float | None, change_prob: str | None
 
 def _shares(workers: int) -> dict[str, str]:
     """The environment of a local worker. Left alone, the first would take every core and most of a GPU's memory."""
-    own = {
-        "DQLM_THREADS": str(max(cores() // workers, 1)),
+    own = limited_to(asked_for() or cores() // workers) | {
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
         "XLA_PYTHON_CLIENT_MEM_FRACTION": f"{_DEVICE_MEMORY / workers:.3g}",
     }

@@ -1,31 +1,25 @@
-"""Draw figures in a second process, which loads matplotlib while the first loads JAX and fits."""
+"""Draw figures in other processes, which load matplotlib while this one loads JAX and fits."""
 
 from __future__ import annotations
 
-import gc
 import os
 import signal
 import sys
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from dqlm_jax.base.threads import cores
 from dqlm_jax.plots.recipe import Recipe, encode
 
 if TYPE_CHECKING:
     from concurrent.futures import ProcessPoolExecutor
 
-    from matplotlib.figure import Figure
-
+_EASEL, _PAINTERS = "dqlm_jax.cli.easel", 3
+"""A report has about so many figures."""
 _pools: list[ProcessPoolExecutor] = []
-
-
-def _rehearsal(figure: Figure) -> Figure:
-    """Loads the fonts and whatever else a first figure waits for."""
-    figure.set_layout_engine("constrained")
-    figure.subplots().set_title("Title")
-    return figure
 
 
 def _settle_in() -> None:
@@ -39,35 +33,39 @@ def _settle_in() -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=leave_with_parent, daemon=True).start()
-    gc.disable()
-    for module in ("dqlm_jax.plots.series", "dqlm_jax.plots.diagnostics", "matplotlib.backends.backend_agg"):
-        import_module(module)
-    encode(_rehearsal)
-    gc.freeze()
+    import_module(_EASEL)
+
+
+def _summon(pool: ProcessPoolExecutor) -> None:
+    with suppress(OSError, RuntimeError, EOFError):
+        pool.submit(int)
 
 
 def start() -> None:
     """Only in a fresh process with a core to spare: otherwise there is no wait to hide."""
-    if "jax" in sys.modules or (os.cpu_count() or 1) < 2:
+    if "jax" in sys.modules or cores() < 2:
         return
     from concurrent.futures import ProcessPoolExecutor
     from multiprocessing import get_context
 
+    context = get_context("forkserver" if (forks := sys.platform == "linux") else "spawn")
+    context.set_forkserver_preload([_EASEL])
     try:
-        pool = ProcessPoolExecutor(1, get_context("spawn"))
-        pool.submit(_settle_in)
+        pool = ProcessPoolExecutor(_PAINTERS if forks else 1, context, _settle_in)
     except OSError:
         return
+    # A fork waits for the imports, which must not hold up ours.
+    threading.Thread(target=_summon, args=[pool]).start()
     _pools.append(pool)
 
 
 def paint(recipe: Recipe, formats: Sequence[str]) -> Callable[[], dict[str, bytes]]:
-    """Start on a figure, and return a function that waits for it. If the second process is gone, this one draws."""
+    """Start on a figure, and return a function that waits for it. If the others are gone, this one draws."""
     from concurrent.futures import BrokenExecutor
 
     try:
         future = _pools[0].submit(encode, recipe.draw, formats) if _pools else None
-    except BrokenExecutor:
+    except (BrokenExecutor, OSError, EOFError):
         future = None
 
     def collect() -> dict[str, bytes]:

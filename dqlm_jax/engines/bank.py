@@ -89,7 +89,7 @@ def _request(problem: Problem, series: Series, start: Run | None = None) -> Requ
 
 def _shape(request: Request) -> tuple[int, ...]:
     """Series that differ in none of these need the same kernels."""
-    return *request.plan.system.W.shape, len(request.plan.scales.steps), padded_length(len(request.record.y))
+    return *request.plan.system.W.shape, padded_length(len(request.record.y))
 
 
 def _moments(problem: Problem, laws: Laws, probabilities: Sequence[float]) -> tuple[Values, Values]:

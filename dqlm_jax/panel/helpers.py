@@ -7,6 +7,7 @@ when its pipe does. Whatever a helper fails to do, the caller does itself.
 
 from __future__ import annotations
 
+import gc
 import os
 import pickle
 import queue
@@ -24,7 +25,7 @@ from typing import IO, TypeVar
 import jax
 
 from dqlm_jax.base.software import JAX_SETTINGS, software
-from dqlm_jax.base.threads import cores, using_cores
+from dqlm_jax.base.threads import cores, limited_to, using_cores
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -36,7 +37,7 @@ _BYTES_EACH, _MEMORY_SHARE = 6e8, 0.7
 _LIMITS = (("memory.max", "memory.current"), ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes"))
 """A container's, in the two versions of Linux's control groups."""
 _UNKNOWN_MEMORY = 8e9
-_START = "import sys; sys.path[:] = sys.argv[1:]; from dqlm_jax.panel.helpers import serve; serve()"
+_START = "import gc, sys; gc.disable(); sys.path[:] = sys.argv[1:]; from dqlm_jax.panel.helpers import serve; serve()"
 
 
 def _free_memory() -> float:
@@ -72,6 +73,8 @@ def serve() -> None:
         task, settings = pickle.load(requests)
         for name, value in settings.items():
             jax.config.update(name, value)
+        gc.freeze()
+        gc.enable()
         _send(answers, software())
         while True:
             _send(answers, task(pickle.load(requests)))
@@ -79,8 +82,7 @@ def serve() -> None:
 
 
 def _started(threads: int) -> subprocess.Popen[bytes]:
-    names = ("DQLM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-    environment = os.environ | dict.fromkeys(names, str(threads)) | {"JAX_PLATFORMS": "cpu"}
+    environment = os.environ | limited_to(threads) | {"JAX_PLATFORMS": "cpu", "JAX_CPU_ENABLE_ASYNC_DISPATCH": "0"}
     pipe, command = subprocess.PIPE, [sys.executable, "-c", _START, *sys.path]
     return subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=environment)
 

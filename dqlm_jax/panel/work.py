@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dqlm_jax.base.arrays import Values
+from dqlm_jax.base.collector import collecting_seldom
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.records import narrowed
 from dqlm_jax.data.bands import Band
@@ -97,6 +98,7 @@ def solved_each(makers: Sequence[Callable[[], Sequence[Job]]]) -> list[Solution 
     return [found[index] for index in range(len(makers))]
 
 
+@collecting_seldom()
 def fit_chunk(chunk: Chunk, plan: Plan) -> list[Outcome]:
     """Whatever goes wrong with one series is recorded, and the others go on."""
 

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from dqlm_jax.plots.style import Canvas
 
 _SCREEN_DPI, _PRINT_DPI = 150, 300
+_QUICKLY = 3
+"""Harder compression takes a third as long as the drawing, and saves little."""
 
 
 class Recipe(NamedTuple):
@@ -42,6 +44,9 @@ def encode(draw: Callable[[Figure], Figure], formats: Sequence[str] = ()) -> dic
         figure.set_layout_engine(None)
     for format in dict.fromkeys(["png", *formats]):
         buffer = io.BytesIO()
-        figure.savefig(buffer, format=format, dpi=_SCREEN_DPI if format == "png" else _PRINT_DPI)
+        if format == "png":
+            figure.savefig(buffer, format=format, dpi=_SCREEN_DPI, pil_kwargs={"compress_level": _QUICKLY})
+        else:
+            figure.savefig(buffer, format=format, dpi=_PRINT_DPI)
         contents[format] = buffer.getvalue()
     return contents

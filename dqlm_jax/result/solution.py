@@ -150,6 +150,8 @@ class Solution:
         problem, each = self.problem, outlooks.future(self.posteriors, future)
         if problem.labels:
             shifts = self.shifts(future.first + len(future) - 1 - int(np.flatnonzero(problem.seen)[-1]))
+            if not shifts.any():
+                return each
             doubt = np.maximum.accumulate(shifts**2, axis=1) / _WIDENING_DOUBT**2
             return [
                 own.widened(*(x[-len(future) :] for x in pair)) for own, *pair in zip(each, shifts, doubt, strict=True)

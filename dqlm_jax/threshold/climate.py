@@ -37,7 +37,7 @@ def dependence_of(x: Values) -> float:
         return 1.0
     x = np.nan_to_num(x - known.mean())
     products = x[1:] * x[:-1]
-    if products.sum() <= _CLEAR_SDS * np.sqrt(products @ products):
+    if products.sum() <= _CLEAR_SDS * np.sqrt(np.square(products).sum()):  # BLAS would leave a thread spinning
         return 1.0
     lagged = np.fft.irfft(np.abs(np.fft.rfft(x, 1 << (2 * len(x)).bit_length())) ** 2)[: len(x) // 2 * 2]
     pairs = lagged.reshape(-1, 2).sum(1) / lagged[0]

@@ -100,7 +100,9 @@ def test_local_workers_divide_the_cores_and_the_device(monkeypatch):
     for name in ("DQLM_THREADS", "XLA_PYTHON_CLIENT_PREALLOCATE", "XLA_PYTHON_CLIENT_MEM_FRACTION"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setattr(actions, "cores", lambda: 8)
-    assert list(actions._shares(4).values()) == ["2", "false", "0.2"]
+    own = actions._shares(4)
+    assert (own["DQLM_THREADS"], own["PJRT_NPROC"]) == ("2", "2")
+    assert (own["XLA_PYTHON_CLIENT_PREALLOCATE"], own["XLA_PYTHON_CLIENT_MEM_FRACTION"]) == ("false", "0.2")
 
 
 def after_a_helper(parent, folder, fate, item):
