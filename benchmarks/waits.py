@@ -126,7 +126,7 @@ def command():
 
 
 def many_models(count=300):
-    rng = np.random.default_rng(0)
+    rng, options = np.random.default_rng(0), {"target": "forecast", "device": DEVICE}
     for index in range(count):
         order, harmonics, columns, lags = 1 + index % 2, index // 2 % 6, index // 12 % 5, index // 60 % 5
         X = pd.DataFrame(rng.normal(size=(200, columns)), columns=[f"x{k}" for k in range(columns)])
@@ -134,7 +134,8 @@ def many_models(count=300):
         parts += [dq.Regression(list(X), sd=0.01)] if columns else []
         parts += [dq.Autoregressive(lags, coefficients=[0.5 / lags] * lags, sd=0.1)] if lags else []
         model = sum(parts, dq.Trend(order, sd=0.05))
-        dq.fit(rng.normal(size=200), model, X=X if columns else None, quantiles=0.9, target="forecast", device=DEVICE)
+        for method in ("ep", "filter"):
+            dq.fit(rng.normal(size=200), model, X=X if columns else None, quantiles=0.9, method=method, **options)
     yield f"{count} different models in one process, peak memory", peak_megabytes(), "MB"
 
 

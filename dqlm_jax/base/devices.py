@@ -230,4 +230,5 @@ class Placement:
                 results.update(found)
             rest = {recipe: [m for m in members if m.position not in results] for recipe, members in waiting.items()}
             waiting = {recipe: members for recipe, members in rest.items() if members}
+            gain = None  # their counts of iterations are far apart, so on a CPU each now runs alone
         return cast(list[T], [results[position] for position in range(len(problems))])

@@ -15,7 +15,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from dqlm_jax.base.arrays import Array
 
-_STRAGGLING, _GRACE = 4, 2
+_STRAGGLING, _GRACE = 2, 2
 """Once at most one problem in so many is still iterating, the batch waits until that many times the iterations so far.
 By then the wait has cost about as much as starting those again."""
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr", "remat2": "jaxpr"}

@@ -68,11 +68,11 @@ def halvings(x):
 
 @pytest.mark.parametrize("kind", [Lanes, Replay])
 def test_a_batch_does_not_wait_for_a_slow_problem(kind, x64):
-    steps = np.array([5, 4, 6, 900, 5, 6, 11, 4, 900])
+    steps = np.array([5, 4, 6, 900, 5, 6, 9, 4, 900])
     wanted = jnp.arange(len(steps)) < 8
     counts, finished = kind(wanted).results(halvings, [Value(jnp.asarray(2.0**steps), True)])
     assert finished.tolist() == [True] * 3 + [False] + [True] * 4 + [False]
-    assert (counts[finished] == steps[finished]).all() and counts[3] == 12
+    assert (counts[finished] == steps[finished]).all() and counts[3] == 10
 
 
 @FORMS
