@@ -3,10 +3,12 @@
 Only the names listed here are public. Each is imported when first used, so that `import dqlm_jax` is instant.
 """
 
+import sys
+from contextlib import nullcontext
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from dqlm_jax.base.collector import collecting_seldom
+from dqlm_jax.base.collector import importing
 from dqlm_jax.base.xla import enable_loop_kernels
 
 __version__ = "0.2.0"
@@ -99,8 +101,8 @@ else:
             return import_module("dqlm_jax.datasets")
         if name not in _HOME_OF:
             raise AttributeError(f"module 'dqlm_jax' has no attribute {name!r}")
-        with collecting_seldom():
-            return getattr(import_module(f"dqlm_jax.{_HOME_OF[name]}"), name)
+        with nullcontext() if (home := f"dqlm_jax.{_HOME_OF[name]}") in sys.modules else importing():
+            return getattr(import_module(home), name)
 
     def __dir__() -> list[str]:
         return sorted(__all__)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from dqlm_jax.bank.gains import Gains, Reach, first_covariance, gains
+from dqlm_jax.bank.gains import Gains, Reach, first_covariance, gains_of
 from dqlm_jax.bank.learning import Means, Row, Rules
 from dqlm_jax.bank.means import Block, Steps, means
 from dqlm_jax.bank.members import System
@@ -20,12 +20,13 @@ from dqlm_jax.bank.scoring import HORIZONS, Pending, mixed
 from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.base.devices import Placement
 from dqlm_jax.base.padding import pad_rows
+from dqlm_jax.base.threads import one_ahead
 from dqlm_jax.model.component import Columns
 
 BLOCK = 64
 """Rows a call: enough to hide its cost, and few enough for their gains to stay in the processor's cache."""
 _TOGETHER = 8
-"""The gains of at most this many patterns of gaps are held at once."""
+"""The gains of at most this many patterns of gaps are worked out at once."""
 
 
 class Mark(NamedTuple):
@@ -60,24 +61,28 @@ class Filtered(NamedTuple):
 
 @dataclass
 class _Progress:
+    """The gains run a block ahead of the means: `row`, `C` and `design` are theirs, and the marks are the means'."""
+
     task: Task
     reach: Reach
+    row: int
+    C: Array
+    design: Values
+    """Of the rows from `row` to the longest horizon past its block."""
     mark: Mark
     anchor: Mark
-    design: Values
-    """Of the rows from the mark to the longest horizon past its block."""
     steps: list[Steps]
 
     @property
     def rows(self) -> slice:
-        return slice(self.mark.row, min(self.mark.row + BLOCK, len(self.task.x)))
+        return slice(self.row, min(self.row + BLOCK, len(self.task.x)))
 
     def block(self) -> tuple[Values, Array, np.int32]:
         seen = ~np.isnan(self.task.x[self.rows, 0])
         return self.design, pad_rows(seen, BLOCK, False), np.int32(len(seen))
 
     def likeness(self) -> Hashable:
-        return id(self.reach), id(self.mark.C), *(part.tobytes() for part in self.block())
+        return id(self.reach), id(self.C), *(part.tobytes() for part in self.block())
 
     def values(self) -> Block:
         task, rows = self.task, self.rows
@@ -94,16 +99,32 @@ class _Progress:
             np.int32(task.x.shape[1]),
         )
 
-    def move(self, C: Array, state: tuple[Means, Pending], steps: Steps) -> None:
-        rows = self.rows
-        self.steps.append(steps.rows(slice(rows.stop - rows.start)))
-        self.mark = Mark(rows.stop, C, *state)
-        if rows.stop + HORIZONS[-1] <= len(self.task.x):
-            self.anchor = self.mark
+    def move_gains(self, C: Array, found: Gains) -> _Ready:
+        ready, rows = _Ready(self, C, found, self.values()), self.rows
+        self.row, self.C = rows.stop, C
         if rows.stop < len(self.task.x):
             first = rows.start + len(self.design)
             more = self.task.plan.design(range(first, first + BLOCK), self.task.columns)
             self.design = np.concatenate([self.design[BLOCK:], more])
+        return ready
+
+    def call(self, found: Gains, block: Block) -> tuple[object, ...]:
+        return self.task.plan.system, self.reach, self.task.rules, self.mark[2:], found, block
+
+    def move_means(self, ready: _Ready, state: tuple[Means, Pending], steps: Steps) -> None:
+        self.steps.append(steps.rows(slice(length := int(ready.block.length))))
+        self.mark = Mark(self.mark.row + length, ready.C, *state)
+        if self.mark.row + HORIZONS[-1] <= len(self.task.x):
+            self.anchor = self.mark
+
+
+class _Ready(NamedTuple):
+    """A block that has its gains, with the covariance after it."""
+
+    progress: _Progress
+    C: Array
+    gains: Gains
+    block: Block
 
 
 @dataclass(frozen=True)
@@ -135,7 +156,7 @@ def _begun(tasks: Sequence[Task], horizons: tuple[int, ...]) -> list[_Progress]:
                 first[id(system)] = Mark(0, first_covariance(system), state, Pending.first(state.variance.shape))
             mark = first[id(system)]
         design = task.plan.design(range(mark.row, mark.row + BLOCK + max(horizons)), task.columns)
-        begun.append(_Progress(task, _reach(_Same(system), horizons), mark, mark, design, []))
+        begun.append(_Progress(task, _reach(_Same(system), horizons), mark.row, mark.C, design, mark, mark, []))
     return begun
 
 
@@ -152,39 +173,38 @@ _LAST = _Last()
 
 
 def _gains(each: Sequence[_Progress], placement: Placement) -> list[tuple[Array, Gains]]:
-    calls = [(p.task.plan.system, p.reach, p.mark.C, *p.block()) for p in each]
+    calls = [(p.task.plan.system, p.reach, p.C, *p.block()) for p in each]
     if not each[0].task.ahead:
-        return placement.map(gains, calls)
+        return gains_of(calls, placement)
     if (key := (placement, *(p.likeness() for p in each))) != _LAST.key:
-        _LAST.found, _LAST.key, _LAST.held = placement.map(gains, calls), key, calls
+        _LAST.found, _LAST.key, _LAST.held = gains_of(calls, placement), key, calls
     return _LAST.found
 
 
-def _advance(groups: Sequence[Sequence[_Progress]], placement: Placement) -> None:
-    """By one block. The series of a group have the same gains."""
-    found = _gains([first for first, *_ in groups], placement)
-    pairs = [(progress, shared) for group, shared in zip(groups, found, strict=True) for progress in group]
-    calls = [(p.task.plan.system, p.reach, p.task.rules, p.mark[2:], shared, p.values()) for p, (_, shared) in pairs]
-    for (progress, (C, _)), (state, steps) in zip(pairs, placement.map(means, calls), strict=True):
-        progress.move(C, state, steps)
+def _with_gains(every: Sequence[_Progress], placement: Placement) -> Iterator[list[_Ready]]:
+    """A block of some of the series at a time. Those of a group have the same gains."""
+    while waiting := [progress for progress in every if progress.row < len(progress.task.x)]:
+        alike: dict[Hashable, list[_Progress]] = {}
+        for progress in waiting:
+            alike.setdefault(progress.likeness(), []).append(progress)
+        for first in range(0, len(alike), _TOGETHER):
+            groups = list(alike.values())[first : first + _TOGETHER]
+            found = _gains([group[0] for group in groups], placement)
+            yield [each.move_gains(*shared) for group, shared in zip(groups, found, strict=True) for each in group]
 
 
 def prepare_means(task: Task, placement: Placement) -> None:
-    (own,), system = _begun([task], HORIZONS), task.plan.system
-    placement.prepare(
-        means, [(system, own.reach, task.rules, own.mark[2:], Gains.blank(system, own.reach, BLOCK), own.values())]
-    )
+    (own,) = _begun([task], HORIZONS)
+    placement.prepare(means, [own.call(Gains.blank(task.plan.system, own.reach, BLOCK), own.values())])
 
 
 def filtered(tasks: Sequence[Task], placement: Placement, horizons: tuple[int, ...] = HORIZONS) -> list[Filtered]:
     every = _begun(tasks, horizons)
-    while waiting := [progress for progress in every if progress.mark.row < len(progress.task.x)]:
-        alike: dict[Hashable, list[_Progress]] = {}
-        for progress in waiting:
-            alike.setdefault(progress.likeness(), []).append(progress)
-        groups = list(alike.values())
-        for first in range(0, len(groups), _TOGETHER):
-            _advance(groups[first : first + _TOGETHER], placement)
+    blocks = _with_gains(every, placement)
+    for each in blocks if tasks[0].ahead else one_ahead(blocks):
+        calls = [ready.progress.call(ready.gains, ready.block) for ready in each]
+        for ready, found in zip(each, placement.map(means, calls), strict=True):
+            ready.progress.move_means(ready, *found)
     joined = (Steps(*(np.concatenate(parts, dtype=float) for parts in zip(*p.steps, strict=True))) for p in every)
     return [
         Filtered(steps.on_scales(p.task.x.shape[1]), p.mark, p.anchor) for p, steps in zip(every, joined, strict=True)

@@ -5,16 +5,22 @@ The members are the last axis of every array, where they fill the processor's ve
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from dqlm_jax.bank.members import System
 from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.devices import Placement
 from dqlm_jax.base.linalg import combined, kept
 from dqlm_jax.base.trees import scan_first
 from dqlm_jax.statespace.space import narrow
+
+_CACHED, _GROUP = 2**17, 32
+"""Covariances of more numbers than a core's cache holds are filtered so many members at a time."""
 
 
 class Reach(NamedTuple):
@@ -96,3 +102,27 @@ def gains(system: System, reach: Reach, C: Array, design: Array, seen: Array, le
     (own, cross, rest), found = scan_first(length, step, blocks, len(seen))
     rows = [own, cross], [cross.swapaxes(0, 1), rest + on_diagonal(jnp.asarray(length, V.dtype) * pace)]
     return jnp.concatenate([jnp.concatenate(each, axis=1) for each in rows]), found
+
+
+Call = tuple[System, Reach, Array, Array, Array, np.int32]
+"""The arguments of `gains`."""
+
+
+def _in_groups(system: System, reach: Reach, C: Array, *rows: object) -> list[tuple[object, ...]]:
+    if C.size <= _CACHED:
+        return [(system, reach, C, *rows)]
+    return [
+        (System(*(x[at] for x in system)), Reach(reach.steps, reach.loadings[at], reach.noise[at]), C[at], *rows)
+        for at in (np.s_[..., first : first + _GROUP] for first in range(0, len(system.V), _GROUP))
+    ]
+
+
+def _joined(*groups: Array) -> Array:
+    return np.concatenate(groups, axis=-1) if groups[1:] else groups[0]
+
+
+def gains_of(calls: Sequence[Call], placement: Placement) -> list[tuple[Array, Gains]]:
+    """The members are independent, so the groups of even one large system run on every core."""
+    each = [_in_groups(*call) for call in calls]
+    found = iter(placement.map(gains, [group for groups in each for group in groups]))
+    return [jax.tree.map(_joined, *[next(found) for _ in groups]) for groups in each]

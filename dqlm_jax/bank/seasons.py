@@ -62,8 +62,9 @@ def _surprises(x: Values, frequencies: Values) -> Values:
     """For each wave, minus the log p-value of its power over that of its neighbours: a standard exponential."""
     count = len(x)
     waves = np.exp(2j * np.pi * np.outer(frequencies, np.arange(count)))
-    strength = waves.conj() @ x / count
-    rest = x - ((2 - (frequencies == 0.5)) * strength @ waves).real
+    # A complex product by BLAS would wake its threads, which then spin on the cores that the filters need.
+    strength = np.einsum("kt,t->k", waves.conj(), x) / count
+    rest = x - np.einsum("k,kt->t", (2 - (frequencies == 0.5)) * strength, waves).real
     power, near = np.abs(np.fft.rfft(rest) / count) ** 2, np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)
     bins, own = np.rint(frequencies * count).astype(int)[:, None] + near, np.rint(frequencies * count)
     used = (bins > 0) & (bins < len(power)) & (bins[..., None] != own).all(-1)

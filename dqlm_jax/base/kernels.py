@@ -27,6 +27,8 @@ from dqlm_jax.base.xla import Options, compiler_options
 
 _IN_MEMORY = 64
 """Kernels. Each takes some megabytes, and one that has been dropped comes back quickly from the store."""
+_TRACING = threading.RLock()
+"""Tracing holds the interpreter. Taken in turn, the first kernel compiles on one core while the next is traced."""
 
 
 class Signature(NamedTuple):
@@ -130,7 +132,8 @@ def _compiled(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compi
 
 @collecting_seldom()
 def build(program: Program) -> Kernel:
-    lowered = program.jitted().lower(*program.inputs())
+    with _TRACING:
+        lowered = program.jitted().lower(*program.inputs())
     compiled = _compiled(lowered, compiler_options(program.recipe.device.platform, program.recipe.function))
     use = compiled.memory_analysis()
     size = use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes if use else 0

@@ -8,16 +8,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import ClassVar, TypeVar
+from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn
 
 from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import kept
 from dqlm_jax.base.replay import Replay, Value, Values, bound, shape_of
+
+if TYPE_CHECKING:
+    from jax.extend.core import JaxprEqn
 
 T = TypeVar("T")
 

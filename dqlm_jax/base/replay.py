@@ -6,14 +6,17 @@ A function is traced for one problem and its program replayed for many, so there
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from dqlm_jax.base.arrays import Array
+
+# Newer releases bring all of Pallas with this module, which a process that finds its kernels stored can do without.
+if TYPE_CHECKING:
+    from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 _STRAGGLING, _GRACE = 2, 2
 """Once at most one problem in so many is still iterating, the batch waits until that many times the iterations so far.
@@ -59,6 +62,8 @@ def shape_of(atom: Var | Literal) -> tuple[int, ...]:
 
 def _reached(program: ClosedJaxpr, flags: Sequence[bool]) -> list[bool]:
     """Which outputs can depend on the flagged inputs."""
+    from jax.extend.core import Var
+
     reached = {var for var, flag in zip(program.jaxpr.invars, flags, strict=True) if flag}
 
     def among(atoms: Sequence[Var | Literal]) -> list[bool]:
@@ -116,6 +121,8 @@ class Replay:
         return [lax.select(*each) for each in zip(masks, chosen, other, strict=True)]
 
     def run(self, program: ClosedJaxpr, inputs: Values, outermost: bool = False) -> list[Value]:
+        from jax.extend.core import ClosedJaxpr, Literal
+
         known = dict(zip(program.jaxpr.invars, inputs, strict=True))
         known |= {var: Value(each, False) for var, each in zip(program.jaxpr.constvars, program.consts, strict=True)}
 

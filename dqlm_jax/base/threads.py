@@ -4,7 +4,8 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
+from functools import partial
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -53,3 +54,16 @@ def in_threads(work: Callable[[T], U], items: Sequence[T], threads: int) -> list
         return list(pool.map(work, items))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def one_ahead(items: Iterator[T]) -> Iterator[T]:
+    """Each item is worked out on another core, if there is one, while the last is in use. None may be None."""
+    if cores() == 1:
+        yield from items
+        return
+    with ThreadPoolExecutor(1) as pool:
+        following = partial(copy_context().run, lambda: next(items, None))
+        coming = pool.submit(following)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(following)
+            yield item

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from importlib import metadata
 from typing import TypeVar
 
-Options = dict[str, str | bool]
+Options = dict[str, str | int]
 Kernel = TypeVar("Kernel", bound=Callable[..., object])
 
 IMPORTED_AT = time.time()
@@ -53,7 +53,8 @@ def enable_loop_kernels() -> None:
 def mostly_loops(function: Kernel) -> Kernel:
     """Marks a kernel that does next to nothing outside small loops.
 
-    Older releases have a second code generator, which takes half as long. Its code is slow, but not in such loops.
+    It is optimised less, and by older releases' second code generator, which takes half as long. Such code is slow,
+    but not in those loops.
     """
     _MOSTLY_LOOPS.add(function)
     return function
@@ -63,5 +64,7 @@ def compiler_options(platform: str, function: Callable[..., object]) -> Options:
     """On a CPU: the widest vectors that it has, and no library for sums, whose calls would split a loop."""
     if platform != "cpu":
         return {}
-    quick = {"xla_cpu_use_fusion_emitters": False} if IS_OLDER and function in _MOSTLY_LOOPS else {}
-    return {"xla_cpu_prefer_vector_width": "512", "xla_cpu_experimental_ynn_fusion_type": "", **quick}
+    options: Options = {"xla_cpu_prefer_vector_width": "512", "xla_cpu_experimental_ynn_fusion_type": ""}
+    if function in _MOSTLY_LOOPS:
+        options |= {"xla_backend_optimization_level": 1, **({"xla_cpu_use_fusion_emitters": False} if IS_OLDER else {})}
+    return options

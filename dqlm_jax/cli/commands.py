@@ -7,6 +7,7 @@ import typer
 from typer import Argument, Option
 
 from dqlm_jax import __version__
+from dqlm_jax.base.collector import importing
 from dqlm_jax.cli import painter
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
@@ -69,7 +70,8 @@ def fit(
 ) -> None:
     """Fit one series, and write tables, figures, a report and the saved fit."""
     painter.start()
-    from dqlm_jax.cli import actions, config
+    with importing():
+        from dqlm_jax.cli import actions, config
 
     actions.fit(config.from_flags(locals()))
 
@@ -83,8 +85,9 @@ def run(
 ) -> None:
     """Do what `fit` does, from a config file."""
     painter.start()
-    from dqlm_jax.cli import actions
-    from dqlm_jax.cli.config import from_file
+    with importing():
+        from dqlm_jax.cli import actions
+        from dqlm_jax.cli.config import from_file
 
     actions.fit(from_file(config, data, out, settings), config, overridden=bool(data or settings))
 

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from dqlm_jax.base.errors import InputError
@@ -85,10 +86,19 @@ def as_written(text: pd.Series) -> pd.Series:
     return text.str.replace(r"^'([=+\-@\t\r])", r"\1", regex=True)
 
 
+def _printed(values: np.ndarray) -> np.ndarray:
+    """As pandas prints numbers, in under half its time."""
+    codes, distinct = pd.factorize(values.view(np.int64))
+    texts = [repr(value) if value == value else "" for value in distinct.view(np.float64).tolist()]
+    return np.asarray(np.array(texts, object)[codes])
+
+
 def csv_text(table: pd.DataFrame) -> str:
     """Text that a spreadsheet would read as a formula gets a leading apostrophe."""
     safe = table.copy(deep=False)
-    for name, column in table.items():
+    for position, (_, column) in enumerate(table.items()):
         if column.dtype.kind == "O":
-            safe[name] = column.map(_inert)
+            safe.isetitem(position, column.map(_inert))
+        elif column.dtype == np.float64:
+            safe.isetitem(position, _printed(column.to_numpy()))
     return str(safe.rename(columns=_inert).to_csv(index=False, lineterminator="\n"))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 import matplotlib
@@ -83,19 +83,21 @@ def band(
     linestyle: str | None = None,
     linewidth: float | None = None,
 ) -> None:
-    time, (lower, upper) = wall(rows["time"]), (rows[end].clip(-1e30, 1e30) for end in ("lower", "upper"))
-    rows = rows.assign(mean=rows["mean"].where(rows["mean"].abs() < 1e30))
+    time, (lower, upper) = wall(rows["time"]), (rows[end].to_numpy().clip(-1e30, 1e30) for end in ("lower", "upper"))
+    mean = rows["mean"].where(rows["mean"].abs() < 1e30)
     if shade:
         area = axes.fill_between(time, lower, upper, color=colour, alpha=0.2, linewidth=0, rasterized=len(rows) > 3000)
-        if rows["mean"].isna().all() and label:
+        if mean.isna().all() and label:
             area.set_label("interval (the mean does not exist)")
             label = None
-    linewidth = linewidth or (1.4 if len(rows) < 1000 or _is_smooth(rows["mean"]) else 0.5)
-    axes.plot(time, rows["mean"], color=colour, label=label, linestyle=linestyle, linewidth=linewidth)
+    linewidth = linewidth or (1.4 if len(rows) < 1000 or _is_smooth(mean) else 0.5)
+    axes.plot(time, mean.to_numpy(), color=colour, label=label, linestyle=linestyle, linewidth=linewidth)
 
 
-def legend(axes: Axes) -> None:
-    handles, labels = axes.get_legend_handles_labels()
+def legend(axes: Axes, others: Iterable[Axes] = ()) -> None:
+    """Of its own lines, or if it has none with a label, of those of the first of the others that has."""
+    each = (panel.get_legend_handles_labels() for panel in (axes, *others))
+    handles, labels = next((found for found in each if found[0]), ([], []))
     if handles:
         axes.legend(
             handles,

@@ -25,7 +25,7 @@ def _progress(fit: Fit) -> pd.DataFrame | np.ndarray | None:
     posteriors = solution_of(fit).smoothed
     central, layout = posteriors[len(posteriors) // 2], posteriors[0].problem.layout
     if central.history() is not None:
-        return fit.trace()
+        return trace if (trace := fit.trace())["iteration"].max() > 1 else None
     if central.draws is None or (probe := central.draws.probe) is None:
         return None
     return probe[:, :, probe.shape[2] // 2] * layout.spread + layout.centre

@@ -73,16 +73,16 @@ def components(posteriors: Sequence[Posterior], moments: Sequence[Moments], leve
 
 def harmonics(problem: Problem, moments: Sequence[Moments], row: int, level: float) -> pd.DataFrame:
     """Each harmonic as `amplitude · cos(2π k t / period + phase)`, with t = 0 at the first time."""
-    z, ends, tables = np.random.default_rng(0).normal(size=(2, _WAVE_DRAWS)), [tail_of(level), 1 - tail_of(level)], []
+    z, ends, tables = np.random.default_rng(0).normal(size=(2, _WAVE_DRAWS)), [tail_of(level), 1 - tail_of(level)], {}
     z = np.concatenate([z, -z], axis=1)
-    for m, C in moments:
+    for key, (m, C) in {id(each): each for each in moments}.items():  # quantiles may share their states
         rows = []
         for block, part in problem.layout.pairs():
             for k, at in part.waves():
                 index = np.arange(block.start, block.stop)[at]
                 values, vectors = np.linalg.eigh(C[row][np.ix_(index, index)])
                 draws = m[row, index][:, None] + vectors * np.sqrt(np.maximum(values, 0)) @ z[: len(index)]
-                wave = np.array([1, -1j])[: len(index)] @ draws * np.exp(-2j * np.pi * k * row / part.cycle)
+                wave = (draws[0] - 1j * draws[1:].sum(0)) * np.exp(-2j * np.pi * k * row / part.cycle)
                 amplitude, centre = np.abs(wave) * problem.layout.units[index[0]], np.angle(wave.mean())
                 phase = centre + np.angle(wave * np.exp(-1j * centre))
                 rows.append(
@@ -91,8 +91,8 @@ def harmonics(problem: Problem, moments: Sequence[Moments], row: int, level: flo
         if not rows:
             raise InputError("The model has no Seasonal component in Fourier form.")
         names = [f"{what}{end}" for what in ("amplitude", "phase") for end in ("", "_lower", "_upper")]
-        tables.append(pd.DataFrame(rows, columns=["component", "harmonic", *names]))
-    return labelled(problem, tables)
+        tables[key] = pd.DataFrame(rows, columns=["component", "harmonic", *names])
+    return labelled(problem, [tables[id(each)].copy() for each in moments])
 
 
 def persistence(posteriors: Sequence[Posterior], moments: Sequence[Moments], tolerance: float) -> pd.DataFrame:
