@@ -32,15 +32,19 @@ def best(function, repeats=5):
     return min(times)
 
 
-def typical(function, repeats=RUNS):
-    """The median time in Y. A shared machine's speed drifts, so Y is timed just before and after each run."""
+def in_turns(functions, repeats=RUNS):
+    """The median time of each in Y. A shared machine's speed drifts, so Y is timed just before and after each run."""
     ratios, before = [], yardstick()
-    for _ in range(repeats):
+    for function in list(functions) * repeats:
         time.sleep(0.3)  # for its BLAS threads to stop spinning
         seconds, after = best(function, 1), yardstick()
         ratios.append(2 * seconds / (before + after))
         before = after
-    return float(np.median(ratios))
+    return np.median(np.reshape(ratios, (repeats, -1)), axis=0).tolist()
+
+
+def typical(function, repeats=RUNS):
+    return in_turns([function], repeats)[0]
 
 
 def peak_megabytes(whose=resource.RUSAGE_SELF):

@@ -12,7 +12,7 @@ from statistics import median
 
 import numpy as np
 import pandas as pd
-from common import DEVICE, M0, RUNS, Skipped, best, ivt, peak_megabytes, typical
+from common import DEVICE, M0, RUNS, Skipped, best, in_turns, ivt, peak_megabytes, typical
 
 import dqlm_jax as dq
 
@@ -111,9 +111,10 @@ def first_forecast():
     with tempfile.TemporaryDirectory() as cache:
         seeds = itertools.count()
         process("-c", _DAYS, next(seeds), cache=cache)
-        later = typical(lambda: process("-c", _DAYS, next(seeds), cache=cache), 2 * RUNS)
+        jobs = lambda: process("-c", _DAYS, next(seeds), cache=cache), partial(uncached, "-c", "import jax, pandas")
+        later, bare = in_turns(jobs, 3 * RUNS)
     yield "the same in a later process, on another series", later, "Y"
-    yield "of which importing JAX and pandas, and leaving", typical(lambda: uncached("-c", "import jax, pandas")), "Y"
+    yield "of which importing JAX and pandas, and leaving", bare, "Y"
 
 
 def command():
@@ -122,7 +123,7 @@ def command():
         arguments = ("fit", dq.datasets.path("seattle"), "--column", "temp_max", "--out", f"{folder}/out")
         job = partial(process, "-m", "dqlm_jax", *arguments, cache=f"{folder}/cache")
         yield "dqlm fit with its report, the first run", typical(job, 1), "Y"
-        yield "dqlm fit with its report, a later run", typical(job, 2 * RUNS), "Y"
+        yield "dqlm fit with its report, a later run", typical(job, 3 * RUNS), "Y"
 
 
 def many_models(count=300):

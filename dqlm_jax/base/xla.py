@@ -6,7 +6,7 @@ from collections.abc import Callable
 from importlib import metadata
 from typing import TypeVar
 
-Options = dict[str, str | int]
+Options = dict[str, str | bool]
 Kernel = TypeVar("Kernel", bound=Callable[..., object])
 
 IMPORTED_AT = time.time()
@@ -66,5 +66,6 @@ def compiler_options(platform: str, function: Callable[..., object]) -> Options:
         return {}
     options: Options = {"xla_cpu_prefer_vector_width": "512", "xla_cpu_experimental_ynn_fusion_type": ""}
     if function in _MOSTLY_LOOPS:
-        options |= {"xla_backend_optimization_level": 1, **({"xla_cpu_use_fusion_emitters": False} if IS_OLDER else {})}
+        options["xla_backend_optimization_level"] = "1"
+        options |= {"xla_cpu_use_fusion_emitters": False} if IS_OLDER else {}
     return options

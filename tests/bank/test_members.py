@@ -5,6 +5,7 @@ import pytest
 from oracles import condition, design, joint_prior
 
 import dqlm_jax as dq
+from dqlm_jax.bank import gains as covariances
 from dqlm_jax.bank import members
 from dqlm_jax.bank.filtering import Task, filtered
 from dqlm_jax.bank.gains import Reach, first_covariance, gains
@@ -28,8 +29,10 @@ def dense(member, steps):
     return *joint_prior(G, np.diag(own.W), 0 * own.W, np.diag(own.C0), steps), design(F, steps), own.V
 
 
+@pytest.mark.parametrize("in_groups", [False, True])
 @pytest.mark.parametrize("member", SOME)
-def test_the_last_state_is_that_of_the_joint_gaussian(member):
+def test_the_last_state_is_that_of_the_joint_gaussian(member, in_groups, monkeypatch):
+    monkeypatch.setattr(covariances, "_CACHED", 0 if in_groups else np.inf)
     x, jacobian = PLAN.scales.forth(VALUES)
     (found,) = filtered([Task(PLAN, Rules(far=1e9), x, jacobian, COLUMNS)], Placement())
     (*prior, H, V), states = dense(member, STEPS), len(PLAN.system.W)
