@@ -82,6 +82,12 @@ def number(what: str, value: object, low: float = -math.inf, high: float = math.
     return x
 
 
+def setting(name: str) -> int:
+    """An environment variable that holds a count; 0 if it is not set."""
+    text = os.environ.get(name, "").strip() or "0"
+    return whole(f"The environment variable {name}", int(text) if text.isdecimal() else text, 0)
+
+
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say which extra brings it."""
     try:

@@ -8,6 +8,8 @@ from contextvars import ContextVar, copy_context
 from functools import partial
 from typing import TypeVar
 
+from dqlm_jax.base.errors import setting
+
 T = TypeVar("T")
 U = TypeVar("U")
 
@@ -16,7 +18,7 @@ _ALLOWED: ContextVar[int | None] = ContextVar("cores", default=None)
 
 def asked_for() -> int:
     """0 if the user has not said."""
-    return int(os.environ.get("DQLM_THREADS") or 0)
+    return setting("DQLM_THREADS")
 
 
 def all_cores() -> int:

@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from importlib import import_module
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 
 _EASEL, _PAINTERS = "dqlm_jax.cli.easel", 3
 """A report has about so many figures."""
+_BUSY = 0.05
+"""Seconds: about as long as it takes to start them."""
 _pools: list[ProcessPoolExecutor] = []
 
 
@@ -37,8 +40,10 @@ def _settle_in() -> None:
 
 
 def _summon(pool: ProcessPoolExecutor) -> None:
+    """A pool starts a process only for a task that finds none idle."""
     with suppress(OSError, RuntimeError, EOFError):
-        pool.submit(int)
+        for _ in range(_PAINTERS):
+            pool.submit(time.sleep, _BUSY)
 
 
 def start() -> None:

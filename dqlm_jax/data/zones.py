@@ -12,7 +12,7 @@ import pandas as pd
 
 from dqlm_jax.base.errors import InputError
 
-_AHEAD = pd.Timedelta(days=731)
+_AHEAD = timedelta(days=731)
 """Two zones must agree this far past the data to count as one, since forecasts go on from there."""
 
 

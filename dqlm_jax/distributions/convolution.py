@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dqlm_jax.base.arrays import Array, Real
+from dqlm_jax.base.linalg import kept
 from dqlm_jax.distributions.special import LOG_ROOT_2PI, asymptotic_from, log, log_tail, scaled_tail
 
 if TYPE_CHECKING:
@@ -51,9 +52,11 @@ def halves(e: Array, q: Array, up: Real, down: Real) -> Halves:
     reach, signed = jnp.stack([up * sd, down * sd]), jnp.stack([z, -z])
     x = reach - signed
     exponent = jnp.where(x > 0, -0.5 * signed**2, reach * (0.5 * reach - signed))
-    top = jnp.maximum(exponent[0], exponent[1])
-    tail = scaled_tail(x)
-    mass = tail * jnp.exp(exponent - top[None])
+    # A compiler may round an exponent differently each time that it is used. Far out, two copies then differ by more
+    # than `exp` can take, so the larger half's exponent is made 0 outright, and not by a subtraction.
+    gap = kept(exponent[0] - exponent[1])
+    top, tail = jnp.where(gap > 0, exponent[0], exponent[1]), scaled_tail(x)
+    mass = tail * jnp.exp(jnp.stack([jnp.where(gap > 0, 0, gap), jnp.where(gap > 0, -gap, 0)]))
     total = mass[0] + mass[1]
     hazard = jnp.exp(-0.5 * jnp.where(x < 0, x, 0) ** 2 - LOG_ROOT_2PI) / tail
     return Halves(top + log(total * up * down / (up + down)), mass / total[None], x, hazard)
@@ -69,9 +72,9 @@ def al_tilt(e: Array, q: Array, up: Real, down: Real) -> Tilt:
     # nearly exponential, and the variance comes from their series.
     u = 1 / jnp.maximum(x, 1)
     mean, variance = u * (1 - 2 * u**2 + 10 * u**4), u**2 * (1 - 6 * u**2 + 50 * u**4)
-    kept = (w * variance).sum(0) + w[0] * w[1] * mean.sum(0) ** 2
+    left = (w * variance).sum(0) + w[0] * w[1] * mean.sum(0) ** 2
     wide = jnp.minimum(x[0], x[1]) > asymptotic_from(x)
-    curvature = jnp.where(wide, (1 - kept) / q, curvature)
+    curvature = jnp.where(wide, (1 - left) / q, curvature)
     return Tilt(log_mass, up * w[0] - down * w[1], _admissible(curvature, q, rate))
 
 

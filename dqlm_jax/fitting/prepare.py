@@ -121,7 +121,10 @@ def prepare(y: object, model: object, quantiles: object, X: object, options: Opt
 
     power = family.power(used)
     values = family.on_signal_scale(used, given_sizes(series), power)
-    start, spread = location_and_spread(values)
+    with np.errstate(over="ignore", invalid="ignore"):
+        start, spread = location_and_spread(values)
+    if not np.isfinite(spread):
+        raise InputError(f"{series.name} has values too large to square. Divide it by a constant.")
     standard, aims = (values - start) / spread, options.target == THRESHOLD
     ties = Ties.found(used, standard, bounds) if aims and family.for_quantiles and not chosen.looks_back else ()
     written, plan = None if model is None else chosen, None

@@ -10,9 +10,10 @@ import itertools
 import math
 import tempfile
 import threading
-from collections.abc import Hashable, Mapping
-from pathlib import Path
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Hashable, Mapping
+from contextlib import ExitStack
+from functools import partial
+from typing import IO, TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -54,25 +55,29 @@ def _pieces(cube: xr.DataArray, grain: Mapping[Hashable, int], budget: float) ->
     return regions(cube.sizes, piece)
 
 
+class _Copy(NamedTuple):
+    file: IO[bytes]
+    """It has no name, so the system removes it however the process ends."""
+    pieces: list[Callable[[], np.ndarray]]
+    """Each maps one piece, whose pages then count as memory only while it is in use."""
+
+
 class CubeReader:
     """Of a cube with time first, whose cells are asked for in blocks of this shape."""
 
     def __init__(self, cube: xr.DataArray, block: Mapping[Hashable, int], budget: float) -> None:
         self._cube, self._lock, self._pieces = cube, threading.Lock(), list[Region]()
-        self._folder: tempfile.TemporaryDirectory[str] | None = None
+        self._copy: _Copy | None = None
         grain = _grain(cube) if cube.size else None
         if grain is not None and math.prod(-(-grain[dim] // size) for dim, size in block.items()) > _REREADS:
             self._pieces = _pieces(cube, grain, budget)
 
-    def _copy(self) -> tempfile.TemporaryDirectory[str]:
-        folder = tempfile.TemporaryDirectory(prefix="dqlm-cube-")
-        try:
-            for number, piece in enumerate(self._pieces):
-                _save(Path(folder.name, f"{number}.npy"), np.moveaxis(self._cube.isel(piece).to_numpy(), 0, -1))
-        except BaseException:
-            folder.cleanup()
-            raise
-        return folder
+    def _copied(self) -> _Copy:
+        with ExitStack() as stack:
+            file = stack.enter_context(tempfile.TemporaryFile(prefix="dqlm-cube-"))
+            each = [_saved(file, np.moveaxis(self._cube.isel(piece).to_numpy(), 0, -1)) for piece in self._pieces]
+            stack.pop_all()
+        return _Copy(file, each)
 
     def values(self, region: Region) -> ArrayLike:
         """With time first. Those of a Dask array that needs no copy stay lazy, for a worker to read."""
@@ -80,29 +85,30 @@ class CubeReader:
         if not self._pieces:
             return part.to_numpy() if part.chunks is None else part.data
         with self._lock:
-            self._folder = self._folder or self._copy()
+            self._copy = copy = self._copy or self._copied()
         found = np.empty(part.shape, part.dtype)
-        for number, piece in enumerate(self._pieces):
+        for piece, stored in zip(self._pieces, copy.pieces, strict=True):
             ends = {dim: (max(at.start, piece[dim].start), min(at.stop, piece[dim].stop)) for dim, at in region.items()}
             if all(start < stop for start, stop in ends.values()):
                 own, there = (
                     tuple(slice(a - whole[dim].start, b - whole[dim].start) for dim, (a, b) in ends.items())
                     for whole in (region, piece)
                 )
-                stored = np.load(Path(self._folder.name, f"{number}.npy"), mmap_mode="r")
-                found[(piece[part.dims[0]], *own)] = np.moveaxis(stored[there], -1, 0)
+                found[(piece[part.dims[0]], *own)] = np.moveaxis(stored()[there], -1, 0)
         return found
 
     def close(self) -> None:
-        if self._folder is not None:
-            self._folder.cleanup()
+        if self._copy is not None:
+            self._copy.file.close()
 
 
-def _save(path: Path, values: np.ndarray) -> None:
+def _saved(file: IO[bytes], values: np.ndarray) -> Callable[[], np.ndarray]:
     try:
-        np.save(path, np.ascontiguousarray(values), allow_pickle=False)
+        np.save(file, np.ascontiguousarray(values), allow_pickle=False)
+        file.flush()
     except OSError as error:
         raise InputError(
-            f"The cube is stored as maps, and a copy of it by cells could not be written in {path.parents[1]} "
+            f"The cube is stored as maps, and a copy of it by cells could not be written in {tempfile.gettempdir()} "
             f"({error}). Set TMPDIR to a folder with room for it, or store it in chunks of few cells and all times."
         ) from error
+    return partial(np.memmap, file, values.dtype, "r", file.tell() - values.nbytes, values.shape)

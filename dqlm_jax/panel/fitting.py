@@ -184,7 +184,8 @@ def fit_panel(
 
     Args:
         data: A long table (`unique_id, ds, y`, with any regressors beside them), a wide table with one column
-            a series, or an xarray array with a time dimension.
+            a series, or an xarray array with a time dimension. With no model or `X`, the regressors of a long table
+            are the columns that `future` has too.
         horizon: Also forecast this many steps.
         X, future: Regressors that all series share, and their future values. For a long table, `future`
             may be long too.
@@ -216,6 +217,8 @@ def fit_panel(
         _bytes(memory),
     )
     inputs = list(settings.needs(model))
+    if model is None and X is None and shared[1] is not None:
+        inputs += list(shared[1])  # a long table's other columns may be anything, and have no future
     source = open_source(
         data, id_column, time_column, value_column, inputs, future, _capacity(plan, chunk_size), plan.budget
     )

@@ -24,6 +24,7 @@ from typing import IO, TypeVar
 
 import jax
 
+from dqlm_jax.base.errors import setting
 from dqlm_jax.base.software import JAX_SETTINGS, software
 from dqlm_jax.base.threads import cores, limited_to, using_cores
 
@@ -57,7 +58,7 @@ def processes_for(series: int, budget: float) -> int:
     if not Path(sys.executable or "").name.lower().startswith("python"):  # frozen, or embedded in another program
         return 1
     room = int(_MEMORY_SHARE * _free_memory() // (_BYTES_EACH + budget))
-    return max(int(os.environ.get("DQLM_PROCESSES") or min(cores(), series // _SERIES_EACH, room)), 1)
+    return max(setting("DQLM_PROCESSES") or min(cores(), series // _SERIES_EACH, room), 1)
 
 
 def _send(pipe: IO[bytes], value: object) -> None:

@@ -53,7 +53,8 @@ class LongChunk:
         key, value = self.names.id, self.names.value
         futures = {} if self.future is None else dict(list(self.future.groupby(key, sort=False, observed=True)))
         for name, rows in self.rows.groupby(key, sort=False, observed=True):
-            yield Member(name, rows[value].rename(str(name)), rows if rows.shape[1] > 2 else None, futures.get(name))
+            X = rows.drop(columns=[key, value]) if rows.shape[1] > 2 else None
+            yield Member(name, rows[value].rename(str(name)), X, futures.get(name))
 
 
 @dataclass(frozen=True)

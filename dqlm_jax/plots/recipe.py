@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import zlib
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,7 +13,7 @@ if TYPE_CHECKING:
     from dqlm_jax.plots.style import Canvas
 
 _SCREEN_DPI, _PRINT_DPI = 150, 300
-_QUICKLY = 3
+_QUICKLY = {"compress_level": 3, "compress_type": zlib.Z_RLE}
 """Harder compression takes a third as long as the drawing, and saves little."""
 
 
@@ -45,7 +46,7 @@ def encode(draw: Callable[[Figure], Figure], formats: Sequence[str] = ()) -> dic
     for format in dict.fromkeys(["png", *formats]):
         buffer = io.BytesIO()
         if format == "png":
-            figure.savefig(buffer, format=format, dpi=_SCREEN_DPI, pil_kwargs={"compress_level": _QUICKLY})
+            figure.savefig(buffer, format=format, dpi=_SCREEN_DPI, pil_kwargs=dict(_QUICKLY))
         else:
             figure.savefig(buffer, format=format, dpi=_PRINT_DPI)
         contents[format] = buffer.getvalue()

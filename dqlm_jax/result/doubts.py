@@ -236,4 +236,7 @@ def forecast_doubts(
     found: list[tuple[float | None, str]] = [(p, reason) for p in failing]
     if problem.bounds.inferred and problem.power is None and (band.mean == 0).any() and np.nanmin(problem.series.y) > 0:
         found.append((None, f"The forecast is held at 0, since no value so far is negative. {_LIFT}"))
+    if (lost := np.isnan(band.lower) | np.isnan(band.upper)).any():
+        first = int(np.atleast_2d(lost).any(0).argmax()) + 1
+        found.append((None, f"The forecast broke down numerically, and is NaN at step {first}."))
     return _labelled(found)

@@ -112,7 +112,7 @@ def _experience(posterior: Posterior, quantile: float, farthest: int) -> tuple[V
     }
     offsets = np.array([np.quantile(each, quantile) for each in errors.values()])
     sparsity = 1 / _NORMAL.pdf(_NORMAL.inv_cdf(quantile))
-    sds, counts = np.array([(tame(e, _WILD).std(), len(e) / _dependence(e, h)) for h, e in errors.items()]).T
+    sds, counts = np.array([(np.nanstd(tame(e, _WILD)), len(e) / _dependence(e, h)) for h, e in errors.items()]).T
     return grid * 1.0, offsets, sds, sparsity * np.sqrt(quantile * (1 - quantile) / counts)
 
 

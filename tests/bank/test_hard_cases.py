@@ -111,3 +111,8 @@ def test_the_first_values_after_only_zeros_set_the_size(size):
 
 def test_a_line_goes_on_and_does_not_warn():
     np.testing.assert_allclose(dq.fit(dated(np.arange(1.0, 61))).forecast(3)["mean"], [61, 62, 63] * 3, atol=0.5)
+
+
+def test_values_too_large_to_square_are_refused():
+    with pytest.raises(dq.InputError, match="too large to square"):
+        dq.fit(1e160 * np.random.default_rng(0).normal(size=100))

@@ -64,6 +64,14 @@ def test_a_cube_of_maps_is_read_once(tmp_path, reads, chunks, monkeypatch):
     xr.testing.assert_allclose(found, dq.fit_panel(CUBE, WALK, quantiles=0.5, chunk_size=4).smoothed())
 
 
+def test_the_copy_has_no_name_that_could_outlive_its_process(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    reader = CubeReader(CUBE.chunk(time=2), {"lat": 1, "lon": 1}, 1e9)
+    assert isinstance(reader.values({"lat": slice(0, 1), "lon": slice(0, 1)}), np.ndarray)
+    assert not any(tmp_path.iterdir())
+    reader.close()
+
+
 def test_only_a_cube_that_needs_it_is_copied(tmp_path, monkeypatch):
     def full(*arguments, **more):
         raise OSError("No space left on device")

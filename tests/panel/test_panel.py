@@ -244,3 +244,31 @@ def test_a_killed_command_resumes(tmp_path):
         dq.fit_panel(long(MANY), WALK, **OPTIONS).smoothed(),
         check_dtype=False,
     )
+
+
+def test_the_automatic_model_takes_the_columns_that_have_a_future():
+    rng, time = np.random.default_rng(0), pd.date_range("2020-01-01", periods=104)
+    X = pd.DataFrame({"x": rng.normal(size=104)}, time)
+    y = (20 + 5 * X["x"] + rng.normal(size=104)).rename("y")
+    table = X.assign(y=y, unique_id=7, note=rng.normal(size=104)).rename_axis("ds").reset_index()
+    expected = dq.fit(y[:100], X=X[:100]).forecast(4, X[100:])["mean"]
+    for future in (table[100:].drop(columns="note"), X[100:]):
+        np.testing.assert_allclose(dq.fit_panel(table[:100], horizon=4, future=future).forecast()["mean"], expected)
+
+
+@pytest.mark.filterwarnings("ignore::dqlm_jax.FitWarning")
+def test_a_far_value_is_taken_the_same_in_lanes_as_alone():
+    wide = pd.DataFrame(10 + np.random.default_rng(1).normal(size=(100, 5)))
+    wide.iloc[50] = [1e15, 1e20, -1e20, 1e30, 9.96921e36]
+    alone, together = (
+        dq.fit_panel(wide, WALK, method="filter", batching=form, **OPTIONS) for form in ("threads", "lanes")
+    )
+    assert together.failures.empty and together.forecast()["mean"].between(5, 15).all()
+    np.testing.assert_allclose(together.forecast()["mean"], alone.forecast()["mean"])
+
+
+@pytest.mark.parametrize("name", ["DQLM_THREADS", "DQLM_PROCESSES"])
+def test_a_count_in_the_environment_is_checked(monkeypatch, name):
+    monkeypatch.setenv(name, "auto")
+    with pytest.raises(dq.InputError, match=f"{name} must be a whole number"):
+        dq.fit_panel(long(SERIES), WALK)

@@ -79,3 +79,19 @@ def test_a_bad_seed_is_refused():
 def test_bad_damping_is_refused(order, damping):
     with pytest.raises(dq.InputError, match="damping"):
         dq.fit(NILE, dq.Trend(order, damping=damping))
+
+
+def test_a_spike_leaves_the_widening_as_it_was():
+    calm = pd.Series(10 + np.random.default_rng(0).normal(size=100))
+    plain, spiked = (
+        dq.fit(y, dq.Trend(1, sd=0.1), quantiles=0.9, target="forecast", scale=0.2).forecast(3)["mean"]
+        for y in (calm, calm.mask(calm.index == 50, 100))
+    )
+    np.testing.assert_allclose(spiked.diff()[1:], plain.diff()[1:], atol=0.1)
+
+
+def test_a_forecast_that_breaks_down_says_so(monkeypatch):
+    fit = dq.fit(Y[:100], dq.Trend(1, sd=LEVEL_SD), quantiles=0.9, target="forecast")
+    monkeypatch.setattr("dqlm_jax.result.widening.shifts", lambda *_: np.array([[0, np.nan, np.nan]]))
+    with pytest.warns(dq.FitWarning, match="NaN at step 2"):
+        fit.forecast(3)
