@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import TypedDict
 
 import numpy as np
@@ -81,7 +83,7 @@ def report_names(model: Model | None, options: Options, output: Output, quantile
 
 
 def report_files(fit: Fit, config: Config, future: pd.DataFrame | None, how_read: str) -> dict[str, Content]:
-    """The tables, the figures, the config and the report."""
+    """The tables, the config, the figures and the report. The last two are waited for only as they are written."""
     output, steps, solution = config.output, len(fit.y), solution_of(fit)
     painted = {
         name: painter.paint(
@@ -111,14 +113,15 @@ def report_files(fit: Fit, config: Config, future: pd.DataFrame | None, how_read
     if output.horizon:
         doubts += solution.ahead(solution.problem.future(output.horizon, future))[1]
     texts = {f"{name}.csv": csv_text(table).encode() for name, table in tables.items()}
-    figures = {name: collect() for name, collect in painted.items()}
     settings, facts = to_toml(config), [*solution.facts(), f"File: {how_read}"]
-    images = {name: contents["png"] for name, contents in figures.items()}
-    return {
-        **texts,
-        **{f"{name}.{format}": figures[name][format] for name in figures for format in output.figure_formats},
-        CONFIG: settings.encode(),
-        REPORT: render(
-            str(fit.y.name), solution.problem.is_threshold, facts, doubts, tables, images, settings
-        ).encode(),
-    }
+
+    def figure(name: str, format: str, path: Path) -> None:
+        path.write_bytes(painted[name]()[format])
+
+    def report(path: Path) -> None:
+        images = {name: collect()["png"] for name, collect in painted.items()}
+        page = render(str(fit.y.name), solution.problem.is_threshold, facts, doubts, tables, images, settings)
+        path.write_bytes(page.encode())
+
+    figures = {f"{name}.{each}": partial(figure, name, each) for name in painted for each in output.figure_formats}
+    return {**texts, CONFIG: settings.encode(), **figures, REPORT: report}

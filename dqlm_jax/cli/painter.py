@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -73,6 +74,7 @@ def paint(recipe: Recipe, formats: Sequence[str]) -> Callable[[], dict[str, byte
     except (BrokenExecutor, OSError, EOFError):
         future = None
 
+    @cache
     def collect() -> dict[str, bytes]:
         if future is None or isinstance(future.exception(), BrokenExecutor):
             return encode(recipe.draw, formats)
