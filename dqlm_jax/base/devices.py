@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ import numpy as np
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.kernels import Batch, Kernel, Recipe, Signature, kernel_for
 from dqlm_jax.base.lanes import WIDTH
-from dqlm_jax.base.threads import all_cores, cores, in_threads
+from dqlm_jax.base.threads import all_cores, cores, in_background, in_threads
 
 T = TypeVar("T")
 Arguments = tuple[object, ...]
@@ -152,7 +151,7 @@ class Placement:
                 with suppress(Exception):
                     self._kernel(self._calls(recipe, members, gain, threads)[0].recipe)
 
-        threading.Thread(target=work).start()
+        in_background(work)
 
     def _alike(
         self, function: Callable[..., object], problems: Sequence[Arguments], settings: dict[str, Hashable]

@@ -2,16 +2,17 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from functools import partial
-from typing import TypeVar
+from functools import lru_cache, partial
+from typing import ParamSpec, TypeVar
 
 from dqlm_jax.base.errors import setting
 
 T = TypeVar("T")
 U = TypeVar("U")
+P = ParamSpec("P")
 
 _ALLOWED: ContextVar[int | None] = ContextVar("cores", default=None)
 
@@ -48,14 +49,39 @@ def limited_to(count: int) -> dict[str, str]:
     return dict.fromkeys(names, str(max(count, 1)))
 
 
+class _Pool(ThreadPoolExecutor):
+    """Python's own takes no work once the main thread has ended, though others may go on. The caller then does it."""
+
+    def submit(self, work: Callable[P, U], /, *arguments: P.args, **keywords: P.kwargs) -> Future[U]:
+        try:
+            return super().submit(work, *arguments, **keywords)
+        except RuntimeError as error:
+            if "interpreter shutdown" not in str(error):
+                raise
+        done: Future[U] = Future()
+        done.set_result(work(*arguments, **keywords))
+        return done
+
+
 def in_threads(work: Callable[[T], U], items: Sequence[T], threads: int) -> list[U]:
     if (threads := min(threads, len(items))) <= 1:
         return [work(item) for item in items]
-    pool = ThreadPoolExecutor(threads)
+    pool = _Pool(threads)
     try:
         return list(pool.map(work, items))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def in_background(work: Callable[[], object]) -> None:
+    """In the order asked for, and one a core. If all ran at once, the longest would end last, beside an idle core."""
+    _background(os.getpid(), all_cores()).submit(work)
+
+
+@lru_cache(maxsize=1)
+def _background(process: int, threads: int) -> _Pool:
+    """A forked process has none of its parent's threads."""
+    return _Pool(threads)
 
 
 def one_ahead(items: Iterator[T]) -> Iterator[T]:
@@ -63,7 +89,7 @@ def one_ahead(items: Iterator[T]) -> Iterator[T]:
     if cores() == 1:
         yield from items
         return
-    with ThreadPoolExecutor(1) as pool:
+    with _Pool(1) as pool:
         following = partial(copy_context().run, lambda: next(items, None))
         coming = pool.submit(following)
         while (item := coming.result()) is not None:
