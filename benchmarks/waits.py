@@ -65,15 +65,13 @@ def task(name):
 
 
 def quantiles():
-    y, options = ivt(), {"scale": 15, "device": DEVICE}
-    jobs = {
-        "one quantile of M0 by EP": {"quantiles": 0.85},
-        "one quantile of M0 by ISVB": {"quantiles": 0.85, "likelihood": "exal", "method": "isvb"},
-        "19 quantiles of M0 by EP": {"quantiles": np.arange(1, 20) / 20},
-    }
-    for label, own in jobs.items():
-        yield f"{label}, cold", typical(lambda own=own: dq.fit(y, M0, **options, **own), 1), "Y"
-        yield f"{label}, warm", typical(lambda own=own: dq.fit(y, M0, **options, **own), 3 * RUNS), "Y"
+    fit = partial(dq.fit, ivt(), M0, scale=15, device=DEVICE)
+    for method, likelihood in (("ep", "al"), ("isvb", "exal")):
+        job = partial(fit, quantiles=0.85, method=method, likelihood=likelihood)
+        yield f"one quantile of M0 by {method.upper()}, cold", typical(job, 1), "Y"
+        yield f"one quantile of M0 by {method.upper()}, warm", typical(job, 3 * RUNS), "Y"
+    (job := partial(fit, quantiles=np.arange(1, 20) / 20))()
+    yield "19 quantiles of M0 by EP, warm", typical(job, 3 * RUNS), "Y"
 
 
 def monthly():
