@@ -115,6 +115,7 @@ class Kernel(NamedTuple):
     result: PyTreeDef
     bytes: int
     """What one call needs on its device."""
+    calls_lapack: bool
 
     def __call__(self, leaves: Sequence[Array], *more: Array) -> list[jax.Array]:
         return list(self.compiled(*[leaves[i] for i in self.order], *more))
@@ -137,7 +138,7 @@ def build(program: Program) -> Kernel:
     compiled = _compiled(lowered, compiler_options(program.recipe.device.platform, program.recipe.function))
     use = compiled.memory_analysis()
     size = use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes if use else 0
-    return Kernel(compiled, program.order, jax.tree.structure(program.result), size)
+    return Kernel(compiled, program.order, jax.tree.structure(program.result), size, "@lapack" in lowered.as_text())
 
 
 _FROM_JAX = threading.local()
@@ -152,12 +153,21 @@ def _note(event: str, **_: str | int) -> None:
 jax.monitoring.register_event_listener(_note)
 
 
+@functools.cache
+def _link_lapack() -> None:
+    """JAX finds all of LAPACK's routines when it first lowers one. Until then, a kernel that calls any would crash."""
+    with _TRACING:
+        jax.jit(jax.lax.linalg.eigh).trace(np.eye(2, dtype="float32")).lower(lowering_platforms=("cpu",))
+
+
 def _loaded(entry: Path, program: Program) -> Kernel | None:
     if (content := kernel_store.read(entry)) is not None:
         with suppress(Exception):
-            ((code, *trees), result, size), device = pickle.loads(content), program.recipe.device
+            ((code, *trees), result, size, calls_lapack), device = pickle.loads(content), program.recipe.device
+            if calls_lapack:
+                _link_lapack()
             compiled = serialize_executable.deserialize_and_load(code, trees[0], trees[1], device.client, [device])
-            return Kernel(compiled, program.order, result, size)
+            return Kernel(compiled, program.order, result, size, calls_lapack)
     return None
 
 
@@ -176,7 +186,7 @@ def _kept(recipe: Recipe) -> Kernel:
         if not (_FROM_JAX.hit or holds_prior(program.result)):
             with suppress(Exception):
                 parts = serialize_executable.serialize(kernel.compiled)
-                kernel_store.write(entry, pickle.dumps((parts, kernel.result, kernel.bytes)))
+                kernel_store.write(entry, pickle.dumps((parts, kernel.result, kernel.bytes, kernel.calls_lapack)))
     return kernel
 
 

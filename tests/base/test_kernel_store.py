@@ -66,6 +66,24 @@ print(sorted({"gains", "means", "learn", "run_chunk"} & set(events)))
     assert (first[-1], later[-1]) == ("['gains', 'learn', 'means', 'run_chunk']", "[]")
 
 
+@pytest.mark.parametrize(
+    "fit",
+    [
+        "dq.fit(y, dq.Trend(1, discount=0.9), quantiles=0.9, likelihood='exal', target='forecast')",
+        "dq.fit(y, dq.Trend(1, discount=0.9), likelihood='normal', method='particle', particles=50)",
+    ],
+)
+def test_a_later_process_runs_a_kept_kernel_that_calls_lapack(store, fit):
+    code = f"""
+import dqlm_jax as dq, numpy as np
+y = np.random.default_rng(0).normal(size=40).cumsum()
+print({fit}.smoothed()["mean"].tolist())
+"""
+    first, later = (subprocess.check_output([sys.executable, "-c", code], stderr=subprocess.DEVNULL) for _ in range(2))
+    assert first == later
+    assert any(b"lapack_" in kernel_store.read(entry) for entry in store.iterdir())
+
+
 def test_beside_the_cache_of_jax(store, tmp_path):
     """The second process gets its kernel from JAX, and must not keep one that the third cannot run."""
     code = "from dqlm_jax.base import devices as d, linalg; print(d.Placement().run(linalg.outer, *d.np.ones((2, 1))))"
