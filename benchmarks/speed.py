@@ -56,19 +56,18 @@ def gibbs():
     run(10, warmup=10)
     yield "AL Gibbs sweep, 1,000 points", best(lambda: run(4000, warmup=0), 3) / 4000, "s"
     run(10, likelihood="exal", warmup=10)
-    start = time.perf_counter()
-    fit = run(5000, likelihood="exal", warmup=1000)
-    elapsed = time.perf_counter() - start
     from numpyro.diagnostics import effective_sample_size
 
     from dqlm_jax.model.keys import SKEWNESS
     from dqlm_jax.result.fit import solution_of
 
-    yield (
-        "effective exAL skewness draws",
-        effective_sample_size(solution_of(fit).posteriors[0].draws.scalars[SKEWNESS]) / elapsed,
-        "per s",
-    )
+    def rate(seed):
+        start = time.perf_counter()
+        fit = run(5000, likelihood="exal", warmup=1000, seed=seed)
+        elapsed = time.perf_counter() - start
+        return effective_sample_size(solution_of(fit).posteriors[0].draws.scalars[SKEWNESS]) / elapsed
+
+    yield "effective exAL skewness draws, median of nine seeds", np.median([*map(rate, range(9))]), "per s"
 
 
 def long_gibbs():
