@@ -16,7 +16,12 @@ __version__ = "0.2.0"
 _HOMES = {
     "base.errors": ("FitWarning", "InputError"),
     "model.component": ("Model",),
-    "model.linear": ("Autoregressive", "Custom", "Regression", "Transfer", "Trend"),
+    "model.linear": ("Autoregressive", "Custom", "Transfer", "Trend"),
+    "model.regression": ("Regression",),
+    "model.factor": ("Factor",),
+    "model.spline": ("Spline",),
+    "model.holidays": ("Holidays",),
+    "model.profile": ("Profile",),
     "model.seasonal": ("Seasonal",),
     "model.memory": ("Memory",),
     "model.nonlinear": ("Growth", "Nonlinear"),
@@ -74,15 +79,19 @@ if TYPE_CHECKING:
     from dqlm_jax.model.component import Model as Model
     from dqlm_jax.model.events import Intervention as Intervention
     from dqlm_jax.model.events import Monitor as Monitor
+    from dqlm_jax.model.factor import Factor as Factor
+    from dqlm_jax.model.holidays import Holidays as Holidays
     from dqlm_jax.model.linear import Autoregressive as Autoregressive
     from dqlm_jax.model.linear import Custom as Custom
-    from dqlm_jax.model.linear import Regression as Regression
     from dqlm_jax.model.linear import Transfer as Transfer
     from dqlm_jax.model.linear import Trend as Trend
     from dqlm_jax.model.memory import Memory as Memory
     from dqlm_jax.model.nonlinear import Growth as Growth
     from dqlm_jax.model.nonlinear import Nonlinear as Nonlinear
+    from dqlm_jax.model.profile import Profile as Profile
+    from dqlm_jax.model.regression import Regression as Regression
     from dqlm_jax.model.seasonal import Seasonal as Seasonal
+    from dqlm_jax.model.spline import Spline as Spline
     from dqlm_jax.multivariate.lattice import LatticeField as LatticeField
     from dqlm_jax.multivariate.tree import smooth_tree as smooth_tree
     from dqlm_jax.panel.fitting import PanelFit as PanelFit

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dqlm_jax.base.errors import InputError, whole
 from dqlm_jax.compose.numpyro_models import sample_path
-from dqlm_jax.compose.system import values_of
+from dqlm_jax.compose.system import laid_over, values_of
 from dqlm_jax.data.convert import as_frame
 from dqlm_jax.data.foreign import adopted
 from dqlm_jax.data.scaling import inverse_box_cox
@@ -43,15 +43,15 @@ def simulate(
     passed_over = (name for name, value in given.items() if name in every and not every[name].simulated and value)
     if unmodelled := next(passed_over, foreseen_engine(settings).changes_law):
         raise InputError(f"dq.simulate does not simulate {unmodelled}: leave it out.")
+    X, size = adopted(X), family.size
     model = Model(
         tuple(
             part
             if part.prior_cov is not None or part.shrunk
             else replace(part, prior_cov=float(not part.carries_level))
-            for part in without_shared_harmonics(as_model(model))
+            for part in laid_over(without_shared_harmonics(as_model(model)), whole("steps", steps), X, None)[0]
         )
     )
-    X, size = adopted(X), family.size
     own = 1.0 if size is None else values_of(as_frame(X)[size] if isinstance(size, str) else size)
     sizes = np.broadcast_to(own, whole("steps", steps))
     with settings.placement.scope():

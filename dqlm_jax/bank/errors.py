@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dqlm_jax.bank.learning import Rules
 from dqlm_jax.bank.means import LEANING, SIGNS, Steps
 from dqlm_jax.bank.scales_in_turn import ROOM, in_turn
 from dqlm_jax.bank.scoring import HORIZONS
@@ -22,9 +23,11 @@ from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.base.lanes import in_lanes
 from dqlm_jax.base.trees import is_traced, select
 from dqlm_jax.base.xla import mostly_loops
+from dqlm_jax.data.smoothing import Waves
+from dqlm_jax.data.spread import INDEX
 from dqlm_jax.distributions.host import student_quantiles
 from dqlm_jax.families.common.quantile import QuantileLaw
-from dqlm_jax.model.component import Model
+from dqlm_jax.model.component import Columns, Model
 from dqlm_jax.statespace.assimilate import assimilate
 from dqlm_jax.statespace.filter import Update, forward
 from dqlm_jax.statespace.space import Belief, StateSpace
@@ -40,6 +43,11 @@ _WAVE_SDS = ((0.2, 0.2, 0.1, 0.1), (0.2, 0.15), (0.2,))
 """The size follows up to three seasons, shortest first. These are the prior sds of the harmonics that each has."""
 _WAVES = np.repeat(np.concatenate(_WAVE_SDS), 2)
 _TERMS = SIGN_TERMS.stop + len(_WAVES)
+"""A series whose regressors act on its spread has two more: their index, and its mean before the origin."""
+_INDEX_MEANS, _INDEX_SDS = (0.7, -0.5), (0.3, 0.3)
+"""The prior of those coefficients. The members' own variances have followed the second already."""
+_LATELY = Rules().discount ** np.arange(48)
+"""The weights of that mean."""
 _FIRST_SIZE, _SIZE_FALL = -0.24, -0.01
 """The log of the Student-t's scale over the bank's spread, and its slope in the log of the horizon."""
 _FIRST_SIGNS = (0.15, 0.15, 0.0, 0.0)
@@ -55,7 +63,7 @@ _MEMORY = 3000
 _CYCLE_MEMORY = 300
 """But the size's shortest season may change with the time of year, as that of prices within a day does."""
 _PACES = 1 / np.where(
-    np.isin(np.arange(_TERMS) - SIGN_TERMS.stop, range(2 * len(_WAVE_SDS[0]))), _CYCLE_MEMORY, _MEMORY
+    np.isin(np.arange(_TERMS + len(_INDEX_SDS)) - SIGN_TERMS.stop, range(2 * len(_WAVE_SDS[0]))), _CYCLE_MEMORY, _MEMORY
 )
 _OVERLAP, _OVERLAP_WEIGHT, _OVERLAP_MEMORY = 0.7, 5, 500
 """Errors are first taken to overlap for this share of their horizon, on the strength of that many, out of so many."""
@@ -127,15 +135,18 @@ def knot_variances(count: float) -> Values:
 
 
 @cache
-def first_lessons() -> Lessons:
+def first_lessons(indexed: bool = False) -> Lessons:
     logs, lanes = np.log(HORIZONS), (len(HORIZONS), ROOM)
 
     def belief(m: Values, variance: Values) -> Belief:
         m, C = (np.repeat(x[:, None], ROOM, 1) for x in (m, variance[..., None] * np.eye(m.shape[-1])))
         return Belief(m, C, 0 * C, np.zeros(m.shape[:-1], bool))
 
-    mean = np.array([[_FIRST_SIZE + _SIZE_FALL * h, 0, 0, *_FIRST_SIGNS, *0 * _WAVES] for h in logs])
-    sd = np.array([[_SIZE_SD + _SIZE_SD_RISE * h, _FAN_SD, _SIDE_SD, *[_SIGN_SD] * SIGNS, *_WAVES] for h in logs])
+    mean = np.array([[_FIRST_SIZE + _SIZE_FALL * h, 0, 0, *_FIRST_SIGNS, *0 * _WAVES, *_INDEX_MEANS] for h in logs])
+    sd = np.array(
+        [[_SIZE_SD + _SIZE_SD_RISE * h, _FAN_SD, _SIDE_SD, *[_SIGN_SD] * SIGNS, *_WAVES, *_INDEX_SDS] for h in logs]
+    )
+    mean, sd = (x if indexed else x[:, :_TERMS] for x in (mean, sd))
     knots = np.zeros((len(HORIZONS), 1, 1)) + np.outer(student_knots()[-1], np.eye(1 + len(_MOOD_SDS))[0])
     unsure = 0 * knots + np.outer(knot_variances(_SHAPE_WEIGHT), np.square([1, *_MOOD_SDS]))
     span, weight = np.maximum(_OVERLAP * np.array(HORIZONS), 1)[:, None], np.full(lanes, float(_OVERLAP_WEIGHT))
@@ -143,14 +154,21 @@ def first_lessons() -> Lessons:
     return Lessons(belief(mean, sd**2), overlap, belief(knots, unsure))
 
 
-def size_terms(model: Model, origin: Steps, spread: Values, rows: np.ndarray) -> Values:
-    """Of the errors' size at `rows`, whose forecasts from `origin` have this `spread`. They go on a last axis."""
-    terms, first = np.zeros((*spread.shape, _TERMS)), SIGN_TERMS.stop
+def size_terms(
+    model: Model, columns: Columns, origin: Steps, spread: Values, rows: np.ndarray, leads: np.ndarray
+) -> Values:
+    """Of the errors' size at `rows`, forecast `leads` steps on from `origin` with this `spread`, on a last axis."""
+    terms, first = np.zeros((*spread.shape, _TERMS + len(_INDEX_SDS) * (INDEX in columns))), SIGN_TERMS.stop
     terms[..., 0], terms[..., _FAN] = 1, np.tanh(np.log(spread / origin.spread[..., 0, :]))
     terms[..., SIGN_TERMS] = np.swapaxes(origin.signs, -1, -2)
     for part, sds in zip((part for part in model if part.cycle), _WAVE_SDS, strict=False):
-        waves = np.exp(2j * np.pi * rows[..., None, None] * np.array(part.frequencies[: len(sds)])).view(float)
+        own = np.array(part.frequencies[: len(sds)])
+        waves = np.exp(1j * Waves(own, [part.slip] * len(own)).angles(rows, columns))[..., None, :].view(float)
         terms[..., first : first + waves.shape[-1]], first = waves, first + 2 * len(sds)
+    if INDEX in columns:
+        index, before = np.asarray(columns[INDEX]), (rows - leads)[..., None] - np.arange(len(_LATELY))
+        lately = (index.take(before, mode="clip") * _LATELY).sum(-1) / np.sum(_LATELY)
+        terms[..., _TERMS:] = np.stack([index.take(rows, mode="clip"), lately], axis=-1)[..., None, :]
     return terms
 
 
@@ -192,7 +210,9 @@ def _size(
     eye, seen = jnp.eye(F.shape[-1], dtype=z.dtype), ~jnp.isnan(z)
     z = jnp.where(seen, z, 0)
     sided = jnp.where(np.arange(F.shape[1]) == _SIDE, jnp.sign(z)[:, None], F)
-    space = StateSpace(sided, eye, eye * _PACES.astype(z.dtype) ** 2, start.m, start.C, length=length, bands=(0,))
+    space = StateSpace(
+        sided, eye, eye * _PACES[: len(eye)].astype(z.dtype) ** 2, start.m, start.C, length=length, bands=(0,)
+    )
     sized = forward(space, rule, (z, trust, seen), seen, overlap, start)
     return sized.last, sized.a, (sized.carry, sized.outputs)
 

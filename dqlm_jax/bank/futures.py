@@ -30,7 +30,7 @@ def _simulated(plan: Plan, record: Record, mark: Mark, scale: int, draws: int, r
     evidence = np.asarray(mark.means.evidence[scale], float)
     weights = np.exp(evidence - evidence.max()) / np.exp(evidence - evidence.max()).sum()
     chosen = rng.choice(len(weights), draws, p=weights)
-    F, G, W, _, V, _ = (np.asarray(part)[..., chosen] for part in plan.system)
+    F, G, W, _, V, *_ = (np.asarray(part)[..., chosen] for part in plan.system)
     sd = np.sqrt(np.asarray(mark.means.variance, float)[scale, chosen])
     state, paths = np.asarray(mark.means.m, float)[:, scale, chosen], []
     for member in np.unique(chosen):

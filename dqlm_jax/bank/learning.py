@@ -3,7 +3,7 @@
 One far value may be a spike or the start of a shift. It is all but ignored, unless the member `follows` such values.
 A second on the same side moves the level to it, and from the third the trend learns as usual. Seasons and
 regressors take no part of any, so a spike does not come back a cycle later. But a far value that repeats the last
-cycle's is no spike, and the season takes it whole.
+cycle's is no spike, and the season takes it whole. In a rough spell a `wary` member leaves more to its short memory.
 """
 
 from __future__ import annotations
@@ -22,8 +22,9 @@ from dqlm_jax.distributions.special import log
 
 _RECENT, _PAST = 0.95, 0.998
 """The discounts of the two one-step scores."""
-_LATEST, _USUAL = 0.7, 0.995
-"""The discounts of the averages that follow the last few errors, and of the usual noise."""
+_LATEST, _USUAL, _USUAL_IF_WARY = 0.7, 0.995, 0.999
+"""The discounts of the averages that follow the last few errors, and of the usual noise. A wary member's must outlast
+a rough spell."""
 _FIRST_WEIGHT, _FIRST_FADE = 0.7, 0.75
 """The first guess of the noise counts as this many errors, and keeps that share of its weight at each. It may be the
 size of a season, far above the noise, and would take a hundred errors to be outweighed."""
@@ -39,6 +40,8 @@ _NIMBLE = 0.7
 """A member that follows, and leaves less than this share of an error to the noise, needs no help with a shift."""
 _RUN, _GROWTH = 3, 10
 """From this many far errors in a row the noise has grown, and an error counts up to that many times further."""
+_SETTLED, _ROUGH = 50, 0.3
+"""Once so many values have shown the usual noise, a spell is rough if its log variance is that far above it."""
 _REPEATS = 0.3
 """A far value repeats the last cycle's if it differs from that by under this share of its error."""
 
@@ -112,6 +115,8 @@ class Taken(NamedTuple):
     doubted: Array
     jump: Array
     lifted: Array
+    calm: Array
+    """The share of its part that a lasting state takes, which is under 1 in a rough spell."""
 
 
 def learned(
@@ -133,6 +138,8 @@ def learned(
     since = jnp.where(shifted, 1, state.since + 1)
     # The level is at least as quick as the mean of the values since it shifted.
     share = jnp.maximum(1 - (1 - 1 / since) / left, 0)
+    roughness = jnp.where(count > _SETTLED, log(jnp.maximum(state.variance, state.latest)) - state.usual, 0)
+    calm = jnp.exp(-system.wary * jnp.maximum(roughness - _ROUGH, 0))
     taken = (1 - share) * trusted, (1 - share) * doubted, share * jnp.where(shifted, error, trusted), lifted
 
     # The second term is the same for all members at a spike, which would otherwise favour the vaguest.
@@ -143,11 +150,12 @@ def learned(
         jnp.clip(z, -far, far),
         *(np.array(x, z.dtype)[:, None, None] for x in ((_RECENT, _LATEST), (_RECENT, _PAST))),
     )
+    lasting = jnp.where(system.wary > 0, _USUAL_IF_WARY, _USUAL).astype(z.dtype)
     after = Means(
         state.m,
         _averaged(state.variance, square, count, rules.discount, rules.quietest),
         _averaged(state.latest, square, count, _LATEST, rules.quietest),
-        state.usual + (log_variance - state.usual) * jnp.maximum(_LATE / (count + _LATE - 1), 1 - _USUAL),
+        state.usual + (log_variance - state.usual) * jnp.maximum(_LATE / (count + _LATE - 1), 1 - lasting),
         state.sides + (1 - fades) * (side[None] - state.sides),
         run,
         streak,
@@ -157,4 +165,4 @@ def learned(
         count + 1,
     )
     # The first value only places the level.
-    return select(count > 0, after, state._replace(tally=count + 1)), Taken(*map(kept, taken))
+    return select(count > 0, after, state._replace(tally=count + 1)), Taken(*map(kept, (*taken, calm)))

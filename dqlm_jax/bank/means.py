@@ -10,7 +10,7 @@ import numpy as np
 
 from dqlm_jax.bank.gains import Gains, Reach, moved
 from dqlm_jax.bank.learning import Means, Row, Rules, learned
-from dqlm_jax.bank.members import LEVEL, System
+from dqlm_jax.bank.members import LAG, LEVEL, System
 from dqlm_jax.bank.scales_in_turn import Turn, in_turn
 from dqlm_jax.bank.scoring import FEWEST_TO_SCORE, Pending, settled
 from dqlm_jax.base.arrays import Array
@@ -78,7 +78,7 @@ def _on_one_scale(
     system: System, reach: Reach, rules: Rules, start: tuple[Means, Pending], gains: Gains, block: Block
 ) -> tuple[tuple[Means, Pending], Steps]:
     first = len(system.G)
-    is_level = (np.arange(first) == LEVEL)[:, None, None]
+    is_level, is_lasting = (np.arange(first) == LEVEL)[:, None, None], (np.arange(first) < LAG)[:, None, None]
 
     def step(carry: _Carry, row: Array) -> tuple[_Carry, tuple[Array, ...]]:
         gain = Gains(*(jnp.asarray(part)[row] for part in gains))
@@ -91,8 +91,10 @@ def _on_one_scale(
         error = jnp.where(seen, x[:, None] - f[0], 0)
         after, taken = learned(state, rules, system, error, gain.variance[0], log_variance, now)
         level = jnp.where(is_level, taken.jump + lift[LEVEL] * taken.lifted, 0)
-        moving += gain.moving[:, None] * taken.trusted + level
-        effects = state.m + gain.effects[:, None] * taken.doubted + lift[first:, None, None] * taken.lifted
+        moving += gain.moving[:, None] * taken.trusted * jnp.where(is_lasting, taken.calm, 1) + level
+        effects = (
+            state.m + gain.effects[:, None] * (taken.doubted * taken.calm) + lift[first:, None, None] * taken.lifted
+        )
 
         scores = *state.scores, *kept(before.scores())
         log_weights = kept(reduce(jnp.add, (powers[:, k, None, None] * score for k, score in enumerate(scores))))

@@ -43,6 +43,8 @@ _SETTINGS: Chances = {
     "damping": {0.5: 12, 0.8: 6, 0.9: 8, 0.96: 22, 1: 52},
     # Whether a far value is taken for news at once, as in a flood, or waits to be borne out by the next.
     "follows": {0: 50, 1: 50},
+    # In a rough spell the trend and the terms learn less, by this power of the usual variance over the latest.
+    "wary": {0: 100},
     # For each role: the sd of its effect and of that effect's change over a cycle, and the powers of the harmonic
     # by which their variances fall.
     "cycle_size": {0: 18, 0.3: 17, 1: 22, 3: 13, 10: 30},
@@ -57,9 +59,10 @@ _SETTINGS: Chances = {
     "year_pace": {0: 50, 0.2: 35, 1: 15},
     "year_size_fall": {1: 45, 2: 20, 3: 35},
     "year_pace_fall": {2: 100},
-    # A regressor's effect is for one sd of it, and its change is over a hundred steps.
-    "effect_size": {0.1: 20, 1: 30, 5: 30, 50: 20},
-    "effect_pace": {0: 60, 0.05: 25, 0.4: 15},
+    # A regressor's effect, and its change over a hundred steps or a holiday's over a year, are relative to the size
+    # that a static fit found.
+    "effect_size": {0.7: 25, 1.4: 50, 4: 25},
+    "effect_pace": {0: 30, 0.01: 20, 0.03: 20, 0.1: 20, 0.3: 10},
 }
 _WITHIN_A_DAY: Chances = {
     "level": {0: 22, 0.003: 45, 0.03: 19, 0.3: 10, 3: 4},
@@ -77,6 +80,12 @@ _WITHIN_A_DAY: Chances = {
     "cycle_pace_fall": {0: 15, 1: 25, 2: 38, 3: 22},
 }
 """What differs for steps of under a day, where the weather and the daily round matter more than any trend."""
+_DRIVEN: Chances = {
+    **_WITHIN_A_DAY,
+    "wary": {0: 10, 0.5: 20, 1: 70},
+    "effect_pace": {0: 10, 0.03: 15, 0.1: 40, 0.2: 35},
+}
+"""And where regressors drive such a series. Its lasting changes are then theirs, and a rough spell is seldom one."""
 _SPARSE: Chances = {
     "level": {0: 5, 0.003: 10, 0.01: 20, 0.03: 30, 0.1: 20, 0.4: 10, 3: 5},
     "memory": {0: 75, 0.2: 12, 2: 8, 30: 5},
@@ -98,14 +107,15 @@ _DAILY: Chances = {
 }
 """For days, where a slope is small beside the noise, and a level may hardly move in a year."""
 USUAL, DAILY, WITHIN_A_DAY, SPARSE, SPARSE_DAILY = "usual", "daily", "within a day", "sparse", "sparse daily"
+DRIVEN = "driven within a day"
 _KINDS: Mapping[str, Chances] = {
     USUAL: {},
     DAILY: _DAILY,
     WITHIN_A_DAY: _WITHIN_A_DAY,
+    DRIVEN: _DRIVEN,
     SPARSE: _SPARSE,
     SPARSE_DAILY: {**_DAILY, "sloped": {0: 100}, "level": {0: 42, 0.0003: 24, 0.003: 18, 0.02: 9, 0.1: 5, 1: 2}},
 }
-EFFECT_CYCLE = 100.0
 _POWERS = (
     (0.5, 0.15, 0.01, 0.005, 0.003),
     (0.35, 0.12, 0.01, 0.007, 0.003),
@@ -138,7 +148,7 @@ def drawn(count: int, kind: str) -> dict[str, Values]:
 
 
 def powers_for(kind: str) -> Values:
-    return np.array(_POWERS_WITHIN_A_DAY if kind == WITHIN_A_DAY else _POWERS)
+    return np.array(_POWERS_WITHIN_A_DAY if kind in (WITHIN_A_DAY, DRIVEN) else _POWERS)
 
 
 class Role(NamedTuple):
@@ -161,6 +171,7 @@ class System(NamedTuple):
     """These two are diagonals."""
     V: Array
     follows: Array
+    wary: Array
 
     def member(self, index: int) -> System:
         return System(*(np.array(part[..., index]) for part in self))
@@ -189,4 +200,6 @@ def system_of(members: Mapping[str, Values], roles: list[Role]) -> System:
         size, pace = members[f"{role.name}_size"], members[f"{role.name}_pace"]
         C0.append(_shares(role, members, "size") * size**2)
         W.append(_shares(role, members, "pace") * (size > 0) * pace**2 / role.cycle)
-    return System(F, G, np.concatenate(W), np.concatenate(C0), 1 / total, members["follows"] > 0)
+    return System(
+        F, G, np.concatenate(W), np.concatenate(C0), 1 / total, members["follows"] > 0, members.get("wary", zero)
+    )

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dqlm_jax.bank import members as candidates
-from dqlm_jax.bank.members import CYCLE, EFFECT, EFFECT_CYCLE, LEVEL, WEEK, YEAR, Role, System
+from dqlm_jax.bank.members import CYCLE, EFFECT, LEVEL, WEEK, YEAR, Role, System
 from dqlm_jax.bank.seasons import is_nested, is_yearly
 from dqlm_jax.base.arrays import Mask, Values
 from dqlm_jax.base.records import fields_of, narrowed
 from dqlm_jax.data.scaling import box_cox, median_of
 from dqlm_jax.model import description
 from dqlm_jax.model.component import Columns, Component, Model, Terms
+from dqlm_jax.model.penalised import LAPSE, Penalised
 
 POWERS = (1.0, 0.5, 0.0)
 """The Box-Cox scales of a series that has a floor. Any other has only the first."""
@@ -29,6 +30,10 @@ _FARTHEST = 1e12
 """In first changes. Its square and more fit in single precision."""
 SYSTEMS = 32
 """So many are remembered, which is more than the kinds of series in a panel."""
+_ROUNDED, _LARGEST = 2.0, 256
+"""An effect's prior sd, over the noise, is a power of the first. Single precision has room for the second."""
+_IDLE = 3
+"""Terms that show no effect cost time too, so at least one term in this many counts towards the number of members."""
 _HEADROOM = 2
 """Past this many times the highest value so far, growth on the log scale goes on in a straight line."""
 
@@ -109,6 +114,12 @@ class Scales(NamedTuple):
         return np.asarray(self.floor + self.unit * x)
 
 
+def _reach(X: Values) -> Values:
+    """How far each term goes from its mean, or 1 if it is all zero."""
+    far, size = np.abs(X - X.mean(0)).max(0), np.abs(X).max(0)
+    return np.where(far > 1e-12 * size, far, np.where(size > 0, size, 1))
+
+
 @lru_cache(maxsize=SYSTEMS)
 def _system(members: tuple[tuple[str, bytes], ...], roles: tuple[tuple[str, float, tuple[int, ...]], ...]) -> System:
     own = [Role(name, cycle, np.array(orders)) for name, cycle, orders in roles]
@@ -123,7 +134,7 @@ class Plan:
     """Whether each stood out from the noise. The others are left to the members to weigh."""
     centres: Values
     spreads: Values
-    """These two standardise the terms."""
+    """These two put the terms in units in which an effect's prior sd is one step's noise."""
     scales: Scales
     members: dict[str, Values]
     powers: Values
@@ -135,18 +146,31 @@ class Plan:
         return fields_of(self)
 
     @staticmethod
-    def of(parts: Sequence[Component], shown: tuple[bool, ...], record: Record, floor: float | None, kind: str) -> Plan:
+    def of(
+        parts: Sequence[Component],
+        shown: tuple[bool, ...],
+        record: Record,
+        floor: float | None,
+        kind: str,
+        noise: float,
+    ) -> Plan:
+        """`noise` is the sd of one step's, in the units of the effects' prior sds."""
         seen, centres, spreads = np.flatnonzero(~np.isnan(record.y)), [np.zeros(0)], [np.zeros(0)]
+        count = sum(part.count if isinstance(part, Penalised) else part.size for part in parts)
         for part in parts:
             centre, spread = np.zeros(part.size), np.ones(part.size)
             if not part.cycle:
-                X = Plan.terms_of(part, seen, record.columns).design
-                varies = X.std(0) > 1e-12 * np.abs(X).max(0)
-                centre, spread = X.mean(0), np.where(varies, X.std(0), np.where(X[0] != 0, np.abs(X[0]), 1))
+                X, _, _, sds = Plan.terms_of(part, seen, record.columns)
+                # Rounded, so that series with the same holidays mostly have the same terms, and share their gains.
+                sizes = _ROUNDED ** np.rint(np.log(1.0 if sds is None else sds * _reach(X) / noise) / np.log(_ROUNDED))
+                centre, spread = X.mean(0), _reach(X) / np.minimum(sizes, _LARGEST)
             centres.append(centre)
             spreads.append(spread)
         terms, scales = Model(tuple(parts)), Scales.of(record.y, floor)
-        members, powers = candidates.drawn(candidates.count_for(terms.size, kind), kind), candidates.powers_for(kind)
+        members, powers = (
+            candidates.drawn(candidates.count_for(max(count, terms.size // _IDLE), kind), kind),
+            candidates.powers_for(kind),
+        )
         return Plan(terms, shown, np.concatenate(centres), np.concatenate(spreads), scales, members, powers)
 
     @staticmethod
@@ -158,11 +182,11 @@ class Plan:
         found, shorter, columns = [], 0.0, dict.fromkeys(self.terms.inputs, np.zeros(0))
         for part in self.terms:
             if not (cycle := part.cycle):
-                name = EFFECT
+                name, cycle = EFFECT, part.lapse if isinstance(part, Penalised) else LAPSE
             else:
                 name = WEEK if shorter and is_nested(cycle, shorter) else YEAR if is_yearly(cycle) else CYCLE
-            found.append(Role(name, cycle or EFFECT_CYCLE, self.terms_of(part, np.arange(0), columns).orders))
-            shorter = cycle
+            found.append(Role(name, cycle, self.terms_of(part, np.arange(0), columns).orders))
+            shorter = part.cycle
         return found
 
     @cached_property

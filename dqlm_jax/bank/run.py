@@ -19,6 +19,7 @@ from dqlm_jax.bank.scoring import HORIZONS, mixed
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.devices import Placement
 from dqlm_jax.base.padding import pad_rows
+from dqlm_jax.data.spread import INDEX
 
 OCCURRENCE = Rules(far=1e6, dof=100.0, discount=0.995, quietest=0.2)
 """Whether a value is at the floor is forecast as a series of its own, in which nothing is an outlier. However long it
@@ -96,7 +97,7 @@ def _widening(count: Values) -> Values:
     return np.exp(_YOUTH / np.maximum(count, _YOUNGEST))
 
 
-def _errors(plan: Plan, steps: Steps, first: int, x: Values, rows: np.ndarray) -> tuple[Values, Values, Values]:
+def _errors(request: Request, steps: Steps, first: int, x: Values, rows: np.ndarray) -> tuple[Values, Values, Values]:
     """The arguments of `learn` for these rows. `steps` begins at row `first`."""
     origins, each = rows[:, None] + 1 - np.array(HORIZONS) - first, np.arange(len(HORIZONS))
     at = np.maximum(origins, 0)
@@ -105,7 +106,8 @@ def _errors(plan: Plan, steps: Steps, first: int, x: Values, rows: np.ndarray) -
     z = np.where((origins >= 0)[..., None] & (count >= _FEWEST_TO_LEARN), z, np.nan)
     # While the state is vague, an error tells of the prior and not of the noise.
     trust = np.clip(2 * (steps.noise[at] / steps.spread[at, 0]) ** 2, _LEAST_TRUST, 1)
-    return z, trust, size_terms(plan.terms, steps.rows(at), np.asarray(steps.spread[at, each]), rows[:, None] + 0 * at)
+    known, aim = (request.plan.terms, request.record.columns), (rows[:, None] + 0 * at, np.array(HORIZONS))
+    return z, trust, size_terms(*known, steps.rows(at), np.asarray(steps.spread[at, each]), *aim)
 
 
 class _Aim(NamedTuple):
@@ -121,12 +123,14 @@ class _Aim(NamedTuple):
     """Of the floor."""
 
 
-def _laws(plan: Plan, y: Values, aim: _Aim, taught: Taught) -> tuple[Laws, Values]:
+def _laws(plan: Plan, record: Record, aim: _Aim, taught: Taught) -> tuple[Laws, Values]:
     """Also gives the factor that their errors' size takes. `taught` has a row for each, or one for all."""
     origins, leads, near, steps, chances = aim
-    mix = mixed(leads)
+    (y, columns), mix = record, mixed(leads)
     taught, count = taught.mixed(mix), np.asarray(steps.tally)
-    factor, knots = taught.read(size_terms(plan.terms, near, np.asarray(steps.spread), origins + leads - 1))
+    factor, knots = taught.read(
+        size_terms(plan.terms, columns, near, np.asarray(steps.spread), origins + leads - 1, leads)
+    )
     unsure = _FAR_DOUBT / (1 + (count / HORIZONS[-1] / _FAR_ERRORS) ** 2) * mix[:, -1]
     factor = factor * (np.exp(unsure) * _widening(count))[:, None]
     heavier = student_knots()[np.clip(count - 1, 0, DOF).astype(int)] - student_knots()[-1]
@@ -155,12 +159,12 @@ class _Learner:
     def __init__(self, request: Request, x: Values, found: Sequence[Filtered], further: tuple[int, ...]) -> None:
         self.request, self.x, self.found, self.further = request, x, found, further
         self.first = self.row = request.start.rows if request.start else 0
-        self.lessons = request.start.lessons if request.start else first_lessons()
+        self.lessons = request.start.lessons if request.start else first_lessons(INDEX in request.record.columns)
         self.taught: list[Taught] = []
 
     def call(self) -> tuple[object, ...]:
         rows, steps = np.arange(self.row, min(self.row + BLOCK, len(self.x))), self.found[0].steps
-        parts = _errors(self.request.plan, steps, len(self.x) - len(steps.tally), self.x, rows)
+        parts = _errors(self.request, steps, len(self.x) - len(steps.tally), self.x, rows)
         return (
             self.lessons,
             *(with_room(pad_rows(part, BLOCK), 2) for part in parts),
@@ -181,7 +185,7 @@ class _Learner:
         for index, lead in [(0, 1), *enumerate(self.further, len(HORIZONS))]:
             chances = chance_of(np.asarray(others[0].centre[:, index, 0])) if others else np.zeros(len(rows))
             each.append(
-                _laws(plan, record.y, _Aim(rows, 0 * rows + lead, sizes, _at_horizon(sizes, index), chances), taught)
+                _laws(plan, record, _Aim(rows, 0 * rows + lead, sizes, _at_horizon(sizes, index), chances), taught)
             )
         marks = [Marks(part.end, part.anchor) for part in self.found]
         run, noise = Run(marks[0], marks[1] if others else None, self.lessons), each[0][1] * sizes.noise
@@ -198,7 +202,7 @@ def _grouped(
 def prepare_run(request: Request, placement: Placement) -> None:
     """Start compiling the kernels that follow the first."""
     prepare_means(_tasks(*request)[0], placement)
-    lessons = first_lessons()
+    lessons = first_lessons(INDEX in request.record.columns)
     terms = np.zeros((BLOCK, *lessons.size.m.shape))
     placement.prepare(learn, [(lessons, terms[..., 0], terms[..., 0], terms, np.int32(0), np.int32(0))])
 
@@ -221,4 +225,4 @@ def ahead(plan: Plan, record: Record, start: Run, placement: Placement) -> Laws:
     chances = chance_of(np.asarray(others[0].steps.centre[:, 0, 0])) if others else np.zeros(len(leads))
     taught = Taught(*(np.asarray(part)[None, :, : len(plan.scales.steps)] for part in start.lessons.taught()))
     aim = _Aim(0 * leads + start.rows, leads, sizes.steps.rows(0 * leads), _at_horizon(sizes.steps, 0), chances)
-    return _laws(plan, record.y, aim, taught)[0]
+    return _laws(plan, record, aim, taught)[0]

@@ -84,7 +84,7 @@ def _p_value(versions: Sequence[Values], part: Seasonal) -> float:
 @lru_cache(maxsize=_REMEMBERED)
 def _candidate(period: float, *shorter: Seasonal) -> Seasonal | None:
     """With the harmonics that no shorter season has."""
-    if shorter and is_nested(period, shorter[-1].period):
+    if shorter and is_nested(period, shorter[-1].cycle):
         most = _NESTED_HARMONICS
     elif len(shorter) > 1 and period > SHORT_PERIOD:
         most = _FAR_HARMONICS
@@ -122,7 +122,7 @@ def seasons_of(y: Values, periods: Sequence[float] | None) -> list[Season]:
         if seen or not strict:
             if period <= SHORT_PERIOD:
                 # Quarters within a year of months are no season of their own.
-                found = [season for season in found if period % season.part.period]
+                found = [season for season in found if period % season.part.cycle]
                 part = _candidate(period, *(season.part for season in found)) or part
             found.append(Season(part, seen))
     return found

@@ -35,10 +35,8 @@ def story(leader: Leader, outcome: Outcome) -> list[str]:
     scale = int(laws.weights[-1].argmax())
     weights = member_weights(plan, run.sizes.end, scale, _LEAD)
     found = [_level(leader)]
-    for part, role, shown in zip(plan.terms, plan.roles, plan.shown, strict=True):
-        if role.name == EFFECT:
-            found.append(f"effects of {', '.join(part.inputs)}")
-        elif shown:
+    for role, shown in zip(plan.roles, plan.shown, strict=True):
+        if shown and role.name != EFFECT:
             found.append(
                 f"a {'changing' if leader.setting(f'{role.name}_pace') else 'fixed'} season of {role.cycle:g} steps"
             )

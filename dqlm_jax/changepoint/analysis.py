@@ -191,6 +191,8 @@ def changepoints(
     settings = read_options({"likelihood": likelihood} | options)
     if settings.method is not None or "monitor" in settings.method_options:
         raise InputError("Change points have their own method, and take no monitor.")
+    if settings.spread:
+        raise InputError("Change points find the changes of the spread themselves: leave out spread.")
     if settings.target or settings.timescale or settings.baseline:
         raise InputError("Change points take no target, timescale or baseline. Those are for dq.fit.")
     settings, model = (

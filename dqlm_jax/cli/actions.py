@@ -12,11 +12,12 @@ import dqlm_jax as dq
 from dqlm_jax.base.errors import InputError, require, whole
 from dqlm_jax.base.threads import asked_for, cores, limited_to
 from dqlm_jax.cli import outputs
-from dqlm_jax.cli.config import Config, fit_keywords, horizons_of, number_list, plain_value
+from dqlm_jax.cli.config import Config, event_files, fit_keywords, horizons_of, number_list, plain_value
 from dqlm_jax.cli.outputs import CONFIG, EVENTS, REPORT, SAVED
-from dqlm_jax.cli.reading import data_path, inputs, say, table_of
-from dqlm_jax.data.series import Needs, build_series, future_series
+from dqlm_jax.cli.reading import data_path, inputs, regressors_of, say, table_of
+from dqlm_jax.data.series import Needs, future_series
 from dqlm_jax.engines.choosing import read_options
+from dqlm_jax.fitting.prepare import read_series
 from dqlm_jax.io.files import existing
 from dqlm_jax.io.folder import Folder
 from dqlm_jax.io.tables import find_column, is_cube, open_cube
@@ -40,11 +41,14 @@ class _Columns(TypedDict, total=False):
     id_column: str | None
     time_column: str | None
     value_column: str | None
+    regressors: list[str] | None
 
 
 def _folder(config: Config, *more_inputs: Path | None) -> Folder:
     assert config.output.directory is not None
-    return Folder(config.output.directory, [data_path(config.data), config.output.future, *more_inputs])
+    return Folder(
+        config.output.directory, [data_path(config.data), config.output.future, *event_files(config), *more_inputs]
+    )
 
 
 def _options(keywords: Mapping[str, object]) -> Options:
@@ -56,9 +60,12 @@ def _job(config: Config) -> tuple[dict[str, Any], tuple[pd.DataFrame | None, Nee
     keywords = fit_keywords(config)
     options = _options(keywords)
     needs, table = options.needs(keywords["model"]), table_of(config.data)
-    y, X, future = inputs(config, table, bool(needs))
+    named = regressors_of(config, table)
+    y, X, future = inputs(config, table, bool(needs := dict.fromkeys(named or (), False) | needs))
     if X is not None and keywords["model"] is None:
         X = X[[find_column(name, list(X)) for name in needs]]
+    if keywords["model"] is None and named is None and (rest := [x for x in table if x not in (y.name, *needs)]):
+        say(f"Not used: {', '.join(rest)}. If any are regressors that are known ahead, name them with --regressors.")
     return keywords | {"y": y, "X": X}, (future, needs, options), table.attrs["read"]
 
 
@@ -71,9 +78,10 @@ def fit(config: Config, file: Path | None = None, overridden: bool = False) -> N
             raise InputError(
                 f"A forecast needs future values of {', '.join(needs)}. Pass --future FILE, or add rows that have no y."
             )
-        future_series(build_series(keywords["y"], None, None, options.equal_steps), horizon, future, needs)
+        past = read_series(keywords["y"], keywords["model"], keywords["X"], options)[0]
+        future_series(past, horizon, future, {name: always for name, always in needs.items() if name in past.columns})
     names = outputs.report_names(
-        keywords["model"], options, config.output, bool(options.quantiles(keywords.get("quantiles")))
+        keywords["model"], options, config.output, bool(options.quantiles(keywords.get("quantiles"))), bool(needs)
     )
     with folder:
         keep = [CONFIG] if file and _same_file(file, folder.path / CONFIG) else []
@@ -106,11 +114,14 @@ def _panel_table(config: Config, id_column: str | None) -> tuple[pd.DataFrame, _
     label = id_column or "unique_id"
     data = table_of(config.data, labels=[label])
     if not (id_column or label in data):
+        if regressors_of(config, data):
+            raise InputError("--regressors needs a long table: name the column that says which series with --id.")
         return data, {}
     key, only = find_column(label, list(data)), data.shape[1] == 2
     value = find_column(config.data.column or (data.columns.drop(key)[0] if only else "y"), list(data))
     data = data.rename_axis(data.index.name or "ds")
-    return data, {"id_column": key, "time_column": data.index.name, "value_column": value}
+    names = _Columns(id_column=key, time_column=data.index.name, value_column=value)
+    return data, names | {"regressors": regressors_of(config, data)}
 
 
 def backtest(

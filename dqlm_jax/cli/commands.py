@@ -30,6 +30,8 @@ Target = Annotated[Text, Option(help="threshold or forecast. The default is thre
 Timescale = Annotated[Text, Option(help='A threshold ignores faster changes. Steps, or such as "10 years".')]
 Baseline = Annotated[Text, Option(help="Fit a static threshold on this period, such as 1982,2011.")]
 Bounds = Annotated[Text, Option(help="The least and the greatest value, such as 0,100 or 0,none.")]
+Holidays = Annotated[Text, Option(help="A country with any region, such as US or DE-BY, or a table of events.")]
+Regressors = Annotated[Text, Option(help="The columns that the automatic model uses, such as price,promo; or none.")]
 MinDuration = Annotated[int | None, Option(help="The fewest steps that make an event; 1 by default.")]
 MaxGap = Annotated[int | None, Option(help="Events at most this many steps apart are joined; 0 by default.")]
 Seed = Annotated[int | None, Option(help="For methods that draw random numbers.")]
@@ -65,6 +67,7 @@ def fit(
     transform: Transform = None, seed: Seed = None, settings: Settings = None, equal_steps: EqualSteps = False,
     dayfirst: DayFirst = None, decimal: Decimal = None, separator: Separator = None, encoding: Encoding = None,
     sheet: Sheet = None, na_values: Missing = None, timezone: Zone = None,
+    holidays: Holidays = None, regressors: Regressors = None,
     target: Target = None, timescale: Timescale = None, baseline: Baseline = None, bounds: Bounds = None,
     min_duration: MinDuration = None, max_gap: MaxGap = None,
 ) -> None:
@@ -132,6 +135,7 @@ def backtest(
     seed: Seed = None, settings: Settings = None, equal_steps: EqualSteps = False, dayfirst: DayFirst = None,
     decimal: Decimal = None, separator: Separator = None, encoding: Encoding = None, sheet: Sheet = None,
     na_values: Missing = None, timezone: Zone = None,
+    holidays: Holidays = None, regressors: Regressors = None,
     target: Target = None, timescale: Timescale = None, baseline: Baseline = None, bounds: Bounds = None,
 ) -> None:
     """Score rolling forecasts of a series or a panel, beside simple baselines."""
@@ -155,6 +159,7 @@ def panel(
     seed: Seed = None, settings: Settings = None, equal_steps: EqualSteps = False, dayfirst: DayFirst = None,
     decimal: Decimal = None, separator: Separator = None, encoding: Encoding = None, sheet: Sheet = None,
     na_values: Missing = None, timezone: Zone = None,
+    holidays: Holidays = None, regressors: Regressors = None,
     target: Target = None, timescale: Timescale = None, baseline: Baseline = None, bounds: Bounds = None,
     min_duration: MinDuration = None, max_gap: MaxGap = None,
 ) -> None:
@@ -171,7 +176,7 @@ def changepoints(
     change_prob: Annotated[Text, Option(help="A chance, a,b for a beta prior, or uniform.")] = None,
     transform: Transform = None, seed: Seed = None, settings: Settings = None, equal_steps: EqualSteps = False,
     dayfirst: DayFirst = None, decimal: Decimal = None, separator: Separator = None, encoding: Encoding = None,
-    sheet: Sheet = None, na_values: Missing = None, timezone: Zone = None,
+    sheet: Sheet = None, na_values: Missing = None, timezone: Zone = None, holidays: Holidays = None,
 ) -> None:
     """Find where a series changes."""
     from dqlm_jax.cli import actions, config

@@ -14,7 +14,7 @@ from pydantic import BaseModel, ConfigDict, NonNegativeInt, PositiveInt, Validat
 
 from dqlm_jax.base.errors import InputError, unknown
 
-_PASSED_ON = ("likelihood", "method", "seed", "target", "baseline", "bounds")
+_PASSED_ON = ("likelihood", "method", "seed", "target", "baseline", "bounds", "holidays")
 _OUTPUTS = ("horizon", "future", "min_duration", "max_gap")
 
 
@@ -26,6 +26,7 @@ class Data(_Section):
     path: Path | None = None
     dataset: str | None = None
     column: str | None = None
+    regressors: str | list[str] | None = None
     time: str | list[str] | None = None
     dayfirst: bool | None = None
     decimal: str | None = None
@@ -53,6 +54,8 @@ class Event(_Section):
     ignore: bool = False
     discount: float | None = None
     shift: float | list[float] | None = None
+    until: object = None
+    name: str | None = None
 
 
 class Watch(_Section):
@@ -162,7 +165,7 @@ def from_flags(flags: Mapping[str, Any]) -> Config:
     fit |= {"equal_steps": True} if given.get("equal_steps") else {}
     fit |= {name: plain_value(given[name]) for name in ("transform", "timescale") if name in given}
     fit |= {"quantiles": number_list(given["quantiles"], "--quantiles")} if "quantiles" in given else {}
-    return Config(
+    config = Config(
         data=Data(path=given["file"], **{name: given[name] for name in Data.model_fields if name in given}),
         model=parse_model(given["model"]) if "model" in given else [],
         fit=fit | _settings(given.get("settings")),
@@ -170,6 +173,29 @@ def from_flags(flags: Mapping[str, Any]) -> Config:
             Output, {"directory": given.get("out")} | {name: given[name] for name in _OUTPUTS if name in given}
         ),
     )
+    _find_event_files(config, Path())
+    return config
+
+
+def _event_sources(config: Config) -> list[tuple[dict[str, Any], str]]:
+    """Each table of the config that names holidays, with the key."""
+    own = config.fit.get("holidays")
+    tables = [(own, "source") if isinstance(own, dict) and "source" in own else (config.fit, "holidays")]
+    tables += [(part, "source") for part in config.model if str(part.get("kind")).lower() == "holidays"]
+    return [(table, key) for table, key in tables if key in table]
+
+
+def _find_event_files(config: Config, folder: Path) -> None:
+    """A country's code has no suffix."""
+    from dqlm_jax.io.files import local
+
+    for table, key in _event_sources(config):
+        if isinstance(table[key], str) and Path(table[key]).suffix:
+            table[key] = folder / local(table[key])
+
+
+def event_files(config: Config) -> list[Path]:
+    return [table[key] for table, key in _event_sources(config) if isinstance(table[key], Path)]
 
 
 def from_file(path: Path, data: Path | None, out: Path | None, settings: list[str] | None) -> Config:
@@ -183,16 +209,25 @@ def from_file(path: Path, data: Path | None, out: Path | None, settings: list[st
     config.data.path = data or (config.data.path and path.parent / local(config.data.path))
     config.output.future = config.output.future and path.parent / local(config.output.future)
     config.output.directory = out or config.output.directory or Path("out") / path.stem
+    _find_event_files(config, path.parent)
     config.fit |= _settings(settings)
+    _find_event_files(config, Path())
     return config
 
 
 def fit_keywords(config: Config) -> dict[str, Any]:
     """The config as keywords of `dq.fit`."""
+    from dqlm_jax.io.tables import read_events
     from dqlm_jax.model.description import build
     from dqlm_jax.result.saving import build_options
 
+    config = config.model_copy(deep=True)
+    for table, key in _event_sources(config):
+        if isinstance(table[key], Path):
+            table[key] = read_events(table[key], config.data.dayfirst)
     values = dict(config.fit)
+    if isinstance(own := values.get("holidays"), dict) and "source" in own:
+        (values["holidays"],) = build([{"kind": "holidays"} | own])
     events = values.get("interventions", [])
     values["interventions"] = [
         _validated(Event, e, "fit.interventions").model_dump()
@@ -203,9 +238,15 @@ def fit_keywords(config: Config) -> dict[str, Any]:
     return build_options(values) | {"model": build(config.model) if config.model else None}
 
 
+def _key(key: object) -> str:
+    return str(key) if re.fullmatch(r"[A-Za-z0-9_-]+", str(key)) else _inline(str(key))
+
+
 def _inline(value: object) -> str:
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_inline(item)}" for key, item in value.items() if item is not None) + " }"
+        return (
+            "{ " + ", ".join(f"{_key(key)} = {_inline(item)}" for key, item in value.items() if item is not None) + " }"
+        )
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(_inline, value)) + "]"
     if isinstance(value, float):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from dqlm_jax.io.files import csv_text
 from dqlm_jax.io.folder import Content
 from dqlm_jax.io.record import Subject, subject_of
 from dqlm_jax.io.report import render
-from dqlm_jax.model.component import Model
+from dqlm_jax.model.component import Component, Model
 from dqlm_jax.problem.options import Options
 from dqlm_jax.problem.support import MAX_WORK
 from dqlm_jax.result.figures import recipe
@@ -44,53 +44,70 @@ def subject(y: pd.Series, config: Config) -> Subject:
     return subject_of(y.name, values, data_path(config.data))
 
 
-def _splits(model: Model | None, steps: int) -> bool:
-    return model is None or (steps * model.size**2 <= MAX_WORK and model.size > 1)
+class Extent(NamedTuple):
+    """Which tables and figures a fit has. Before the fit, which it may have."""
+
+    splits: bool
+    waves: bool
+    effects: bool
+    parts: list[Component]
+
+    @staticmethod
+    def of(model: Model, steps: int) -> Extent:
+        splits = steps * model.size**2 <= MAX_WORK and model.size > 1
+        waves, effects = any(part.waves() for part in model), any(part.contrasts() for part in model)
+        return Extent(splits, splits and waves, splits and effects, list(model))
+
+    @staticmethod
+    def foreseen(model: Model | None, options: Options, regressors: bool) -> Extent:
+        parts = list(model or ())
+        effects = regressors or options.holidays is not None or any(x.until is not None for x in options.interventions)
+        effects = effects or any(part.reads_data for part in parts)
+        splits = model is None or effects or model.size > 1
+        return Extent(splits, model is None or any(part.waves() for part in parts), effects, parts)
 
 
-def _tables(model: Model | None, options: Options, output: Output, steps: int, quantiles: bool) -> list[str]:
-    """For a model that is yet to be chosen, all that it may have."""
-    parts, splits = list(model or ()), _splits(model, steps)
+def _tables(extent: Extent, options: Options, output: Output, quantiles: bool) -> list[str]:
     wanted = {
         "forecast": output.horizon,
         **dict.fromkeys(("smoothed", "one_step", "summary", "hyperparameters"), True),
         **dict.fromkeys(("events", "shares"), quantiles),
-        "components": splits,
-        "harmonics": model is None or (splits and any(part.waves() for part in parts)),
-        "persistence": splits and any(part.persists for part in parts),
-        "breaks": any(part.tail_df for part in parts),
+        "components": extent.splits,
+        "effects": extent.effects,
+        "harmonics": extent.waves,
+        "persistence": extent.splits and any(part.persists for part in extent.parts),
+        "breaks": any(part.tail_df for part in extent.parts),
         **dict.fromkeys(foreseen_engine(options).tables, True),
         "criteria": output.criteria,
     }
     return [name for name, needed in wanted.items() if needed]
 
 
-def _plots(model: Model | None, output: Output, steps: int, future: pd.DataFrame | None = None) -> dict[str, _Plot]:
+def _plots(extent: Extent, output: Output, future: pd.DataFrame | None = None) -> dict[str, _Plot]:
     plots: dict[str, _Plot] = {"fit": {}}
     plots |= {f"fit_window_{i}": {"window": window} for i, window in enumerate(output.windows, start=1)}
     if output.horizon:
         plots["forecast"] = {"kind": "forecast", "steps": output.horizon, "X": future}
-    if _splits(model, steps):
-        plots["components"] = {"kind": "components"}
-    plots["diagnostics"] = {"kind": "diagnostics"}
-    return plots
+    kinds = {"components": extent.splits, "effects": extent.effects, "diagnostics": True}
+    return plots | {kind: _Plot(kind=kind) for kind, wanted in kinds.items() if wanted}
 
 
-def report_names(model: Model | None, options: Options, output: Output, quantiles: bool) -> list[str]:
+def report_names(model: Model | None, options: Options, output: Output, quantiles: bool, regressors: bool) -> list[str]:
     """The names that `report_files` may give, whatever the series' length."""
-    figures = [f"{name}.{format}" for name in _plots(model, output, 0) for format in output.figure_formats]
-    return [*(f"{name}.csv" for name in _tables(model, options, output, 0, quantiles)), *figures, CONFIG, REPORT]
+    extent = Extent.foreseen(model, options, regressors)
+    figures = [f"{name}.{format}" for name in _plots(extent, output) for format in output.figure_formats]
+    return [*(f"{name}.csv" for name in _tables(extent, options, output, quantiles)), *figures, CONFIG, REPORT]
 
 
 def report_files(fit: Fit, config: Config, future: pd.DataFrame | None, how_read: str) -> dict[str, Content]:
     """The tables, the config, the figures and the report. The last two are waited for only as they are written."""
-    output, steps, solution = config.output, len(fit.y), solution_of(fit)
+    output, extent, solution = config.output, Extent.of(fit.model, len(fit.y)), solution_of(fit)
     painted = {
         name: painter.paint(
             recipe(fit, **own, label=output.label, min_duration=output.min_duration, max_gap=output.max_gap),
             output.figure_formats,
         )
-        for name, own in _plots(fit.model, output, steps, future).items()
+        for name, own in _plots(extent, output, future).items()
     }
     makers: dict[str, Callable[[], pd.DataFrame]] = {
         "forecast": lambda: fit.forecast(output.horizon, future),
@@ -101,6 +118,7 @@ def report_files(fit: Fit, config: Config, future: pd.DataFrame | None, how_read
         "events": lambda: fit.events(output.min_duration, output.max_gap),
         "shares": lambda: shares(solution),
         "components": fit.components,
+        "effects": fit.effects,
         "harmonics": fit.harmonics,
         "persistence": fit.persistence,
         "breaks": fit.breaks,
@@ -108,7 +126,7 @@ def report_files(fit: Fit, config: Config, future: pd.DataFrame | None, how_read
         "regimes": lambda: fit.regimes().reset_index(),
         "criteria": fit.criteria,
     }
-    names, doubts = _tables(fit.model, solution.problem.options, output, steps, bool(fit.quantiles)), fit.warnings
+    names, doubts = _tables(extent, solution.problem.options, output, bool(fit.quantiles)), fit.warnings
     tables = {name: makers[name]() for name in names}
     if output.horizon:
         doubts += solution.ahead(solution.problem.future(output.horizon, future))[1]

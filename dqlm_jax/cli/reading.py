@@ -26,7 +26,7 @@ def data_path(data: Data) -> Path:
 
 def table_of(data: Data, path: Path | None = None, labels: Sequence[str] = ()) -> pd.DataFrame:
     path = path or data_path(data)
-    table = read_table(path, labels=labels, **data.model_dump(exclude={"path", "dataset", "column"}))
+    table = read_table(path, labels=labels, **data.model_dump(exclude={"path", "dataset", "column", "regressors"}))
     say(f"Read {path.name}: {table.attrs['read']}")
     return table
 
@@ -36,6 +36,17 @@ def column_of(table: pd.DataFrame, name: str | None) -> pd.Series:
     if name is None and len(numeric) != 1 and table.shape[1] != 1:
         raise InputError(f"Say which column to fit with --column: {', '.join(table.columns)}.")
     return table[find_column(name, list(table)) if name is not None else (numeric or list(table))[0]]
+
+
+def regressors_of(config: Config, table: pd.DataFrame) -> list[str] | None:
+    """The columns that the automatic model is given, if the job says."""
+    if (given := config.data.regressors) is None:
+        return None
+    if config.model:
+        raise InputError("--regressors is for the automatic model. A written model names its own columns.")
+    if isinstance(given, str):
+        given = [given] if given in table else [] if given.strip().lower() in ("", "none") else given.split(",")
+    return [find_column(name, list(table)) for name in given]
 
 
 def inputs(

@@ -166,7 +166,7 @@ def update(config: Config, saved: Path, smooth: bool) -> None:
         keep = {CONFIG} if in_place and os.path.lexists(folder.path / CONFIG) else set()
         names = [FORECAST] * bool(output.horizon) + [EVENTS] * options.has_events(old.quantiles)
         if smooth:
-            names = outputs.report_names(old.model, options, output, bool(old.quantiles))
+            names = outputs.report_names(old.model, options, output, bool(old.quantiles), bool(old.model.needs))
         names = [name for name in (UPDATE, *names) if name not in keep]
         described = in_place and folder.owns(target.name) and set(_subject(old)) & set(folder.subject(JOB))
         _claim_update(folder, target.name, source, old, names, keep)

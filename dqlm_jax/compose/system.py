@@ -8,14 +8,18 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from dqlm_jax.base.arrays import Array, Real
 from dqlm_jax.base.errors import InputError, unknown, whole
 from dqlm_jax.base.trees import is_traced
 from dqlm_jax.data.convert import as_floats, as_frame, as_numbers, as_series
+from dqlm_jax.data.factors import is_factor
+from dqlm_jax.data.foreign import adopted
 from dqlm_jax.data.scaling import location_and_spread
+from dqlm_jax.data.series import Series, build_series
 from dqlm_jax.families.common.quantile import QuantileLaw
-from dqlm_jax.model.component import as_model
+from dqlm_jax.model.component import Model, as_model
 from dqlm_jax.model.keys import Key, Params
 from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.seasonal import without_shared_harmonics
@@ -60,6 +64,25 @@ def _columns(X: object, names: tuple[str, ...], steps: int) -> dict[str, Array]:
     return columns
 
 
+def laid_over(model: Model, steps: int, X: object, like: object) -> tuple[Model, Series | None]:
+    """With what only data can say of it, from `X`, and from the dates of `X` or else of `like`."""
+    table = None if X is None or is_traced(X) else as_frame(X, tuple(model.needs))
+    kinds = (name for name in model.factors if table is not None and name in table and is_factor(table[name]))
+    if not (any(part.reads_data for part in model) or any(kinds)):
+        return model, None
+    if table is None and model.needs and X is not None:
+        raise InputError("With a traced X, a Spline needs its knots as a list, and the model takes no factor or dates.")
+    indexes = (each.index for each in (table, adopted(like)) if isinstance(each, pd.DataFrame | pd.Series))
+    dated = next((index for index in indexes if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)), None)
+    series = build_series(
+        pd.Series(0.0, pd.RangeIndex(steps) if dated is None else dated), table, model.needs, False, model.factors
+    )
+    if len(series) != steps:
+        raise InputError(f"The dates span {len(series)} steps, and there must be {steps}, none of them absent.")
+    model = without_shared_harmonics(model.resolved(series))
+    return model, model.timed(series)
+
+
 def compile_model(
     model: object,
     steps: int,
@@ -72,10 +95,11 @@ def compile_model(
     `draw(key, prior, shape)` supplies the hyperparameters that have priors.
     """
     model, steps = without_shared_harmonics(as_model(model)), whole("steps", steps)
+    model, series = laid_over(model, steps, X, like)
     values = np.zeros(0) if like is None or is_traced(like) else as_numbers(like, "like").ravel()
     start, spread = (0.0, 1.0) if np.isnan(values).all() else location_and_spread(values)
     layout = Layout(model, 0.0, spread).centred_on(start)
-    columns, found = _columns(X, model.inputs, steps), layout.hyperparameters
+    columns, found = _columns(X, model.inputs, steps) if series is None else series.columns, layout.hyperparameters
     if lacking := [*found.open, *(found.priors if draw is None else ())]:
         remedy = "a number or a prior" if draw else "a number, or sample it yourself and pass the draw"
         raise InputError(f"Nothing is tuned here, so {lacking[0]} needs a value: give it {remedy}.")

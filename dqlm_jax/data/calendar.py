@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from dqlm_jax.base.errors import InputError
+from dqlm_jax.data import slots as weekly
+from dqlm_jax.data.slots import DAY as _DAY
 from dqlm_jax.data.zones import zone_name
 
-_DAY = 86_400_000_000  # microseconds
 _EVERY_DAY = "1111111"
 EQUAL_STEPS = "treat the rows as equal steps with equal_steps=True (--equal-steps)"
 GUESSED_PERIODS = (4.0, 7.0, 12.0, 24.0, 52.0, 365.25)
@@ -52,6 +53,11 @@ def _microseconds(times: pd.DatetimeIndex) -> np.ndarray:
     return np.asarray((times if times.unit == "us" else times.as_unit("us")).asi8)
 
 
+def wall_clock(times: pd.DatetimeIndex) -> np.ndarray:
+    """In microseconds since the epoch, as if the times had no zone."""
+    return _microseconds(times.tz_localize(None))
+
+
 def _leap_days_before(days: np.ndarray) -> np.ndarray:
     dates = days.astype("M8[D]")
     # These years begin on 1 March.
@@ -64,7 +70,8 @@ class Calendar:
     """Maps times to whole positions, the first time being 0.
 
     `kind` is "number"; "clock" (a fixed duration); "day" (wall-clock days, on the days of `weekmask`);
-    "noleap" (days but 29 February); "month"; or "rows", where the times are only labels.
+    "noleap" (days but 29 February); "month"; "slots" (the same wall-clock times each week); or "rows", where the
+    times are only labels.
     """
 
     kind: str
@@ -78,6 +85,10 @@ class Calendar:
     zone: str | None = None
     unit: str | None = None
     """The resolution of the dates, or None if the times are numbers."""
+    slots: weekly.Slots = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "slots", tuple(self.slots))
 
     @property
     def dated(self) -> bool:
@@ -89,6 +100,8 @@ class Calendar:
             return np.asarray(times)
         if self.kind in ("clock", "rows"):
             return _microseconds(times)
+        if self.slots:
+            return weekly.ticks_of(wall_clock(times), self.slots)
         wall = np.asarray(times.tz_localize(None))
         if self.kind == "month":
             return wall.astype("M8[M]").astype(int)
@@ -105,7 +118,9 @@ class Calendar:
             dates = pd.DatetimeIndex(ticks.astype("M8[us]"))
             return (dates if self.zone is None else dates.tz_localize("UTC").tz_convert(self.zone)).as_unit(self.unit)
         day = np.timedelta64(1, "D")
-        if self.kind == "month":
+        if self.slots:
+            days = weekly.wall_of(ticks, self.slots).astype("M8[us]")
+        elif self.kind == "month":
             first, last = ticks.astype("M8[M]").astype("M8[D]"), (ticks + 1).astype("M8[M]").astype("M8[D]") - day
             if self.anchor == "business_start":
                 days = np.busday_offset(first, 0, roll="forward")
@@ -121,7 +136,9 @@ class Calendar:
             days = np.busday_offset(np.datetime64(0, "D"), ticks, roll="forward", weekmask=self.weekmask)
         dates = pd.DatetimeIndex(days.astype("M8[us]") + np.timedelta64(self.clock, "us"))
         if self.zone is not None:
-            dates = dates.tz_localize(self.zone, ambiguous=np.ones(len(dates), bool), nonexistent="shift_forward")
+            # Moved forward, a slot that a clock change skips would repeat the next.
+            skipped = "shift_backward" if self.slots else "shift_forward"
+            dates = dates.tz_localize(self.zone, ambiguous=np.ones(len(dates), bool), nonexistent=skipped)
         return dates.as_unit(self.unit)
 
     def conform(self, times: Times) -> pd.Index:
@@ -168,6 +185,9 @@ class Calendar:
         elif self.kind == "day":
             week = self.weekmask.count("1")
             found = [week / self.step, 365.25 * week / 7 / self.step]
+        elif self.slots:
+            found = [len(weekly.times_of_day(self.slots)), len(self.slots), len(self.slots) * 365.25 / 7]
+            found = found[found[0] == found[1] :]
         else:
             found = {"noleap": [7.0, 365.0], "month": [12 / self.step]}.get(self.kind, [])
         return tuple(round(period, _PERIOD_DECIMALS) for period in found if period >= 2)
@@ -176,9 +196,12 @@ class Calendar:
     def days(self) -> float | None:
         """The mean length of a step, if the times are dates."""
         lengths = {"day": 7 / self.weekmask.count("1"), "noleap": 365.25 / 365, "month": 365.25 / 12}
+        lengths["slots"] = 7 / max(len(self.slots), 1)
         return self.step * lengths.get(self.kind, 1 / _DAY) if self.dated else None
 
     def __str__(self) -> str:
+        if self.slots:
+            return weekly.in_words(self.slots)
         if self.kind == "day" and self.weekmask != _EVERY_DAY:
             return "business days" if self.weekmask == "1111100" else f"{self.weekmask.count('1')} days a week"
         if self.kind == "clock":
@@ -235,11 +258,22 @@ def _dated(times: pd.DatetimeIndex) -> Calendar | None:
                     candidates.append(replace(daily, kind="noleap"))
             candidates.append(daily)
     candidates.append(timed)
+    even = None
     for calendar in candidates:
         ticks = calendar.ticks(times)
         if (step := _common_step(ticks)) is not None:
-            return replace(calendar, origin=int(ticks[0]), step=step)
-    return None
+            even = replace(calendar, origin=int(ticks[0]), step=step)
+            break
+    return _in_slots(_microseconds(wall), timed, even) or even
+
+
+def _in_slots(wall: np.ndarray, timed: Calendar, even: Calendar | None) -> Calendar | None:
+    """Where the times keep to some hours or days of the week, and an `even` calendar would have the rest missing."""
+    if (even is not None and even.kind != "clock") or not (np.diff(wall) > 0).all():
+        return None
+    if (found := weekly.find_slots(wall, None if even is None else int(even.step))) is None:
+        return None
+    return replace(timed, kind="slots", origin=int(weekly.ticks_of(wall[:1], found)[0]), slots=found)
 
 
 def recognise(times: pd.Index) -> Calendar:

@@ -126,6 +126,14 @@ def rows_within(name: str, ends: Period, series: Series) -> Mask:
     return inside
 
 
+def is_reversed(name: str, ends: Period, series: Series) -> bool:
+    if ends[0] is None or ends[1] is None:
+        return False
+    return not pd.Index(
+        [_edge(name, ends[0], series, False), _edge(name, ends[1], series, True)]
+    ).is_monotonic_increasing
+
+
 def checked_rows(name: str, ends: Period, series: Series) -> Mask:
     """The same, if they hold any data."""
     inside = rows_within(name, ends, series)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.data.scaling import quantiles_of
-from dqlm_jax.data.smoothing import QUIET, SD_PER_MISS, TIME_UNIT, anomalies, best_smoothing
+from dqlm_jax.data.smoothing import QUIET, SD_PER_MISS, TIME_UNIT, Waves, anomalies, best_smoothing
 
 _STILL_LEVEL, _STILL_SLOPE = 1e-2, 1e-4
 """The sds for a series that shows no noise: small beside its spread, yet enough to follow a later change."""
@@ -88,16 +88,15 @@ class Look(NamedTuple):
     pilot: Pilot
 
     @staticmethod
-    def of(y: Values, frequencies: Values, slope: bool, regressors: Mapping[str, Values]) -> Look:
-        """The regressors may go on past the end of `y`."""
-        X = np.column_stack(list(regressors.values())) if regressors else None
-        x, coefficients = anomalies(y, frequencies, slope, X)
-        line, waves, effects = np.split(coefficients, [2, 2 + 2 * len(frequencies)])
+    def of(y: Values, waves: Waves, slope: bool, columns: Mapping[str, Values], regressors: Sequence[str]) -> Look:
+        """The columns may go on past the end of `y`."""
+        x, coefficients = anomalies(y, waves, slope, columns, regressors)
+        line, sizes, effects = np.split(coefficients, [2, 2 + 2 * len(waves.frequencies)])
         return Look(
             x,
             line[0],
             line[1] / TIME_UNIT,
-            dict(zip(frequencies.tolist(), waves.reshape(2, -1).T, strict=True)),
+            dict(zip(waves.frequencies.tolist(), sizes.reshape(2, -1).T, strict=True)),
             dict(zip(regressors, effects.tolist(), strict=True)),
             len(coefficients),
             Pilot.of(x, slope),

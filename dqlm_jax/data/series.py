@@ -12,6 +12,7 @@ import pandas as pd
 from dqlm_jax.base.errors import InputError, unknown
 from dqlm_jax.data.calendar import EQUAL_STEPS, Calendar, as_rows, recognise, show
 from dqlm_jax.data.convert import as_floats, as_frame, as_series, as_times, by_dates, is_default
+from dqlm_jax.data.factors import Levels, as_amounts, as_codes, is_factor, levels_of
 from dqlm_jax.data.foreign import adopted
 
 MAX_LENGTH = 5_000_000
@@ -19,8 +20,13 @@ MAX_LENGTH = 5_000_000
 _SAME = 1e-9
 """The relative difference within which a value repeats one of the past, as it may after being written as text."""
 
+ITSELF, TIMES, ONE_LEVEL = "it is the series itself", "it holds the times", "it has one level"
+"""The reasons for which a column is left out at no loss."""
+
 Needs = Mapping[str, bool]
 """The columns that a model reads, and for each whether it is needed even where y is missing."""
+Factors = Mapping[str, bool]
+"""Those that may be factors, and for each whether it is one even if it holds numbers."""
 
 
 @runtime_checkable
@@ -40,6 +46,10 @@ class Series:
     """The position of the first row on the calendar."""
     filled: dict[str, np.ndarray] | None = None
     """Where each column was interpolated, not given. Older saved fits do not say."""
+    levels: Mapping[str, Levels] = field(default_factory=dict)
+    """Of the columns that are factors."""
+    unused: Mapping[str, str] = field(default_factory=dict)
+    """The columns that an automatic model was given and cannot use, each with the reason."""
 
     def __len__(self) -> int:
         return len(self.y)
@@ -64,6 +74,11 @@ class Series:
         y, time = np.concatenate([self.y, later.y]), self.time.append(later.time)
         calendar = as_rows(time) if self.calendar.kind == "rows" else self.calendar
         return replace(self, y=y, time=time, columns=columns, calendar=calendar, filled=filled)
+
+    def value(self, column: str, row: int) -> float | str:
+        """As the user gave it."""
+        value = float(self.columns[column][row])
+        return self.levels[column][int(value)] if column in self.levels else value
 
     def position(self, time: object) -> int:
         """The position of one time, which may lie in the future."""
@@ -114,15 +129,15 @@ def _spread_out(calendar: Calendar, positions: np.ndarray, values: np.ndarray, t
     return Series(values, times, calendar, first=first)
 
 
-def _aligned(
+def _matched(
     series: Series, X: object, needs: Needs, given: pd.Index | None, rows: np.ndarray, history: int
-) -> dict[str, np.ndarray]:
-    """The needed columns, with NaN where X has none: by time where both have times, and otherwise row by row.
+) -> tuple[dict[str, pd.Series], np.ndarray]:
+    """The needed columns' values, and their places: by time where both have times, and otherwise row by row.
 
     `given` is the index that y came with, if there is a y, and `rows` the place of each of its rows in `series`.
     """
     if not needs:
-        return {}
+        return {}, rows
     span = f"{show(series.time[0])} to {show(series.time[-1])}"
     if X is None:
         raise InputError(f"The model needs {', '.join(map(repr, needs))} for {span}: pass them as X.")
@@ -155,9 +170,15 @@ def _aligned(
         raise InputError(
             f"X has {len(frame)} rows, and {len(rows)} are needed, for {span}. Pass just those, or index X by time."
         )
-    columns = {name: np.full(len(series), np.nan) for name in needs}
-    for name, column in columns.items():
-        column[target] = as_floats(frame[name].iloc[source], f"Column {name!r} of X")
+    return {name: frame[name].iloc[source] for name in needs}, target
+
+
+def _aligned(series: Series, given: Mapping[str, pd.Series], places: np.ndarray) -> dict[str, np.ndarray]:
+    """As numbers, with NaN where X has none."""
+    columns = {name: np.full(len(series), np.nan) for name in given}
+    for name, values in given.items():
+        levels = series.levels.get(name)
+        columns[name][places] = as_amounts(values, name) if levels is None else as_codes(values, levels, name)
     return columns
 
 
@@ -169,10 +190,16 @@ def _with_columns(series: Series, given: dict[str, np.ndarray], needs: Needs) ->
         if lacking.any():
             raise InputError(
                 f"Column {name!r} of X has no value at {show(series.time[int(lacking.argmax())])} "
-                f"({int(lacking.sum())} missing in all), where the model needs one. Fill it in."
+                f"({int(lacking.sum())} missing in all), where the model needs one. Fill it in"
+                + (", with a level such as 'none' if a blank means that." if name in series.levels else ".")
             )
         known = np.flatnonzero(~np.isnan(column))
-        columns[name] = np.interp(np.arange(len(column)), known, column[known]) if len(known) else np.zeros(len(column))
+        if not len(known):
+            columns[name] = np.zeros(len(column))
+        elif name in series.levels:
+            columns[name] = column[known[np.maximum(np.cumsum(~np.isnan(column)) - 1, 0)]]
+        else:
+            columns[name] = np.interp(np.arange(len(column)), known, column[known])
     return replace(series, columns=columns, filled={name: np.isnan(column) for name, column in given.items()})
 
 
@@ -182,7 +209,9 @@ def _rows(order: np.ndarray, places: np.ndarray) -> np.ndarray:
     return rows
 
 
-def build_series(y: object, X: object = None, needs: Needs | None = None, equal_steps: bool = False) -> Series:
+def build_series(
+    y: object, X: object = None, needs: Needs | None = None, equal_steps: bool = False, factors: Factors | None = None
+) -> Series:
     given, values, times, order = _timed(y, equal_steps)
     if not len(values):
         raise InputError("The series is empty, and a fit needs at least 3 observed values.")
@@ -191,16 +220,18 @@ def build_series(y: object, X: object = None, needs: Needs | None = None, equal_
     series = replace(
         _spread_out(calendar, positions, values, times, 0), name="y" if given.name is None else str(given.name)
     )
-    needs = needs or {}
-    return _with_columns(series, _aligned(series, X, needs, given.index, _rows(order, positions), 0), needs)
+    own, places = _matched(series, X, needs := needs or {}, given.index, _rows(order, positions), 0)
+    kinds = [name for name, always in (factors or {}).items() if always or is_factor(own[name])]
+    series = replace(series, levels={name: levels_of(own[name]) for name in kinds})
+    return _with_columns(series, _aligned(series, own, places), needs)
 
 
 def future_series(past: Series, steps: int, X: object, needs: Needs) -> Series:
     """The next `steps` times, with their regressors."""
     _check_length(len(past) + steps)
     time = past.calendar.times(len(past) + np.arange(steps))
-    series = Series(np.full(steps, np.nan), time, past.calendar, past.name, first=len(past))
-    columns = _aligned(series, X, needs, None, np.arange(steps), len(past))
+    series = Series(np.full(steps, np.nan), time, past.calendar, past.name, first=len(past), levels=past.levels)
+    columns = _aligned(series, *_matched(series, X, needs, None, np.arange(steps), len(past)))
     return _with_columns(series, columns, dict.fromkeys(needs, True))
 
 
@@ -275,7 +306,8 @@ def later_series(past: Series, y: object, X: object, needs: Needs) -> Series | N
         return None
     series = past[count:]
     if new.any():
-        series = replace(_spread_out(past.calendar, positions[new], values[new], times[new], count), name=past.name)
+        series = _spread_out(past.calendar, positions[new], values[new], times[new], count)
+        series = replace(series, name=past.name, levels=past.levels)
     if late.any():
         series = past.followed_by(series)
         series.y[positions[late]] = values[late]
@@ -285,6 +317,5 @@ def later_series(past: Series, y: object, X: object, needs: Needs) -> Series | N
         by_row = len(frame) == len(given) and (is_default(frame.index) or frame.index.equals(given.index))
         X = frame.set_axis(given.index)[keep] if by_row else frame
     index, rows = given.index[keep], _rows(order, positions - series.first)[keep]
-    if late.any():
-        return _revised_columns(past, series, {} if X is None else _aligned(series, X, needs, index, rows, 0), needs)
-    return _with_columns(series, _aligned(series, X, needs, index, rows, 0), needs)
+    columns = _aligned(series, *_matched(series, X, {} if X is None and late.any() else needs, index, rows, 0))
+    return _revised_columns(past, series, columns, needs) if late.any() else _with_columns(series, columns, needs)

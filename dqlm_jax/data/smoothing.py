@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dqlm_jax.base.arrays import Values
+from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.data.scaling import tame
 
 WINDOW = 20_000
@@ -81,18 +82,35 @@ def usable(y: Values) -> tuple[np.ndarray, Values]:
     return t, y[t]
 
 
-def baseline_design(t: np.ndarray, frequencies: Values) -> Values:
+class Waves(NamedTuple):
+    frequencies: Values
+    slips: Sequence[str] = ()
+    """For each, the column that says how far its clock is ahead, or "" if it keeps even steps."""
+
+    def angles(self, rows: np.ndarray, columns: Mapping[str, Array], first: int = 0) -> Values:
+        """At these rows of `columns`, which begin at position `first`. The waves go on a last axis."""
+        steps = (first + rows)[..., None] + np.zeros(len(self.frequencies))
+        for name in set(self.slips) - {""}:
+            own = np.equal(self.slips, name)
+            steps[..., own] += np.asarray(columns[name]).take(rows, mode="clip")[..., None]
+        return np.asarray(2 * np.pi * (steps * self.frequencies))
+
+
+def baseline_design(rows: np.ndarray, waves: Waves, columns: Mapping[str, Array], first: int = 0) -> Values:
     """A constant, time, then cosines and sines."""
-    angle = 2 * np.pi * np.outer(t, frequencies)
+    t, angle = first + rows, waves.angles(rows, columns, first)
     return np.column_stack([np.ones(len(t)), t / TIME_UNIT, np.cos(angle), np.sin(angle)])
 
 
-def anomalies(y: Values, frequencies: Values, slope: bool, X: Values | None = None) -> tuple[Values, Values]:
+def anomalies(
+    y: Values, waves: Waves, slope: bool, columns: Mapping[str, Array], regressors: Sequence[str] = ()
+) -> tuple[Values, Values]:
     """What a fixed baseline and regression leave of the usable values, and their coefficients."""
     t, values = usable(y)
-    design = baseline_design(t, frequencies)
+    design = baseline_design(t, waves, columns)
     design[:, 1] *= slope
-    if X is not None:
+    if regressors:
+        X = np.column_stack([columns[name] for name in regressors])
         design = np.column_stack([design, X[t] - X.mean(0)])
     if design.shape[1] > len(t) / VALUES_A_COEFFICIENT:
         design[:, 1:] = 0

@@ -25,6 +25,7 @@ from dqlm_jax.data.pilot import Pilot, noise_of
 from dqlm_jax.data.scaling import box_cox, tame
 from dqlm_jax.data.series import Series
 from dqlm_jax.data.smoothing import QUIET
+from dqlm_jax.data.spread import INDEX
 from dqlm_jax.distributions.special import check_loss
 from dqlm_jax.engines.common.engine import Feature, Forecaster, Moments
 from dqlm_jax.engines.common.job import Job
@@ -89,7 +90,7 @@ def _request(problem: Problem, series: Series, start: Run | None = None) -> Requ
 
 def _shape(request: Request) -> tuple[int, ...]:
     """Series that differ in none of these need the same kernels."""
-    return *request.plan.system.W.shape, padded_length(len(request.record.y))
+    return *request.plan.system.W.shape, INDEX in request.record.columns, padded_length(len(request.record.y))
 
 
 def _moments(problem: Problem, laws: Laws, probabilities: Sequence[float]) -> tuple[Values, Values]:
@@ -215,7 +216,7 @@ class Bank(SiteEngine, Forecaster):
         if options.family.given_scale is not None:
             return "learns the errors' size, and takes no scale"
         if any(event.moves_state for event in options.interventions):
-            return "finds shifts itself, and takes only interventions that ignore a value"
+            return "finds shifts itself, and takes only interventions that ignore values or estimate a temporary shift"
         return None
 
     def objection(self, model: Model) -> str | None:

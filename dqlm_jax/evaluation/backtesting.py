@@ -23,7 +23,7 @@ from dqlm_jax.evaluation.trials import Scheme, Trial
 from dqlm_jax.fitting.front import solve
 from dqlm_jax.fitting.prepare import read_series
 from dqlm_jax.model.component import Component, Model, as_model
-from dqlm_jax.panel.sources import Member, open_source
+from dqlm_jax.panel.sources import Member, named_regressors, open_source
 from dqlm_jax.panel.work import solved_each
 from dqlm_jax.problem.options import DEFAULT_QUANTILES, Options
 from dqlm_jax.result.distribution import QuantileDistribution
@@ -207,6 +207,7 @@ def backtest(
     id_column: str | None = None,
     time_column: str | None = None,
     value_column: str | None = None,
+    regressors: str | Sequence[str] | None = None,
     **options: object,
 ) -> Backtest:
     """Fit on the first part of `y`, then forecast `horizon` steps ahead from every later origin.
@@ -219,7 +220,7 @@ def backtest(
         refit: Choose and tune the model again after this many steps. By default the fit is only updated.
         windows: Lengths of the rolling quantiles to compare with. One series has a quantile autoregression too.
         every: The steps between origins.
-        id_column, time_column, value_column: As for `dq.fit_panel`.
+        id_column, time_column, value_column, regressors: As for `dq.fit_panel`.
         **options: As for `dq.fit`. Regressors are taken as known at the time of the forecast.
     """
     asked, y = np.asarray(horizon, object), adopted(y)
@@ -237,10 +238,14 @@ def backtest(
         tuple(whole("A window", window) for window in windows),
         not panel,
     )
+    if not panel and regressors:
+        raise InputError("regressors names the columns of a long table. For one series, pass them as X.")
     if not panel:
         return _of_series(Trial.of(scheme, *read_series(y, model, X, settings)), several)
-    inputs = list(settings.needs(None if model is None else as_model(model)))
+    inputs = [*settings.needs(None if model is None else as_model(model)), *named_regressors(regressors, y, model, X)]
     source = open_source(y, id_column, time_column, value_column, inputs, None, lambda _: _TOGETHER)
+    if model is None and X is None and regressors is None:
+        source.tell_unused()
     found = _Panel(scheme, X, settings)
     with closing(source), progress_bar(f"Backtesting {source.count:,} series", source.count, settings.progress) as tick:
         for chunk in source.chunks:

@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from dqlm_jax.bank.filtering import Task, filtered
 from dqlm_jax.bank.leader import Leader
 from dqlm_jax.bank.learning import Rules
-from dqlm_jax.bank.members import DAILY, SPARSE, SPARSE_DAILY, USUAL, WITHIN_A_DAY
+from dqlm_jax.bank.members import DAILY, DRIVEN, SPARSE, SPARSE_DAILY, USUAL, WITHIN_A_DAY
 from dqlm_jax.bank.plan import Plan, Record
 from dqlm_jax.bank.seasons import seasons_of
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.data.scaling import tame
 from dqlm_jax.data.series import Series
-from dqlm_jax.model.component import Columns, Component, Model
-from dqlm_jax.model.linear import Regression, Trend
+from dqlm_jax.fitting import effects
+from dqlm_jax.model.component import Component, Model
+from dqlm_jax.model.linear import Trend
 from dqlm_jax.model.memory import Memory
+from dqlm_jax.model.penalised import LIKELY, Penalised
+from dqlm_jax.model.regression import Regression, Screened
+from dqlm_jax.model.seasonal import Seasonal
+from dqlm_jax.model.weighing import Weighed, weighed
 from dqlm_jax.problem.options import Options
 
 _HOURS = 24
@@ -35,7 +43,8 @@ _LEAST_FOR_MEMORY, _RESTLESS = 40, 1
 def _kind(series: Series, y: Values, floor: float | None, parts: Sequence[Component], seasonal: bool) -> str:
     days = series.calendar.days
     if any(part.cycle == _HOURS for part in parts) if days is None else days < 1:
-        return WITHIN_A_DAY
+        driven = any(isinstance(part, Penalised) and part.needs and part.chance > LIKELY for part in parts)
+        return DRIVEN if driven else WITHIN_A_DAY
     tied = y[~np.isnan(y)] == floor
     sparse = not seasonal and tied[tied.argmin() :].mean() > _SPARSE_SHARE
     if len(y) >= _LONG if days is None else days < _WEEK:
@@ -43,18 +52,50 @@ def _kind(series: Series, y: Values, floor: float | None, parts: Sequence[Compon
     return SPARSE if sparse else USUAL
 
 
-def planned(series: Series, record: Record, standard: Values, floor: float | None, written: Model | None) -> Plan:
-    """With the seasons and regressors of a `written` model, or else all that the data do not deny."""
-    if written is None:
-        pairs: list[tuple[Component, bool]] = list(seasons_of(standard, series.periods))
-        pairs += [(Regression(list(record.columns)), True)] if record.columns else []
-    else:
-        pairs = [(part, True) for part in written if not (part.carries_level or part.conditional)]
-    parts, shown = [part for part, _ in pairs], tuple(seen for _, seen in pairs)
-    kind = _kind(series, record.y, floor, parts, any(part.cycle and seen for part, seen in pairs))
-    if floor is not None and np.nanstd(tame(record.y)) < _STEADY * (np.nanmedian(record.y) - floor):
+class Known(NamedTuple):
+    """The components that are regressions on what is known in advance."""
+
+    parts: list[Component]
+    shown: tuple[bool, ...]
+    series: Series
+    """With their columns."""
+    fit: Weighed | None
+
+
+def _seasons(series: Series, standard: Values) -> tuple[list[Seasonal], list[bool]]:
+    found = seasons_of(standard, series.periods)
+    return effects.on_their_clocks([part for part, _ in found], series, standard), [seen for _, seen in found]
+
+
+def terms_for(
+    series: Series, standard: Values, names: Sequence[str], written: Model | None, asked: Sequence[Component]
+) -> Known:
+    """Those of a `written` model, or else all the seasons that the data do not deny, and every column."""
+    if written is not None:
+        parts = [part for part in written if not (part.carries_level or part.conditional)]
+        parts = [Screened(part.inputs, name=part.name) if type(part) is Regression else part for part in parts]
+        fit = weighed(Model(tuple(parts)), standard, series.columns)
+        return Known(list(fit.model), (True,) * len(parts), series, fit)
+    seasons, shown = _seasons(series, standard)
+    found = effects.found(seasons, names, asked, series, standard)
+    if names or asked:
+        # A strong effect may have hidden a season.
+        rest = Model(tuple(found.parts)).less_known(standard, found.series.columns)
+        clear, (others, seen) = {part.cycle for part in compress(seasons, shown)}, _seasons(series, rest)
+        if clear < {part.cycle for part in compress(others, seen)}:
+            seasons, shown, found = others, seen, effects.found(others, names, asked, series, standard)
+    series = Model(tuple(seasons)).timed(found.series)
+    return Known([*seasons, *found.parts], (*shown, *[True] * len(found.parts)), series, found.fit)
+
+
+def planned(terms: Known, y: Values, floor: float | None) -> Plan:
+    """Its members choose how fast each effect moves."""
+    parts = [replace(part, discount=None) if part.discount else part for part in terms.parts]
+    kind = _kind(terms.series, y, floor, parts, any(part.cycle for part in compress(parts, terms.shown)))
+    if floor is not None and np.nanstd(tame(y)) < _STEADY * (np.nanmedian(y) - floor):
         floor = None
-    return Plan.of(parts, shown, record, floor, kind)
+    noise = 1.0 if terms.fit is None else terms.fit.weighing.noise
+    return Plan.of(parts, terms.shown, Record(y, terms.series.columns), floor, kind, noise)
 
 
 def outline(plan: Plan) -> Model:
@@ -62,13 +103,17 @@ def outline(plan: Plan) -> Model:
     return Model((Trend(1), *(part for part, shown in zip(plan.terms, plan.shown, strict=True) if shown)))
 
 
-def found_model(series: Series, standard: Values, columns: Columns, options: Options) -> Model:
+def found_model(terms: Known, standard: Values, options: Options) -> Model:
     """A quantile that chased a latent autoregression would lose its coverage, so it gets `Memory` instead."""
-    plan = planned(series, Record(standard, columns), standard, None, None)
+    plan, columns = planned(terms, standard, None), terms.series.columns
     (found,) = filtered([Task(plan, Rules(), *plan.scales.forth(standard), columns)], options.placement)
     leader = Leader.of(plan, found.end, 0, turning=options.family.located)
     model, values = leader.model(memory=False), standard[~np.isnan(standard)]
+    still = {
+        part.inputs for part in terms.parts if isinstance(part, Penalised) and (part.discount or part.chance < LIKELY)
+    }
+    model = Model(tuple(replace(part, discount=1) if part.inputs in still else part for part in model))
     if not options.family.for_quantiles or len(values) < _LEAST_FOR_MEMORY or np.ptp(values) == 0:
         return model
-    memory = Memory(mean=bool(leader.lags) or leader.setting("level") > _RESTLESS).if_useful(model, standard)
+    memory = Memory(mean=bool(leader.lags) or leader.setting("level") > _RESTLESS).if_useful(model, standard, columns)
     return model if memory is None else model + memory

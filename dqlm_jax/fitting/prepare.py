@@ -7,11 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.bank.plan import Record
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.errors import InputError, number
 from dqlm_jax.data.bounds import Bounds, Ties
-from dqlm_jax.data.calendar import show
 from dqlm_jax.data.convert import as_floats, as_frame, as_series, by_dates
 from dqlm_jax.data.foreign import adopted
 from dqlm_jax.data.periods import checked_rows
@@ -19,11 +17,14 @@ from dqlm_jax.data.scaling import location_and_spread
 from dqlm_jax.data.series import Series, build_series
 from dqlm_jax.engines.choosing import choose_engine, chosen_forecaster, foreseen_engine
 from dqlm_jax.families.common.family import Family
-from dqlm_jax.fitting import automatic
+from dqlm_jax.fitting import automatic, effects
+from dqlm_jax.fitting.columns import automatic_columns
 from dqlm_jax.fitting.threshold import model as thresholds
 from dqlm_jax.model.component import Model, Start, as_model
+from dqlm_jax.model.events import ignored
 from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.linear import Trend
+from dqlm_jax.model.penalised import Penalised
 from dqlm_jax.model.seasonal import without_shared_harmonics
 from dqlm_jax.problem.options import THRESHOLD, Options
 from dqlm_jax.problem.problem import Problem, derived
@@ -57,19 +58,6 @@ def _with_size_column(y: object, X: object, family: Family) -> tuple[object, Fam
     return frame.assign(**{name: as_floats(values, name)}), family.with_size(name)
 
 
-def _automatic_columns(y: object, X: object, family: Family) -> tuple[str, ...]:
-    """The numeric columns of X, other than y itself and the exposure."""
-    if X is None:
-        return ()
-    frame, values = as_frame(X), as_series(y)
-    return tuple(
-        name
-        for name, column in frame.items()
-        if column.dtype.kind in "fiub" and name not in (str(values.name), family.size)
-        if not (len(column) == len(values) and pd.Series(column.to_numpy()).equals(pd.Series(values.to_numpy())))
-    )
-
-
 def _started(model: Model, values: Values, series: Series, family: Family) -> tuple[Model, Values]:
     """The model with first guesses for its nonlinear components to be linearised about, and what they leave."""
     start, parts = Start(values if family.located else np.exp(values), values, series.columns), []
@@ -81,7 +69,8 @@ def _started(model: Model, values: Values, series: Series, family: Family) -> tu
 
 
 def _check_count(series: Series, y: Values, model: Model) -> None:
-    vague = sum(part.size for part in model if part.prior_cov is None and not part.shrunk)
+    free = (part for part in model if part.prior_cov is None and not part.shrunk)
+    vague = sum(1 if isinstance(part, Penalised) else part.size for part in free)
     needed = max(vague + _SPARE_VALUES, *(part.least_observations for part in model)) if vague else 1
     count = int((~np.isnan(y)).sum())
     if count < needed:
@@ -97,9 +86,11 @@ def read_series(y: object, model: object, X: object, options: Options) -> tuple[
         return y, options
     y = adopted(y)
     X, family = _with_size_column(y, adopted(X), options.family)
-    options, extra = replace(options, family=family), _automatic_columns(y, X, family) if model is None else ()
-    needs = dict.fromkeys(extra, False) | options.needs(None if model is None else as_model(model))
-    return build_series(y, X, needs, options.equal_steps), options
+    options, written = replace(options, family=family), None if model is None else as_model(model)
+    names, unused = automatic_columns(y, X, family.size) if written is None else ([], {})
+    own = dict.fromkeys(names, False)
+    series = build_series(y, X, own | options.needs(written), options.equal_steps, own | options.factors(written))
+    return replace(series, unused=unused) if unused else series, options
 
 
 def prepare(y: object, model: object, quantiles: object, X: object, options: Options) -> Problem:
@@ -107,14 +98,21 @@ def prepare(y: object, model: object, quantiles: object, X: object, options: Opt
     levels, options = options.quantiles(quantiles), options.aimed(None if model is None else as_model(model))
     chosen = Layout(Model((Trend(1),)) if model is None else without_shared_harmonics(as_model(model))).model
     series, options = read_series(y, model, X, options)
-    family, columns = options.family, {name: x for name, x in series.columns.items() if name != options.family.size}
-    series = with_size(series, family)
+    family, names = options.family, [name for name in series.columns if name != options.family.size and model is None]
+    for event in options.interventions:
+        event.check(series)
+    written = None if model is None else without_shared_harmonics(chosen.resolved(series))
+    asked = effects.asked_for(options, series, written)
+    chosen = Layout(Model((*(written or chosen), *asked))).model
+    series = chosen.timed(with_size(series, family))
     covariances = options.method is not None and foreseen_engine(options).keeps_covariances
     check_work(len(series), chosen.size, covariances or options.dtype == "float32" or chosen.accumulates)
     check_support(series, family, family.power())
     bounds = Bounds.of(options.bounds, series.y, family.located)
     check_bounds(series, bounds)
     used = series.y
+    if options.interventions:
+        used = np.where(ignored(options.interventions, series, series), np.nan, used)
     if options.baseline is not None:
         used = np.where(checked_rows("baseline", options.baseline, series), used, np.nan)
     _check_count(series, used, chosen)
@@ -127,17 +125,23 @@ def prepare(y: object, model: object, quantiles: object, X: object, options: Opt
         raise InputError(f"{series.name} has values too large to square. Divide it by a constant.")
     standard, aims = (values - start) / spread, options.target == THRESHOLD
     ties = Ties.found(used, standard, bounds) if aims and family.for_quantiles and not chosen.looks_back else ()
-    written, plan = None if model is None else chosen, None
+    standard, plan = standard + sum(each.moves(used, 0) for each in ties), None
     if (forecaster := chosen_forecaster(options, written)) is not None:
         floor = bounds.low if power is None and bounds.low > -np.inf else None
-        plan = automatic.planned(series, Record(values, columns), standard, floor, written)
-        chosen = automatic.outline(plan)
+        terms = automatic.terms_for(series, standard, names, None if written is None else chosen, asked)
+        plan = automatic.planned(terms, values, floor)
+        chosen, series, fit = automatic.outline(plan), terms.series, terms.fit
+    elif written is not None:
+        chosen, fit = effects.of_written(chosen, series, standard, options)
+        chosen = thresholds.settled(chosen, standard, series, levels, options) if aims else chosen
     elif aims:
-        standard = standard + sum(each.moves(used, 0) for each in ties)
-        chosen = thresholds.chosen(written, standard, series, columns, levels, options)
-    elif model is None:
-        chosen = automatic.found_model(series, standard, columns, options)
-    chosen, rest = _started(chosen, values, series, family)
+        chosen, series, fit = thresholds.found(standard, series, names, asked, levels, options)
+    else:
+        terms = automatic.terms_for(series, standard, names, None, asked)
+        chosen, series, fit = automatic.found_model(terms, standard, options), terms.series, terms.fit
+    if (index := effects.spread_index(fit, names, series, options)) is not None:
+        series = index.attached(series)
+    chosen, rest = _started(effects.in_units(chosen, spread, family.located), values, series, family)
     start = start if rest is values else location_and_spread(rest)[0]
     engine = forecaster or choose_engine(options, chosen)
     layout = Layout(chosen, 0.0, spread).centred_on(start) if family.located else Layout(chosen)
@@ -145,16 +149,14 @@ def prepare(y: object, model: object, quantiles: object, X: object, options: Opt
         part.check_among(chosen)
     standard = (values - layout.centre) / layout.spread
     if model is not None:
-        layout = replace(layout, model=Model(tuple(part.estimated(chosen, standard) for part in chosen)))
+        layout = replace(
+            layout, model=Model(tuple(part.estimated(chosen, standard, series.columns) for part in chosen))
+        )
     series = derived(series, layout.model, standard, None)
     prior = layout.prior(series.columns, (start - layout.centre) / layout.spread, family.room, family.breadth)
-    problem = Problem(series, layout, prior, options, engine, levels, power, model is None, bounds, ties, plan=plan)
-
-    for event in options.interventions:
-        if series.position(event.time) < 0:
-            raise InputError(
-                f"The intervention at {event.time} is before the series, which begins at {show(series.time[0])}."
-            )
+    problem = Problem(
+        series, layout, prior, options, engine, levels, power, model is None, bounds, ties, plan=plan, index=index
+    )
     _check_count(series, problem.y, layout.model)
     if family.for_quantiles and problem.is_tuned and layout.level is not None and not layout.nonlinear:
         return problem.informed()

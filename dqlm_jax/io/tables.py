@@ -31,6 +31,7 @@ _WORDY_DATE = re.compile(
     r"(?i)(\w+,? )?(\d\d?\w{0,2}[ -])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
     r"[ -](\d\d?\w{0,2},? )?(\d{4}|\d\d)|Q[1-4][ -]?\d{4}"
 )
+_LEVELS = {"none", "nil", "-", "--", "–", "—"}
 _SHAPE_SAMPLE = 400
 """Lines that settle a table's width and which columns hold data. Each cell costs two patterns, so not all are tried."""
 _TIME_SAMPLE = 20
@@ -245,7 +246,8 @@ def _numeric(
             }
     for name, (text, clean) in awkward.items():
         if (numbers.readable(clean, ".") | numbers.readable(clean, ",")).mean() < 0.5:
-            columns[name] = text
+            # Among words, "none" is one more.
+            columns[name] = frame[name][~frame[name].str.lower().isin([*set(numbers.MISSING) - _LEVELS, *missing])]
             continue
         mark = decimal or numbers.decimal_mark(clean, name, evidence, separator)
         columns[name] = numbers.to_numbers(clean, text, mark)
@@ -328,3 +330,11 @@ def read_table(
     frame = pd.concat([frame[labels], values], axis=1)[list(frame)].set_axis(index)
     frame.attrs["read"] = f"{len(frame):,} rows; " + "; ".join(notes)
     return frame
+
+
+def read_events(path: PathLike, dayfirst: bool | None) -> pd.DataFrame:
+    """A table of holidays or other events, with its dates as a column."""
+    table = read_table(path, dayfirst=dayfirst)
+    if not isinstance(table.index, pd.DatetimeIndex):
+        raise InputError(f"{path} has no column of dates, which a table of events needs.")
+    return table.rename_axis("ds").reset_index()

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.options import is_prior
+from dqlm_jax.data.series import Series
 from dqlm_jax.model.component import Columns, Component
 
 
@@ -51,6 +52,13 @@ class Copies(Component):
     @property
     def inputs(self) -> tuple[str, ...]:
         return self.part.inputs
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return self.part.needs
+
+    def timed(self, series: Series) -> dict[str, np.ndarray]:
+        return self.part.timed(series)
 
     @property
     def accumulates(self) -> bool:

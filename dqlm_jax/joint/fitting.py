@@ -16,6 +16,7 @@ from dqlm_jax.data.scaling import location_and_spread, tame
 from dqlm_jax.data.series import build_series
 from dqlm_jax.engines.choosing import choose_engine, read_options
 from dqlm_jax.families.registry import FAMILIES
+from dqlm_jax.fitting import effects
 from dqlm_jax.joint.copies import Copies, check_linear, check_repeatable
 from dqlm_jax.joint.engine import JointProblem, JointSolution, relative_scales, solve_joint
 from dqlm_jax.joint.result import Field, JointFit, doubts, read_places
@@ -33,6 +34,7 @@ _OPTIONS = (
     "scale",
     "skewness",
     "equal_steps",
+    "holidays",
     "tolerance",
     "max_iterations",
     "tune_steps",
@@ -80,15 +82,21 @@ def _solved(
         settings.family.name,
         [name for name, kind in FAMILIES.items() if kind.takes_vectors],
     )
-    shared = without_shared_harmonics(as_model(Trend(1) if model is None else model))
-    lower = [(name, without_shared_harmonics(as_model(own)), loadings) for name, own, loadings in levels]
-    every = sum((own for _, own, _ in lower), shared)
+    shared = as_model(Trend(1) if model is None else model)
+    every = sum((as_model(own) for _, own, _ in levels), shared)
     for part in every:
         check_linear(part)
-    if frame.count().sum() < shared.size + 2:
+    if frame.count().sum() < (least := without_shared_harmonics(shared).size + 2):
         raise InputError(
-            f"The series have {frame.count().sum()} observed values, and this model needs at least {shared.size + 2}."
+            f"The series have {frame.count().sum()} observed values, and this model needs at least {least}."
         )
+    series = build_series(frame.mean(axis=1), X, every.needs, settings.equal_steps, every.factors)
+    shared = without_shared_harmonics(shared.resolved(series))
+    shared = Model((*shared, *effects.asked_for(settings, series, shared)))
+    lower = [
+        (name, without_shared_harmonics(as_model(own).resolved(series)), loadings) for name, own, loadings in levels
+    ]
+    series = sum((own for _, own, _ in lower), shared).timed(series)
 
     labels = [f"{name}_{label}" for name, own, _ in lower for label in own.names]
     repeated = [(part, weights) for _, own, weights in lower for part in own]
@@ -98,7 +106,6 @@ def _solved(
     if states > MAX_STATES:
         raise too_many_states(states)
 
-    series = build_series(frame.mean(axis=1), X, every.needs, settings.equal_steps)
     rows = build_series(pd.Series(np.arange(len(frame), dtype=float), frame.index), None, None, settings.equal_steps).y
     y = np.where(np.isnan(rows)[:, None], np.nan, frame.to_numpy()[np.nan_to_num(rows).astype(int)])
     check_work(y.size, states, False)
@@ -106,6 +113,7 @@ def _solved(
     start, spread = location_and_spread(y.ravel())
     centre = start if any(part.carries_level for part in shared) else 0.0
     y, asked = (y - centre) / spread, settings.quantiles(quantiles)
+    shared = effects.of_written(shared, series, (series.y - centre) / spread, settings)[0]
     tamed = tame(y.ravel()).reshape(y.shape)
     sds, common, rest = differences(tamed, shared, repeated, series.columns)
     size = relative_scales(rest)

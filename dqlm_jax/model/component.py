@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from dqlm_jax.base.arrays import Array, Real, Values
+from dqlm_jax.base.arrays import Array, Mask, Real, Values
 from dqlm_jax.base.errors import InputError, number
 from dqlm_jax.base.options import is_prior
 from dqlm_jax.base.records import fields_of
 from dqlm_jax.base.trees import is_traced
 from dqlm_jax.data.pilot import Look, Pilot
+from dqlm_jax.data.series import Series
+from dqlm_jax.data.smoothing import Waves
 from dqlm_jax.model.values import as_array, brief, check_covariance, is_word
 
 if TYPE_CHECKING:
@@ -79,6 +81,18 @@ class Terms(NamedTuple):
     """Each term's harmonic, or 0 if it is no wave."""
     states: Values
     """The state at time 0 that a coefficient of 1 stands for, shape (state, term)."""
+    sds: Values | None = None
+    """Of each coefficient's prior, if that is not vague."""
+
+
+class Contrasts(NamedTuple):
+    """The effects that a user would ask a component for, such as that of each holiday."""
+
+    labels: list[str]
+    loadings: Values
+    """Shape (effect, state)."""
+    values: Values | None = None
+    """Of the regressor, if the effects are points on a curve."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -142,8 +156,10 @@ class Component:
         return Model((self,)).__radd__(other)
 
     def __repr__(self) -> str:
+        return self._written(fields_of(self))
+
+    def _written(self, values: Mapping[str, object]) -> str:
         fields = sorted(dataclasses.fields(self), key=lambda field: bool(field.kw_only))
-        values = fields_of(self)
         shown = [
             (f"{field.name}=" if field.kw_only or index else "") + brief(value)
             for index, field in enumerate(fields)
@@ -176,8 +192,23 @@ class Component:
 
     @property
     def needs(self) -> tuple[str, ...]:
-        """Those of its inputs that come from `X`. It makes the others itself, in `derive`."""
+        """Those of its inputs that come from `X`. It makes the others itself, in `timed` or `derive`."""
         return self.inputs
+
+    @property
+    def factors(self) -> dict[str, bool]:
+        """Those of its needs that may be factors, and for each whether it is one even if it holds numbers."""
+        return {}
+
+    @property
+    def is_open(self) -> bool:
+        """Whether its noise is left to the fit."""
+        return self.variance is None and self.sd is None and isinstance(self.discount, str | None)
+
+    @property
+    def reads_data(self) -> bool:
+        """Whether it is incomplete until it has been `resolved`, or has `timed` columns."""
+        return False
 
     @property
     def has_dynamics(self) -> bool:
@@ -216,6 +247,11 @@ class Component:
     def frequencies(self) -> tuple[float, ...]:
         """Of the waves that it can take, in cycles a step."""
         return ()
+
+    @property
+    def slip(self) -> str:
+        """The column, if any, that says by how many steps those waves' clock is ahead."""
+        return ""
 
     @property
     def accumulates(self) -> bool:
@@ -286,7 +322,26 @@ class Component:
         """If it `persists`: each time's first effect, and its decay unless that is a hyperparameter."""
         return np.zeros(len(mean)), np.zeros(len(mean))
 
+    def pieces(self) -> list[tuple[str, slice]]:
+        """The name and states of each part that `components()` shows, if it shows any apart."""
+        return []
+
+    def contrasts(self) -> Contrasts | None:
+        return None
+
+    def unknown_in(self, past: Series, seen: Mask, future: Series) -> list[str]:
+        """Why a forecast of `future` needs an effect that the rows `seen` of the past have not shown."""
+        return []
+
     # What a fit asks of it before any filter runs.
+
+    def resolved(self, series: Series) -> tuple[Component, ...]:
+        """Itself with what only the data can say: a factor's levels, a spline's knots, the steps in a week."""
+        return (self,)
+
+    def timed(self, series: Series) -> dict[str, np.ndarray]:
+        """Its columns that follow from the times alone."""
+        return {}
 
     def check_among(self, model: Model) -> None:
         """Refuse company that it cannot be fitted in."""
@@ -307,12 +362,14 @@ class Component:
 
     # What differs for a component that `looks_back`. Here `y` is standardised.
 
-    def estimated(self, model: Model, y: Values) -> Component:
+    def estimated(self, model: Model, y: Values, columns: Columns) -> Component:
         """Itself with the constants that `derive` needs."""
         return self
 
-    def derive(self, past: Columns | None, y: Values, first: int) -> dict[str, np.ndarray]:
-        """Its own columns for `y`, which begins at position `first`. `past` has the columns up to there."""
+    def derive(
+        self, past: Columns | None, y: Values, first: int, columns: Columns | None = None
+    ) -> dict[str, np.ndarray]:
+        """Its own columns for `y`, which begins at position `first` and has `columns`. `past` has those before."""
         return {}
 
     def known_part(self, columns: Columns) -> Values | float:
@@ -377,8 +434,30 @@ class Model:
         return {name: name in always for part in self for name in part.needs}
 
     @property
-    def frequencies(self) -> Values:
-        return np.array([frequency for part in self for frequency in part.frequencies])
+    def factors(self) -> dict[str, bool]:
+        """A column is one only if all that read it can take one."""
+        amounts = {name for part in self for name in part.needs if name not in part.factors}
+        forced = {name for part in self for name, always in part.factors.items() if always}
+        if both := amounts & forced:
+            raise InputError(f"The model reads column {min(both)!r} as a factor and as numbers. Give X a copy of it.")
+        return {name: name in forced for part in self for name in part.factors if name not in amounts}
+
+    @property
+    def waves(self) -> Waves:
+        pairs = [(frequency, part.slip) for part in self for frequency in part.frequencies]
+        return Waves(np.array([frequency for frequency, _ in pairs]), [slip for _, slip in pairs])
+
+    def resolved(self, series: Series) -> Model:
+        return Model(tuple(each for part in self for each in part.resolved(series)))
+
+    def less_known(self, y: Values, columns: Columns) -> Values:
+        """`y` without the effects that were estimated beforehand, which no memory need carry."""
+        return np.asarray(y - sum(part.known_part(columns) for part in self if not part.looks_back))
+
+    def timed(self, series: Series) -> Series:
+        """With the columns that follow from its times."""
+        made = {name: column for part in self for name, column in part.timed(series).items()}
+        return dataclasses.replace(series, columns=series.columns | made) if made else series
 
     @property
     def has_slope(self) -> bool:

@@ -12,10 +12,16 @@ from dqlm_jax.base.options import is_prior
 from dqlm_jax.base.records import given_fields
 from dqlm_jax.base.trees import pytree, static
 from dqlm_jax.model.component import Component, Model
-from dqlm_jax.model.linear import Autoregressive, Custom, Regression, Transfer, Trend
+from dqlm_jax.model.episode import Episode
+from dqlm_jax.model.factor import Factor
+from dqlm_jax.model.holidays import Holidays
+from dqlm_jax.model.linear import Autoregressive, Custom, Transfer, Trend
 from dqlm_jax.model.memory import Memory
 from dqlm_jax.model.nonlinear import Growth, Nonlinear
+from dqlm_jax.model.profile import Profile
+from dqlm_jax.model.regression import Regression, Screened
 from dqlm_jax.model.seasonal import Seasonal
+from dqlm_jax.model.spline import Spline
 from dqlm_jax.model.values import function_name
 
 if TYPE_CHECKING:
@@ -23,7 +29,10 @@ if TYPE_CHECKING:
 
 KINDS: dict[str, type[Component]] = {
     kind.__name__.lower(): kind
-    for kind in (Trend, Seasonal, Regression, Autoregressive, Transfer, Custom, Memory, Growth, Nonlinear)
+    for kind in (
+        *(Trend, Seasonal, Regression, Autoregressive, Transfer, Custom, Memory, Growth, Nonlinear),
+        *(Holidays, Factor, Spline, Profile, Screened, Episode),
+    )
 }
 _PRIORS = {
     "Beta": ("concentration1", "concentration0"),
@@ -122,7 +131,7 @@ def build(descriptions: list[dict[str, Any]], donor: Model | None = None) -> Mod
         for key, value in values.items():
             if key not in fields:
                 raise unknown(f"{kind.__name__} key", key, [name for name, field in fields.items() if field.repr])
-            if isinstance(value, dict) and fields[key].repr:
+            if isinstance(value, dict) and fields[key].repr and key != "source":
                 values[key] = build_prior(value)
         if kind is Nonlinear:
             if (source := next(donors, None)) is None:

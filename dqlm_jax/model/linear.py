@@ -1,8 +1,7 @@
-"""Trend, regression, autoregression, transfer function and custom matrices."""
+"""Trend, autoregression, transfer function and custom matrices."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, ClassVar
 
@@ -15,15 +14,13 @@ from dqlm_jax.base.errors import InputError, choice, number, whole
 from dqlm_jax.base.options import is_prior
 from dqlm_jax.base.trees import is_traced
 from dqlm_jax.data.pilot import Look
-from dqlm_jax.model.component import MAX_STATES, VAGUE, Bend, Columns, Component, Setting, Start, Terms, Wander
-from dqlm_jax.model.keys import COEFFICIENTS, DAMPING, DECAY, GLOBAL, LOCAL, SLAB
+from dqlm_jax.model.columns import ColumnNames, column_names, column_spread, stack_columns
+from dqlm_jax.model.component import MAX_STATES, Bend, Columns, Component, Setting, Start, Terms, Wander
+from dqlm_jax.model.keys import COEFFICIENTS, DAMPING, DECAY
 from dqlm_jax.model.values import as_array, is_word
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
-    from numpyro.distributions import Distribution
-
-ColumnNames = str | int | Iterable[str | int]
 
 _STEEPNESS = 0.1
 """Each difference of a trend is taken to be this much smaller than the one before."""
@@ -33,37 +30,10 @@ _FIRST_VALUES = 10
 """The median anomaly of this many first values says where the level starts, whatever one outlier does."""
 _INFORMED_SDS, _SLOPE_DOUBT = 3, 0.02
 """An informed level is unsure by this many sds of the noise; its slope, by as many of a step and that of the noise."""
-_MOST_GLOBAL, _SLAB_PRIOR = 0.1, (2.0, 8.0)
-"""The horseshoe expects one effect, and few in ten. Its slab is a Student-t of 4 degrees of freedom and scale 2."""
 _FIRST_DECAY, _DECAY_SD, _GAIN_SD = 0.5, 0.2, 2
 """A learned decay is expected within (0, 1), and a gain to move the signal by up to a few spreads."""
 _DECAYS, _VALUES_A_STATE = np.arange(1, 100) / 100, 10
 """The decays that least squares tries, if there are enough values for it to tell them apart."""
-
-
-def column_names(kind: str, columns: object) -> tuple[str, ...]:
-    each = [columns] if isinstance(columns, str | int) else columns
-    try:
-        names = tuple(map(str, each)) if isinstance(each, Iterable) else ()
-    except TypeError:
-        names = ()
-    if not names or len(set(names)) < len(names) or (hasattr(columns, "dtype") and columns.dtype.kind == "f"):
-        raise InputError(f"{kind} takes the names of distinct columns of X, not their values; got {columns!r}.")
-    return names
-
-
-def stack_columns(columns: Columns, names: tuple[str, ...]) -> Array:
-    values = [columns[name] for name in names]
-    return jnp.stack(values, axis=1) if is_traced(values) else np.stack(values, axis=1)
-
-
-def column_spread(columns: Columns, names: tuple[str, ...]) -> np.ndarray:
-    """The sd of each column; its size if it is constant, and 1 if it is zero or unknown."""
-    X = stack_columns(columns, names)
-    if is_traced(X):
-        return np.ones(len(names))
-    size = np.abs(X).max(0)
-    return np.where(X.std(0) > 1e-12 * size, X.std(0), np.where(size > 0, size, 1))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -137,68 +107,6 @@ class Trend(Component):
         centre = [look.level - look.slope + np.median(x[:_FIRST_VALUES]), look.slope, *[0] * self.order][: self.order]
         level = _INFORMED_SDS * noise + float(x.std()) + first * unsure * self.has_slope
         return np.array(centre), np.diag(np.square([level, *(unsure * _STEEPNESS ** np.arange(self.order - 1))]))
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Regression(Component):
-    """Coefficients on columns of `X`. With `discount=1` they are static.
-
-    `shrinkage="horseshoe"` puts the regularised horseshoe of Piironen and Vehtari (2017) on them.
-    """
-
-    columns: ColumnNames
-    shrinkage: str | None = field(default=None, kw_only=True)
-
-    def __post_init__(self) -> None:
-        self._set(columns=column_names("Regression", self.columns))
-        if self.shrinkage is not None:
-            choice("shrinkage", self.shrinkage, ["horseshoe"])
-            if self.prior_cov is not None:
-                raise InputError("The horseshoe is the prior of the coefficients: leave out prior_cov.")
-        super().__post_init__()
-
-    @property
-    def states(self) -> list[str]:
-        return list(self.inputs)
-
-    @property
-    def inputs(self) -> tuple[str, ...]:
-        return column_names("Regression", self.columns)
-
-    def matrices(self, columns: Columns) -> tuple[Array, Array]:
-        return stack_columns(columns, self.inputs), np.eye(self.size)
-
-    def typical(self, columns: Columns) -> np.ndarray:
-        return np.asarray(1 / column_spread(columns, self.inputs))
-
-    def design(self, columns: Columns) -> Array:
-        return stack_columns(columns, self.inputs)
-
-    def terms(self, t: np.ndarray, columns: Columns) -> Terms:
-        return Terms(np.asarray(self.design(columns))[t], np.zeros(self.size, int), np.eye(self.size))
-
-    @property
-    def shrunk(self) -> bool:
-        return self.shrinkage is not None
-
-    def own_priors(self) -> list[tuple[str, Distribution, tuple[int, ...]]]:
-        """Of the horseshoe, for coefficients in units of the data's spread per sd of a column."""
-        if not self.shrunk:
-            return []
-        import numpyro.distributions as dist
-
-        return [
-            (LOCAL, dist.HalfCauchy(1.0), (self.size,)),
-            (GLOBAL, dist.HalfCauchy(min(_MOST_GLOBAL, 1 / self.size)), ()),
-            (SLAB, dist.InverseGamma(*_SLAB_PRIOR), ()),
-        ]
-
-    def informed(self, mean: Values, cov: Values, look: Look, first: int, columns: Columns) -> tuple[Values, Values]:
-        if self.shrunk:
-            return mean, cov
-        used = np.array([np.ptp(columns[name]) > 0 for name in self.inputs])
-        factor = np.where(used, np.minimum((look.pilot.noise + float(look.anomalies.std())) / VAGUE, 1), 1)
-        return np.array([look.effects[name] for name in self.inputs]), cov * np.outer(factor, factor)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -14,9 +14,9 @@ import numpy as np
 
 from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.base.errors import InputError
-from dqlm_jax.data.smoothing import SD_PER_MISS, baseline_design
+from dqlm_jax.data.smoothing import SD_PER_MISS, Waves, baseline_design
+from dqlm_jax.model.columns import stack_columns
 from dqlm_jax.model.component import Columns, Component, Model
-from dqlm_jax.model.linear import stack_columns
 from dqlm_jax.model.recall import Recall, estimate
 
 MEAN, SPREAD, VALUE, ERROR, STALE = (f"memory:{name}" for name in ("mean", "spread", "value", "error", "stale"))
@@ -66,12 +66,12 @@ class Memory(Component):
         if sum(part.looks_back for part in model) > 1 or model.nonlinear or not any(p.carries_level for p in model):
             raise InputError("A model takes one Memory, beside a Trend and linear components.")
 
-    def estimated(self, model: Model, y: Values) -> Memory:
-        return replace(self, volatility=bool(self.volatility), recall=estimate(model, y, self.mean)[0])
+    def estimated(self, model: Model, y: Values, columns: Columns) -> Memory:
+        return replace(self, volatility=bool(self.volatility), recall=estimate(model, y, columns, self.mean)[0])
 
-    def if_useful(self, model: Model, y: Values) -> Memory | None:
+    def if_useful(self, model: Model, y: Values, columns: Columns) -> Memory | None:
         """As `estimated`, without a volatility that does not help."""
-        recall, helps = estimate(model, y, self.mean)
+        recall, helps = estimate(model, y, columns, self.mean)
         return replace(self, volatility=helps, recall=recall) if self.mean or helps else None
 
     @property
@@ -125,17 +125,17 @@ class Memory(Component):
         gain = np.fft.rfft(self._responses(steps), 2 * steps)
         return np.fft.irfft(np.fft.rfft(errors, 2 * steps) * gain)[:, :steps]
 
-    def derive(self, past: Columns | None, y: np.ndarray, first: int) -> dict[str, np.ndarray]:
+    def derive(
+        self, past: Columns | None, y: Values, first: int, columns: Columns | None = None
+    ) -> dict[str, np.ndarray]:
         """Each row of the regressors uses earlier rows alone, and only the end of `past` is read.
 
-        A missing value, or a lone wild one, is replaced
-        by its prediction.
+        A missing value, or a lone wild one, is replaced by its prediction.
         """
         c = self._constants
         phi, typical, decay, share, limit = np.asarray(c["lags"])[::-1], c["error"], c["decay"], c["share"], c["limit"]
-        anomaly = y - baseline_design(first + np.arange(len(y)), np.asarray(c["frequencies"])) @ np.asarray(
-            c["baseline"]
-        )
+        waves = Waves(np.asarray(c["frequencies"]), c.get("slips", ()))
+        anomaly = y - baseline_design(np.arange(len(y)), waves, columns or {}, first) @ np.asarray(c["baseline"])
         order = len(phi)
         values = np.zeros(order + len(y))
         error, stale = typical, _RESPONSES

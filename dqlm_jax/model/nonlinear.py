@@ -14,8 +14,8 @@ import numpy as np
 from dqlm_jax.base.arrays import Array, Real, Values
 from dqlm_jax.base.errors import InputError, choice
 from dqlm_jax.base.linalg import matvec
+from dqlm_jax.model.columns import ColumnNames, column_names
 from dqlm_jax.model.component import Bend, Columns, Component, Start
-from dqlm_jax.model.linear import ColumnNames, column_names
 from dqlm_jax.model.values import as_array
 from dqlm_jax.statespace.space import Belief, Step
 

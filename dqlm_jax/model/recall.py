@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.data.smoothing import QUIET, anomalies, best_smoothing, least_squares, moving_average
-from dqlm_jax.model.component import Model
+from dqlm_jax.model.component import Columns, Model
 
 _SECOND_LAG, _MORE_LAGS, _FURTHER_SPANS = 100, 400, [(3, 3), (4, 7), (8, 25)]
 """The lengths from which a series can pay for a second lag, and for the averages over these further lags."""
@@ -28,6 +28,7 @@ class Recall(TypedDict):
     """In standardised units. It is saved as it is."""
 
     frequencies: list[float]
+    slips: NotRequired[list[str]]
     baseline: list[float]
     lags: list[float]
     constant: float
@@ -47,8 +48,8 @@ def _lag_basis(count: int, periods: list[float]) -> Values:
     return np.array([((lags >= first) & (lags <= last)) / (last - first + 1) for first, last in dict.fromkeys(spans)])
 
 
-def _autoregression(x: Values, periods: list[float]) -> tuple[Values, float, Values]:
-    """Robust lag weights and constant, made stable, and their errors."""
+def lag_weights(x: Values, periods: list[float]) -> Values:
+    """Of a robust autoregression."""
     basis = _lag_basis(len(x), periods)
     order = basis.shape[1]
     windows, target = np.lib.stride_tricks.sliding_window_view(x[:-1], order)[:, ::-1], x[order:]
@@ -57,7 +58,13 @@ def _autoregression(x: Values, periods: list[float]) -> tuple[Values, float, Val
         coefficients = least_squares(design, target, weight)
         miss = np.abs(target - design @ coefficients)
         weight = 1 / np.maximum(miss, miss.mean() + 1e-12)
-    lags = coefficients[1:] @ basis
+    return np.asarray(coefficients[1:] @ basis)
+
+
+def _autoregression(x: Values, periods: list[float]) -> tuple[Values, float, Values]:
+    """Its lag weights and constant, made stable, and their errors."""
+    order = len(lags := lag_weights(x, periods))
+    windows, target = np.lib.stride_tricks.sliding_window_view(x[:-1], order)[:, ::-1], x[order:]
     radius = max(np.abs(np.roots(np.append(1, -lags))).max(initial=0), 1)
     lags = lags / radius ** np.arange(1, order + 1)
     errors = target - windows @ lags
@@ -78,9 +85,9 @@ def _volatility(errors: Values) -> tuple[float, float, float]:
     return float(1 - _GAINS[decay]), float(_SHARES[share]), float(gain.max())
 
 
-def estimate(model: Model, y: Values, mean: bool) -> tuple[Recall, bool]:
+def estimate(model: Model, y: Values, columns: Columns, mean: bool) -> tuple[Recall, bool]:
     """The recursion for standardised `y`, and whether its volatility pays for its terms."""
-    x, baseline = anomalies(y, model.frequencies, model.has_slope)
+    x, baseline = anomalies(model.less_known(y, columns), model.waves, model.has_slope, columns)
     lags, constant, errors = np.zeros(1), 0.0, x
     if mean:
         lags, constant, errors = _autoregression(x, [part.cycle for part in model if part.cycle])
@@ -91,7 +98,8 @@ def estimate(model: Model, y: Values, mean: bool) -> tuple[Recall, bool]:
     decay, share, gain = _volatility(errors)
     error = max(float(np.abs(errors).mean()), QUIET)
     recall = Recall(
-        frequencies=model.frequencies.tolist(),
+        frequencies=model.waves.frequencies.tolist(),
+        slips=list(model.waves.slips),
         baseline=baseline.tolist(),
         lags=lags.tolist(),
         constant=constant,

@@ -12,7 +12,9 @@ import numpy as np
 from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.base.errors import InputError, choice, number, whole
 from dqlm_jax.base.records import fields_of
+from dqlm_jax.data import clocks
 from dqlm_jax.data.pilot import Look
+from dqlm_jax.data.series import Series
 from dqlm_jax.model.component import MAX_STATES, Bend, Columns, Component, Model, Terms, Wander, too_many_states
 
 SHORT_PERIOD, _DEFAULT_HARMONICS = 60, 12
@@ -27,21 +29,36 @@ _INFORMED_SHARE = 0.5
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Seasonal(Component):
-    """A pattern that repeats every `period` steps.
+    """A pattern that repeats every `period` steps, or every "day", "week" or "year" of the calendar.
 
     Args:
         harmonics: A list, or a number K for the first K. By default all of them, which can take any
             shape; for a period over 60, the first 12.
         form: "fourier", or "free" for one effect a step, summing to zero over the period.
         multiplicative: Multiply the other components by one plus this, instead of adding it.
+        clock: "local" for the wall clock, "year" for the true day of the year, or "elapsed" for even steps. By
+            default a day and a week keep to the wall clock, and a year that is named or sharp to the date.
     """
 
-    period: float
+    period: float | str
     harmonics: int | Iterable[int] | None = None
     form: str = field(default="fourier", kw_only=True)
     multiplicative: bool = field(default=False, kw_only=True)
+    clock: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        if self.clock is not None:
+            choice("clock", self.clock, (clocks.LOCAL, clocks.YEAR, clocks.ELAPSED))
+        if isinstance(self.period, str):
+            choice("Seasonal period, unless it is a number of steps,", self.period, clocks.CYCLES)
+            choice("seasonal form", self.form, ["fourier", "free"])
+            if isinstance(self.harmonics, Iterable):
+                self._set(harmonics=tuple(self.harmonics))
+        else:
+            self._settle_harmonics()
+        super().__post_init__()
+
+    def _settle_harmonics(self) -> None:
         period = number("Seasonal period", self.period, 2, ends="[)")
         self._set(period=int(period) if period.is_integer() else period)
         if choice("seasonal form", self.form, ["fourier", "free"]) == "free":
@@ -61,11 +78,41 @@ class Seasonal(Component):
             self._set(harmonics=tuple(sorted({whole(what, k, 1, most) for k in wanted})))
             if not self.harmonics:
                 raise InputError("Seasonal needs at least one harmonic.")
-        super().__post_init__()
+
+    def resolved(self, series: Series) -> tuple[Component, ...]:
+        own, clock = self, self.clock
+        if isinstance(self.period, str):
+            own = replace(self, period=clocks.period_of(self.period, series), name=self.name or self.label)
+            if self.period == "year" and series.calendar.kind != "month":
+                clock = clock or clocks.YEAR
+        if clock not in (None, clocks.ELAPSED) and series.periods is None:
+            raise InputError(f"A season on the {clock} clock needs a series with dates.")
+        if clock is None and (clock := clocks.clock_for(own.cycle, max(own.orders), series)) == clocks.ELAPSED:
+            return (own,)
+        return (replace(own, clock=clock),)
+
+    @property
+    def slip(self) -> str:
+        return "" if self.clock in (None, clocks.ELAPSED) else f"clock:{self.clock}:{self.period}"
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return (self.slip,) if self.slip else ()
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def reads_data(self) -> bool:
+        return isinstance(self.period, str) or bool(self.slip)
+
+    def timed(self, series: Series) -> dict[str, np.ndarray]:
+        return {name: clocks.slips(series, str(self.clock), self.cycle) for name in self.inputs}
 
     @property
     def label(self) -> str:
-        return f"seasonal_{self.period:g}"
+        return f"seasonal_{self.period}" if isinstance(self.period, str) else f"seasonal_{self.period:g}"
 
     @property
     def bend(self) -> Bend | None:
@@ -73,16 +120,19 @@ class Seasonal(Component):
 
     @property
     def cycle(self) -> float:
-        return self.period
+        """One that is named stands as the shortest that has a whole wave, until it meets a calendar."""
+        return 3 if isinstance(self.period, str) else self.period
 
     @property
     def orders(self) -> Iterable[int]:
         """The harmonics that it can take."""
-        return self.harmonics if isinstance(self.harmonics, tuple) else range(1, int(self.period // 2) + 1)
+        if isinstance(self.period, str):
+            return (1,)
+        return self.harmonics if isinstance(self.harmonics, tuple) else range(1, int(self.cycle // 2) + 1)
 
     @property
     def frequencies(self) -> tuple[float, ...]:
-        return tuple(k / self.period for k in self.orders)
+        return tuple(k / self.cycle for k in self.orders)
 
     def waves(self) -> list[tuple[int, slice]]:
         """Each harmonic and its states: two, or one at the Nyquist frequency."""
@@ -94,22 +144,23 @@ class Seasonal(Component):
     @property
     def states(self) -> list[str]:
         if self.form == "free":
-            return [f"effect_{k}" for k in range(int(self.period))]
+            return [f"effect_{k}" for k in range(int(self.cycle))]
         return [f"{part}_{k}" for k, at in self.waves() for part in ("cos", "sin")[: at.stop - at.start]]
 
     @property
     def size(self) -> int:
         orders = list(self.orders)
-        return int(self.period) if self.form == "free" else 2 * len(orders) - (2 * orders[-1] == self.period)
+        return int(self.cycle) if self.form == "free" else 2 * len(orders) - (2 * orders[-1] == self.period)
 
     def matrices(self, columns: Columns) -> tuple[Array, Array]:
-        size = self.size
+        """The state turns at an even pace, and is read as far ahead as the clock has slipped."""
+        size, ahead = self.size, np.asarray(columns[self.slip] if self.slip else 0.0)
         if self.form == "free":
-            return np.eye(size)[0], np.roll(np.eye(size), 1, axis=1)
-        F, G = np.zeros(size), np.zeros((size, size))
+            return np.eye(size)[np.rint(ahead).astype(int) % size], np.roll(np.eye(size), 1, axis=1)
+        F, G = np.zeros((*ahead.shape, size)), np.zeros((size, size))
         for k, at in self.waves():
-            angle, width = 2 * np.pi * k / self.period, at.stop - at.start
-            F[at.start] = 1
+            angle, width = 2 * np.pi * k / self.cycle, at.stop - at.start
+            F[..., at] = np.stack([np.cos(angle * ahead), np.sin(angle * ahead)][:width], axis=-1)
             G[at, at] = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])[:width, :width]
         return F, G
 
@@ -120,9 +171,10 @@ class Seasonal(Component):
         orders, sines = np.array(pairs).T
 
         def waves(steps: np.ndarray) -> Values:
-            return np.asarray(np.cos(2 * np.pi * np.outer(steps, orders) / self.period - sines * np.pi / 2))
+            return np.asarray(np.cos(2 * np.pi * np.outer(steps, orders) / self.cycle - sines * np.pi / 2))
 
-        return Terms(waves(t + 1), orders, waves(np.arange(self.size)) if self.form == "free" else np.eye(self.size))
+        steps = t + 1 + (np.asarray(columns[self.slip])[t] if self.slip else 0)
+        return Terms(waves(steps), orders, waves(np.arange(self.size)) if self.form == "free" else np.eye(self.size))
 
     def bands(self) -> set[int]:
         return {1, 1 - self.size} if self.form == "free" else {-1, 0, 1}
@@ -153,13 +205,13 @@ class Seasonal(Component):
         return labels
 
     def first_sd(self, typical: Values, wander: Wander) -> Values:
-        return wander.slow(typical) * (1 if self.period > SHORT_PERIOD else _SHORT_PACE)
+        return wander.slow(typical) * (1 if self.cycle > SHORT_PERIOD else _SHORT_PACE)
 
     def informed(self, mean: Values, cov: Values, look: Look, first: int, columns: Columns) -> tuple[Values, Values]:
         mean, cov, x = mean.copy(), cov.copy(), look.anomalies
-        variance = _INFORMED_SHARE * look.pilot.noise**2 + float(x.std()) ** 2 * min(self.period / len(x), 1)
+        variance = _INFORMED_SHARE * look.pilot.noise**2 + float(x.std()) ** 2 * min(self.cycle / len(x), 1)
         for k, at in self.waves():
-            (A, B), angle, index = look.waves[k / self.period], 2 * np.pi * k / self.period, np.arange(self.size)[at]
+            (A, B), angle, index = look.waves[k / self.cycle], 2 * np.pi * k / self.cycle, np.arange(self.size)[at]
             mean[index] = [A * np.cos(angle) - B * np.sin(angle), A * np.sin(angle) + B * np.cos(angle)][: len(index)]
             cov[index, index] = variance / k**2
         return mean, cov
@@ -168,10 +220,10 @@ class Seasonal(Component):
 def without_shared_harmonics(model: Model) -> Model:
     """Count each frequency once: a harmonic that a shorter period already has is dropped."""
     parts: list[Component | None] = list(model)
-    seasons = [(i, part) for i, part in enumerate(parts) if isinstance(part, Seasonal)]
+    seasons = [(i, part) for i, part in enumerate(parts) if isinstance(part, Seasonal) and part.period == part.cycle]
     taken: set[tuple[bool, float]] = set()
-    for index, season in sorted(seasons, key=lambda pair: (pair[1].form != "free", pair[1].period)):
-        keys = {k: (season.multiplicative, round(k / season.period, 12)) for k in season.orders}
+    for index, season in sorted(seasons, key=lambda pair: (pair[1].form != "free", pair[1].cycle)):
+        keys = {k: (season.multiplicative, round(k / season.cycle, 12)) for k in season.orders}
         kept = [k for k, key in keys.items() if key not in taken]
         taken.update(keys.values())
         if season.form == "fourier" and len(kept) < len(keys):

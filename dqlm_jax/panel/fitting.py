@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import sys
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
@@ -30,7 +31,7 @@ from dqlm_jax.panel.cubes import CubeStore, cube_events, cube_skeletons
 from dqlm_jax.panel.parts import Results
 from dqlm_jax.panel.pinning import pinned
 from dqlm_jax.panel.running import Store
-from dqlm_jax.panel.sources import Capacity, Source, open_source
+from dqlm_jax.panel.sources import Capacity, Source, named_regressors, open_source
 from dqlm_jax.panel.tables import TableStore
 from dqlm_jax.panel.work import Plan
 from dqlm_jax.result import events
@@ -170,6 +171,7 @@ def fit_panel(
     horizon: int = 0,
     X: object = None,
     future: object = None,
+    regressors: str | Sequence[str] | None = None,
     id_column: str | None = None,
     time_column: str | None = None,
     value_column: str | None = None,
@@ -185,7 +187,7 @@ def fit_panel(
     Args:
         data: A long table (`unique_id, ds, y`, with any regressors beside them), a wide table with one column
             a series, or an xarray array with a time dimension. With no model or `X`, the regressors of a long table
-            are the columns that `future` has too.
+            are those that `regressors` names, or else the columns that `future` has too.
         horizon: Also forecast this many steps.
         X, future: Regressors that all series share, and their future values. For a long table, `future`
             may be long too.
@@ -216,14 +218,19 @@ def fit_panel(
         replace(settings, progress=False),
         _bytes(memory),
     )
-    inputs = list(settings.needs(model))
-    if model is None and X is None and shared[1] is not None:
+    inputs, chooses = (
+        [*settings.needs(model), *named_regressors(regressors, data, model, X)],
+        model is None and X is None,
+    )
+    if chooses and regressors is None and shared[1] is not None:
         inputs += list(shared[1])  # a long table's other columns may be anything, and have no future
     source = open_source(
         data, id_column, time_column, value_column, inputs, future, _capacity(plan, chunk_size), plan.budget
     )
     if not source.count:
         raise InputError("The panel has no series.")
+    if chooses and regressors is None:
+        source.tell_unused()
     if shared[1] is not None and (id_column or "unique_id") in shared[1]:
         plan = replace(plan, future=None)
     client = client or _default_client(source)

@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.base.errors import InputError, unknown
+from dqlm_jax.base.errors import InputError, choice, unknown, warn
+from dqlm_jax.base.options import either
 from dqlm_jax.base.padding import padded_length
 from dqlm_jax.data.convert import as_frame, as_times
 from dqlm_jax.data.foreign import adopted, is_dataset, is_xarray
+from dqlm_jax.model.columns import column_names
 from dqlm_jax.panel.cube_reader import CubeReader, Region, regions
 
 if TYPE_CHECKING:
@@ -87,6 +89,15 @@ class Source:
     cube: xr.DataArray | None = None
     block: dict[Hashable, int] | None = None
     reader: CubeReader | None = None
+    unused: Sequence[str] = ()
+    """The columns of a long table that were not asked for, though they change within a series."""
+
+    def tell_unused(self) -> None:
+        if self.unused:
+            warn(
+                f"The model does not use {either(self.unused, 'or')}. Name the columns that are known ahead in "
+                "regressors (--regressors), or pass regressors=[] to use none."
+            )
 
     def close(self) -> None:
         if self.reader is not None:
@@ -107,12 +118,23 @@ def _rows_by(codes: np.ndarray, count: int) -> Callable[[np.ndarray], np.ndarray
     return lambda members: np.concatenate([rows[edges[i] : edges[i + 1]] for i in members])
 
 
+def _changes(column: pd.Series, codes: np.ndarray) -> bool:
+    try:
+        values = pd.factorize(column)[0]
+    except TypeError:
+        return False
+    own = np.zeros(codes.max(initial=0) + 1, values.dtype)
+    own[codes] = values
+    return bool((own[codes] != values).any())
+
+
 def _long(frame: pd.DataFrame, names: Names, inputs: list[str], future: object, capacity: Capacity) -> Source:
     for name in names:
         if name not in frame:
             raise unknown("column", name, frame.columns)
-    frame = frame[list(dict.fromkeys([*names, *(name for name in inputs if name in frame)]))]
     codes, order = pd.factorize(frame[names.id])
+    unused = [str(name) for name, column in frame.items() if name not in (*names, *inputs) and _changes(column, codes)]
+    frame = frame[list(dict.fromkeys([*names, *(name for name in inputs if name in frame)]))]
     if (codes < 0).any():
         raise InputError(f"Row {int(codes.argmin())} has no {names.id}. Give it one, or drop the row.")
     if frame[names.time].dtype.kind == "O":
@@ -135,7 +157,7 @@ def _long(frame: pd.DataFrame, names: Names, inputs: list[str], future: object, 
         for alike in [by_length[buckets[by_length] == bucket]]
         for first in range(0, len(alike), capacity(int(bucket)))
     ]
-    return Source(len(order), [partial(make, group) for group in groups], pd.Index(order))
+    return Source(len(order), [partial(make, group) for group in groups], pd.Index(order), unused=unused)
 
 
 def _wide(frame: pd.DataFrame, capacity: Capacity) -> Source:
@@ -190,6 +212,18 @@ def _flat(data: object) -> pd.DataFrame:
         data if isinstance(data, pd.DataFrame) else data.to_frame() if isinstance(data, pd.Series) else as_frame(data)
     )
     return frame.reset_index() if any(name is not None and name not in frame for name in frame.index.names) else frame
+
+
+def named_regressors(regressors: object, data: object, model: object, X: object) -> list[str]:
+    """Checked against the table."""
+    if regressors is None or (isinstance(regressors, list | tuple) and not regressors):
+        return []
+    if model is not None or X is not None:
+        raise InputError(
+            "regressors names a long table's columns for the automatic model, and goes with no model or X."
+        )
+    names, columns = column_names("regressors", regressors), () if is_xarray(data) else _flat(adopted(data)).columns
+    return [choice("column", name, map(str, columns)) for name in names]
 
 
 def open_source(

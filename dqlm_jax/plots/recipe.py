@@ -23,11 +23,12 @@ class Recipe(NamedTuple):
     tables: tuple[object, ...]
 
     def draw(self, figure: Canvas | None) -> Canvas | Figure:
-        from dqlm_jax.plots import diagnostics, series
+        from dqlm_jax.plots import diagnostics, effects, series
 
         functions: dict[str, Callable[..., Canvas | Figure]] = {
             "series.estimates": series.estimates,
             "series.components": series.components,
+            "effects.draw": effects.draw,
             "diagnostics.draw": diagnostics.draw,
         }
         return functions[self.function](*self.tables, figure)

@@ -12,11 +12,11 @@ from dqlm_jax.plots.style import (
     DATA,
     INK,
     Canvas,
-    Colour,
     Window,
     band,
     by_quantile,
     canvas,
+    distinct,
     legend,
     plain,
     tidy,
@@ -130,20 +130,13 @@ def estimates(
     return page
 
 
-def _distinct(table: pd.DataFrame) -> list[tuple[float | None, pd.DataFrame, Colour]]:
-    """Each quantile's rows, or those of one if all are the same, as under the automatic forecast."""
-    each = list(by_quantile(table))
-    lines = [rows[["mean", "lower", "upper"]].to_numpy() for _, rows, _ in each]
-    return [(None, each[0][1], INK)] if lines[1:] and all(np.array_equal(x, lines[0]) for x in lines[1:]) else each
-
-
 def components(table: pd.DataFrame, window: Window | None, figure: Canvas | None) -> Canvas | Figure:
     table = within(table, window)
     names, count = table["component"].unique(), table["quantile"].nunique() if "quantile" in table else 1
     page = canvas(figure, 10, 0.6 + 1.8 * len(names))
     panels = page.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     for axes, name in zip(panels, names, strict=True):
-        for quantile, rows, colour in _distinct(table[table["component"] == name]):
+        for quantile, rows, colour in distinct(table[table["component"] == name]):
             band(
                 axes,
                 rows,

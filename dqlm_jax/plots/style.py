@@ -65,6 +65,13 @@ def by_quantile(table: pd.DataFrame) -> Iterator[tuple[float | None, pd.DataFram
         yield quantile, rows, _QUANTILE_COLOURS(float(quantile)) if table["quantile"].nunique() > 1 else ACCENT
 
 
+def distinct(table: pd.DataFrame) -> list[tuple[float | None, pd.DataFrame, Colour]]:
+    """Each quantile's rows, or those of one if all are the same, as under the automatic forecast."""
+    each = list(by_quantile(table))
+    lines = [rows[["mean", "lower", "upper"]].to_numpy() for _, rows, _ in each]
+    return [(None, each[0][1], INK)] if lines[1:] and all(np.array_equal(x, lines[0]) for x in lines[1:]) else each
+
+
 def within(table: pd.DataFrame, window: Window | None) -> pd.DataFrame:
     return table if window is None else table[table["time"].between(*window)]
 

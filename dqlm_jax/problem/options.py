@@ -15,8 +15,10 @@ from dqlm_jax.base.records import given_fields
 from dqlm_jax.data.bounds import Limits, limits
 from dqlm_jax.data.periods import Period, duration, period
 from dqlm_jax.families.common.family import Family
+from dqlm_jax.model.columns import column_names
 from dqlm_jax.model.component import Model
 from dqlm_jax.model.events import Intervention
+from dqlm_jax.model.holidays import Holidays
 
 DEFAULT_QUANTILES = (0.1, 0.5, 0.9)
 """The median and an 80% interval, whose ends even a short series can place."""
@@ -40,6 +42,14 @@ def _interventions(name: str, value: object) -> tuple[Intervention, ...]:
     if not all(isinstance(item, Intervention) for item in items):
         raise InputError(f"interventions is a list of dq.Intervention; got {value!r}.")
     return items
+
+
+def _holidays(name: str, value: object) -> Holidays:
+    return value if isinstance(value, Holidays) else Holidays(value)
+
+
+def _columns(name: str, value: object) -> tuple[str, ...]:
+    return () if value is False or (isinstance(value, list | tuple) and not value) else column_names(name, value)
 
 
 def _flag(name: str, value: object) -> bool:
@@ -71,6 +81,8 @@ class Options:
     chains: int = setting(counting(), 4)
     thin: int = setting(counting(), 1)
     interventions: tuple[Intervention, ...] = setting(_interventions, (), simulated=False)
+    holidays: Holidays | None = option(_holidays, simulated=False)
+    spread: tuple[str, ...] | None = option(_columns, simulated=False)
     dtype: str = setting(_dtype, "float64")
     device: tuple[str, ...] | None = option(_devices)
     batching: str | None = option(one_of(FORMS))
@@ -84,6 +96,8 @@ class Options:
                 "A monitor takes a run of values on one side for a change, and a threshold expects such runs. "
                 "Leave the monitor out, and watch events() after each update."
             )
+        if self.spread and not self.family.located:
+            raise InputError(f"Under likelihood {self.family.name!r} the spread follows the mean: leave out spread.")
         if self.target == FORECAST and self._describes_threshold:
             raise InputError('timescale and baseline describe a threshold: leave them out, or use target="threshold".')
 
@@ -119,7 +133,14 @@ class Options:
     def needs(self, model: Model | None) -> dict[str, bool]:
         """The columns of `X` that a fit reads, and for each whether it matters where y is missing."""
         size = self.family.size
-        return (model.needs if model else {}) | ({size: False} if isinstance(size, str) else {})
+        own = (*(self.spread or ()), *([size] if isinstance(size, str) else []))
+        read = model.needs if model else {}
+        return read | {name: False for name in own if name not in read}
+
+    def factors(self, model: Model | None) -> dict[str, bool]:
+        """Those of them that may be factors, and for each whether it is one even if it holds numbers."""
+        amounts = {self.family.size, *(model.needs if model else ())}
+        return {name: False for name in self.spread or () if name not in amounts} | (model.factors if model else {})
 
     def quantiles(self, given: object) -> tuple[float, ...]:
         """Sorted and distinct."""

@@ -21,14 +21,16 @@ from dqlm_jax.data.pilot import Look
 from dqlm_jax.data.scaling import tame
 from dqlm_jax.data.series import Series, future_series, later_series
 from dqlm_jax.data.smoothing import WINDOW
-from dqlm_jax.data.spread import Spread
+from dqlm_jax.data.spread import INDEX, Spread
 from dqlm_jax.data.units import Units
 from dqlm_jax.families.common.family import Family
 from dqlm_jax.model.component import Model
-from dqlm_jax.model.events import Intervention
+from dqlm_jax.model.events import Intervention, ignored, moves
 from dqlm_jax.model.keys import Params
 from dqlm_jax.model.layout import Layout
+from dqlm_jax.model.penalised import Penalised
 from dqlm_jax.model.seasonal import SHORT_PERIOD
+from dqlm_jax.model.spread_index import SpreadIndex
 from dqlm_jax.model.template import Prior, Template, assemble
 from dqlm_jax.problem.options import THRESHOLD, Options
 from dqlm_jax.problem.support import check_bounds, check_support, given_sizes, with_size
@@ -79,6 +81,8 @@ class Problem:
     """Of the bank, if that is the method."""
     carries_forward: bool = False
     """Whether it was saved in format 1, whose forecasts are its quantiles carried forward."""
+    index: SpreadIndex | None = None
+    """Of the errors' size, from the regressors."""
 
     def __getstate__(self) -> dict[str, object]:
         return fields_of(self)
@@ -118,12 +122,12 @@ class Problem:
 
     def standardised(self, series: Series) -> Values:
         """The observations as the engines see them: NaN outside a baseline, and where an intervention ignores one."""
-        y, ignored = self.units.standardised(series.y), [row for event, row in self._events(series) if event.ignore]
+        y, events = self.units.standardised(series.y), self.options.interventions
         for ties in self.ties:
             y = y + ties.moves(series.y, series.first)
         if self.options.baseline is not None:
             y = np.where(rows_within("baseline", self.options.baseline, series), y, np.nan)
-        return np.where(np.isin(np.arange(len(y)), ignored), np.nan, y) if ignored else y
+        return np.where(ignored(events, series, self.series), np.nan, y) if events else y
 
     @cached_property
     def y(self) -> Values:
@@ -149,7 +153,8 @@ class Problem:
         model, columns = self.model, self.series.columns
         y = self.rough_signal - sum(part.known_part(columns) for part in model)
         slope = model.has_slope or self.layout.nonlinear
-        return Look.of(y[:rows], model.frequencies, slope, {name: columns[name] for name in model.needs})
+        free = Model(tuple(part for part in model if not isinstance(part, Penalised)))
+        return Look.of(y[:rows], model.waves, slope, columns, list(free.needs))
 
     def informed(self) -> Self:
         """With the default priors centred on the look at the data, or for a long series at its start."""
@@ -178,20 +183,19 @@ class Problem:
 
     def scored(self, horizon: int = 1) -> Mask:
         """Which observations a forecast loss counts: not the first, in which the filter is still finding the state."""
-        vague = [part for part in self.model if part.prior_cov is None]
+        vague = [part for part in self.model if part.prior_cov is None and not isinstance(part, Penalised)]
         steps = sum(part.size for part in vague) * (_STEPS_A_STATE if self.family.for_quantiles else 1)
         cycle = min(max((part.cycle for part in vague), default=0), SHORT_PERIOD)
         burn_in = int(min(max(steps, cycle), self.seen.sum() // _MOST_BURN_IN))
         return self.seen & (np.cumsum(self.seen) > burn_in) & (np.arange(len(self)) >= horizon)
 
     def _events(self, series: Series) -> list[tuple[Intervention, int]]:
-        rows = ((event, self.series.position(event.time) - series.first) for event in self.options.interventions)
-        return [(event, row) for event, row in rows if 0 <= row < len(series)]
+        return list(moves(self.options.interventions, series, self.series))
 
     @property
     def jumps(self) -> list[int]:
         """The rows at which an intervention moves the state, or lets it move."""
-        return [row for event, row in self._events(self.series) if event.moves_state]
+        return [row for _, row in self._events(self.series)]
 
     def sizes(self, series: Series | None = None) -> Values:
         """Each observation's exposure, trials or multiplier of the scale; by default in its own series."""
@@ -199,7 +203,10 @@ class Problem:
         size = given_sizes(series)
         for part in self.model:
             size = size * part.sizes(series.columns)
-        return size if self.spread is None else size * self.spread.at(series.first + np.arange(len(series)))
+        if self.spread is not None:
+            return size * self.spread.at(len(series), series.columns, series.first)
+        # The bank learns how far to trust the index.
+        return size if self.index is None or self.plan is not None else size * np.exp(series.columns[INDEX])
 
     def span(self, series: Series, pad: bool = True) -> Span:
         rows, events = padded_length(len(series)) if pad else len(series), self.options.interventions
@@ -209,7 +216,7 @@ class Problem:
             for event, row in self._events(series):
                 inflation[row] /= event.discount or 1
             template = replace(template, inflation=inflation)
-        if any(event.shift is not None for event in events):
+        if any(event.shift is not None and event.until is None for event in events):
             drift = np.zeros((rows, self.model.size))
             for event, row in self._events(series):
                 drift[row] += 0 if event.shift is None else self._shift(event)
@@ -246,6 +253,8 @@ class Problem:
         later = with_size(later, self.family)
         check_support(later, self.family, self.power)
         check_bounds(later, self.bounds)
+        later = (self.model if self.plan is None else self.plan.terms).timed(later)
+        later = later if self.index is None else self.index.attached(later)
         return derived(later, self.model, self.standardised(later), self.series if later.first else None)
 
     def future(self, steps: int, X: object) -> Series:
@@ -268,6 +277,7 @@ class Problem:
 def derived(series: Series, model: Model, y: Values, past: Series | None) -> Series:
     """With the columns that components make from standardised `y` and from the series before it."""
     columns = dict(series.columns)
-    for part in model:
-        columns |= part.derive(None if past is None else past.columns, y, series.first)
+    for part in (part for part in model if part.looks_back):
+        rest = model.less_known(y, series.columns)
+        columns |= part.derive(None if past is None else past.columns, rest, series.first, series.columns)
     return replace(series, columns=columns)

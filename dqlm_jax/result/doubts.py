@@ -18,6 +18,7 @@ from dqlm_jax.engines.common.posterior import Online, Posterior
 from dqlm_jax.families.common.outlook import Outlook
 from dqlm_jax.families.registry import DEFAULT
 from dqlm_jax.problem.problem import Problem
+from dqlm_jax.result import regressors
 from dqlm_jax.result.events import heaped
 from dqlm_jax.threshold.automatic import WHOLE_CYCLE
 from dqlm_jax.threshold.climate import dependence_of
@@ -184,6 +185,7 @@ def doubts(posteriors: Sequence[Posterior], smoothed: Band | None, one_step: Cal
         at = show(problem.series.time[int(problem.wild.argmax())])
         moved = f"Values over a thousand ranges from the rest, first at {at}, were moved to the edge of the rest."
         found.append((None, moved))
+    found += [(None, reason) for reason in regressors.doubts(problem)]
     if problem.is_threshold:
         found += [(None, reason) for reason in _threshold_doubts(posteriors[len(posteriors) // 2])]
     for index, posterior in enumerate(posteriors):
@@ -234,6 +236,7 @@ def forecast_doubts(
         'of them. To predict them, fit with target="forecast".'
     )
     found: list[tuple[float | None, str]] = [(p, reason) for p in failing]
+    found += [(None, doubt) for doubt in regressors.forecast_doubts(problem, future)]
     if problem.bounds.inferred and problem.power is None and (band.mean == 0).any() and np.nanmin(problem.series.y) > 0:
         found.append((None, f"The forecast is held at 0, since no value so far is negative. {_LIFT}"))
     if (lost := np.isnan(band.lower) | np.isnan(band.upper)).any():

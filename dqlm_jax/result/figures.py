@@ -44,8 +44,11 @@ def recipe(
     problem = solution_of(fit).problem
     if window is not None:
         window = tuple(problem.series.calendar.conform(list(window)))
-    if choice("kind of plot", kind, ("fit", "forecast", "components", "diagnostics")) == "components":
+    if choice("kind of plot", kind, ("fit", "forecast", "components", "effects", "diagnostics")) == "components":
         return Recipe("series.components", (fit.components(), window))
+    if kind == "effects":
+        shown = fit.y.index if window is None else fit.y.index[fit.y.index <= window[1]]
+        return Recipe("effects.draw", (fit.effects(shown[-1] if len(shown) else None),))
     if kind == "diagnostics":
         pit = None if fit.quantiles else fit.residuals()["pit"].dropna().to_numpy()
         climates = (posterior.job.climate for posterior in solution_of(fit).posteriors if posterior.job.holds_scale)

@@ -132,10 +132,21 @@ class Fit(Comparable):
 
     def harmonics(self, time: object = None, level: float = LEVEL) -> pd.DataFrame:
         """Each harmonic at `time` (by default the last) as `amplitude · cos(2π k t / period + phase)`, t from 0."""
+        return structure.harmonics(self._problem, self._solution.moments(), self._row(time), level)
+
+    def effects(self, time: object = None, level: float = LEVEL) -> pd.DataFrame:
+        """Each effect at `time` (by default the last), on the scale that was fitted.
+
+        There is a row for each holiday and each day around it, each level of a factor, each coefficient and each
+        temporary shift. A spline has rows along its curve, each at a `value` of its column.
+        """
+        return structure.effects(self._problem, self._solution.moments(), self._row(time), level)
+
+    def _row(self, time: object) -> int:
         row = len(self._problem) - 1 if time is None else self._problem.series.position(time)
         if not 0 <= row < len(self._problem):
             raise InputError(f"{time} is outside the series.")
-        return structure.harmonics(self._problem, self._solution.moments(), row, level)
+        return row
 
     def persistence(self, tolerance: float = 1e-3) -> pd.DataFrame:
         """For a transfer function, the steps until each time's effect falls under `tolerance`."""
@@ -262,7 +273,7 @@ class Fit(Comparable):
         min_duration: int = 1,
         max_gap: int = 0,
     ) -> Canvas | Figure:
-        """Draw the "fit", a "forecast" of `steps`, the "components" or the "diagnostics", and return the figure.
+        """Draw the "fit", a "forecast" of `steps`, the "components", the "effects" or the "diagnostics".
 
         `window` is a pair of times to zoom to, and `figure` a figure or subfigure to draw in. A threshold's
         `events` are shaded, by the last two arguments.

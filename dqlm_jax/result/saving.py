@@ -25,11 +25,13 @@ from dqlm_jax.model import description
 from dqlm_jax.model.component import as_model
 from dqlm_jax.model.events import Intervention, Monitor
 from dqlm_jax.model.layout import Layout
+from dqlm_jax.model.spread_index import SpreadIndex
 from dqlm_jax.model.template import Prior
 from dqlm_jax.problem.problem import Problem
 from dqlm_jax.result.solution import Solution
 
 _OF_THE_MACHINE = ("device", "batching", "progress")
+_IN_THE_MODEL = ("holidays",)
 _NEW_IN_VERSION_2: dict[str, Any] = {
     "automatic": False,
     "bounds": {},
@@ -37,6 +39,7 @@ _NEW_IN_VERSION_2: dict[str, Any] = {
     "spread": None,
     "fitted": None,
     "plan": None,
+    "index": None,
     "carries_forward": True,
 }
 """What a file of version 1 stands for. Its options have a `tune_horizon`, which makes its target a forecast."""
@@ -46,8 +49,11 @@ def _plain_option(value: object) -> object:
     if isinstance(value, tuple):
         return [_plain_option(item) for item in value]
     if isinstance(value, Intervention):
-        time = np.asarray(value.time).item() if isinstance(value.time, int | float | np.number) else str(value.time)
-        return given_fields(value) | {"time": time}
+        times = {name: time for name, time in given_fields(value).items() if name in ("time", "until")}
+        return given_fields(value) | {
+            name: np.asarray(time).item() if isinstance(time, int | float | np.number) else str(time)
+            for name, time in times.items()
+        }
     return (
         given_fields(value)
         if isinstance(value, Monitor)
@@ -60,7 +66,9 @@ def _plain_option(value: object) -> object:
 def _describe_options(problem: Problem) -> dict[str, object]:
     """As plain data, leaving out those that are unset or belong to this machine."""
     keywords = problem.options.keywords() | {"method": problem.engine.name}
-    return {name: _plain_option(value) for name, value in keywords.items() if name not in _OF_THE_MACHINE}
+    return {
+        name: _plain_option(value) for name, value in keywords.items() if name not in _OF_THE_MACHINE + _IN_THE_MODEL
+    }
 
 
 def build_options(given: Mapping[str, Any]) -> dict[str, object]:
@@ -107,6 +115,8 @@ def save(solution: Solution, path: PathLike) -> None:
             "columns": series.columns,
             "calendar": fields_of(series.calendar),
             "filled": series.filled or {},
+            "levels": dict(series.levels),
+            "unused": dict(series.unused),
         },
         "model": description.describe(layout.model),
         "options": _describe_options(problem),
@@ -118,6 +128,7 @@ def save(solution: Solution, path: PathLike) -> None:
         "ties": [ties._asdict() for ties in problem.ties],
         "spread": problem.spread and problem.spread._asdict(),
         "plan": problem.plan and problem.plan.plain(),
+        "index": problem.index and problem.index.plain(),
         "carries_forward": problem.carries_forward,
         "fitted": solution.fitted,
         "law": solution.posteriors[0].law.saved_as,
@@ -131,7 +142,10 @@ def _series(tree: dict[str, Any]) -> Series:
     calendar, time = Calendar(**tree["calendar"]), pd.Index(tree["time"])
     if calendar.dated:
         time = Calendar("clock", 0, zone=calendar.zone, unit=calendar.unit).times(tree["time"])
-    return Series(tree["y"], time, calendar, tree["name"], tree["columns"], filled=tree.get("filled"))
+    levels = {name: tuple(each) for name, each in tree.get("levels", {}).items()}
+    return Series(
+        tree["y"], time, calendar, tree["name"], tree["columns"], 0, tree.get("filled"), levels, tree.get("unused", {})
+    )
 
 
 def restore(path: PathLike, model: object) -> Solution:
@@ -157,6 +171,7 @@ def restore(path: PathLike, model: object) -> Solution:
             tree["spread"] and Spread(**tree["spread"]),
             tree["plan"] and Plan.built(tree["plan"]),
             tree["carries_forward"],
+            tree["index"] and SpreadIndex.built(tree["index"]),
         )
         posteriors = [
             restored(problem, stream, jax.tree.map(lambda part, stream=stream: part[stream, ...], tree["tracks"]))

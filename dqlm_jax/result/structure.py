@@ -15,6 +15,7 @@ from dqlm_jax.data.bands import Band, tail_of
 from dqlm_jax.engines.common.engine import Forecaster, Moments
 from dqlm_jax.engines.common.posterior import Posterior
 from dqlm_jax.model.keys import DECAY, SCALE, Key
+from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.template import Template
 from dqlm_jax.problem.problem import Problem
 
@@ -46,29 +47,60 @@ def _linearised_parts(template: Template, mean: Array) -> tuple[Array, Array]:
     )(mean, F, spread, inputs)
 
 
-def contributions(problem: Problem, m: Values, C: Values) -> tuple[Values, Values]:
-    """The mean and variance of what each component adds to the signal, shape (component, time)."""
+def pieces(layout: Layout) -> dict[str, slice]:
+    """The name and the states of each part that is shown."""
+    found: dict[str, slice] = {}
+    for block, part in layout.pairs():
+        for name, at in (not layout.nonlinear and part.pieces()) or [(block.name, slice(0, part.size))]:
+            taken = name in found or (name != block.name and name in layout.model.names)
+            found[f"{block.name}.{name}" if taken else name] = slice(block.start + at.start, block.start + at.stop)
+    return found
+
+
+def contributions(problem: Problem, m: Values, C: Values, apart: bool = False) -> tuple[Values, Values]:
+    """The mean and variance of what each component adds, or each of the `pieces` if `apart`. Shape (part, time)."""
     layout, template, rows = problem.layout, problem.whole.template, len(problem)
     if layout.nonlinear:
         value, H = problem.placement.run(_linearised_parts, template, pad_rows(m, len(problem.whole.y)))
         return np.asarray(value)[:rows].T, np.einsum("tci,tij,tcj->ct", H[:rows], C, H[:rows])
     F = np.broadcast_to(template.F, (len(problem.whole.y), layout.model.size))[:rows]
-    means = [np.einsum("ti,ti->t", F[:, b.at], m[:, b.at]) for b in layout.blocks]
-    variances = [np.einsum("ti,tij,tj->t", F[:, b.at], C[:, b.at, b.at], F[:, b.at]) for b in layout.blocks]
+    places = list(pieces(layout).values()) if apart else [block.at for block in layout.blocks]
+    means = [np.einsum("ti,ti->t", F[:, at], m[:, at]) for at in places]
+    variances = [np.einsum("ti,tij,tj->t", F[:, at], C[:, at, at], F[:, at]) for at in places]
     return np.array(means), np.array(variances)
 
 
 def components(posteriors: Sequence[Posterior], moments: Sequence[Moments], level: float) -> pd.DataFrame:
     problem, layout = posteriors[0].problem, posteriors[0].problem.layout
-    means, variances = map(np.array, zip(*(contributions(problem, m, C) for m, C in moments), strict=True))
-    centres, names = [layout.origin[block.start] for block in layout.blocks], layout.model.names
+    distinct = {id(each): contributions(problem, *each, True) for each in {id(x): x for x in moments}.values()}
+    means, variances = map(np.array, zip(*(distinct[id(each)] for each in moments), strict=True))
+    centres, names = [layout.origin[at.start] for at in pieces(layout).values()], list(pieces(layout))
     if isinstance(problem.engine, Forecaster):
         rest = np.array([each.signal.mean for each in posteriors]) - means.sum(1)
         means = np.append(means, rest[:, None], axis=1)
         variances = np.append(variances, [[each.signal.variance] for each in posteriors], axis=1)
-        centres, names = [*centres, 0.0], [*names, "spread"]
+        centres, names = [*centres, 0.0], [*names, "spread" + "_2" * ("spread" in names)]
     band = Band.normal(means, variances, level).affine(layout.spread, np.array(centres)[:, None])
     return band.table(problem.series.time, quantile=problem.labels, component=names)
+
+
+def effects(problem: Problem, moments: Sequence[Moments], row: int, level: float) -> pd.DataFrame:
+    layout, tables = problem.layout, []
+    found = [(block, own) for block, part in layout.pairs() if (own := part.contrasts()) is not None]
+    if not found:
+        raise InputError("The model has no regressors, holidays or temporary shifts.")
+    labels = {
+        "component": [block.name for block, own in found for _ in own.labels],
+        "effect": [label for _, own in found for label in own.labels],
+        "value": np.concatenate(
+            [np.full(len(own.labels), np.nan) if own.values is None else own.values for _, own in found]
+        ),
+    }
+    for m, C in moments:
+        mean = np.concatenate([own.loadings @ m[row, block.at] for block, own in found])
+        variance = np.concatenate([np.diag(own.loadings @ C[row, b.at, b.at] @ own.loadings.T) for b, own in found])
+        tables.append(pd.DataFrame(labels | Band.normal(mean, variance, level).affine(layout.spread, 0.0)._asdict()))
+    return labelled(problem, tables)
 
 
 def harmonics(problem: Problem, moments: Sequence[Moments], row: int, level: float) -> pd.DataFrame:

@@ -17,6 +17,7 @@ from dqlm_jax.engines.common.engine import Forecaster
 from dqlm_jax.engines.common.posterior import Posterior
 from dqlm_jax.model.keys import SCALE, SKEWNESS
 from dqlm_jax.problem.problem import Problem
+from dqlm_jax.result import regressors
 from dqlm_jax.result.events import snapped
 from dqlm_jax.result.structure import law_values, unit_of
 
@@ -110,6 +111,7 @@ def facts(posteriors: Sequence[Posterior], smoothed: Band | None) -> list[str]:
         + ("" if problem.power is None else f", Box-Cox power {problem.power:g}"),
         _question(posteriors),
         *(problem.engine.findings(posteriors) if isinstance(problem.engine, Forecaster) else ()),
+        *regressors.facts(problem),
         *_bounds(problem, smoothed),
     ]
 

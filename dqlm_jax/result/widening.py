@@ -81,9 +81,9 @@ def _signal_variance(twin: Plausible, problem: Problem, future: Series) -> Value
 def _spread(twin: Plausible, problem: Problem, leads: int) -> Values:
     """The sd of a value at each lead, if any regressors stay as they last were and nothing intervenes."""
     rows = int(np.flatnonzero(problem.seen)[-1]) + 1
-    events = tuple(each for each in problem.options.interventions if problem.series.position(each.time) < rows)
+    events = tuple(each for each in problem.options.interventions if each.has_begun(problem.series[:rows]))
     problem = replace(problem, series=problem.series[:rows], options=replace(problem.options, interventions=events))
-    X = {name: np.full(leads, problem.series.columns[name][-1]) for name in problem.options.needs(problem.model)}
+    X = {name: [problem.series.value(name, -1)] * leads for name in problem.options.needs(problem.model)}
     future = problem.future(leads, pd.DataFrame(X) if X else None)
     unseen = sum(part.unseen_variance(future.columns) for part in problem.model)
     return np.asarray(np.sqrt(_signal_variance(twin, problem, future) + twin.noise_variance() + unseen))

@@ -11,8 +11,8 @@ from dqlm_jax.base.arrays import Values
 from dqlm_jax.data.calendar import GUESSED_PERIODS
 from dqlm_jax.data.periods import YEAR
 from dqlm_jax.data.smoothing import QUIET
-from dqlm_jax.model.component import Component, Model
-from dqlm_jax.model.linear import Regression, Trend
+from dqlm_jax.model.component import Columns, Component, Model
+from dqlm_jax.model.linear import Trend
 from dqlm_jax.model.seasonal import Seasonal, without_shared_harmonics
 from dqlm_jax.threshold.design import Design
 from dqlm_jax.threshold.quantile import BASELINE_HARMONICS, quantile_of
@@ -43,39 +43,51 @@ def _candidates(t: np.ndarray, periods: Sequence[float], cycles: float, spare: i
     return []
 
 
-def _daily_by_season(seasons: Sequence[Seasonal]) -> list[Seasonal]:
+def daily_by_season(seasons: Sequence[Seasonal]) -> list[Seasonal]:
     """A daily cycle that changes over the year has waves just beside its own. Each fits four years exactly."""
-    days = [(day, year) for day in seasons for year in seasons if np.isclose(year.period / day.period, YEAR)]
+    days = [(day, year) for day in seasons for year in seasons if np.isclose(year.cycle / day.cycle, YEAR)]
     beside = [int(4 * (YEAR * k + j)) for k in _DAILY_ORDERS for j in _YEARLY_ORDERS]
     return [
-        Seasonal(4 * year.period, [k for k in beside if k < 2 * year.period], discount=1, name=_DAILY_BY_SEASON)
-        for _, year in days
+        Seasonal(
+            4 * year.cycle,
+            [k for k in beside if k < 2 * year.cycle],
+            discount=1,
+            name=_DAILY_BY_SEASON,
+            clock=day.clock,
+        )
+        for day, year in days
     ]
+
+
+def candidates(y: Values, periods: Sequence[float] | None, timescale: float, spare: int) -> list[Seasonal]:
+    """The seasons to try, which leave room for `spare` more terms. With `periods=None`, common ones are tried."""
+    if len(t := np.flatnonzero(~np.isnan(y))) < FEWEST or np.ptp(y[t]) <= QUIET:
+        return []
+    cycles = _GUESSED_CYCLES if periods is None else WHOLE_CYCLE if timescale == np.inf else _CYCLES
+    return _candidates(t, GUESSED_PERIODS if periods is None else periods, cycles, spare)
 
 
 def automatic_threshold(
     y: Values,
-    periods: Sequence[float] | None,
-    columns: dict[str, np.ndarray],
+    seasons: Sequence[Seasonal],
+    guessed: bool,
+    effects: Sequence[Component],
+    columns: Columns,
+    noise: float,
     jumps: Sequence[int],
     quantiles: Sequence[float],
     timescale: float,
 ) -> tuple[Model, float]:
-    """For standardised `y`, with the timescale of its centre. With `periods=None`, common ones are tried.
+    """For standardised `y`, with the timescale of its centre. It keeps all the `effects`, which are still.
 
     Changes quicker than `timescale` are weather, and an infinite one is a baseline's, which has no slope.
     """
-    t, guessed = np.flatnonzero(~np.isnan(y)), periods is None
-    regression: list[Component] = [Regression(list(columns), discount=1)] if columns else []
+    t = np.flatnonzero(~np.isnan(y))
     if len(t) < FEWEST or np.ptp(y[t]) <= QUIET:
-        return Model((Trend(1), *regression)), float(len(y))
-    cycles = _GUESSED_CYCLES if guessed else WHOLE_CYCLE if timescale == np.inf else _CYCLES
-    seasons = _candidates(t, GUESSED_PERIODS if periods is None else periods, cycles, len(columns))
-    full = without_shared_harmonics(
-        Model((Trend(1 + (timescale < np.inf)), *seasons, *_daily_by_season(seasons), *regression))
-    )
-    longest = max((season.period for season in seasons), default=0)
-    design = Design.of(full, t, columns, jumps)
+        return Model((Trend(1), *effects)), float(len(y))
+    full = without_shared_harmonics(Model((Trend(1 + (timescale < np.inf)), *seasons, *effects)))
+    longest = max((season.cycle for season in seasons if season.name != _DAILY_BY_SEASON), default=0)
+    design = Design.of(full, t, columns, jumps, noise)
     rate = len(t) / (t[-1] - t[0] + 1)
     survey = Survey.of(y[t], design, timescale * rate)
     centre, chance = survey.centre, survey.centre.support.chance.copy()
@@ -92,8 +104,8 @@ def automatic_threshold(
             if part.name == _DAILY_BY_SEASON:
                 kept.append(replace(part, harmonics=orders.tolist()))
             else:
-                kept.append(Seasonal(part.period, min(next(n for n in _RUNGS if n >= last), int(part.period // 2))))
+                kept.append(replace(part, harmonics=min(next(n for n in _RUNGS if n >= last), int(part.cycle // 2))))
     sds = np.sqrt(survey.regression.variances(centre.power))
     slope = (np.abs(centre.coefficients) > _SLOPE_SDS * sds)[design.owners == 0].any()
     gains = best_gains(centre.spectrum.weather, centre.spectrum.level, 1, survey.quickest)
-    return Model((Trend(1 + int(slope)), *kept, *regression)), period_of(gains) / rate
+    return Model((Trend(1 + int(slope)), *kept, *effects)), period_of(gains) / rate

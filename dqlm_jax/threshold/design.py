@@ -16,7 +16,7 @@ from dqlm_jax.threshold.shrinkage import Support, support
 from dqlm_jax.threshold.spectrum import Spectrum, cosines, from_cosines
 
 _RIDGE = 1e-3
-"""Every coefficient's prior is worth this many observations, so that collinear terms are harmless."""
+"""Every coefficient's prior is worth at least this many observations, so that collinear terms are harmless."""
 _CONSTANT = 1e-10
 """A column that varies by under this share of its size is a constant, which the level has."""
 _SOLVED, _MOST_STEPS = 1e-4, 12
@@ -37,28 +37,36 @@ class Design:
     """The index of each term's component."""
     states: Values
     """The model's state at time 0 that a coefficient of 1 stands for, shape (state, term)."""
+    ridge: Values
+    """The observations that each coefficient's prior is worth."""
 
     @staticmethod
-    def of(model: Model, t: np.ndarray, columns: Columns, jumps: Sequence[int] = ()) -> Design:
-        """At the positions `t`. The level may jump at each of `jumps`, by a term that belongs to no component."""
+    def of(model: Model, t: np.ndarray, columns: Columns, jumps: Sequence[int] = (), noise: float = 0.0) -> Design:
+        """At the positions `t`. The level may jump at each of `jumps`, by a term that belongs to no component.
+
+        A penalised term keeps its prior, beside errors whose sd is `noise`.
+        """
         X, states = [np.greater_equal.outer(t, jumps) * 1.0], [np.zeros((model.size, len(jumps)))]
         orders, owners, start = [0] * len(jumps), [-1] * len(jumps), 0
+        priors = [np.inf] * len(jumps)
         for index, part in enumerate(model):
             if (terms := part.terms(t, columns)) is not None:
                 X.append(terms.design)
                 states.append(np.pad(terms.states, [(start, model.size - start - part.size), (0, 0)]))
                 orders += terms.orders.tolist()
                 owners += [index] * len(terms.orders)
+                priors += [np.inf] * len(terms.orders) if terms.sds is None else terms.sds.tolist()
             start += part.size
         raw = np.hstack(X)
         used = raw.std(0) > _CONSTANT * np.abs(raw).max(0)
-        used &= used.sum() + 1 <= len(t) / VALUES_A_COEFFICIENT
+        used &= (used & np.isinf(priors)).sum() + 1 <= len(t) / VALUES_A_COEFFICIENT
         raw, order, owner = raw[:, used], np.array(orders, int)[used], np.array(owners, int)[used]
         groups, means, sds = np.where(order > 0, owner, -1 - np.arange(len(order))), raw.mean(0), raw.std(0)
-        return Design((raw - means) / sds, means / sds, groups, order, owner, np.hstack(states)[:, used] / sds)
+        ridge = np.maximum((noise / (np.array(priors)[used] * sds)) ** 2, _RIDGE)
+        return Design((raw - means) / sds, means / sds, groups, order, owner, np.hstack(states)[:, used] / sds, ridge)
 
     def only(self, terms: np.ndarray) -> Design:
-        parts = (self.X, self.means, self.groups, self.orders, self.owners, self.states)
+        parts = (self.X, self.means, self.groups, self.orders, self.owners, self.states, self.ridge)
         return Design(*(part[..., terms] for part in parts))
 
     def support(self, regression: Regression, estimates: Values, power: Values) -> Support:
@@ -101,12 +109,17 @@ class Weighted:
     def beside(self, kept: Values) -> Regression:
         """Beside a level that takes these shares of the cosine terms."""
         weighted = self.terms * (1 - kept)[:, None]
-        information = weighted.T @ self.terms + _RIDGE * np.eye(self.X.shape[1])
+        information = weighted.T @ self.terms + np.diag(self.design.ridge)
         inverse = np.asarray(np.linalg.inv(information), float)
         return Regression(information, inverse, weighted * self.terms / np.diag(information))
 
-    def solved(self, y: Values, kept: Values, regression: Regression) -> tuple[Values, Values]:
-        """The level and coefficients, by conjugate gradients. Under even weights the first step is exact."""
+    def solved(
+        self, y: Values, kept: Values, regression: Regression, taken: Values | float = 0.0
+    ) -> tuple[Values, Values]:
+        """The level, and the step from the coefficients that were `taken` from `y`, by conjugate gradients.
+
+        Under even weights the first step is exact.
+        """
         from scipy.sparse.linalg import LinearOperator, cg
 
         count, X, root = len(y), self.X, np.sqrt(kept)
@@ -115,7 +128,7 @@ class Weighted:
             return np.append(root * cosines(self.weights * values), X.T @ (self.weights * values))
 
         def normal(at: Values) -> Values:
-            penalty = np.append((1 - kept) * at[:count], _RIDGE * at[count:])
+            penalty = np.append((1 - kept) * at[:count], self.design.ridge * at[count:])
             return np.asarray(scores(from_cosines(root * at[:count]) + X @ at[count:]) + penalty)
 
         def roughly(score: Values) -> Values:
@@ -123,7 +136,8 @@ class Weighted:
             return np.append(score[:count] - root * (self.terms @ step), step)
 
         system, inverse = (LinearOperator((count + X.shape[1],) * 2, f, dtype=float) for f in (normal, roughly))
-        at = cg(system, scores(y - y.mean()), rtol=_SOLVED, maxiter=_MOST_STEPS, M=inverse)[0]
+        pull = scores(y - y.mean()) - np.append(np.zeros(count), (self.design.ridge - _RIDGE) * taken)
+        at = cg(system, pull, rtol=_SOLVED, maxiter=_MOST_STEPS, M=inverse)[0]
         return y.mean() + from_cosines(root * at[:count]), at[count:]
 
     def spectrum(self, series: Values, still: float) -> Spectrum:

@@ -111,8 +111,13 @@ class Survey:
     period: float
 
     @staticmethod
-    def of(y: Values, design: Design, period: float = 0.0, seasonal_spread: bool = True) -> Survey:
-        """Changes quicker than `period`, in observed steps, are weather whatever the data say."""
+    def of(
+        y: Values, design: Design, period: float = 0.0, seasonal_spread: bool = True, known: Values | float = 1.0
+    ) -> Survey:
+        """Changes quicker than `period`, in observed steps, are weather whatever the data say.
+
+        The errors' size is `known` to be proportional to that, but for its seasons.
+        """
         calm, count = tame(y), len(y)
         y = np.clip(y, np.nanmin(calm), np.nanmax(calm)) + _DITHER * np.random.default_rng(0).normal(size=count)
         waves = (design.orders > 0) & (design.orders <= _SPREAD_ORDERS) & seasonal_spread
@@ -123,14 +128,15 @@ class Survey:
             errors = y - level - design.X @ estimates
             spreads = np.full(count, np.abs(errors).mean() + QUIET)
             if turn:
-                spreads, spread = _log_spread(plain, errors)
+                spreads, spread = _log_spread(plain, errors / known)
+                spreads = spreads * known
                 weighted = Weighted(design, _weights(spreads))
                 inside = max(np.mean(np.abs(errors) < _HUBER * spreads), 0.5)
                 errors = np.clip(errors, -_HUBER * spreads, _HUBER * spreads) / inside
             noise = weighted.weights * errors
             spectrum = weighted.spectrum(level + noise, _STILL).slower_than(period)
             regression = weighted.beside(spectrum.kept)
-            level, step = weighted.solved(level + errors, spectrum.kept, regression)
+            level, step = weighted.solved(level + errors, spectrum.kept, regression, estimates)
             estimates, level = estimates + step, level - weighted.centre @ step
         power = regression.power(spectrum.weather)
         found = design.support(regression, estimates, power)

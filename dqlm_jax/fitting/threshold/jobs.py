@@ -10,8 +10,8 @@ import numpy as np
 
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.records import narrowed
-from dqlm_jax.data.smoothing import QUIET
-from dqlm_jax.data.spread import Spread
+from dqlm_jax.data.smoothing import QUIET, Waves
+from dqlm_jax.data.spread import INDEX, Spread
 from dqlm_jax.distributions import host
 from dqlm_jax.engines.common.job import Job
 from dqlm_jax.families.common.quantile import QuantileFamily, QuantileLaw
@@ -66,12 +66,14 @@ def _surveyed(job: Job, level: Level, others: Others) -> _Found:
     """First with all that is open held still; then again, if the model turns out to move otherwise than that took."""
     problem, t = job.problem, np.flatnonzero(job.problem.seen)
     y, sizes, seasonal = problem.y[t], problem.sizes()[t], not problem.model.looks_back
-    design, noise = Design.of(problem.model, t, problem.series.columns, problem.jumps), problem.look.pilot.noise**2
+    columns, noise = problem.series.columns, problem.look.pilot.noise**2
+    design = Design.of(problem.model, t, columns, problem.jumps, noise**0.5)
+    known = np.exp(columns[INDEX][t]) if INDEX in columns else 1.0
     period = (level.timescale or 0.0) if level.key or level.block is None else np.inf
     rest = others.without(others.dynamic, y, sizes, job.params | others.at({}, noise), noise)
-    survey = Survey.of(rest, design, period, seasonal)
+    survey = Survey.of(rest, design, period, seasonal, known)
 
-    pace, sizes = _centre_pace(survey, level), sizes * survey.spreads
+    pace, sizes = _centre_pace(survey, level), sizes * survey.spreads / known
     variance = float(survey.centre.power.max(initial=pace.variance))
     params, calm = job.params | level.params(Pace(pace.gains, variance)), y - rest + survey.calmed
     gains: dict[Key, Values] = {}
@@ -83,7 +85,7 @@ def _surveyed(job: Job, level: Level, others: Others) -> _Found:
     ignored = (spectrum.level - spectrum.slower_than(limit).level).sum() > _IGNORED * spectrum.weather.sum()
     if moving or (ignored and limit != period):
         rest = others.without([*others.dynamic, *moving], y, sizes, params | chosen, variance)
-        survey = Survey.of(rest, design, limit, seasonal)
+        survey = Survey.of(rest, design, limit, seasonal, known)
     return _Found(survey, chosen, variance)
 
 
@@ -150,8 +152,12 @@ def threshold_jobs(jobs: Sequence[Job]) -> list[Job]:
     survey, holds = found.survey, narrowed(problem.family, QuantileFamily).scale_is_a_rate
     if not (_chooses(problem) or survey.dependent):
         return list(jobs)
-    if holds and survey.sizes.max() > _EVEN * survey.sizes.min():
-        cycles = np.array([part.cycle for part in problem.model])[survey.design.owners[survey.waves]]
-        frequencies = np.unique(survey.design.orders[survey.waves] / cycles)
-        problem = replace(problem, spread=Spread.through(np.flatnonzero(problem.seen), survey.sizes, frequencies))
+    if holds and (problem.index is not None or survey.sizes.max() > _EVEN * survey.sizes.min()):
+        parts, own = problem.model.components, survey.design.only(survey.waves)
+        slips = {k / parts[owner].cycle: parts[owner].slip for k, owner in zip(own.orders, own.owners, strict=True)}
+        waves, rows = (
+            Waves(np.array(sorted(slips)), [slips[key] for key in sorted(slips)]),
+            np.flatnonzero(problem.seen),
+        )
+        problem = replace(problem, spread=Spread.through(rows, survey.sizes, waves, problem.series.columns))
     return [_job(job, problem, found, level, others, holds) for job in jobs]

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.records import narrowed
 from dqlm_jax.data.periods import counts_years, in_steps
 from dqlm_jax.data.series import Series
+from dqlm_jax.fitting import effects
 from dqlm_jax.model.component import Component, Model
-from dqlm_jax.model.seasonal import without_shared_harmonics
+from dqlm_jax.model.events import moves
+from dqlm_jax.model.penalised import Penalised
+from dqlm_jax.model.seasonal import Seasonal, without_shared_harmonics
+from dqlm_jax.model.weighing import Weighed
 from dqlm_jax.problem.options import Options
-from dqlm_jax.threshold.automatic import automatic_threshold
+from dqlm_jax.threshold.automatic import automatic_threshold, candidates, daily_by_season
 from dqlm_jax.threshold.smoother import discount_at
 
-
-def _is_open(part: Component) -> bool:
-    return part.variance is None and part.sd is None and isinstance(part.discount, str | None)
+Levels = tuple[float, ...]
 
 
 def _asked(series: Series, options: Options) -> float | None:
@@ -31,36 +35,50 @@ def _asked(series: Series, options: Options) -> float | None:
 def _pinned(model: Model, timescale: float) -> Model:
     """With an open level at that timescale under any law, and all else that is open still."""
     discounts = (discount_at(timescale, part.size) if part.carries_level else 1 for part in model)
-    return Model(tuple(replace(p, discount=d) if _is_open(p) else p for p, d in zip(model, discounts, strict=True)))
+    return Model(tuple(replace(p, discount=d) if p.is_open else p for p, d in zip(model, discounts, strict=True)))
 
 
 def _surveyed(
-    y: Values, series: Series, columns: dict[str, np.ndarray], quantiles: tuple[float, ...], options: Options
-) -> tuple[Model, float]:
-    periods = () if counts_years(series) and series.calendar.step >= 1 else series.periods
-    jumps = [series.position(event.time) for event in options.interventions if event.moves_state]
-    model, found = automatic_threshold(y, periods, columns, jumps, quantiles, asked := _asked(series, options) or 0.0)
-    return without_shared_harmonics(model), asked or found
+    y: Values, series: Series, names: Sequence[str], asked: Sequence[Component], quantiles: Levels, options: Options
+) -> tuple[Model, float, effects.Effects]:
+    periods, given = (
+        () if counts_years(series) and series.calendar.step >= 1 else series.periods,
+        _asked(series, options),
+    )
+    seasons = effects.on_their_clocks(candidates(y, periods, given or 0.0, len(names)), series, y)
+    seasons += daily_by_season(seasons)
+    distinct = [narrowed(part, Seasonal) for part in without_shared_harmonics(Model(tuple(seasons)))]
+    own = effects.found(distinct, names, asked, Model(tuple(seasons)).timed(series), y)
+    still = [replace(part, discount=1) if part.is_open else part for part in own.parts]
+    known = own.series.columns, 0.0 if own.fit is None else own.fit.weighing.noise
+    jumps = [row for _, row in moves(options.interventions, series, series)]
+    model, found = automatic_threshold(y, seasons, periods is None, still, *known, jumps, quantiles, given or 0.0)
+    return without_shared_harmonics(model), given or found, own
 
 
-def chosen(
-    model: Model | None,
-    y: Values,
-    series: Series,
-    columns: dict[str, np.ndarray],
-    quantiles: tuple[float, ...],
-    options: Options,
-) -> Model:
-    """The model as written or found, for `y` on the signal's scale and standardised.
+def _pins(timescale: float | None, options: Options) -> bool:
+    """A classical family is tuned by its evidence, which follows the weather. If a threshold was asked of it, its
+    level is therefore fixed here."""
+    return timescale == np.inf or not (options.family.for_quantiles or options.by_default)
 
-    A classical family is tuned by its evidence, which follows the weather. If a threshold was asked of it, its level
-    is therefore fixed here.
-    """
-    timescale, is_open = _asked(series, options), model is None or any(_is_open(part) for part in model)
+
+def found(
+    y: Values, series: Series, names: Sequence[str], asked: Sequence[Component], quantiles: Levels, options: Options
+) -> tuple[Model, Series, Weighed | None]:
+    """The automatic model, with these columns and effects, for `y` on the signal's scale and standardised."""
+    model, timescale, own = _surveyed(y, series, names, asked, quantiles, options)
+    return _pinned(model, timescale) if _pins(_asked(series, options), options) else model, own.series, own.fit
+
+
+def settled(model: Model, y: Values, series: Series, quantiles: Levels, options: Options) -> Model:
+    """A written model."""
+    timescale, is_open = _asked(series, options), any(part.is_open for part in model)
     if options.timescale is not None and not is_open:
         raise InputError("timescale sets the noise that a model leaves open, and this leaves none. Leave out an sd.")
-    pins = is_open and (timescale == np.inf or not (options.family.for_quantiles or options.by_default))
-    if model is None or (pins and timescale is None):
-        found, timescale = _surveyed(y, series, columns, quantiles, options)
-        model = found if model is None else model
-    return _pinned(model, timescale) if pins and timescale is not None else model
+    if not (is_open and _pins(timescale, options)):
+        return model
+    if timescale is None:
+        penalised = [part for part in model if isinstance(part, Penalised)]
+        names = list(Model(tuple(part for part in model if part not in penalised)).needs)
+        timescale = _surveyed(y, series, names, penalised, quantiles, options)[1]
+    return _pinned(model, timescale)

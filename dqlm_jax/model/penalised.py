@@ -1,0 +1,114 @@
+"""Regressions whose coefficients are shrunk, in tiers that each share a prior sd. A fit estimates those sds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import TypedDict
+
+import numpy as np
+
+from dqlm_jax.base.arrays import Array, Values
+from dqlm_jax.data.pilot import Look
+from dqlm_jax.model.component import Columns, Component, Terms
+
+LIKELY = 0.8
+"""The chance from which a tier is said to have an effect."""
+LAPSE = 100.0
+"""Steps, over which the drift of an effect that is always there is measured."""
+
+
+class Estimate(TypedDict):
+    """One value a term, in standardised units. It is saved as it is."""
+
+    sds: list[float]
+    means: list[float]
+    """Of a static fit."""
+    chances: list[float]
+    """That its tier has any effect."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Penalised(Component):
+    """Its state is `root · terms`, where a term's prior sd is its tier's times its `shape`."""
+
+    estimate: Estimate | None = field(default=None, repr=False)
+
+    def loadings(self, columns: Columns) -> Array:
+        """Of the states, shape (time, state)."""
+        raise NotImplementedError
+
+    def tiers(self) -> np.ndarray:
+        return np.zeros(self.size, int)
+
+    def shape(self) -> Values:
+        return np.ones(self.size)
+
+    def root(self) -> Values:
+        return np.eye(self.size)
+
+    @property
+    def lapse(self) -> float:
+        """The steps over which it may change appreciably; infinite if it has no reason to."""
+        return LAPSE
+
+    @property
+    def chance(self) -> float:
+        """That it has any effect."""
+        return 1.0 if self.estimate is None else max(self.estimate["chances"])
+
+    @property
+    def count(self) -> int:
+        """Of the terms that show an effect."""
+        return self.size if self.estimate is None else int(np.sum(np.array(self.estimate["chances"]) > LIKELY))
+
+    @property
+    def reads_data(self) -> bool:
+        return True
+
+    def scaled(self, factor: float) -> Penalised:
+        if (own := self.estimate) is None:
+            return self
+        sds, means = (np.multiply(values, factor).tolist() for values in (own["sds"], own["means"]))
+        return replace(self, estimate=Estimate(sds=sds, means=means, chances=own["chances"]))
+
+    def _sds(self, columns: Columns) -> Values:
+        return self.shape() * self.typical(columns) if self.estimate is None else np.array(self.estimate["sds"])
+
+    def _covariance(self, sds: Values) -> Values:
+        return np.asarray(self.root() * sds**2 @ self.root().T)
+
+    def matrices(self, columns: Columns) -> tuple[Array, Array]:
+        return self.loadings(columns), np.eye(self.size)
+
+    def design(self, columns: Columns) -> Array:
+        return self.loadings(columns)
+
+    def terms(self, t: np.ndarray, columns: Columns) -> Terms:
+        root, rows = self.root(), {name: np.asarray(columns[name])[t] for name in self.inputs}
+        sds = None if self.estimate is None else np.array(self.estimate["sds"])
+        return Terms(np.asarray(self.loadings(rows)) @ root, np.zeros(self.size, int), root, sds)
+
+    def groups(self) -> np.ndarray:
+        return np.zeros(self.size, int)
+
+    def noise_shape(self) -> np.ndarray:
+        return self._covariance(self.shape())
+
+    def prior_shape(self) -> np.ndarray:
+        return self.noise_shape()
+
+    def alike(self) -> np.ndarray:
+        return np.asarray(np.unique(self.tiers(), return_inverse=True)[1])
+
+    def default_prior(self, columns: Columns, magnitude: float) -> tuple[Array, Array]:
+        return np.zeros(self.size), self._covariance(self._sds(columns))
+
+    def _static(self) -> Values:
+        return np.zeros(self.size) if self.estimate is None else self.root() @ np.array(self.estimate["means"])
+
+    def known_part(self, columns: Columns) -> Values | float:
+        return np.asarray(self.loadings(columns) @ self._static())
+
+    def informed(self, mean: Values, cov: Values, look: Look, first: int, columns: Columns) -> tuple[Values, Values]:
+        noise = look.pilot.noise + float(look.anomalies.std())
+        return self._static(), self._covariance(np.minimum(self._sds(columns), noise * self.typical(columns)))
