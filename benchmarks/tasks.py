@@ -1,6 +1,6 @@
 """Public forecasting tasks: the defaults beside statsforecast's AutoETS and published results.
 
-    python benchmarks/tasks.py FOLDER [TASK ...] [--only dqlm | ets]
+    python benchmarks/tasks.py FOLDER [TASK ...] [--only dqlm | ets] [--holidays COUNTRY]
 
 The folder has `tasks.csv` (task, horizon, windows, season, windows_combined), a long table `TASK.csv.gz` for each
 (unique_id, ds, y and any regressors), and perhaps `published.csv` (task, auto_ets, tirex). The last `windows` times
@@ -33,21 +33,21 @@ def series_of(table):
     return [rows.set_index("ds").drop(columns="unique_id") for _, rows in table.groupby("unique_id", sort=False)]
 
 
-def ours(table, task):
+def ours(table, task, **options):
     """Deciles of shape (series, window, decile, step), and the share of series that warn."""
     import dqlm_jax as dq
 
     horizon, held = task.horizon, task.horizon * task.windows
     if task.windows == 1:
         past = table[table.groupby("unique_id").cumcount(ascending=False) >= held]
-        panel = dq.fit_panel(past, quantiles=DECILES, horizon=horizon, progress=False)
+        panel = dq.fit_panel(past, quantiles=DECILES, horizon=horizon, progress=False, **options)
         assert panel.failures.empty, panel.failures
         warned = (panel.summary().groupby("unique_id")["warnings"].first() != "").mean()
         return panel.forecast()["mean"].to_numpy().reshape(-1, 1, len(DECILES), horizon), warned
     found, warned = [], []
     for rows in series_of(table):
         y, X = rows["y"], rows.drop(columns="y") if rows.shape[1] > 1 else None
-        fit = dq.fit(y[:-held], X=None if X is None else X[:-held], quantiles=DECILES, progress=False)
+        fit = dq.fit(y[:-held], X=None if X is None else X[:-held], quantiles=DECILES, progress=False, **options)
         warned.append(bool(fit.warnings))
         for first in range(len(y) - held, len(y), horizon):
             known = None if X is None else X[first : first + horizon]
@@ -89,7 +89,7 @@ def score(deciles, table, task):
     }
 
 
-def study(folder, names=(), models=("dqlm", "ets")):
+def study(folder, names=(), models=("dqlm", "ets"), **options):
     tasks, rows = pd.read_csv(Path(folder) / "tasks.csv"), []
     for task in tasks[tasks["task"].isin(names or tasks["task"])].itertuples():
         table = read(folder, task.task)
@@ -97,7 +97,7 @@ def study(folder, names=(), models=("dqlm", "ets")):
             start = time.perf_counter()
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                deciles, warned = (ours if model == "dqlm" else auto_ets)(table, task)
+                deciles, warned = ours(table, task, **options) if model == "dqlm" else auto_ets(table, task)
             row = {"task": task.task, "model": model, **score(deciles, table, task), "warned": warned}
             rows.append(row | {"seconds": round(time.perf_counter() - start), "headline": task.Index < HEADLINE})
     found = pd.DataFrame(rows)
@@ -127,8 +127,10 @@ def main():
     parser.add_argument("folder")
     parser.add_argument("tasks", nargs="*")
     parser.add_argument("--only", choices=["dqlm", "ets"])
+    parser.add_argument("--holidays")
     given = parser.parse_args()
-    if len(found := study(given.folder, given.tasks, [given.only] if given.only else ["dqlm", "ets"])):
+    models = [given.only] if given.only else ["dqlm", "ets"]
+    if len(found := study(given.folder, given.tasks, models, holidays=given.holidays)):
         print(found.drop(columns="headline").to_string(index=False, float_format="{:.4g}".format))
         for model, rows in found[found["headline"]].groupby("model") if "over_tirex" in found else ():
             mean, held = np.exp(np.log(rows["over_tirex"]).mean()), rows["coverage"].mean()

@@ -152,7 +152,7 @@ class Plan:
         record: Record,
         floor: float | None,
         kind: str,
-        noise: float,
+        noise: float = 1.0,
     ) -> Plan:
         """`noise` is the sd of one step's, in the units of the effects' prior sds."""
         seen, centres, spreads = np.flatnonzero(~np.isnan(record.y)), [np.zeros(0)], [np.zeros(0)]

@@ -79,11 +79,11 @@ def terms_for(
     seasons, shown = _seasons(series, standard)
     found = effects.found(seasons, names, asked, series, standard)
     if names or asked:
-        # A strong effect may have hidden a season.
-        rest = Model(tuple(found.parts)).less_known(standard, found.series.columns)
-        clear, (others, seen) = {part.cycle for part in compress(seasons, shown)}, _seasons(series, rest)
-        if clear < {part.cycle for part in compress(others, seen)}:
-            seasons, shown, found = others, seen, effects.found(others, names, asked, series, standard)
+        # An effect may have hidden a season, or have passed for one.
+        before, rest = seasons, Model(tuple(found.parts)).less_known(standard, found.series.columns)
+        seasons, shown = _seasons(series, rest)
+        if {part.cycle for part in seasons} - {part.cycle for part in before}:
+            found = effects.found(seasons, names, asked, series, standard)
     series = Model(tuple(seasons)).timed(found.series)
     return Known([*seasons, *found.parts], (*shown, *[True] * len(found.parts)), series, found.fit)
 

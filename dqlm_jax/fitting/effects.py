@@ -16,6 +16,7 @@ from dqlm_jax.data.series import Series
 from dqlm_jax.data.smoothing import least_squares, usable
 from dqlm_jax.model.columns import stack_columns
 from dqlm_jax.model.component import Component, Model, Terms
+from dqlm_jax.model.dates import Dates
 from dqlm_jax.model.episode import Episode
 from dqlm_jax.model.factor import Factor
 from dqlm_jax.model.linear import Trend
@@ -122,6 +123,8 @@ def found(
 ) -> Effects:
     """Beside these seasons, for standardised `y`. Every column gets a term, which is shrunk if it shows no effect."""
     weekend = _weekend(seasons, series, y)
+    if not (names or asked) and (dates := Dates.found_in(series, y)):
+        asked = [dates]
     if not (names or asked or weekend):
         return Effects([], series)
     if weekend and not (names or asked):
@@ -150,6 +153,11 @@ def found(
         fit = fitted(fit)
     if (together := _together(fit, names, series)) and _shows(together, fit, series, _APART):
         extra.insert(0, together)
+        fit = fitted(fit)
+    known = Model(tuple(part for part in fit.model if isinstance(part, Penalised)))
+    if Dates not in map(type, extra) and (dates := Dates.found_in(series, known.less_known(y, series.columns))):
+        extra.append(dates)
+        series = Model((dates,)).timed(series)
         fit = fitted(fit)
     parts = [_with_drifts(part, fit, series) for part in fit.model if isinstance(part, Penalised)]
     return Effects(parts, series, fit)

@@ -26,6 +26,7 @@ from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.linear import Trend
 from dqlm_jax.model.penalised import Penalised
 from dqlm_jax.model.seasonal import without_shared_harmonics
+from dqlm_jax.model.stretch import Stretch
 from dqlm_jax.problem.options import THRESHOLD, Options
 from dqlm_jax.problem.problem import Problem, derived
 from dqlm_jax.problem.support import check_bounds, check_support, check_work, given_sizes, with_size
@@ -141,6 +142,7 @@ def prepare(y: object, model: object, quantiles: object, X: object, options: Opt
         chosen, series, fit = automatic.found_model(terms, standard, options), terms.series, terms.fit
     if (index := effects.spread_index(fit, names, series, options)) is not None:
         series = index.attached(series)
+        chosen = chosen + Stretch(discount=1) if family.for_quantiles and plan is None else chosen
     chosen, rest = _started(effects.in_units(chosen, spread, family.located), values, series, family)
     start = start if rest is values else location_and_spread(rest)[0]
     engine = forecaster or choose_engine(options, chosen)

@@ -97,7 +97,7 @@ def _counted(problem: Problem, horizon: int) -> Array:
 def _objective(job: Job, way: _ByEvidence) -> Objective:
     from dqlm_jax.tuning.gradient import Objective
 
-    problem, (law, floor) = job.problem, way.law(job)
+    problem, (law, floor) = job.problem.for_tuning(), way.law(job)
     found, span, values = problem.layout.hyperparameters, problem.whole, law.parameters() | job.params
     free = {key: key.kind.free(values[key]) for key in (*found.open, *problem.family.tuned)}
     return Objective(

@@ -57,6 +57,9 @@ class JointProblem(Problem):
     """How much of each state each series takes."""
     size: Values
 
+    def for_tuning(self) -> Problem:
+        return self
+
     def template(self, series: Series, loadings: Values) -> Template:
         template = self.span(series, pad=False).template
         return replace(template, F=np.atleast_2d(template.F)[:, None, :] * loadings)

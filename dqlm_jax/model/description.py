@@ -12,6 +12,7 @@ from dqlm_jax.base.options import is_prior
 from dqlm_jax.base.records import given_fields
 from dqlm_jax.base.trees import pytree, static
 from dqlm_jax.model.component import Component, Model
+from dqlm_jax.model.dates import Dates
 from dqlm_jax.model.episode import Episode
 from dqlm_jax.model.factor import Factor
 from dqlm_jax.model.holidays import Holidays
@@ -22,6 +23,7 @@ from dqlm_jax.model.profile import Profile
 from dqlm_jax.model.regression import Regression, Screened
 from dqlm_jax.model.seasonal import Seasonal
 from dqlm_jax.model.spline import Spline
+from dqlm_jax.model.stretch import Stretch
 from dqlm_jax.model.values import function_name
 
 if TYPE_CHECKING:
@@ -31,7 +33,7 @@ KINDS: dict[str, type[Component]] = {
     kind.__name__.lower(): kind
     for kind in (
         *(Trend, Seasonal, Regression, Autoregressive, Transfer, Custom, Memory, Growth, Nonlinear),
-        *(Holidays, Factor, Spline, Profile, Screened, Episode),
+        *(Holidays, Factor, Spline, Profile, Screened, Episode, Dates, Stretch),
     )
 }
 _PRIORS = {

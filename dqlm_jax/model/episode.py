@@ -12,12 +12,17 @@ from dqlm_jax.data.periods import End, rows_within
 from dqlm_jax.data.series import Series
 from dqlm_jax.model.component import Columns, Contrasts
 from dqlm_jax.model.penalised import Estimate, Penalised
+from dqlm_jax.model.values import brief
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Episode(Penalised):
     first: End
     last: End
+
+    def __repr__(self) -> str:
+        shift = "" if self.prior_mean is None else f", shift={brief(self.prior_mean)}"
+        return f"Intervention({self.first!r}, until={self.last!r}{shift})"
 
     @property
     def label(self) -> str:

@@ -96,7 +96,9 @@ def _by_day(rules: Rules, time: pd.Index, calendar: Calendar) -> Table:
     for term, values in list(table.items()):
         table[term._replace(kind=ON_WEEKEND)] = values * weekend
     if rules.public:
-        table[Term(ALL, 0, OBSERVED)] = np.isin(days, [each.day for each in found if each.observed]).astype(float)
+        for name in {ALL, *(each.name for each in found if each.observed)}:
+            moved = [each.day for each in found if each.observed and name in (ALL, each.name)]
+            table[Term(name, 0, OBSERVED)] = np.isin(days, moved).astype(float)
         off = [np.isin(days + k, dates) | rules.is_weekend(days + k) for k in (-1, 0, 1)]
         table[Term(ALL, 0, BRIDGE)] = (off[0] & ~off[1] & off[2]).astype(float)
     times = (

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,7 +16,19 @@ from dqlm_jax.base.records import fields_of
 from dqlm_jax.data.occasions import MOST_AROUND, WEEKEND, day_number, event_rows, occasions, weekend_of
 from dqlm_jax.data.series import Series
 from dqlm_jax.model.component import Columns, Component, Contrasts
-from dqlm_jax.model.holiday_terms import ALL, ON_WEEKEND, PLAIN, TRADING, WAVE, Rules, Table, Term, holiday_table
+from dqlm_jax.model.holiday_terms import (
+    ALL,
+    BRIDGE,
+    OBSERVED,
+    ON_WEEKEND,
+    PLAIN,
+    TRADING,
+    WAVE,
+    Rules,
+    Table,
+    Term,
+    holiday_table,
+)
 from dqlm_jax.model.penalised import Penalised
 
 _AHEAD, _MONTHS_AHEAD = 400, 28 * 366
@@ -71,7 +83,7 @@ def _distinct(table: Table) -> list[Term]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Holidays(Penalised):
-    """The effects of holidays or other events. Future dates need no `X`.
+    """The effects of holidays or other events. Future dates need no `X`. They drift only if given a noise.
 
     Monthly and quarterly data get a country's trading days, Easter and other moving holidays.
 
@@ -94,6 +106,8 @@ class Holidays(Penalised):
     weekend: Sequence[int] = field(default=WEEKEND, kw_only=True, repr=False)
     year: float = field(default=np.inf, kw_only=True, repr=False)
     """In steps."""
+
+    has_outliers: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name in ("before", "after"):
@@ -161,7 +175,8 @@ class Holidays(Penalised):
             table = {term: values - usual[term][phase] for term, values in table.items() if _moves(term, values, phase)}
         terms = _distinct(table) or [Term(ALL)]
         means = [usual[term].tolist() for term in terms if usual]
-        return (replace(self, kinds=terms, usual=means, year=365.25 / calendar.days, estimate=None),)
+        own = replace(self, discount=1) if self.is_open and self.discount is None else self
+        return (replace(own, kinds=terms, usual=means, year=365.25 / calendar.days, estimate=None),)
 
     def timed(self, series: Series) -> dict[str, np.ndarray]:
         table, blank = holiday_table(self._rules, series.time, series.calendar), np.zeros(len(series))
@@ -202,10 +217,10 @@ class Holidays(Penalised):
         terms, rows = self._terms, {}
         known, named = set(terms), any(term.name for term in terms)
         for term in sorted(terms, key=lambda term: (term.kind != TRADING, not term.name, term.name, term.kind, term)):
-            if term.kind == WAVE or (named and not term.name and term.kind in (PLAIN, ON_WEEKEND)):
+            if term.kind == WAVE or (named and not term.name and term.kind != BRIDGE):
                 continue
             parts = {term}
-            if term.kind in (PLAIN, ON_WEEKEND):
+            if term.kind in (PLAIN, ON_WEEKEND, OBSERVED):
                 parts |= {Term(name, term.offset, kind) for name in (ALL, term.name) for kind in (PLAIN, term.kind)}
             rows[_words(term)] = [each in parts & known for each in terms]
         return Contrasts(list(rows), np.array(list(rows.values()), float))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import TypedDict
+from typing import ClassVar, TypedDict
 
 import numpy as np
 
@@ -32,6 +32,9 @@ class Penalised(Component):
     """Its state is `root · terms`, where a term's prior sd is its tier's times its `shape`."""
 
     estimate: Estimate | None = field(default=None, repr=False)
+
+    has_outliers: ClassVar[bool] = False
+    """Whether one term may be far larger than the rest of its tier, as Christmas is among holidays."""
 
     def loadings(self, columns: Columns) -> Array:
         """Of the states, shape (time, state)."""
@@ -103,12 +106,13 @@ class Penalised(Component):
     def default_prior(self, columns: Columns, magnitude: float) -> tuple[Array, Array]:
         return np.zeros(self.size), self._covariance(self._sds(columns))
 
-    def _static(self) -> Values:
+    def static(self) -> Values:
+        """The state as the static fit has it."""
         return np.zeros(self.size) if self.estimate is None else self.root() @ np.array(self.estimate["means"])
 
     def known_part(self, columns: Columns) -> Values | float:
-        return np.asarray(self.loadings(columns) @ self._static())
+        return np.asarray(self.loadings(columns) @ self.static())
 
     def informed(self, mean: Values, cov: Values, look: Look, first: int, columns: Columns) -> tuple[Values, Values]:
         noise = look.pilot.noise + float(look.anomalies.std())
-        return self._static(), self._covariance(np.minimum(self._sds(columns), noise * self.typical(columns)))
+        return self.static(), self._covariance(np.minimum(self._sds(columns), noise * self.typical(columns)))

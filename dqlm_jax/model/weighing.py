@@ -32,13 +32,16 @@ _LOCAL_GAIN, _LOCAL_SHARE = 0.02, 0.7
 """The errors' size follows their average over some fifty steps, by this share."""
 _SLOW_TERMS, _VALUES_A_SLOW_TERM = 30, 8
 """The level wanders along at most so many cosines."""
+_TAIL_DOF, _TAIL_STEPS = 2, 4
+"""A tier with outliers is a Student-t, whose terms get their own variances by so many steps of EM."""
 _CACHED = 512
 """Rows of a design that the processor's cache holds."""
 _FEWEST_TO_WHITEN = 12
 _VAGUE = 100.0
 """The variance of a free term's effect, over that of the series."""
-_GENEROUS = 2.0
-"""An effect that was asked for gets this many times the sd that fits best, so that its band holds the truth."""
+_DOUBT = 2.0
+"""The sd of a tier that was asked for is itself unsure. Its variance is raised by 1 plus this over the root of its
+terms, so that its band holds the truth."""
 
 
 class Tier(NamedTuple):
@@ -46,6 +49,7 @@ class Tier(NamedTuple):
     """One row a time that is used. Each term is scaled to its relative prior sd."""
     absent: float = 0.0
     """The prior chance that it has no effect."""
+    has_outliers: bool = False
 
 
 class Verdict(NamedTuple):
@@ -109,7 +113,8 @@ class Whitener(NamedTuple):
 class Weighing:
     verdicts: list[Verdict]
     means: list[Values]
-    """Of each tier's terms."""
+    variances: list[Values]
+    """These two are of each tier's terms: their estimates, and their priors."""
     errors: Values
     whitener: Whitener
     whitened: Values
@@ -134,7 +139,9 @@ class Weighing:
         stops = np.cumsum([tier.design.shape[1] for tier in every]).tolist()
         places = [slice(stop - tier.design.shape[1], stop) for tier, stop in zip(every, stops, strict=True)]
         precision = np.full(X.shape[1], 1 / (_VAGUE * spread**2))
-        for at in places:
+        heavy = np.zeros(X.shape[1], bool)
+        for at, tier in zip(places, every, strict=True):
+            heavy[at] = tier.has_outliers
             precision[at] = (np.abs(X[:, at]).max() or 1.0) ** 2 / spread**2
         y, whitener = y - y.mean(), Whitener(np.zeros(1), np.full(count, 1 / spread)) if start is None else start
         for turn in range(1 if start else 0, _ROUNDS - bool(start)):
@@ -144,13 +151,26 @@ class Weighing:
                 verdicts = _swept(
                     gram, pull, precision, {at.start: x for at, x in zip(places, every, strict=True)}, spread
                 )
-            covariance = _inverse(gram + np.diag(precision))
-            means = covariance @ pull
+            covariance, shared = _inverse(gram + np.diag(precision)), precision.copy()
+            for _ in range(_TAIL_STEPS if turn and heavy.any() else 0):
+                squares = (covariance @ pull) ** 2 + np.diag(covariance)
+                precision = np.where(heavy, (_TAIL_DOF + 1) / (_TAIL_DOF / shared + squares), shared)
+                covariance = _inverse(gram + np.diag(precision))
+            means, variances, precision = covariance @ pull, 1 / precision, shared
             errors = y - X @ means
             if turn + 1 < _ROUNDS - bool(start):
                 used = len(precision) - precision @ np.diag(covariance)
                 whitener = Whitener.of(errors, periods, max(1 - used / count, 1 / count), robust)
-        return Weighing(verdicts[: len(tiers)], [means[at] for at in places], errors, whitener, Z, covariance, spread)
+        return Weighing(
+            verdicts[: len(tiers)],
+            [means[at] for at in places],
+            [variances[at] for at in places],
+            errors,
+            whitener,
+            Z,
+            covariance,
+            spread,
+        )
 
     @property
     def noise(self) -> float:
@@ -188,7 +208,7 @@ def _swept(gram: Values, pull: Values, precision: Values, tiers: dict[int, Tier]
 
 def tiers_of(part: Penalised, t: np.ndarray, columns: Columns, absent: float = 0.0) -> list[Tier]:
     design, labels = part.terms(t, columns).design * part.shape(), part.tiers()
-    return [Tier(design[:, labels == label], absent) for label in np.unique(labels)]
+    return [Tier(design[:, labels == label], absent, part.has_outliers) for label in np.unique(labels)]
 
 
 class Weighed(NamedTuple):
@@ -230,11 +250,15 @@ def weighed(
         if isinstance(part, Penalised):
             first, labels = owners.index(index), np.unique(part.tiers(), return_inverse=True)[1]
             means, verdicts = np.zeros(part.size), np.array(found.verdicts[first : first + labels.max() + 1])[labels]
+            variances = np.zeros(part.size)
             for label in range(labels.max() + 1):
-                means[labels == label] = found.means[first + label]
-            sds = np.sqrt(verdicts[:, 0]) * part.shape()
+                means[labels == label], variances[labels == label] = (
+                    found.means[first + label],
+                    found.variances[first + label],
+                )
+            sds = np.sqrt(variances) * part.shape()
             if not absent[index]:
-                sds = sds * np.where(np.bincount(labels)[labels] <= 2, _GENEROUS, 1)
+                sds = sds * np.sqrt(1 + _DOUBT / np.sqrt(np.bincount(labels)[labels]))
             estimate = Estimate(
                 sds=sds.tolist(), means=(means * part.shape()).tolist(), chances=verdicts[:, 1].tolist()
             )

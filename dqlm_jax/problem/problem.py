@@ -25,6 +25,7 @@ from dqlm_jax.data.spread import INDEX, Spread
 from dqlm_jax.data.units import Units
 from dqlm_jax.families.common.family import Family
 from dqlm_jax.model.component import Model
+from dqlm_jax.model.condensed import condensed
 from dqlm_jax.model.events import Intervention, ignored, moves
 from dqlm_jax.model.keys import Params
 from dqlm_jax.model.layout import Layout
@@ -171,6 +172,10 @@ class Problem:
         if "whole" in known:
             vars(other)["whole"] = self.whole._replace(template=replace(self.whole.template, prior=prior))
         return other
+
+    def for_tuning(self) -> Problem:
+        found = condensed(self.layout, self.prior) if any(isinstance(part, Penalised) for part in self.model) else None
+        return self if found is None else replace(self, layout=found[0], prior=found[1])
 
     def over(self, series: Series) -> Self:
         """The same for a longer series. A bound that was only inferred goes when a value denies it."""

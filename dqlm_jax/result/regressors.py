@@ -18,7 +18,7 @@ def facts(problem: Problem) -> Iterator[str]:
             idle += compress(part.inputs, ~part.clear)
         elif isinstance(part, Penalised) and part.chance < LIKELY:
             idle += part.needs
-    if idle:
+    if idle := [name for name in idle if problem.index is None or name not in problem.index.terms.needs]:
         yield f"No clear effect, and so shrunk towards none: {', '.join(idle)}"
     if problem.index is not None:
         yield f"The spread follows: {', '.join(problem.index.terms.needs)}"

@@ -67,7 +67,7 @@ def twin_of(posteriors: Sequence[Posterior], rows: int) -> Plausible | None:
     elif not (keys and problem.family.located and problem.engine.filters_plainly):
         return None
     guess = guess_at(Setting(own.params, law), keys)
-    return plausible(data_of(problem, problem.series[:rows]), guess, problem.placement)
+    return plausible(data_of(problem.for_tuning(), problem.series[:rows]), guess, problem.placement)
 
 
 def _signal_variance(twin: Plausible, problem: Problem, future: Series) -> Values:
