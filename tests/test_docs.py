@@ -95,6 +95,7 @@ EXAMPLES = {
     "goncalves_studies": lambda m, _: m.main(40, 1)[0]["mean error"].max() < 20,
     "grid_threshold": lambda m, _: abs(m.main(3, 500) - 0.15) < 0.02,
     "heatwaves": lambda m, _: all(len(found) > 2 and found["duration"].min() >= 5 for found in m.main().values()),
+    "load_forecast": lambda m, _: (scores := m.main(14))["with both"]["loss"] < 0.9 * scores.iloc[0, 0],
     "many_quantiles": lambda m, _: m.main(9)[0] < 0.2,
     "numpyro_pooling": lambda m, _: np.abs(np.log(m.main(2, 60))).max() < 1,
     "numpyro_varying_scale": lambda m, _: abs(m.main(1500) - 0.6) < 0.25,
@@ -108,7 +109,9 @@ DOUBTS = {"atmospheric_rivers": "coverage is off", "goncalves_studies": "have no
 SCRIPTS = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"nile"})
 
 
-@pytest.mark.parametrize("name", quick_few(SCRIPTS, *set(SCRIPTS) - {"goncalves_studies", "pooled_thresholds"}))
+@pytest.mark.parametrize(
+    "name", quick_few(SCRIPTS, *set(SCRIPTS) - {"goncalves_studies", "load_forecast", "pooled_thresholds"})
+)
 def test_examples_run_and_show_what_they_claim(name, transport):
     with warns_if(name in DOUBTS, DOUBTS.get(name)):
         assert EXAMPLES[name](__import__(name), transport)

@@ -20,7 +20,7 @@ _SETTLING = 20
 """The values that it takes to learn the noise. The first times get what was known after them."""
 _SHARES, _PRICE = np.linspace(0, 1, 6), 6
 """The shares of the noise's moves that are tried, and the Laplace log likelihood that the whole of them must add."""
-_LEADER_DOUBT = 1.4
+LEADER_DOUBT = 1.4
 """The leader's sd counts this many times: it is one model of many, and its noise is a Student-t's scale."""
 _SIZE_DOUBTS = np.array([0.04, 0.2])
 """The relative error of a steady noise, and what is added by one that moves."""
@@ -66,7 +66,7 @@ def _laws(request: Request, outcome: Outcome, paths: Sequence[Path]) -> Laws:
     if len(early := np.flatnonzero(seen)[:_SETTLING]):
         noise = np.where(np.arange(len(y)) < early[-1], noise[early[-1]], noise)
     noise, moving = _steadied(noise, x - path.centre)
-    doubt = _LEADER_DOUBT * np.sqrt(np.maximum(path.variance, 0)) * noise
+    doubt = LEADER_DOUBT * np.sqrt(np.maximum(path.variance, 0)) * noise
     spread = np.hypot(noise, doubt * np.isnan(y))
     residuals, prior = np.clip(((x - path.centre) / spread)[seen], -_WILD, _WILD), student_knots()[-1]
     beyond = len(residuals) * np.minimum(KNOTS, 1 - KNOTS)

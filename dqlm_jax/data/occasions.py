@@ -58,7 +58,7 @@ def _calendar(place: str, categories: tuple[str, ...] | None, year: int | None) 
     for name, own, *_ in holidays.registry.COUNTRIES.values():
         codes.setdefault(name.casefold(), own)
     if (found := codes.get(code.casefold().replace(" ", ""))) is None:
-        error = unknown("country or market", code, codes.values())
+        error = unknown("country or market", code, (name for name, *_ in holidays.registry.COUNTRIES.values()))
         raise InputError(f"{str(error).partition(' Valid')[0]} Give an ISO code such as 'US' or 'DE-BY', or a table.")
     kind = getattr(holidays, found)
     blank = kind()

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from dqlm_jax.bank.futures import futures
-from dqlm_jax.bank.hindsight import hindsight, sighting
+from dqlm_jax.bank.hindsight import LEADER_DOUBT, hindsight, sighting
 from dqlm_jax.bank.laws import Laws
 from dqlm_jax.bank.leader import Leader, Sighting, paths_of, prepare_paths
 from dqlm_jax.bank.members import LEVEL
@@ -281,7 +281,8 @@ class Bank(SiteEngine, Forecaster):
         return _standing(posteriors).story
 
     def states(self, posteriors: Sequence[Posterior]) -> list[Moments]:
-        return super().states([_as_sites(posteriors[0])]) * len(posteriors)
+        ((m, C),) = super().states([_as_sites(posteriors[0])])
+        return [(m, C * LEADER_DOUBT**2)] * len(posteriors)
 
     def sample(self, posteriors: Sequence[Posterior], draws: int, seed: int) -> list[Sample]:
         """The leader's paths, moved and stretched to each quantile's own moments."""

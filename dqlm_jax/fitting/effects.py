@@ -105,6 +105,15 @@ def _with_drifts(part: Component, fit: Weighed, series: Series) -> Component:
     return replace(part, estimate=Estimate(sds=sds, means=part.estimate["means"], chances=chances))
 
 
+def _share_absent(fit: Weighed) -> float:
+    """Among many idle columns, one must show more to be believed (Scott and Berger, 2010)."""
+    chances = [1.0 for part in fit.model if isinstance(part, Spline) and part.line]
+    for part in fit.model:
+        if isinstance(part, Screened | Factor) and part.estimate is not None:
+            chances += part.estimate["chances"] if isinstance(part, Screened) else [part.chance]
+    return max(1 - (np.sum(np.square(chances)) + 1) / (len(chances) + 2), _ABSENT)
+
+
 def _weekend(seasons: Sequence[Seasonal], series: Series, y: Values) -> Profile | None:
     """With the harmonics of the day that are too quick for the week's to change."""
     day, week = (clocks.steps_in(cycle, series.calendar) for cycle in ("day", "week"))
@@ -134,14 +143,17 @@ def found(
     curves, extra = [name for name in names if name in series.levels], list(asked)
 
     def fitted(like: Weighed | None) -> Weighed:
+        absent = _ABSENT if like is None else _share_absent(like)
         lines = [name for name in names if name not in curves]
         own = [*([Screened(lines)] if lines else []), *(_curve(name, series) for name in names if name in curves)]
-        doubts = [0.0] * (1 + len(seasons)) + [0.0 if isinstance(part, Spline) else _ABSENT for part in own]
+        doubts = [0.0] * (1 + len(seasons)) + [0.0 if isinstance(part, Spline) else absent for part in own]
         return weighed(
             Model((Trend(1), *seasons, *own, *extra)), y, series.columns, doubts + [0.0] * len(extra), like=like
         )
 
     fit = fitted(None)
+    if _share_absent(fit) > _ABSENT:
+        fit = fitted(fit)
     if weekend and _shows(weekend, fit, series, _STEADY):
         extra.append(weekend)
         fit = fitted(fit)

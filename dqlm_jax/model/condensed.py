@@ -6,6 +6,7 @@ A gradient costs the square of the states, and a country's holidays have more of
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class _Known(Component):
         return np.asarray(self.part.known_part(columns))[:, None], np.eye(1)
 
 
-def condensed(layout: Layout, prior: Prior) -> tuple[Layout, Prior] | None:
+def condensed(layout: Layout, prior: Prior) -> tuple[Layout, Annotated[Prior, "own axes"]] | None:
     """None if there is nothing to gain. The hyperparameters are the same."""
     parts, spans, free = list[Component](), [], []
     for block, part in layout.pairs():

@@ -40,7 +40,7 @@ class Stretch(Component):
         return ()
 
     def design(self, columns: Columns) -> Array:
-        return np.expm1(np.asarray(columns[INDEX]))[:, None]
+        return np.asarray(np.expm1(np.asarray(columns[INDEX]))[:, None])
 
     def matrices(self, columns: Columns) -> tuple[Array, Array]:
         return self.design(columns), np.eye(1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Annotated, NamedTuple, Self
 
 import numpy as np
 
@@ -173,7 +173,7 @@ class Problem:
             vars(other)["whole"] = self.whole._replace(template=replace(self.whole.template, prior=prior))
         return other
 
-    def for_tuning(self) -> Problem:
+    def for_tuning(self) -> Annotated[Problem, "own axes"]:
         found = condensed(self.layout, self.prior) if any(isinstance(part, Penalised) for part in self.model) else None
         return self if found is None else replace(self, layout=found[0], prior=found[1])
 

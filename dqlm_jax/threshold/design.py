@@ -44,7 +44,7 @@ class Design:
     def of(model: Model, t: np.ndarray, columns: Columns, jumps: Sequence[int] = (), noise: float = 0.0) -> Design:
         """At the positions `t`. The level may jump at each of `jumps`, by a term that belongs to no component.
 
-        A penalised term keeps its prior, beside errors whose sd is `noise`.
+        A penalised term keeps its prior, beside errors whose sd is `noise`. If that outweighs the data, it is left out.
         """
         X, states = [np.greater_equal.outer(t, jumps) * 1.0], [np.zeros((model.size, len(jumps)))]
         orders, owners, start = [0] * len(jumps), [-1] * len(jumps), 0
@@ -59,6 +59,7 @@ class Design:
             start += part.size
         raw = np.hstack(X)
         used = raw.std(0) > _CONSTANT * np.abs(raw).max(0)
+        used[used] = np.array(priors)[used] * raw.std(0)[used] > noise / np.sqrt(len(t))
         used &= (used & np.isinf(priors)).sum() + 1 <= len(t) / VALUES_A_COEFFICIENT
         raw, order, owner = raw[:, used], np.array(orders, int)[used], np.array(owners, int)[used]
         groups, means, sds = np.where(order > 0, owner, -1 - np.arange(len(order))), raw.mean(0), raw.std(0)

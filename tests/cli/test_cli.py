@@ -158,3 +158,35 @@ def test_thresholds_events_and_alarms_from_flags_and_from_the_config(dqlm, tmp_p
     expected = dq.fit(Y, quantiles=0.8, timescale="2 months").events()
     np.testing.assert_allclose(pd.read_csv("c/events.csv")["peak_excess"], expected["peak_excess"])
     assert "max_gap" in dqlm("fit", "y.csv", "--max-gap", -1, "--out", "d", status=2).err
+
+
+def test_holidays_regressors_and_ranges_reach_every_command(dqlm, tmp_path):
+    offer = pd.Series(np.random.default_rng(0).choice(["none", "half price"], 120), Y.index)
+    fairs = pd.DataFrame({"date": ["2020-01-20", "2020-03-09", "2020-04-27"], "event": "Spring fair"})
+    table = pd.DataFrame(
+        {"y": Y + 4 * (offer != "none") + 9 * Y.index.isin(pd.to_datetime(fairs["date"])), "offer": offer}
+    )
+    table.assign(y=table["y"][:115]).rename_axis("day").to_csv("y.csv")
+    table.rename_axis("day").to_csv("all.csv")
+    fairs.to_csv("fairs.csv", index=False)
+    flags = ["--column", "y", "--holidays", "fairs.csv", "--regressors", "Offer"]
+    strike = 'interventions=[{time = 2020-02-01, until = "2020-02-05", ignore = true}]'
+    dqlm("fit", "y.csv", *flags, "--set", strike, "--horizon", 5, "--out", "a")
+    marks = [dq.Intervention("2020-02-01", until="2020-02-05", ignore=True)]
+    fit = dq.fit(table["y"][:115], X=table[["offer"]], holidays=fairs, interventions=marks)
+    np.testing.assert_allclose(pd.read_csv("a/forecast.csv")["mean"], fit.forecast(5, table)["mean"])
+    assert {"Spring fair", "half price", "none"} < set(pd.read_csv("a/effects.csv")["effect"])
+    assert "<h2>Effects</h2>" in (tmp_path / "a/report.html").read_text()
+    dqlm("run", "a/config.toml", "--out", "b")
+    assert (tmp_path / "b/forecast.csv").read_text() == (tmp_path / "a/forecast.csv").read_text()
+    assert "Added 5" in dqlm("update", "a", "all.csv", "--smooth").err
+    assert "Not used: offer" in dqlm("backtest", "all.csv", "--column", "y", "--holidays", "US", "--out", "c").err
+    pd.concat(table.assign(shop=name) for name in "pq").rename_axis("day").to_csv("long.csv")
+    dqlm("panel", "long.csv", "--id", "shop", *flags, "--out", "d")
+    assert pd.read_csv("d/summary.csv")["model"].str.contains(r"Factor\('offer'\) \+ Holidays").all()
+    model = "Trend(1, sd=0.1) + Regression('offer', discount=1) + Holidays('fairs.csv', before=0)"
+    dqlm("fit", "all.csv", "--column", "y", "--model", model, "--out", "e")
+    assert "Spring fair -1" not in set(pd.read_csv("e/effects.csv")["effect"])
+    assert (
+        "mean 'Germany'" in dqlm("fit", "all.csv", "--column", "y", "--holidays", "Germny", "--out", "f", status=2).err
+    )
