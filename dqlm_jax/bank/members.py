@@ -62,7 +62,7 @@ _SETTINGS: Chances = {
     # A regressor's effect, and its change over a hundred steps or a holiday's over a year, are relative to the size
     # that a static fit found.
     "effect_size": {0.7: 25, 1.4: 50, 4: 25},
-    "effect_pace": {0: 30, 0.01: 20, 0.03: 20, 0.1: 20, 0.3: 10},
+    "effect_pace": {0: 34, 0.01: 12, 0.03: 16, 0.1: 18, 0.3: 10, 1: 6, 3: 4},
 }
 _WITHIN_A_DAY: Chances = {
     "level": {0: 22, 0.003: 45, 0.03: 19, 0.3: 10, 3: 4},

@@ -20,11 +20,12 @@ from dqlm_jax.io.record import Subject, subject_of
 from dqlm_jax.io.report import render
 from dqlm_jax.model.component import Component, Model
 from dqlm_jax.problem.options import Options
-from dqlm_jax.problem.support import MAX_WORK
 from dqlm_jax.result.figures import recipe
 from dqlm_jax.result.fit import Fit, solution_of
 from dqlm_jax.result.shares import shares
 
+_MOST_TO_SPLIT = 2_000_000_000
+"""Steps times states squared. Past this the components would take minutes, and are left to `fit.components()`."""
 JOB = "fit"
 """The job of `fit` and `run`, and of `update` and `forecast`, which carry it on."""
 SAVED, CONFIG, REPORT, EVENTS = "fit.nc", "config.toml", "report.html", "events.csv"
@@ -54,7 +55,7 @@ class Extent(NamedTuple):
 
     @staticmethod
     def of(model: Model, steps: int) -> Extent:
-        splits = steps * model.size**2 <= MAX_WORK and model.size > 1
+        splits = steps * model.size**2 <= _MOST_TO_SPLIT and model.size > 1
         waves, effects = any(part.waves() for part in model), any(part.contrasts() for part in model)
         return Extent(splits, splits and waves, splits and effects, list(model))
 

@@ -27,7 +27,7 @@ from dqlm_jax.data.series import Series
 from dqlm_jax.data.smoothing import QUIET
 from dqlm_jax.data.spread import INDEX
 from dqlm_jax.distributions.special import check_loss
-from dqlm_jax.engines.common.engine import Feature, Forecaster, Moments
+from dqlm_jax.engines.common.engine import Feature, Forecaster, Moments, Stretches, stretched
 from dqlm_jax.engines.common.job import Job
 from dqlm_jax.engines.common.posterior import Online, Posterior, Sample, Smooth
 from dqlm_jax.engines.common.sites import SiteEngine, SiteSmooth
@@ -283,6 +283,10 @@ class Bank(SiteEngine, Forecaster):
     def states(self, posteriors: Sequence[Posterior]) -> list[Moments]:
         ((m, C),) = super().states([_as_sites(posteriors[0])])
         return [(m, C * LEADER_DOUBT**2)] * len(posteriors)
+
+    def stretches(self, posteriors: Sequence[Posterior]) -> list[Stretches]:
+        (own,) = super().stretches([_as_sites(posteriors[0])])
+        return [stretched(own, np.full(len(posteriors[0].problem), LEADER_DOUBT**2))] * len(posteriors)
 
     def sample(self, posteriors: Sequence[Posterior], draws: int, seed: int) -> list[Sample]:
         """The leader's paths, moved and stretched to each quantile's own moments."""

@@ -18,6 +18,7 @@ from dqlm_jax.data.foreign import adopted
 from dqlm_jax.data.series import Series
 from dqlm_jax.distributions import host
 from dqlm_jax.distributions.special import check_loss
+from dqlm_jax.engines.common.engine import all_at_once
 from dqlm_jax.joint.copies import Copies
 from dqlm_jax.joint.engine import JointProblem, JointSolution, future_states
 from dqlm_jax.model.keys import SCALE
@@ -216,7 +217,7 @@ class JointFit(Comparable):
         return self._table(places.index, band, future)
 
     def states(self, level: float = LEVEL) -> pd.DataFrame:
-        return structure.states(self._problem, self._solution.moments, level)
+        return structure.states(self._problem, [*map(all_at_once, self._solution.moments)], level)
 
     def hyperparameters(self) -> pd.DataFrame:
         return structure.hyperparameters(self._solution.posteriors, LEVEL)

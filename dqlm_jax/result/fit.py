@@ -120,11 +120,11 @@ class Fit(Comparable):
 
         Under the bank, "spread" is the rest of the way from their sum to each quantile.
         """
-        return structure.components(self._solution.smoothed, self._solution.moments(), level)
+        return structure.components(self._solution.smoothed, self._solution.stretches(), level)
 
     def states(self, level: float = LEVEL) -> pd.DataFrame:
         """Each smoothed state, such as a slope or a regression coefficient."""
-        return structure.states(self._problem, self._solution.moments(), level)
+        return structure.states(self._problem, self._solution.stretches(), level)
 
     def hyperparameters(self, level: float = LEVEL) -> pd.DataFrame:
         """The scale, skewness, variances and the like, with intervals where the method gives them."""
@@ -132,7 +132,7 @@ class Fit(Comparable):
 
     def harmonics(self, time: object = None, level: float = LEVEL) -> pd.DataFrame:
         """Each harmonic at `time` (by default the last) as `amplitude · cos(2π k t / period + phase)`, t from 0."""
-        return structure.harmonics(self._problem, self._solution.moments(), self._row(time), level)
+        return structure.harmonics(self._problem, self._solution.stretches(), self._row(time), level)
 
     def effects(self, time: object = None, level: float = LEVEL) -> pd.DataFrame:
         """Each effect at `time` (by default the last), on the scale that was fitted.
@@ -140,7 +140,7 @@ class Fit(Comparable):
         There is a row for each holiday and each day around it, each level of a factor, each coefficient and each
         temporary shift. A spline has rows along its curve, each at a `value` of its column.
         """
-        return structure.effects(self._problem, self._solution.moments(), self._row(time), level)
+        return structure.effects(self._problem, self._solution.stretches(), self._row(time), level)
 
     def _row(self, time: object) -> int:
         row = len(self._problem) - 1 if time is None else self._problem.series.position(time)
@@ -150,7 +150,7 @@ class Fit(Comparable):
 
     def persistence(self, tolerance: float = 1e-3) -> pd.DataFrame:
         """For a transfer function, the steps until each time's effect falls under `tolerance`."""
-        return structure.persistence(self._solution.smoothed, self._solution.moments(), tolerance)
+        return structure.persistence(self._solution.smoothed, self._solution.stretches(), tolerance)
 
     def criteria(self, truth: object = None, seed: int = 0) -> pd.DataFrame:
         """Mean check loss (against `truth`, the true quantile, if given), pplc and KL (Barata et al., section 2.5).

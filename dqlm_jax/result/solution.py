@@ -14,7 +14,7 @@ from dqlm_jax.base.errors import InputError, warn
 from dqlm_jax.base.records import fields_of, narrowed
 from dqlm_jax.data.bands import LEVEL, Band
 from dqlm_jax.data.series import Series
-from dqlm_jax.engines.common.engine import Moments
+from dqlm_jax.engines.common.engine import Stretches, stretched
 from dqlm_jax.engines.common.job import Job
 from dqlm_jax.engines.common.posterior import Online, Posterior
 from dqlm_jax.families.common.outlook import Outlook
@@ -195,9 +195,9 @@ class Solution:
     def table(self, band: Band, time: pd.Index) -> pd.DataFrame:
         return band.table(time, quantile=self.problem.quantiles or None)
 
-    def moments(self) -> list[Moments]:
-        moments, learned = self.problem.engine.states(self.smoothed), self.smoothed[0].learned()
-        return moments if learned is None else [(m, C * np.asarray(learned.ratio)[:, None, None]) for m, C in moments]
+    def stretches(self) -> list[Stretches]:
+        found, learned = self.problem.engine.stretches(self.smoothed), self.smoothed[0].learned()
+        return found if learned is None else [stretched(each, np.asarray(learned.ratio)) for each in found]
 
     def summary(self) -> list[dict[str, object]]:
         return summary.rows(self.smoothed, self.band() if self.problem.quantiles else None)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -12,12 +12,13 @@ from dqlm_jax.base.arrays import Array, Real, Values
 from dqlm_jax.base.errors import InputError, number
 from dqlm_jax.base.padding import pad_rows
 from dqlm_jax.data.bands import Band, tail_of
-from dqlm_jax.engines.common.engine import Forecaster, Moments
+from dqlm_jax.engines.common.engine import Forecaster, Moments, Stretches
 from dqlm_jax.engines.common.posterior import Posterior
 from dqlm_jax.model.keys import DECAY, SCALE, Key
 from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.template import Template
 from dqlm_jax.problem.problem import Problem
+from dqlm_jax.statespace.stretches import Stretch
 
 _WAVE_DRAWS = 4000
 """Antithetic pairs, which put the ends of an interval within a few percent of its width."""
@@ -30,9 +31,22 @@ def labelled(problem: Problem, tables: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def states(problem: Problem, moments: Sequence[Moments], level: float) -> pd.DataFrame:
+def _over_time(found: Sequence[Stretches], read: Callable[[Stretch], tuple[Values, Values]]) -> Values:
+    """Means and variances, shape (2, posterior, part, time), from those that `read` gives of each stretch."""
+    distinct = {each: np.concatenate([np.array(read(own)) for own in each()][::-1], axis=-1) for each in set(found)}
+    return np.stack([distinct[each] for each in found], axis=1)
+
+
+def _at(found: Sequence[Stretches], row: int) -> list[Moments]:
+    """The mean and covariance at one time. Quantiles that share their states get the same object."""
+    distinct = {each: next(own for own in each() if own.rows.start <= row) for each in set(found)}
+    moments = {each: (m[row - rows.start], C[row - rows.start]) for each, (rows, m, C) in distinct.items()}
+    return [moments[each] for each in found]
+
+
+def states(problem: Problem, found: Sequence[Stretches], level: float) -> pd.DataFrame:
     layout = problem.layout
-    mean, variance = np.array([m.T for m, _ in moments]), np.array([np.einsum("tii->it", C) for _, C in moments])
+    mean, variance = _over_time(found, lambda own: (own.mean.T, np.einsum("tii->it", own.cov)))
     names = [f"{block.name}.{state}" for block, part in layout.pairs() for state in part.states]
     band = Band.normal(mean, variance, level).affine(layout.units[:, None], layout.origin[:, None])
     return band.table(problem.series.time, quantile=problem.labels, state=names)
@@ -57,23 +71,22 @@ def pieces(layout: Layout) -> dict[str, slice]:
     return found
 
 
-def contributions(problem: Problem, m: Values, C: Values, apart: bool = False) -> tuple[Values, Values]:
+def contributions(problem: Problem, stretch: Stretch, apart: bool = False) -> tuple[Values, Values]:
     """The mean and variance of what each component adds, or each of the `pieces` if `apart`. Shape (part, time)."""
-    layout, template, rows = problem.layout, problem.whole.template, len(problem)
+    layout, template, rows, (span, m, C) = problem.layout, problem.whole.template, len(problem), stretch
     if layout.nonlinear:
         value, H = problem.placement.run(_linearised_parts, template, pad_rows(m, len(problem.whole.y)))
         return np.asarray(value)[:rows].T, np.einsum("tci,tij,tcj->ct", H[:rows], C, H[:rows])
-    F = np.broadcast_to(template.F, (len(problem.whole.y), layout.model.size))[:rows]
+    F = np.broadcast_to(template.F, (len(problem.whole.y), layout.model.size))[span]
     places = list(pieces(layout).values()) if apart else [block.at for block in layout.blocks]
     means = [np.einsum("ti,ti->t", F[:, at], m[:, at]) for at in places]
     variances = [np.einsum("ti,tij,tj->t", F[:, at], C[:, at, at], F[:, at]) for at in places]
     return np.array(means), np.array(variances)
 
 
-def components(posteriors: Sequence[Posterior], moments: Sequence[Moments], level: float) -> pd.DataFrame:
+def components(posteriors: Sequence[Posterior], found: Sequence[Stretches], level: float) -> pd.DataFrame:
     problem, layout = posteriors[0].problem, posteriors[0].problem.layout
-    distinct = {id(each): contributions(problem, *each, True) for each in {id(x): x for x in moments}.values()}
-    means, variances = map(np.array, zip(*(distinct[id(each)] for each in moments), strict=True))
+    means, variances = _over_time(found, lambda own: contributions(problem, own, True))
     centres, names = [layout.origin[at.start] for at in pieces(layout).values()], list(pieces(layout))
     if isinstance(problem.engine, Forecaster):
         rest = np.array([each.signal.mean for each in posteriors]) - means.sum(1)
@@ -84,7 +97,7 @@ def components(posteriors: Sequence[Posterior], moments: Sequence[Moments], leve
     return band.table(problem.series.time, quantile=problem.labels, component=names)
 
 
-def effects(problem: Problem, moments: Sequence[Moments], row: int, level: float) -> pd.DataFrame:
+def effects(problem: Problem, stretches: Sequence[Stretches], row: int, level: float) -> pd.DataFrame:
     layout, tables = problem.layout, []
     found = [(block, own) for block, part in layout.pairs() if (own := part.contrasts()) is not None]
     if not found:
@@ -96,24 +109,24 @@ def effects(problem: Problem, moments: Sequence[Moments], row: int, level: float
             [np.full(len(own.labels), np.nan) if own.values is None else own.values for _, own in found]
         ),
     }
-    for m, C in moments:
-        mean = np.concatenate([own.loadings @ m[row, block.at] for block, own in found])
-        variance = np.concatenate([np.diag(own.loadings @ C[row, b.at, b.at] @ own.loadings.T) for b, own in found])
+    for m, C in _at(stretches, row):
+        mean = np.concatenate([own.loadings @ m[block.at] for block, own in found])
+        variance = np.concatenate([np.diag(own.loadings @ C[b.at, b.at] @ own.loadings.T) for b, own in found])
         tables.append(pd.DataFrame(labels | Band.normal(mean, variance, level).affine(layout.spread, 0.0)._asdict()))
     return labelled(problem, tables)
 
 
-def harmonics(problem: Problem, moments: Sequence[Moments], row: int, level: float) -> pd.DataFrame:
+def harmonics(problem: Problem, found: Sequence[Stretches], row: int, level: float) -> pd.DataFrame:
     """Each harmonic as `amplitude · cos(2π k t / period + phase)`, with t = 0 at the first time."""
     z, ends, tables = np.random.default_rng(0).normal(size=(2, _WAVE_DRAWS)), [tail_of(level), 1 - tail_of(level)], {}
-    z = np.concatenate([z, -z], axis=1)
+    z, moments = np.concatenate([z, -z], axis=1), _at(found, row)
     for key, (m, C) in {id(each): each for each in moments}.items():  # quantiles may share their states
         rows = []
         for block, part in problem.layout.pairs():
             for k, at in part.waves():
                 index = np.arange(block.start, block.stop)[at]
-                values, vectors = np.linalg.eigh(C[row][np.ix_(index, index)])
-                draws = m[row, index][:, None] + vectors * np.sqrt(np.maximum(values, 0)) @ z[: len(index)]
+                values, vectors = np.linalg.eigh(C[np.ix_(index, index)])
+                draws = m[index][:, None] + vectors * np.sqrt(np.maximum(values, 0)) @ z[: len(index)]
                 wave = (draws[0] - 1j * draws[1:].sum(0)) * np.exp(-2j * np.pi * k * row / part.cycle)
                 amplitude, centre = np.abs(wave) * problem.layout.units[index[0]], np.angle(wave.mean())
                 phase = centre + np.angle(wave * np.exp(-1j * centre))
@@ -127,15 +140,15 @@ def harmonics(problem: Problem, moments: Sequence[Moments], row: int, level: flo
     return labelled(problem, [tables[id(each)].copy() for each in moments])
 
 
-def persistence(posteriors: Sequence[Posterior], moments: Sequence[Moments], tolerance: float) -> pd.DataFrame:
+def persistence(posteriors: Sequence[Posterior], found: Sequence[Stretches], tolerance: float) -> pd.DataFrame:
     """Steps until each time's input has an effect under `tolerance` (Barata et al., equation 24)."""
     problem = posteriors[0].problem
     transfers = [(block, part) for block, part in problem.layout.pairs() if part.persists]
     if not transfers:
         raise InputError("The model has no Transfer component.")
     tolerance, tables = number("tolerance", tolerance, 0), []
-    for posterior, (m, _) in zip(posteriors, moments, strict=True):
-        parts = []
+    for posterior, each in zip(posteriors, found, strict=True):
+        parts, m = [], np.concatenate([own.mean for own in each()][::-1])
         for block, part in transfers:
             effect, decays = part.effects(problem.series.columns, m[:, block.at])
             effect = effect * problem.layout.spread

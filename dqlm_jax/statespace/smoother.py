@@ -35,8 +35,11 @@ class Backward(NamedTuple):
     """`r` and `N` include the observations of their own time; `kr` and `kNk` count only later ones."""
 
 
-def backward(space: StateSpace, trace: Trace) -> Backward:
-    """De Jong's recursion. Under `jit`, `N` is not computed unless a variance is used."""
+def backward(space: StateSpace, trace: Trace, end: tuple[Array, Array] | None = None) -> Backward:
+    """De Jong's recursion. Under `jit`, `N` is not computed unless a variance is used.
+
+    `end` is the `r` and `N` of the time after the last, if there are later rows and `G` is constant.
+    """
     # Each step begins with the next time's G. In that order XLA works out the update of N once, and not for each band.
     later = space if space.G.ndim == 2 else replace(space, G=jnp.roll(space.G, -1, axis=0))
     transition, constant, varying = split_steps(later, transposed=True)
@@ -56,7 +59,7 @@ def backward(space: StateSpace, trace: Trace) -> Backward:
         (r, N), seen = absorb(state, rows) if step.F.ndim == 1 else lax.scan(absorb, state, rows, reverse=True)
         return (r, N), Backward(seen[0], seen[1], r, N)
 
-    end: tuple[Array, Array] = (jnp.zeros_like(space.m0), jnp.zeros_like(space.C0))
+    end = (jnp.zeros_like(space.m0), jnp.zeros_like(space.C0)) if end is None else end
     return lax.scan(retreat, end, (varying, trace.k, trace.g, trace.h), reverse=True)[1]
 
 

@@ -148,7 +148,12 @@ def test_an_event_is_forecast_without_x_and_after_saving(model, options, tmp_pat
 def test_counts_take_events_too():
     rate = 20 * np.where(Y.index.isin(pd.to_datetime(FAIRS)), 3, 1)
     counts = pd.Series(np.random.default_rng(0).poisson(rate), Y.index)
-    fair = dq.fit(counts, likelihood="poisson", holidays={"fair": FAIRS}).effects().set_index("effect").loc["fair"]
+    fair = (
+        dq.fit(counts, likelihood="poisson", holidays={"fair": FAIRS})
+        .effects(level=0.999)
+        .set_index("effect")
+        .loc["fair"]
+    )
     assert fair["lower"] < np.log(3) < fair["upper"] and fair["sd"] < 0.15
 
 

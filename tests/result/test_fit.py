@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from cases import WALK, Y, assert_same, grid
+from cases import WALK, Y, assert_same, grid, walk
 
 import dqlm_jax as dq
 
@@ -56,3 +56,22 @@ def test_a_fit_survives_pickling_copying_and_another_process():
         [sys.executable, "-c", code], input=pickle.dumps(fit), capture_output=True, check=True
     ).stdout
     assert float(printed) == pytest.approx(fit.forecast(1)["mean"][0])
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (None, {}),
+        (dq.Trend(2, discount=0.98) + dq.Seasonal(7, sd=0.01) + dq.Regression("x", sd=0.01), {}),
+        (dq.Trend(1, sd=0.1) + dq.Regression("x", discount=1), {"likelihood": "normal", "variance_discount": 0.99}),
+    ],
+)
+def test_a_long_fit_is_split_in_stretches_with_the_same_result(model, options, monkeypatch):
+    y, X = walk(150).mask(np.arange(150) % 64 < 2), {"x": np.sin(np.arange(150.0))}
+    marks = [dq.Intervention("2020-03-10", discount=0.5, shift=0.1)] if model else []
+    fit = dq.fit(y + X["x"], model, X=X, interventions=marks, **options)
+    tables = (fit.components, fit.states, fit.effects, lambda: fit.effects("2020-01-20"))
+    at_once = [table() for table in tables]
+    monkeypatch.setattr("dqlm_jax.engines.common.sites._AT_ONCE", 0)
+    for table, expected in zip(tables, at_once, strict=True):
+        assert_same(table(), expected, atol=1e-6, rtol=1e-6)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import TYPE_CHECKING, ClassVar, Protocol
@@ -19,12 +19,24 @@ from dqlm_jax.problem.options import Options
 from dqlm_jax.problem.problem import Problem
 from dqlm_jax.statespace.assimilate import Law, assimilate
 from dqlm_jax.statespace.space import StateSpace
+from dqlm_jax.statespace.stretches import Stretch
 
 if TYPE_CHECKING:
     from jaxtyping import Float
 
 Moments = tuple[Values, Values]
 """The states' smoothed means (T, p) and covariances (T, p, p)."""
+Stretches = Callable[[], Iterable[Stretch]]
+"""Gives the same a stretch at a time, from the last. Quantiles that share their states share one."""
+
+
+def all_at_once(moments: Moments) -> Stretches:
+    return lambda: [Stretch(slice(0, len(moments[0])), *moments)]
+
+
+def stretched(each: Stretches, ratio: Values) -> Stretches:
+    """With the covariance at each time multiplied by `ratio`."""
+    return lambda: (own._replace(cov=own.cov * ratio[own.rows, None, None]) for own in each())
 
 
 class Feature(Enum):
@@ -143,6 +155,9 @@ class Engine(Protocol):
     @abstractmethod
     def states(self, posteriors: Sequence[Posterior]) -> list[Moments]:
         """Of posteriors that share a problem."""
+
+    def stretches(self, posteriors: Sequence[Posterior]) -> list[Stretches]:
+        return [all_at_once(moments) for moments in self.states(posteriors)]
 
     @abstractmethod
     def sample(self, posteriors: Sequence[Posterior], draws: int, seed: int) -> list[Sample]:

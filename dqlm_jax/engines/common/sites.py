@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, NamedTuple, Self
 
 import jax
@@ -15,7 +16,7 @@ from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.base.padding import pad_rows
 from dqlm_jax.base.records import fields_of, narrowed
 from dqlm_jax.base.trees import pytree
-from dqlm_jax.engines.common.engine import Engine, Moments
+from dqlm_jax.engines.common.engine import Engine, Moments, Stretches, all_at_once
 from dqlm_jax.engines.common.posterior import Posterior, Sample, Smooth
 from dqlm_jax.model.keys import Params
 from dqlm_jax.model.template import assemble
@@ -26,6 +27,7 @@ from dqlm_jax.statespace.filter import Filtered, filter_sites
 from dqlm_jax.statespace.sampler import sample_path
 from dqlm_jax.statespace.smoother import Smoothed, smooth_states
 from dqlm_jax.statespace.space import Sites, StateSpace
+from dqlm_jax.statespace.stretches import Stretch, stretches
 
 if TYPE_CHECKING:
     from jaxtyping import Float, UInt32
@@ -33,6 +35,8 @@ if TYPE_CHECKING:
 _SYSTEM = ("F", "G", "W", "m0", "C0", "discount", "ceiling", "inflation", "drift", "offset")
 _TIMED = {"F": 2, "G": 3, "W": 3, "inflation": 1, "drift": 2, "offset": 1}
 """The parts that have a time axis when they have this many axes."""
+_AT_ONCE = 5_000_000
+"""Covariances of more values than this are quicker, and take far less memory, a stretch at a time."""
 _DRAWS_A_CALL = 100
 """Paths are drawn this many at a time, so that one compiled kernel serves any number."""
 
@@ -89,10 +93,13 @@ class Replay(NamedTuple):
         sites = Sites(pad_rows(smooth.precision, len(span.y), 0.0), pad_rows(smooth.shift, len(span.y), 0.0))
         return Replay(span, posterior.params, sites, _resized(smooth.system, lambda x: pad_rows(x, len(span.y))))
 
+    def changed(self, space: StateSpace) -> Annotated[StateSpace, "own axes"]:
+        change: Callable[..., StateSpace] = replace
+        space = change(space, bends=None, inputs=None, **self.system)
+        return replace(space, bands=None) if "G" in self.system else space
+
     def filtered(self) -> Annotated[Filtered[None, None], "own axes"]:
-        changed: Callable[..., StateSpace] = replace
-        space = changed(assemble(self.span.template, self.params), bends=None, inputs=None, **self.system)
-        space = replace(space, bands=None) if "G" in self.system else space
+        space = self.changed(assemble(self.span.template, self.params))
         return filter_sites(space, self.sites, ~jnp.isnan(self.span.y))
 
 
@@ -123,6 +130,23 @@ class SiteEngine(Engine):
         check_work(len(problem), problem.model.size, True, "Splitting the fit into states")
         results = problem.placement.map(_states, [(Replay.of(posterior),) for posterior in posteriors])
         return [(np.asarray(mean)[: len(problem)], np.asarray(cov)[: len(problem)]) for mean, cov in results]
+
+    def stretches(self, posteriors: Sequence[Posterior]) -> list[Stretches]:
+        problem = posteriors[0].problem
+        if (
+            len(problem) * problem.model.size**2 <= _AT_ONCE
+            or problem.layout.nonlinear
+            or problem.whole.template.G.ndim > 2
+        ):
+            return [all_at_once(moments) for moments in SiteEngine.states(self, posteriors)]
+        placement, size = replace(problem.placement, dtype="float64"), problem.model.size
+
+        def of(replay: Replay) -> Iterator[Stretch]:
+            space, seen = replay.changed(replay.span.space(replay.params)), ~np.isnan(replay.span.y)
+            for rows, mean, cov in stretches(space, replay.sites, seen, len(problem), placement):
+                yield Stretch(rows, mean[:, :size], cov[:, :size, :size])
+
+        return [partial(of, Replay.of(posterior)) for posterior in posteriors]
 
     def sample(self, posteriors: Sequence[Posterior], draws: int, seed: int) -> list[Sample]:
         problem, calls = posteriors[0].problem, -(-draws // _DRAWS_A_CALL)

@@ -22,6 +22,7 @@ from dqlm_jax.result.structure import contributions
 from dqlm_jax.statespace.filter import Filtered, filter_sites, gaussian_log_likelihood
 from dqlm_jax.statespace.smoother import smooth, smooth_states
 from dqlm_jax.statespace.space import Sites
+from dqlm_jax.statespace.stretches import Stretch
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -138,7 +139,7 @@ class Others:
             return y
         placement = replace(problem.placement, dtype="float64")
         signal, unsure, m, C = map(np.asarray, placement.run(_smoothed, self._span(y, sizes), params, variance))
-        means, variances = contributions(problem, m[: len(problem)], C[: len(problem)])
+        means, variances = contributions(problem, Stretch(span := slice(len(problem)), m[span], C[span]))
         own = [block in blocks for block in problem.layout.blocks]
         leverage = np.minimum(variances[own].sum(0)[rows], unsure[rows]) / (variance * sizes**2)
         rest = (
