@@ -15,7 +15,7 @@ __version__ = "0.2.0"
 
 _HOMES = {
     "base.errors": ("FitWarning", "InputError"),
-    "model.component": ("Model",),
+    "model.sums": ("Model",),
     "model.linear": ("Autoregressive", "Custom", "Transfer", "Trend"),
     "model.regression": ("Regression",),
     "model.factor": ("Factor",),
@@ -76,7 +76,6 @@ if TYPE_CHECKING:
     from dqlm_jax.joint.fitting import fit_hierarchy as fit_hierarchy
     from dqlm_jax.joint.fitting import fit_spatial as fit_spatial
     from dqlm_jax.joint.result import JointFit as JointFit
-    from dqlm_jax.model.component import Model as Model
     from dqlm_jax.model.events import Intervention as Intervention
     from dqlm_jax.model.events import Monitor as Monitor
     from dqlm_jax.model.factor import Factor as Factor
@@ -92,6 +91,7 @@ if TYPE_CHECKING:
     from dqlm_jax.model.regression import Regression as Regression
     from dqlm_jax.model.seasonal import Seasonal as Seasonal
     from dqlm_jax.model.spline import Spline as Spline
+    from dqlm_jax.model.sums import Model as Model
     from dqlm_jax.multivariate.lattice import LatticeField as LatticeField
     from dqlm_jax.multivariate.tree import smooth_tree as smooth_tree
     from dqlm_jax.panel.fitting import PanelFit as PanelFit

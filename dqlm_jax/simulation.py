@@ -14,8 +14,9 @@ from dqlm_jax.data.convert import as_frame
 from dqlm_jax.data.foreign import adopted
 from dqlm_jax.data.scaling import inverse_box_cox
 from dqlm_jax.engines.choosing import declarations, foreseen_engine, read_options
-from dqlm_jax.model.component import Component, Model, as_model
+from dqlm_jax.model.component import Component, as_model
 from dqlm_jax.model.seasonal import without_shared_harmonics
+from dqlm_jax.model.sums import Model
 
 
 def simulate(

@@ -27,7 +27,8 @@ from dqlm_jax.data.smoothing import Waves
 from dqlm_jax.data.spread import INDEX
 from dqlm_jax.distributions.host import student_quantiles
 from dqlm_jax.families.common.quantile import QuantileLaw
-from dqlm_jax.model.component import Columns, Model
+from dqlm_jax.model.component import Columns
+from dqlm_jax.model.sums import Model
 from dqlm_jax.statespace.assimilate import assimilate
 from dqlm_jax.statespace.filter import Update, forward
 from dqlm_jax.statespace.space import Belief, StateSpace

@@ -18,10 +18,11 @@ from dqlm_jax.base.linalg import matvec
 from dqlm_jax.base.padding import pad_rows, padded_length
 from dqlm_jax.base.records import narrowed
 from dqlm_jax.base.xla import mostly_loops
-from dqlm_jax.model.component import Columns, Model
+from dqlm_jax.model.component import Columns
 from dqlm_jax.model.keys import COEFFICIENTS, SD, Params
 from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.linear import Autoregressive, Trend
+from dqlm_jax.model.sums import Model
 from dqlm_jax.statespace.filter import filter_sites, forecast
 from dqlm_jax.statespace.smoother import backward, smooth
 from dqlm_jax.statespace.space import Sites, StateSpace, initial

@@ -16,8 +16,9 @@ from dqlm_jax.base.arrays import Mask, Values
 from dqlm_jax.base.records import fields_of, narrowed
 from dqlm_jax.data.scaling import box_cox, median_of
 from dqlm_jax.model import description
-from dqlm_jax.model.component import Columns, Component, Model, Terms
+from dqlm_jax.model.component import Columns, Component, Terms
 from dqlm_jax.model.penalised import LAPSE, Penalised
+from dqlm_jax.model.sums import Model
 
 POWERS = (1.0, 0.5, 0.0)
 """The Box-Cox scales of a series that has a floor. Any other has only the first."""

@@ -13,8 +13,8 @@ from dqlm_jax.data.calendar import GUESSED_PERIODS
 from dqlm_jax.data.scaling import quantiles_of
 from dqlm_jax.data.smoothing import WINDOW
 from dqlm_jax.distributions.host import erlang_tail
-from dqlm_jax.model.component import Model
 from dqlm_jax.model.seasonal import SHORT_PERIOD, Seasonal, without_shared_harmonics
+from dqlm_jax.model.sums import Model
 
 _CYCLES, _GUESSED_CYCLES, _ALWAYS = 1.5, 2.5, 12
 """A period is tried once the series spans so many, with a calendar and without; and up to the last, from the start."""

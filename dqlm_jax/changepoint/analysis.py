@@ -22,8 +22,9 @@ from dqlm_jax.engines.filter import Filter
 from dqlm_jax.fitting.prepare import prepare, read_series
 from dqlm_jax.fitting.start import start
 from dqlm_jax.fitting.tune import tune
-from dqlm_jax.model.component import Component, Model, as_model
+from dqlm_jax.model.component import Component, as_model
 from dqlm_jax.model.linear import Trend
+from dqlm_jax.model.sums import Model
 from dqlm_jax.problem.options import FORECAST, Options
 from dqlm_jax.problem.problem import Problem
 from dqlm_jax.result.comparable import Comparable, Entry

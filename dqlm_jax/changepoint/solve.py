@@ -30,10 +30,10 @@ from dqlm_jax.families.common.quantile import QuantileLaw
 from dqlm_jax.fitting.prepare import prepare
 from dqlm_jax.fitting.start import start
 from dqlm_jax.fitting.tune import tune
-from dqlm_jax.model.component import Model
 from dqlm_jax.model.keys import DISCOUNT, Key, has
 from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.linear import Trend
+from dqlm_jax.model.sums import Model
 from dqlm_jax.model.template import assemble
 from dqlm_jax.problem.options import Options
 from dqlm_jax.statespace.space import Belief

@@ -18,7 +18,8 @@ from dqlm_jax.io.files import csv_text
 from dqlm_jax.io.folder import Content
 from dqlm_jax.io.record import Subject, subject_of
 from dqlm_jax.io.report import render
-from dqlm_jax.model.component import Component, Model
+from dqlm_jax.model.component import Component
+from dqlm_jax.model.sums import Model
 from dqlm_jax.problem.options import Options
 from dqlm_jax.result.figures import recipe
 from dqlm_jax.result.fit import Fit, solution_of

@@ -14,8 +14,9 @@ from dqlm_jax.compose.system import System, compile_model, values_of
 from dqlm_jax.data.arrays import data_array
 from dqlm_jax.distributions.special import check_loss
 from dqlm_jax.families.common.quantile import QuantileLaw
-from dqlm_jax.model.component import Component, Model
+from dqlm_jax.model.component import Component
 from dqlm_jax.model.keys import Params
+from dqlm_jax.model.sums import Model
 from dqlm_jax.model.template import Template, assemble
 from dqlm_jax.statespace.assimilate import assimilate, fill_missing
 from dqlm_jax.statespace.filter import signal_ahead

@@ -19,8 +19,9 @@ from dqlm_jax.data.arrays import data_array
 from dqlm_jax.data.convert import as_numbers
 from dqlm_jax.distributions.numpyro_laws import AsymmetricLaplace, ExtendedAsymmetricLaplace
 from dqlm_jax.families.normal import Normal
-from dqlm_jax.model.component import Component, Model, as_model
+from dqlm_jax.model.component import Component, as_model
 from dqlm_jax.model.keys import DISCOUNT, TAIL_DF, Key, Params, has
+from dqlm_jax.model.sums import Model
 from dqlm_jax.model.template import assemble
 from dqlm_jax.statespace.assimilate import assimilate, fill_missing
 from dqlm_jax.statespace.sampler import simulate

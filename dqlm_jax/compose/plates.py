@@ -12,7 +12,7 @@ from numpyro import primitives
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.options import is_prior
 from dqlm_jax.base.records import fields_of
-from dqlm_jax.model.component import Model
+from dqlm_jax.model.sums import Model
 
 Shape = tuple[int, ...]
 

@@ -19,10 +19,11 @@ from dqlm_jax.data.foreign import adopted
 from dqlm_jax.data.scaling import location_and_spread
 from dqlm_jax.data.series import Series, build_series
 from dqlm_jax.families.common.quantile import QuantileLaw
-from dqlm_jax.model.component import Model, as_model
+from dqlm_jax.model.component import as_model
 from dqlm_jax.model.keys import Key, Params
 from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.seasonal import without_shared_harmonics
+from dqlm_jax.model.sums import Model
 from dqlm_jax.model.template import Template
 
 if TYPE_CHECKING:

@@ -18,9 +18,9 @@ _FLAGS = {"true": 1.0, "false": 0.0}
 Levels = tuple[str, ...]
 
 
-def _label(value: object) -> str:
-    """The same whether a file or a gap has made a whole number a float."""
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value).strip()
+def label_of(value: object) -> str:
+    """The same whether a file or a gap has made a whole number a float, and however it is spaced."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else " ".join(str(value).split())
 
 
 def _distinct(values: pd.Series) -> tuple[np.ndarray, list[str]]:
@@ -29,7 +29,7 @@ def _distinct(values: pd.Series) -> tuple[np.ndarray, list[str]]:
         codes, distinct = pd.factorize(values, sort=True)
     except TypeError:
         codes, distinct = pd.factorize(values.map(str, na_action="ignore"), sort=True)
-    return codes, [_label(value) for value in distinct]
+    return codes, [label_of(value) for value in distinct]
 
 
 def is_factor(values: pd.Series) -> bool:

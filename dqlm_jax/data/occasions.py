@@ -13,6 +13,7 @@ import pandas as pd
 
 from dqlm_jax.base.errors import InputError, unknown, whole
 from dqlm_jax.data.convert import as_floats, as_times
+from dqlm_jax.data.factors import label_of
 from dqlm_jax.data.foreign import adopted
 
 if TYPE_CHECKING:
@@ -158,7 +159,11 @@ def event_rows(source: object) -> list[Row]:
     if not isinstance(dates, pd.DatetimeIndex):
         raise InputError(f"Column {dated!r} of the table of events must hold dates, such as 2024-12-25.")
     named = column(_NAMES) or column(name for name, x in columns.items() if x.dtype.kind == "O" and name != dated)
-    names = ["event"] * len(dates) if named is None else columns[named].astype(object).fillna("event").map(str)
+    names = (
+        ["event"] * len(dates)
+        if named is None
+        else [("" if pd.isna(x) else label_of(x)) or "event" for x in columns[named]]
+    )
 
     def around(spellings: Iterable[str]) -> list[int | None]:
         if (name := column(spellings)) is None:

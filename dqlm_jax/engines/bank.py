@@ -35,8 +35,8 @@ from dqlm_jax.engines.common.stored import UNSAVED
 from dqlm_jax.families.common.family import Family
 from dqlm_jax.families.common.quantile import QuantileLaw
 from dqlm_jax.families.registry import DEFAULT, FAMILIES
-from dqlm_jax.model.component import Model
 from dqlm_jax.model.layout import Layout
+from dqlm_jax.model.sums import Model
 from dqlm_jax.problem.options import THRESHOLD, Options
 from dqlm_jax.problem.problem import Problem
 from dqlm_jax.statespace.space import Belief, Sites

@@ -12,9 +12,9 @@ from dqlm_jax.engines.common.engine import Engine, Feature, Forecaster
 from dqlm_jax.engines.registry import ENGINES
 from dqlm_jax.families.common.family import Family
 from dqlm_jax.families.registry import DEFAULT, FAMILIES, quantile_families
-from dqlm_jax.model.component import Model
 from dqlm_jax.model.keys import DISCOUNT, SD, TAIL_DF, has
 from dqlm_jax.model.layout import Layout
+from dqlm_jax.model.sums import Model
 from dqlm_jax.problem.options import FORECAST, Options
 
 Owner = TypeVar("Owner", Family, Engine, Options)

@@ -8,7 +8,7 @@ from typing import ClassVar
 from dqlm_jax.engines.common.chains import ChainEngine
 from dqlm_jax.engines.common.engine import Feature
 from dqlm_jax.families.common.family import Family
-from dqlm_jax.model.component import Model
+from dqlm_jax.model.sums import Model
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

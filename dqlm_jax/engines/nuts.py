@@ -9,7 +9,7 @@ from dqlm_jax.engines.common.chains import ChainEngine
 from dqlm_jax.engines.common.engine import Feature
 from dqlm_jax.engines.common.job import Job
 from dqlm_jax.families.common.family import Family
-from dqlm_jax.model.component import Model
+from dqlm_jax.model.sums import Model
 from dqlm_jax.sampling import moves
 
 _MOST_DENSE = 6

@@ -24,9 +24,9 @@ from dqlm_jax.families.common.law import ObservationLaw
 from dqlm_jax.families.common.quantile import (
     QuantileLaw,
 )
-from dqlm_jax.model.component import Model
 from dqlm_jax.model.keys import PATH, SD, Key, Params
 from dqlm_jax.model.layout import Layout
+from dqlm_jax.model.sums import Model
 from dqlm_jax.model.template import assemble
 from dqlm_jax.particle.components import KEPT, cloud_belief, filter_components, first_cloud, sample_backwards
 from dqlm_jax.particle.custom import ALGORITHMS, COLLAPSED, collapse_message

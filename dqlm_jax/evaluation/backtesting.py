@@ -22,7 +22,8 @@ from dqlm_jax.evaluation import scores
 from dqlm_jax.evaluation.trials import Scheme, Trial
 from dqlm_jax.fitting.front import solve
 from dqlm_jax.fitting.prepare import read_series
-from dqlm_jax.model.component import Component, Model, as_model
+from dqlm_jax.model.component import Component, as_model
+from dqlm_jax.model.sums import Model
 from dqlm_jax.panel.sources import Member, named_regressors, open_source
 from dqlm_jax.panel.work import solved_each
 from dqlm_jax.problem.options import DEFAULT_QUANTILES, Options

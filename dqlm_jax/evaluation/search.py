@@ -23,8 +23,9 @@ from dqlm_jax.families.registry import quantile_families
 from dqlm_jax.fitting.front import solve
 from dqlm_jax.fitting.prepare import prepare, read_series
 from dqlm_jax.fitting.start import start
-from dqlm_jax.model.component import Component, Model, as_model
+from dqlm_jax.model.component import Component, as_model
 from dqlm_jax.model.keys import DAMPING, DECAY, DISCOUNT, SCALE, SD, VARIANCE, Key
+from dqlm_jax.model.sums import Model
 from dqlm_jax.result.criteria import kl_criterion
 from dqlm_jax.result.fit import Fit, solution_of
 from dqlm_jax.result.solution import Solution

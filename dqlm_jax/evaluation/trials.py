@@ -18,7 +18,8 @@ from dqlm_jax.evaluation import baselines
 from dqlm_jax.evaluation.rolling import rolling_forecasts
 from dqlm_jax.fitting.prepare import prepare
 from dqlm_jax.fitting.start import start as first_jobs
-from dqlm_jax.model.component import Component, Model
+from dqlm_jax.model.component import Component
+from dqlm_jax.model.sums import Model
 from dqlm_jax.problem.options import Options
 from dqlm_jax.result.solution import Solution
 

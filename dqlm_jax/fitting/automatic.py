@@ -19,12 +19,13 @@ from dqlm_jax.base.arrays import Values
 from dqlm_jax.data.scaling import tame
 from dqlm_jax.data.series import Series
 from dqlm_jax.fitting import effects
-from dqlm_jax.model.component import Component, Model
+from dqlm_jax.model.component import Component
 from dqlm_jax.model.linear import Trend
 from dqlm_jax.model.memory import Memory
 from dqlm_jax.model.penalised import LIKELY, Penalised
 from dqlm_jax.model.regression import Regression, Screened
 from dqlm_jax.model.seasonal import Seasonal
+from dqlm_jax.model.sums import Model
 from dqlm_jax.model.weighing import Weighed, weighed
 from dqlm_jax.problem.options import Options
 

@@ -15,7 +15,7 @@ from dqlm_jax.data import clocks
 from dqlm_jax.data.series import Series
 from dqlm_jax.data.smoothing import least_squares, usable
 from dqlm_jax.model.columns import stack_columns
-from dqlm_jax.model.component import Component, Model, Terms
+from dqlm_jax.model.component import Component, Terms
 from dqlm_jax.model.dates import Dates
 from dqlm_jax.model.episode import Episode
 from dqlm_jax.model.factor import Factor
@@ -26,6 +26,7 @@ from dqlm_jax.model.regression import Screened
 from dqlm_jax.model.seasonal import Seasonal
 from dqlm_jax.model.spline import Spline
 from dqlm_jax.model.spread_index import SpreadIndex
+from dqlm_jax.model.sums import Model
 from dqlm_jax.model.weighing import Tier, Weighed, tiers_of, weighed
 from dqlm_jax.problem.options import Options
 

@@ -14,7 +14,8 @@ from dqlm_jax.fitting.start import start
 from dqlm_jax.fitting.threshold.jobs import applies, threshold_jobs
 from dqlm_jax.fitting.threshold.share import holding_shares
 from dqlm_jax.fitting.tune import tune
-from dqlm_jax.model.component import Component, Model
+from dqlm_jax.model.component import Component
+from dqlm_jax.model.sums import Model
 from dqlm_jax.result.fit import Fit
 from dqlm_jax.result.solution import Solution
 

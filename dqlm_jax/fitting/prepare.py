@@ -20,13 +20,14 @@ from dqlm_jax.families.common.family import Family
 from dqlm_jax.fitting import automatic, effects
 from dqlm_jax.fitting.columns import automatic_columns
 from dqlm_jax.fitting.threshold import model as thresholds
-from dqlm_jax.model.component import Model, Start, as_model
+from dqlm_jax.model.component import Start, as_model
 from dqlm_jax.model.events import ignored
 from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.linear import Trend
 from dqlm_jax.model.penalised import Penalised
 from dqlm_jax.model.seasonal import without_shared_harmonics
 from dqlm_jax.model.stretch import Stretch
+from dqlm_jax.model.sums import Model
 from dqlm_jax.problem.options import THRESHOLD, Options
 from dqlm_jax.problem.problem import Problem, derived
 from dqlm_jax.problem.support import check_bounds, check_support, check_work, given_sizes, with_size

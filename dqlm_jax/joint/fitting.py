@@ -21,10 +21,11 @@ from dqlm_jax.joint.copies import Copies, check_linear, check_repeatable
 from dqlm_jax.joint.engine import JointProblem, JointSolution, relative_scales, solve_joint
 from dqlm_jax.joint.result import Field, JointFit, doubts, read_places
 from dqlm_jax.joint.spreads import differences
-from dqlm_jax.model.component import MAX_STATES, Columns, Component, Model, as_model, too_many_states
+from dqlm_jax.model.component import MAX_STATES, Columns, Component, as_model, too_many_states
 from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.linear import Trend
 from dqlm_jax.model.seasonal import without_shared_harmonics
+from dqlm_jax.model.sums import Model
 from dqlm_jax.multivariate.basis import SpatialBasis, distances
 from dqlm_jax.problem.problem import Problem
 from dqlm_jax.problem.support import check_work

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dqlm_jax.joint.copies import Copies
-from dqlm_jax.model.component import Columns, Component, Model
+from dqlm_jax.model.component import Columns, Component
+from dqlm_jax.model.sums import Model
 
 _ROUNDS = 40
 """The fixed point gains a steady share a round, and a prior's sd needs few digits."""

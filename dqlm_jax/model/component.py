@@ -1,4 +1,4 @@
-"""What every component has in common, and the sum of components."""
+"""What every component has in common."""
 
 from __future__ import annotations
 
@@ -16,12 +16,13 @@ from dqlm_jax.base.records import fields_of
 from dqlm_jax.base.trees import is_traced
 from dqlm_jax.data.pilot import Look, Pilot
 from dqlm_jax.data.series import Series
-from dqlm_jax.data.smoothing import Waves
 from dqlm_jax.model.values import as_array, brief, check_covariance, is_word
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
     from numpyro.distributions import Distribution
+
+    from dqlm_jax.model.sums import Model
 
 MAX_STATES = 512
 """A step costs at least the square of this, and a sampler keeps that much for every time."""
@@ -150,10 +151,10 @@ class Component:
                 raise InputError(f"{kind}: tail_df needs a variance or sd, or a prior on one, not a discount.")
 
     def __add__(self, other: Component | Model) -> Model:
-        return Model((self,)) + other
+        return as_model(self) + other
 
     def __radd__(self, other: int) -> Model:
-        return Model((self,)).__radd__(other)
+        return as_model(self).__radd__(other)
 
     def __repr__(self) -> str:
         return self._written(fields_of(self))
@@ -393,98 +394,9 @@ class Component:
         return errors
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Model:
-    """A sum of components."""
-
-    components: tuple[Component, ...]
-
-    def __add__(self, other: Component | Model) -> Model:
-        return Model(self.components + as_model(other).components)
-
-    def __radd__(self, other: int) -> Model:
-        return self if other == 0 else as_model(other) + self  # so that `sum` works
-
-    def __iter__(self) -> Iterator[Component]:
-        return iter(self.components)
-
-    def __repr__(self) -> str:
-        return " + ".join(map(repr, self.components))
-
-    @property
-    def size(self) -> int:
-        return sum(component.size for component in self)
-
-    @property
-    def names(self) -> list[str]:
-        """A distinct name for each component."""
-        wanted = [component.name or component.label for component in self]
-        return [
-            name if name not in wanted[:i] else f"{name}_{wanted[: i + 1].count(name)}" for i, name in enumerate(wanted)
-        ]
-
-    @property
-    def inputs(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name for component in self for name in component.inputs))
-
-    @property
-    def needs(self) -> dict[str, bool]:
-        """The columns of `X` that it reads, and for each whether it matters where y is missing."""
-        always = {name for part in self if part.accumulates for name in part.needs}
-        return {name: name in always for part in self for name in part.needs}
-
-    @property
-    def factors(self) -> dict[str, bool]:
-        """A column is one only if all that read it can take one."""
-        amounts = {name for part in self for name in part.needs if name not in part.factors}
-        forced = {name for part in self for name, always in part.factors.items() if always}
-        if both := amounts & forced:
-            raise InputError(f"The model reads column {min(both)!r} as a factor and as numbers. Give X a copy of it.")
-        return {name: name in forced for part in self for name in part.factors if name not in amounts}
-
-    @property
-    def waves(self) -> Waves:
-        pairs = [(frequency, part.slip) for part in self for frequency in part.frequencies]
-        return Waves(np.array([frequency for frequency, _ in pairs]), [slip for _, slip in pairs])
-
-    def resolved(self, series: Series) -> Model:
-        return Model(tuple(each for part in self for each in part.resolved(series)))
-
-    def less_known(self, y: Values, columns: Columns) -> Values:
-        """`y` without the effects that were estimated beforehand, which no memory need carry."""
-        return np.asarray(y - sum(part.known_part(columns) for part in self if not part.looks_back))
-
-    def timed(self, series: Series) -> Series:
-        """With the columns that follow from its times."""
-        made = {name: column for part in self for name, column in part.timed(series).items()}
-        return dataclasses.replace(series, columns=series.columns | made) if made else series
-
-    @property
-    def has_slope(self) -> bool:
-        return any(part.has_slope for part in self)
-
-    @property
-    def nonlinear(self) -> bool:
-        return any(part.bend for part in self)
-
-    @property
-    def shrunk(self) -> bool:
-        return any(part.shrunk for part in self)
-
-    @property
-    def looks_back(self) -> bool:
-        return any(part.looks_back for part in self)
-
-    @property
-    def conditional(self) -> bool:
-        return any(part.conditional for part in self)
-
-    @property
-    def accumulates(self) -> bool:
-        return any(part.accumulates for part in self)
-
-
 def as_model(model: object) -> Model:
+    from dqlm_jax.model.sums import Model  # which is built on this module
+
     if isinstance(model, Component):
         return Model((model,))
     if not isinstance(model, Model):

@@ -11,9 +11,10 @@ from typing import Annotated
 import numpy as np
 
 from dqlm_jax.base.arrays import Array
-from dqlm_jax.model.component import Columns, Component, Model
+from dqlm_jax.model.component import Columns, Component
 from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.penalised import Penalised
+from dqlm_jax.model.sums import Model
 from dqlm_jax.model.template import Prior
 
 

@@ -11,7 +11,7 @@ from dqlm_jax.base.errors import InputError, choice, unknown
 from dqlm_jax.base.options import is_prior
 from dqlm_jax.base.records import given_fields
 from dqlm_jax.base.trees import pytree, static
-from dqlm_jax.model.component import Component, Model
+from dqlm_jax.model.component import Component
 from dqlm_jax.model.dates import Dates
 from dqlm_jax.model.episode import Episode
 from dqlm_jax.model.factor import Factor
@@ -24,6 +24,7 @@ from dqlm_jax.model.regression import Regression, Screened
 from dqlm_jax.model.seasonal import Seasonal
 from dqlm_jax.model.spline import Spline
 from dqlm_jax.model.stretch import Stretch
+from dqlm_jax.model.sums import Model
 from dqlm_jax.model.values import function_name
 
 if TYPE_CHECKING:

@@ -19,8 +19,9 @@ from dqlm_jax.base.records import fields_of
 from dqlm_jax.base.trees import is_traced
 from dqlm_jax.data.pilot import Look, Pilot
 from dqlm_jax.model.columns import stack_columns
-from dqlm_jax.model.component import MAX_STATES, Columns, Component, Model, Setting, Wander, too_many_states
+from dqlm_jax.model.component import MAX_STATES, Columns, Component, Setting, Wander, too_many_states
 from dqlm_jax.model.keys import DISCOUNT, SD, TAIL_DF, VARIANCE, Key, Params
+from dqlm_jax.model.sums import Model
 from dqlm_jax.model.template import Block, Prior, Template
 from dqlm_jax.model.values import as_array
 

@@ -16,8 +16,9 @@ from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.data.smoothing import SD_PER_MISS, Waves, baseline_design
 from dqlm_jax.model.columns import stack_columns
-from dqlm_jax.model.component import Columns, Component, Model
+from dqlm_jax.model.component import Columns, Component
 from dqlm_jax.model.recall import Recall, estimate
+from dqlm_jax.model.sums import Model
 
 MEAN, SPREAD, VALUE, ERROR, STALE = (f"memory:{name}" for name in ("mean", "spread", "value", "error", "stale"))
 _RESPONSES = 1024

@@ -8,7 +8,8 @@ import numpy as np
 
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.data.smoothing import QUIET, anomalies, best_smoothing, least_squares, moving_average
-from dqlm_jax.model.component import Columns, Model
+from dqlm_jax.model.component import Columns
+from dqlm_jax.model.sums import Model
 
 _SECOND_LAG, _MORE_LAGS, _FURTHER_SPANS = 100, 400, [(3, 3), (4, 7), (8, 25)]
 """The lengths from which a series can pay for a second lag, and for the averages over these further lags."""

@@ -15,7 +15,8 @@ from dqlm_jax.base.records import fields_of
 from dqlm_jax.data import clocks
 from dqlm_jax.data.pilot import Look
 from dqlm_jax.data.series import Series
-from dqlm_jax.model.component import MAX_STATES, Bend, Columns, Component, Model, Terms, Wander, too_many_states
+from dqlm_jax.model.component import MAX_STATES, Bend, Columns, Component, Terms, Wander, too_many_states
+from dqlm_jax.model.sums import Model
 
 SHORT_PERIOD, _DEFAULT_HARMONICS = 60, 12
 """Up to this period every harmonic is cheap and soon learned. A longer pattern is smooth enough for that many."""

@@ -12,9 +12,10 @@ from dqlm_jax.data.series import Series
 from dqlm_jax.data.smoothing import QUIET
 from dqlm_jax.data.spread import INDEX
 from dqlm_jax.model import description
-from dqlm_jax.model.component import Columns, Model
+from dqlm_jax.model.component import Columns
 from dqlm_jax.model.penalised import Penalised
 from dqlm_jax.model.seasonal import Seasonal
+from dqlm_jax.model.sums import Model
 from dqlm_jax.model.weighing import Weighed, weighed
 
 _ABSENT, _CLEAR = 0.9, 0.95

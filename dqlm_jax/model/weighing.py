@@ -13,9 +13,10 @@ import numpy as np
 
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.data.smoothing import QUIET, SD_PER_MISS, moving_average, usable
-from dqlm_jax.model.component import Columns, Component, Model
+from dqlm_jax.model.component import Columns, Component
 from dqlm_jax.model.penalised import Estimate, Penalised
 from dqlm_jax.model.recall import lag_weights
+from dqlm_jax.model.sums import Model
 
 _STRENGTHS = np.geomspace(0.3, 1e10, 36)
 """A tier's prior variance, over the variance of its estimate."""

@@ -25,7 +25,8 @@ from dqlm_jax.engines.choosing import choose_engine, chosen_forecaster, foreseen
 from dqlm_jax.io.files import PathLike
 from dqlm_jax.io.folder import Folder
 from dqlm_jax.io.origins import origins
-from dqlm_jax.model.component import Component, Model, as_model
+from dqlm_jax.model.component import Component, as_model
+from dqlm_jax.model.sums import Model
 from dqlm_jax.panel import running
 from dqlm_jax.panel.cubes import CubeStore, cube_events, cube_skeletons
 from dqlm_jax.panel.parts import Results

@@ -11,8 +11,9 @@ import numpy as np
 
 from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.devices import Placement
-from dqlm_jax.model.component import Component, Model
+from dqlm_jax.model.component import Component
 from dqlm_jax.model.nonlinear import Nonlinear
+from dqlm_jax.model.sums import Model
 from dqlm_jax.panel.digest import digest
 
 Function = Callable[[Array, Array], Array]

@@ -20,7 +20,7 @@ from dqlm_jax.engines.common.job import Job
 from dqlm_jax.fitting.front import solve
 from dqlm_jax.fitting.prepare import prepare
 from dqlm_jax.fitting.start import start
-from dqlm_jax.model.component import Model
+from dqlm_jax.model.sums import Model
 from dqlm_jax.panel.sources import Chunk, Member
 from dqlm_jax.problem.options import Options
 from dqlm_jax.result import events

@@ -16,9 +16,9 @@ from dqlm_jax.data.bounds import Limits, limits
 from dqlm_jax.data.periods import Period, duration, period
 from dqlm_jax.families.common.family import Family
 from dqlm_jax.model.columns import column_names
-from dqlm_jax.model.component import Model
 from dqlm_jax.model.events import Intervention
 from dqlm_jax.model.holidays import Holidays
+from dqlm_jax.model.sums import Model
 
 DEFAULT_QUANTILES = (0.1, 0.5, 0.9)
 """The median and an 80% interval, whose ends even a short series can place."""

@@ -24,7 +24,6 @@ from dqlm_jax.data.smoothing import WINDOW
 from dqlm_jax.data.spread import INDEX, Spread
 from dqlm_jax.data.units import Units
 from dqlm_jax.families.common.family import Family
-from dqlm_jax.model.component import Model
 from dqlm_jax.model.condensed import condensed
 from dqlm_jax.model.events import Intervention, ignored, moves
 from dqlm_jax.model.keys import Params
@@ -32,6 +31,7 @@ from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.penalised import Penalised
 from dqlm_jax.model.seasonal import SHORT_PERIOD
 from dqlm_jax.model.spread_index import SpreadIndex
+from dqlm_jax.model.sums import Model
 from dqlm_jax.model.template import Prior, Template, assemble
 from dqlm_jax.problem.options import THRESHOLD, Options
 from dqlm_jax.problem.support import check_bounds, check_support, given_sizes, with_size

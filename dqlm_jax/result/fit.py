@@ -12,7 +12,8 @@ import pandas as pd
 
 from dqlm_jax.base.errors import InputError, choice, whole
 from dqlm_jax.data.bands import LEVEL, Band
-from dqlm_jax.model.component import Component, Model
+from dqlm_jax.model.component import Component
+from dqlm_jax.model.sums import Model
 from dqlm_jax.problem.problem import Problem
 from dqlm_jax.result import criteria, events, forecasting, signals, structure, summary
 from dqlm_jax.result import draws as drawing

@@ -11,9 +11,10 @@ from dqlm_jax.base.arrays import Values
 from dqlm_jax.data.calendar import GUESSED_PERIODS
 from dqlm_jax.data.periods import YEAR
 from dqlm_jax.data.smoothing import QUIET
-from dqlm_jax.model.component import Columns, Component, Model
+from dqlm_jax.model.component import Columns, Component
 from dqlm_jax.model.linear import Trend
 from dqlm_jax.model.seasonal import Seasonal, without_shared_harmonics
+from dqlm_jax.model.sums import Model
 from dqlm_jax.threshold.design import Design
 from dqlm_jax.threshold.quantile import BASELINE_HARMONICS, quantile_of
 from dqlm_jax.threshold.smoother import best_gains, period_of

@@ -11,7 +11,8 @@ import numpy as np
 
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.data.smoothing import VALUES_A_COEFFICIENT
-from dqlm_jax.model.component import Columns, Model
+from dqlm_jax.model.component import Columns
+from dqlm_jax.model.sums import Model
 from dqlm_jax.threshold.shrinkage import Support, support
 from dqlm_jax.threshold.spectrum import Spectrum, cosines, from_cosines
 

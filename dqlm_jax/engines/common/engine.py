@@ -14,7 +14,7 @@ from dqlm_jax.engines.common.job import Job
 from dqlm_jax.engines.common.posterior import Posterior, Sample
 from dqlm_jax.families.common.family import Family
 from dqlm_jax.families.common.law import ObservationLaw
-from dqlm_jax.model.component import Model
+from dqlm_jax.model.sums import Model
 from dqlm_jax.problem.options import Options
 from dqlm_jax.problem.problem import Problem
 from dqlm_jax.statespace.assimilate import Law, assimilate

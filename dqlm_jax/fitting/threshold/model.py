@@ -13,10 +13,11 @@ from dqlm_jax.base.records import narrowed
 from dqlm_jax.data.periods import counts_years, in_steps
 from dqlm_jax.data.series import Series
 from dqlm_jax.fitting import effects
-from dqlm_jax.model.component import Component, Model
+from dqlm_jax.model.component import Component
 from dqlm_jax.model.events import moves
 from dqlm_jax.model.penalised import Penalised
 from dqlm_jax.model.seasonal import Seasonal, without_shared_harmonics
+from dqlm_jax.model.sums import Model
 from dqlm_jax.model.weighing import Weighed
 from dqlm_jax.problem.options import Options
 from dqlm_jax.threshold.automatic import automatic_threshold, candidates, daily_by_season
