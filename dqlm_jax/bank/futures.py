@@ -51,5 +51,5 @@ def futures(plan: Plan, record: Record, run: Run, laws: Laws, draws: int, rng: n
     values = laws.above_floor(uniform_ranks(sizes, rng))
     if run.occurrence is None:
         return values
-    ranks = uniform_ranks(_simulated(plan, record, run.occurrence.end, 0, draws, rng), rng)
+    ranks = uniform_ranks(_simulated(plan.of_floor, record, run.occurrence.end, 0, draws, rng), rng)
     return np.where(1 - ranks < laws.at_floor, plan.scales.floor, values)

@@ -43,7 +43,7 @@ def _scale(outcome: Outcome) -> int:
 def _sightings(request: Request, outcome: Outcome) -> list[Sighting]:
     found, (plan, (y, columns), _) = [sighting(request, outcome, _scale(outcome))], request
     if (marks := outcome.run.occurrence) is not None:
-        leader, x = Leader.of(plan, marks.end, 0), np.nan_to_num(occurrences(plan, y)[:, 0])
+        leader, x = Leader.of(plan.of_floor, marks.end, 0), np.nan_to_num(occurrences(plan, y)[:, 0])
         found.append(Sighting(leader, x, 0 * x, ~np.isnan(y), columns))
     return found
 

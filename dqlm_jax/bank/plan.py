@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -142,6 +142,8 @@ class Plan:
     """Of the members' scores, at each horizon."""
     leader: tuple[int, bool] | None = None
     """Once the bank has run, the member that the fit's model describes, and whether its slope counts."""
+    floor_spreads: Values | None = None
+    """In place of `spreads` for the chance of the floor, on which the same terms may act quite otherwise."""
 
     def __getstate__(self) -> dict[str, object]:
         return fields_of(self)
@@ -179,6 +181,10 @@ class Plan:
         return narrowed(part.terms(t, columns), Terms)
 
     @cached_property
+    def of_floor(self) -> Plan:
+        return self if self.floor_spreads is None else replace(self, spreads=self.floor_spreads)
+
+    @cached_property
     def roles(self) -> list[Role]:
         found, shorter, columns = [], 0.0, dict.fromkeys(self.terms.inputs, np.zeros(0))
         for part in self.terms:
@@ -211,7 +217,8 @@ class Plan:
     @cached_property
     def sharp(self) -> Role | None:
         """The first season, if it has all its harmonics, and so can raise one time of the cycle alone."""
-        return next((role for role in self.roles[:1] if len(role.orders) >= int(role.cycle) - 1), None)
+        first = (role for role in self.roles[:1] if role.name != EFFECT)
+        return next((role for role in first if len(role.orders) >= int(role.cycle) - 1), None)
 
     def echoes(self, x: Values, rows: slice) -> Values:
         """The size of each value's change over that cycle, or of one of the two before if that is larger.

@@ -89,7 +89,7 @@ def _tasks(plan: Plan, record: Record, start: Run | None, ahead: bool = False) -
     tasks = [Task(plan, Rules(blind=plan.scales.blind), *plan.scales.forth(record.y), record.columns, sizes, ahead)]
     if plan.scales.at_floor(record.y).any():
         x = occurrences(plan, record.y)
-        tasks.append(Task(plan, OCCURRENCE, x, np.zeros_like(x), record.columns, occurrence, ahead))
+        tasks.append(Task(plan.of_floor, OCCURRENCE, x, np.zeros_like(x), record.columns, occurrence, ahead))
     return tasks
 
 

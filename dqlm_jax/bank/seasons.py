@@ -120,7 +120,7 @@ def seasons_of(y: Values, periods: Sequence[float] | None) -> list[Season]:
         strict = guessed or cycles >= (_DENYING if period <= SHORT_PERIOD else _DENYING_LONG)
         seen = cycles >= _CYCLES and _p_value(versions, part) < (_SURE if strict else _SEEN)
         if seen or not strict:
-            if period <= SHORT_PERIOD:
+            if guessed and period <= SHORT_PERIOD:
                 # Quarters within a year of months are no season of their own.
                 found = [season for season in found if period % season.part.cycle]
                 part = _candidate(period, *(season.part for season in found)) or part

@@ -12,7 +12,7 @@ from typing import cast
 from dqlm_jax.base.xla import IMPORTED_AT
 
 PACKAGE = Path(__file__).resolve().parents[1]
-_NUMERICAL = ("jax", "jaxlib", "numpy", "numpyro", "optax", "pandas", "scipy")
+_NUMERICAL = ("holidays", "jax", "jaxlib", "numpy", "numpyro", "optax", "pandas", "scipy")
 _VOUCHED = frozenset(
     {"dqlm_jax", *_NUMERICAL, "builtins", "collections", "copyreg", "datetime", "functools", "zoneinfo"}
 )

@@ -78,4 +78,9 @@ def as_amounts(values: pd.Series, name: str) -> np.ndarray:
         codes, labels = _distinct(values)
         if all(label.lower() in _FLAGS for label in labels):
             return np.array([*(_FLAGS[label.lower()] for label in labels), np.nan]).take(codes)
-    return as_floats(values, f"Column {name!r} of X")
+    try:
+        return as_floats(values, f"Column {name!r} of X")
+    except InputError as error:
+        if values.dtype.kind != "O" or values.nunique() > MOST_LEVELS:
+            raise
+        raise InputError(f"{error} If its values are kinds, make it categorical or use Factor({name!r}).") from None

@@ -1,20 +1,16 @@
-"""The dates of holidays and other events: a country's or a market's from the `holidays` package, or the user's own."""
+"""The dates of holidays and other events: a country's or a market's from the `holidays` package, or a table's."""
 
 from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from dqlm_jax.base.errors import InputError, unknown, whole
-from dqlm_jax.data.convert import as_floats, as_times
-from dqlm_jax.data.factors import label_of
-from dqlm_jax.data.foreign import adopted
+from dqlm_jax.base.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from holidays import HolidayBase
@@ -26,9 +22,6 @@ MOST_AROUND = 60
 _NOTE = re.compile(r"\s*\((observed|estimated|substituted)[^)]*\)")
 _ENGLISH = "en_US"
 """Names are asked for in one language, or the package would take that of the machine."""
-_NAMES, _DATES = ("holiday", "name", "event"), ("ds", "date", "time", "day", "start")
-_BEFORE, _AFTER = ("before", "lower_window"), ("after", "upper_window")
-"""The columns of a table, Prophet's among them."""
 _REMEMBERED = 1024
 """Years of holidays, which the series of a panel share."""
 
@@ -105,71 +98,3 @@ def occasions(source: str | Sequence[Row], categories: tuple[str, ...] | None, f
     else:
         every = (Occasion(day_number(date), name, False, before, after) for name, date, before, after in source)
     return [each for each in dict.fromkeys(every) if first <= each.day <= last]
-
-
-def _as_dates(values: object) -> pd.DatetimeIndex | None:
-    index = pd.Index(values if pd.api.types.is_list_like(values) else [values])
-    try:
-        times = as_times(index.astype(str) if index.dtype == object else index)
-    except InputError:
-        return None
-    return times if isinstance(times, pd.DatetimeIndex) else None
-
-
-def _as_table(source: object) -> pd.DataFrame:
-    """With a column of dates somewhere."""
-    if isinstance(source, pd.DataFrame):
-        return source if isinstance(source.index, pd.RangeIndex) else source.reset_index()
-    if isinstance(source, Mapping) and {str(key).lower() for key in source} & set(_DATES):
-        return pd.DataFrame(dict(source))
-    if isinstance(source, Mapping | pd.Series):
-        if _as_dates(list(source.keys())) is not None:
-            return pd.DataFrame(list(source.items()), columns=["date", "name"])
-        if isinstance(source, Mapping):
-            each = {name: dates if pd.api.types.is_list_like(dates) else [dates] for name, dates in source.items()}
-            return pd.DataFrame([(date, name) for name in each for date in each[name]], columns=["date", "name"])
-    if not pd.api.types.is_list_like(source) or not isinstance(source, Iterable):
-        raise InputError(
-            f"Holidays are a country's, such as 'US' or 'DE-BY', or a table of events with their dates; got {source!r}."
-        )
-    rows = list(source)
-    if all(isinstance(row, Mapping) for row in rows):
-        return pd.DataFrame(rows)
-    if all(isinstance(row, list | tuple) and len(row) == 4 for row in rows):
-        return pd.DataFrame(rows, columns=["name", "date", "before", "after"])
-    return pd.DataFrame(rows) if all(isinstance(row, list | tuple) for row in rows) else pd.DataFrame({"date": rows})
-
-
-def event_rows(source: object) -> list[Row]:
-    """From a table, a mapping between names and dates in either direction, or a list of dates."""
-    table = _as_table(adopted(source))
-    columns = {str(name).strip().lower(): values for name, values in table.items()}
-    if table.empty:
-        raise InputError("The table of events is empty. Give it a date or more, or leave the holidays out.")
-
-    def column(names: Iterable[str]) -> str | None:
-        return next((name for name in names if name in columns), None)
-
-    dated = column(_DATES) or column(name for name, values in columns.items() if _as_dates(values) is not None)
-    if dated is None:
-        raise InputError(f"The table of events has no column of dates among {', '.join(columns)}.")
-    if (blank := columns[dated].isna()).any():
-        raise InputError(f"Row {int(blank.argmax())} of the table of events has no date.")
-    dates = as_times(pd.Index(columns[dated].astype(str)))
-    if not isinstance(dates, pd.DatetimeIndex):
-        raise InputError(f"Column {dated!r} of the table of events must hold dates, such as 2024-12-25.")
-    named = column(_NAMES) or column(name for name, x in columns.items() if x.dtype.kind == "O" and name != dated)
-    names = (
-        ["event"] * len(dates)
-        if named is None
-        else [("" if pd.isna(x) else label_of(x)) or "event" for x in columns[named]]
-    )
-
-    def around(spellings: Iterable[str]) -> list[int | None]:
-        if (name := column(spellings)) is None:
-            return [None] * len(dates)
-        days = np.abs(as_floats(columns[name], f"Column {name!r} of the table of events")).tolist()
-        what = f"An event's days in {name!r}"
-        return [None if x != x else whole(what, x if x % 1 else int(x), 0, MOST_AROUND) for x in days]
-
-    return sorted(set(zip(names, dates.strftime("%Y-%m-%d"), around(_BEFORE), around(_AFTER), strict=True)), key=str)

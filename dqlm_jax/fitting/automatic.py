@@ -14,9 +14,10 @@ from dqlm_jax.bank.leader import Leader
 from dqlm_jax.bank.learning import Rules
 from dqlm_jax.bank.members import DAILY, DRIVEN, SPARSE, SPARSE_DAILY, USUAL, WITHIN_A_DAY
 from dqlm_jax.bank.plan import Plan, Record
+from dqlm_jax.bank.run import OCCURRENCE
 from dqlm_jax.bank.seasons import seasons_of
 from dqlm_jax.base.arrays import Values
-from dqlm_jax.data.scaling import tame
+from dqlm_jax.data.scaling import location_and_spread, tame
 from dqlm_jax.data.series import Series
 from dqlm_jax.fitting import effects
 from dqlm_jax.model.component import Component
@@ -35,6 +36,8 @@ _WEEK, _LONG = 7, 500
 """Steps of under a week count as days, and so without a calendar do those of a series of that length."""
 _SPARSE_SHARE = 0.15
 """Of the values since the first that was above the floor. With more at it and no season, demand is intermittent."""
+_FEWEST_TO_PART = 5
+"""With so many values at the floor and above it, the effects on each are sized apart."""
 _STEADY = 0.15
 """A series whose sd is under this share of its height above the floor looks the same on every scale."""
 _LEAST_FOR_MEMORY, _RESTLESS = 40, 1
@@ -96,7 +99,20 @@ def planned(terms: Known, y: Values, floor: float | None) -> Plan:
     if floor is not None and np.nanstd(tame(y)) < _STEADY * (np.nanmedian(y) - floor):
         floor = None
     noise = 1.0 if terms.fit is None else terms.fit.weighing.noise
-    return Plan.of(parts, terms.shown, Record(y, terms.series.columns), floor, kind, noise)
+    record, tied = Record(y, terms.series.columns), y == floor
+    if terms.fit is None or min(tied.sum(), (y > (floor or 0)).sum()) < _FEWEST_TO_PART:
+        return Plan.of(parts, terms.shown, record, floor, kind, noise)
+    # A shop that closes on holidays has large effects on the chance of 0, and none on the other sales.
+    doubts, sizes = [effects.absence_of(part) for part in parts], np.where(tied, np.nan, y)
+    above, at = (
+        weighed(Model(tuple(parts)), x, record.columns, doubts)
+        for x in (sizes / location_and_spread(y)[1], np.where(np.isnan(y), np.nan, 2.0 * tied - 1))
+    )
+    chances = Plan.of(
+        list(at.model), terms.shown, record, floor, kind, max(at.weighing.noise, float(OCCURRENCE.quietest) ** 0.5)
+    )
+    plan = Plan.of(list(above.model), terms.shown, record, floor, kind, above.weighing.noise)
+    return replace(plan, floor_spreads=chances.spreads)
 
 
 def outline(plan: Plan) -> Model:

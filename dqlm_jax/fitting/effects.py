@@ -106,6 +106,11 @@ def _with_drifts(part: Component, fit: Weighed, series: Series) -> Component:
     return replace(part, estimate=Estimate(sds=sds, means=part.estimate["means"], chances=chances))
 
 
+def absence_of(part: Component) -> float:
+    """The prior chance that one of its tiers has no effect. Only a column that was not picked out may have none."""
+    return _ABSENT if isinstance(part, Screened | Factor) else 0.0
+
+
 def _share_absent(fit: Weighed) -> float:
     """Among many idle columns, one must show more to be believed (Scott and Berger, 2010)."""
     chances = [1.0 for part in fit.model if isinstance(part, Spline) and part.line]

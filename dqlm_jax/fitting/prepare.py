@@ -103,6 +103,8 @@ def prepare(y: object, model: object, quantiles: object, X: object, options: Opt
     family, names = options.family, [name for name in series.columns if name != options.family.size and model is None]
     for event in options.interventions:
         event.check(series)
+    for part in chosen if options.spread is None and family.located else ():
+        options = replace(options, spread=part.needs) if isinstance(part, Stretch) else options
     written = None if model is None else without_shared_harmonics(chosen.resolved(series))
     asked = effects.asked_for(options, series, written)
     chosen = Layout(Model((*(written or chosen), *asked))).model
@@ -143,7 +145,9 @@ def prepare(y: object, model: object, quantiles: object, X: object, options: Opt
         chosen, series, fit = automatic.found_model(terms, standard, options), terms.series, terms.fit
     if (index := effects.spread_index(fit, names, series, options)) is not None:
         series = index.attached(series)
-        chosen = chosen + Stretch(discount=1) if family.for_quantiles and plan is None else chosen
+        chosen = (
+            chosen + Stretch(list(index.terms.needs), discount=1) if family.for_quantiles and plan is None else chosen
+        )
     chosen, rest = _started(effects.in_units(chosen, spread, family.located), values, series, family)
     start = start if rest is values else location_and_spread(rest)[0]
     engine = forecaster or choose_engine(options, chosen)

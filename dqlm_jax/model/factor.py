@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dqlm_jax.base.arrays import Array, Values
+from dqlm_jax.base.errors import InputError
 from dqlm_jax.data.series import Series
 from dqlm_jax.model.columns import column_name
 from dqlm_jax.model.component import Columns, Component, Contrasts
@@ -51,6 +52,10 @@ class Factor(Penalised):
         return [self.levels[k] if k >= 0 else "other" for k in self._others]
 
     def resolved(self, series: Series) -> tuple[Component, ...]:
+        if (count := len(series.levels[str(self.column)])) > max(len(series) / 2, 2):
+            raise InputError(
+                f"Column {self.column!r} has {count:,} levels in {len(series):,} rows. Group them, or use a Spline."
+            )
         codes = series.columns[str(self.column)][~np.isnan(series.y)].astype(int)
         commonest = int(np.bincount(codes, minlength=1).argmax())
         return (replace(self, levels=series.levels[str(self.column)], reference=commonest, estimate=None),)

@@ -20,7 +20,7 @@ ALL = ""
 PLAIN, ON_WEEKEND, OBSERVED, BRIDGE, TRADING, WAVE = "", "on a weekend", "observed", "bridge day", "trading", "wave"
 EASTER = "Easter"
 _DAY_NAMES = ("Mondays", "Tuesdays", "Wednesdays", "Thursdays", "Fridays", "Saturdays", "Sundays")
-_HARMONICS = 4
+_HARMONICS = 12
 """Of the daily shape that holidays share."""
 _RUN_UP, _AFTERMATH = 7, 1
 """By default, the days around a moving holiday that a month is credited with, as X-13's Easter has eight."""

@@ -13,7 +13,8 @@ import numpy as np
 from dqlm_jax.base.arrays import Array, Mask, Values
 from dqlm_jax.base.errors import InputError, whole
 from dqlm_jax.base.records import fields_of
-from dqlm_jax.data.occasions import MOST_AROUND, WEEKEND, day_number, event_rows, occasions, weekend_of
+from dqlm_jax.data.event_tables import event_rows, plain_source
+from dqlm_jax.data.occasions import MOST_AROUND, WEEKEND, day_number, occasions, weekend_of
 from dqlm_jax.data.series import Series
 from dqlm_jax.model.component import Columns, Component, Contrasts
 from dqlm_jax.model.holiday_terms import (
@@ -113,6 +114,7 @@ class Holidays(Penalised):
         for name in ("before", "after"):
             if (days := getattr(self, name)) is not None:
                 self._set(**{name: whole(f"The days {name} a holiday", days, 0, MOST_AROUND)})
+        self._set(source=plain_source(self.source))
         if self.categories is not None:
             if not isinstance(self.source, str):
                 raise InputError("categories are those of a country's holidays. A table of events has none.")
@@ -153,6 +155,11 @@ class Holidays(Penalised):
     @property
     def lapse(self) -> float:
         return self.year
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether no date fell on the series, or soon after it. Each that does has a term of its own."""
+        return not any(term.name for term in self._terms)
 
     @property
     def _rules(self) -> Rules:

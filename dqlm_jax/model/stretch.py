@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,9 @@ from dqlm_jax.model.component import Columns, Component, Terms
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Stretch(Component):
-    """One coefficient on the spread's change. A fit adds it along with the index, so a written model leaves it out."""
+    """One coefficient on the spread's change. In a model that is fitted again, it stands for `spread=columns`."""
+
+    columns: Sequence[str]
 
     @property
     def label(self) -> str:
@@ -30,7 +33,11 @@ class Stretch(Component):
 
     @property
     def needs(self) -> tuple[str, ...]:
-        return ()
+        return tuple(self.columns)
+
+    @property
+    def factors(self) -> dict[str, bool]:
+        return dict.fromkeys(self.columns, False)
 
     @property
     def reads_data(self) -> bool:

@@ -21,7 +21,7 @@ from dqlm_jax.model.sums import Model
 _STRENGTHS = np.geomspace(0.3, 1e10, 36)
 """A tier's prior variance, over the variance of its estimate."""
 _WEAKER = 0.1
-"""Their prior falls as this power."""
+"""Their prior falls as this power, and faster once an effect is larger than the spread of the series."""
 _LEAST_KEPT = 1e-3
 """No tier is switched off outright, so that an update can still learn an effect that begins later."""
 _ROUNDS, _SWEEPS = 4, 2
@@ -51,6 +51,8 @@ class Tier(NamedTuple):
     absent: float = 0.0
     """The prior chance that it has no effect."""
     has_outliers: bool = False
+    share: float = 1.0
+    """Of its component's effect, that it is expected to have."""
 
 
 class Verdict(NamedTuple):
@@ -64,10 +66,12 @@ def _verdict(information: Values, pull: Values, tier: Tier, spread: float) -> Ve
     values, vectors = np.linalg.eigh(information)
     values, squares = np.maximum(values, 0), (vectors.T @ pull) ** 2
     # With no data on it, it is judged as if seen once, against the whole spread of the series.
-    best = max(values.max(), (np.abs(tier.design).max() or 1.0) ** 2 / spread**2)
+    once = (np.abs(tier.design).max() / tier.share or 1.0) ** 2 / spread**2
+    best = max(values.max(), once)
     variances = _STRENGTHS[:, None] / best
     evidence = (squares * variances / (1 + variances * values) - np.log1p(variances * values)).sum(1) / 2
-    prior = (1 - tier.absent) * _STRENGTHS**-_WEAKER / (_STRENGTHS**-_WEAKER).sum()
+    prior = _STRENGTHS**-_WEAKER / (1 + variances[:, 0] * once)
+    prior = (1 - tier.absent) * prior / prior.sum()
     scores = np.append(np.log(tier.absent) if tier.absent else -np.inf, np.log(prior) + evidence)
     chances = np.exp(scores - scores.max())
     left = min(chances @ np.append(1, 1 / (1 + _STRENGTHS)) / chances.sum(), 1 - _LEAST_KEPT)
@@ -209,7 +213,10 @@ def _swept(gram: Values, pull: Values, precision: Values, tiers: dict[int, Tier]
 
 def tiers_of(part: Penalised, t: np.ndarray, columns: Columns, absent: float = 0.0) -> list[Tier]:
     design, labels = part.terms(t, columns).design * part.shape(), part.tiers()
-    return [Tier(design[:, labels == label], absent, part.has_outliers) for label in np.unique(labels)]
+    return [
+        Tier(design[:, labels == label], absent, part.has_outliers, part.shape()[labels == label].max())
+        for label in np.unique(labels)
+    ]
 
 
 class Weighed(NamedTuple):

@@ -31,6 +31,7 @@ from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.penalised import Penalised
 from dqlm_jax.model.seasonal import SHORT_PERIOD
 from dqlm_jax.model.spread_index import SpreadIndex
+from dqlm_jax.model.stretch import Stretch
 from dqlm_jax.model.sums import Model
 from dqlm_jax.model.template import Prior, Template, assemble
 from dqlm_jax.problem.options import THRESHOLD, Options
@@ -154,7 +155,7 @@ class Problem:
         model, columns = self.model, self.series.columns
         y = self.rough_signal - sum(part.known_part(columns) for part in model)
         slope = model.has_slope or self.layout.nonlinear
-        free = Model(tuple(part for part in model if not isinstance(part, Penalised)))
+        free = Model(tuple(part for part in model if not isinstance(part, Penalised | Stretch)))
         return Look.of(y[:rows], model.waves, slope, columns, list(free.needs))
 
     def informed(self) -> Self:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from itertools import compress
 
 from dqlm_jax.data.series import ITSELF, ONE_LEVEL, TIMES, Series
+from dqlm_jax.model.holidays import Holidays
 from dqlm_jax.model.penalised import LIKELY, Penalised
 from dqlm_jax.model.regression import Screened
 from dqlm_jax.problem.problem import Problem
@@ -30,6 +31,9 @@ def doubts(problem: Problem) -> Iterator[str]:
     for name, why in problem.series.unused.items():
         if why not in (ITSELF, TIMES, ONE_LEVEL):
             yield f"Column {name!r} of X is left out: {why}."
+    for part in problem.model:
+        if isinstance(part, Holidays) and part.is_idle:
+            yield f"No date of {part!r} falls in the series or in the year after it, so it does nothing."
     for event in problem.options.interventions:
         if event.is_past(problem.series):
             yield f"The intervention until {event.until} was over before the series began, and does nothing."

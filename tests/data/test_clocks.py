@@ -78,6 +78,13 @@ def test_the_daily_shape_follows_the_local_clock(model, options):
     assert np.abs(fit.update(y[count:-48]).forecast(48)["mean"] - shape[-48:]).max() < 0.5
 
 
+@pytest.mark.parametrize("time", [OPEN[OPEN.dayofweek < 5], pd.date_range("2023", periods=320, freq="3h")])
+def test_a_short_week_does_not_hide_the_day(time):
+    y, shape = peaked(time)
+    fit = dq.fit(y, quantiles=0.5)
+    assert "seasonal_8" in fit.model.names and np.abs(fit.smoothed()["mean"] - shape).mean() < 0.1
+
+
 def test_a_season_on_the_local_clock_is_least_squares_on_the_hour():
     y = peaked(HOURS)[0]
     fit = dq.fit(y, dq.Trend(1, **STILL) + dq.Seasonal(24, **STILL), likelihood="normal")

@@ -192,6 +192,14 @@ def test_a_regressor_may_act_on_the_spread(model, options, tmp_path):
     np.testing.assert_allclose(high - low, 2 * norm.ppf(0.9) * np.exp([-0.9, 0, 0.9]), rtol=0.3)
 
 
+def test_the_model_of_a_fit_can_be_fitted_again():
+    y = PAST + (2 * X["open"] * NOISE[::-1])[:STEPS]
+    first = dq.fit(y, X=X, target="threshold")
+    again = dq.fit(y, first.model, X=X)
+    assert "The spread follows: open" in repr(again) and again.model.names == first.model.names
+    assert np.abs(again.forecast(50, X)["mean"] - first.forecast(50, X)["mean"]).mean() < 0.15
+
+
 def test_a_spline_with_its_knots_takes_a_traced_column(x64):
     model, heat = WALK + dq.Spline("heat", [-2, 0, 1, 2], discount=1), X["heat"][:60].to_numpy()
 

@@ -13,6 +13,8 @@ from dqlm_jax.data.series import build_series
 
 DAYS = pd.date_range("2019-01-01", "2023-12-31")
 FAIRS = ["2020-01-20", "2020-02-14", "2020-03-09", "2020-04-02", "2020-05-04"]
+YEAR = pd.date_range("2020-01-01", "2020-12-31")
+ON = YEAR.isin(pd.to_datetime(FAIRS))
 
 
 def terms(holidays, time):
@@ -85,11 +87,47 @@ def test_months_get_trading_days_and_easter():
         pd.DataFrame({"name": "fair"}, pd.to_datetime(FAIRS)),
         [(date, "fair") for date in FAIRS],
         {"date": FAIRS, "event": ["fair"] * 5},
+        pd.DataFrame({"date": YEAR, "fair": ON}),
+        pd.DataFrame({"fair": ON * 1, "size": np.arange(len(ON))}, YEAR),
+        *(pd.Series(np.where(ON, "fair", blank), YEAR) for blank in (None, "", "none")),
     ],
 )
 def test_a_table_of_events_in_any_form(source):
     found = terms(dq.Holidays(source), Y.index)
     assert dates(found["fair"]) == FAIRS[:4] and dates(found["fair -1"])[0] == "2020-01-19"
+
+
+def test_an_event_may_last_for_days():
+    found = terms(
+        dq.Holidays(pd.DataFrame({"name": ["sale", "day"], "Start": FAIRS[:2], "End": ["2020-01-22", None]})), YEAR
+    )
+    assert dates(found["sale"]) == ["2020-01-20", "2020-01-21", "2020-01-22"] and dates(found["sale +1"]) == [
+        "2020-01-23"
+    ]
+    assert dates(found["day"]) == [FAIRS[1]]
+
+
+def test_a_calendar_of_the_package_stands_for_its_place():
+    import holidays
+
+    assert repr(dq.Holidays(holidays.DE(subdiv="BY", years=2020))) == "Holidays('DE-BY')"
+
+
+def test_a_shop_that_closes_on_holidays_sells_as_usual_on_other_days():
+    days = pd.date_range("2021-01-01", "2022-01-04")
+    shut = (terms(dq.Holidays("US"), days)["any"] > 0) | (days.dayofweek == 6)
+    y = np.random.default_rng(2).poisson(200, len(days)) * ~shut * 1.0
+    median, high = grid(dq.fit(y[:-20], holidays="US", quantiles=[0.5, 0.9]).forecast(20))
+    assert high.max() < 300 and median[days[-20:] == "2021-12-24"] == 0
+
+
+def test_a_holiday_cancels_a_sharp_working_day():
+    hours = pd.date_range("2023-11-01", "2023-12-25 23:00", freq="h")
+    working = (
+        (hours.dayofweek < 5) & (terms(dq.Holidays("US"), hours)["any"] == 0) & (hours.hour >= 8) & (hours.hour < 18)
+    )
+    y = 50 + 20 * working + np.random.default_rng(0).normal(size=len(hours))
+    assert np.abs(dq.fit(y[:-48], holidays="US", quantiles=0.5).forecast(48)["mean"] - 50).max() < 5
 
 
 def test_each_event_may_have_its_own_days():
@@ -109,6 +147,8 @@ def test_each_event_may_have_its_own_days():
         (lambda: dq.Holidays("US", before=-1), "days before"),
         (lambda: dq.Holidays(3), "a table of events"),
         (lambda: dq.Holidays([]), "empty"),
+        (lambda: dq.Holidays(["US", "CA"]), r"Holidays\('US'\) \+ Holidays\('CA'\)"),
+        (lambda: dq.Holidays(pd.Series(False, YEAR)), "No row"),
         (lambda: dq.Holidays(pd.DataFrame({"name": ["a"], "size": [1]})), "no column of dates"),
         (lambda: dq.Holidays({"fair": ["2020-01-01", "soon"]}), "soon"),
         (lambda: dq.fit(Y.to_numpy(), holidays="US"), "need a series with dates"),
@@ -169,6 +209,8 @@ def test_a_forecast_says_when_its_events_are_unknown_or_have_run_out():
         dq.fit(with_fairs(), holidays={"fair": FAIRS}).forecast(60)
     with pytest.warns(dq.FitWarning, match="No value has been seen on a date"):
         dq.fit(Y, holidays=["2020-05-04"]).forecast(8)
+    with pytest.warns(dq.FitWarning, match="so it does nothing"):
+        dq.fit(Y, holidays="1990-01-01")
 
 
 def test_the_other_front_doors_take_events():

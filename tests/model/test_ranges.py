@@ -55,6 +55,12 @@ def test_a_temporary_shift_is_estimated_named_and_saved(model, options, tmp_path
     assert np.abs(fit.forecast(3)["mean"].to_numpy() - (USUAL - 60 * SHUT)["2020-06":"2020-08"]).max() < 4
 
 
+def test_a_range_needs_no_season():
+    y = NILE.loc[1900:] + 500 * NILE.loc[1900:].index.isin(range(1930, 1940))
+    (shift,) = dq.fit(y, quantiles=0.5, interventions=[dq.Intervention(1930, until=1939)]).effects().itertuples()
+    assert 300 < shift.lower < 500 < shift.upper < 700
+
+
 def test_ranges_that_make_no_sense_are_told_of():
     with pytest.raises(dq.InputError, match="ends before it begins"):
         dq.fit(SALES, interventions=[dq.Intervention("2020-06", until="2020-03")])
