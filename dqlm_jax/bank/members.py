@@ -61,7 +61,7 @@ _SETTINGS: Chances = {
     "year_pace_fall": {2: 100},
     # A regressor's effect, and its change over a hundred steps or a holiday's over a year, are relative to the size
     # that a static fit found.
-    "effect_size": {0.7: 25, 1.4: 50, 4: 25},
+    "effect_size": {0.7: 25, 1.2: 50, 2: 25},
     "effect_pace": {0: 34, 0.01: 12, 0.03: 16, 0.1: 18, 0.3: 10, 1: 6, 3: 4},
 }
 _WITHIN_A_DAY: Chances = {
@@ -83,7 +83,11 @@ _WITHIN_A_DAY: Chances = {
 _DRIVEN: Chances = {
     **_WITHIN_A_DAY,
     "wary": {0: 10, 0.5: 20, 1: 70},
-    "effect_pace": {0: 10, 0.03: 15, 0.1: 40, 0.2: 35},
+    "level": {0: 15, 0.003: 30, 0.03: 40, 0.3: 12, 3: 3},
+    "memory": {0.3: 10, 3: 25, 30: 65},
+    "first": {0.7: 30, 0.85: 50, 0.96: 20},
+    "cycle_pace": {0.05: 22, 0.3: 50, 1: 20, 3: 8},
+    "effect_pace": {0: 10, 0.03: 10, 0.1: 22, 0.2: 30, 0.4: 28},
 }
 """And where regressors drive such a series. Its lasting changes are then theirs, and a rough spell is seldom one."""
 _SPARSE: Chances = {

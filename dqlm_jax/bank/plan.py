@@ -32,7 +32,7 @@ _FARTHEST = 1e12
 SYSTEMS = 32
 """So many are remembered, which is more than the kinds of series in a panel."""
 _ROUNDED, _LARGEST = 2.0, 256
-"""An effect's prior sd, over the noise, is a power of the first. Single precision has room for the second."""
+"""A holiday's prior sd, over the noise, is a power of the first. Single precision has room for the second."""
 _IDLE = 3
 """Terms that show no effect cost time too, so at least one term in this many counts towards the number of members."""
 _HEADROOM = 2
@@ -164,8 +164,10 @@ class Plan:
             centre, spread = np.zeros(part.size), np.ones(part.size)
             if not part.cycle:
                 X, _, _, sds = Plan.terms_of(part, seen, record.columns)
-                # Rounded, so that series with the same holidays mostly have the same terms, and share their gains.
-                sizes = _ROUNDED ** np.rint(np.log(1.0 if sds is None else sds * _reach(X) / noise) / np.log(_ROUNDED))
+                sizes = np.ones(part.size) if sds is None else sds * _reach(X) / noise
+                if not part.needs:
+                    # So that series with the same holidays mostly have the same terms, and share their gains.
+                    sizes = _ROUNDED ** np.rint(np.log(sizes) / np.log(_ROUNDED))
                 centre, spread = X.mean(0), _reach(X) / np.minimum(sizes, _LARGEST)
             centres.append(centre)
             spreads.append(spread)

@@ -42,6 +42,8 @@ _LOOKS = 2
 """A bend may show only once a greater one is in the model."""
 _FEWEST_WEEKS, _WEEKS, _WEEKEND_HARMONICS = 3, 12, 12
 """A weekend's own shape is looked for in so many weeks, at least and with no other effect at most."""
+_WORTH = 0.01
+"""It costs a quarter more time, and is kept only if it takes this share off the errors."""
 _SOLAR_HARMONICS, _SOLAR_EVIDENCE = 3, 10
 """A day follows the sun, and not the clock, if so many harmonics then fit better by that log likelihood."""
 
@@ -72,10 +74,13 @@ def _is_amount(name: str, series: Series, t: np.ndarray) -> bool:
     return name not in series.levels and len(np.unique(series.columns[name][t])) >= _DISTINCT_TO_BEND
 
 
-def _shows(part: Penalised, fit: Weighed, series: Series, absent: float) -> bool:
-    """Whether its last tier, which has a curve's bends and a profile's waves, would add to the fit."""
-    tier = tiers_of(part, fit.t, series.columns, absent)[-1]
-    return len(fit.t) >= _FEWEST_TO_BEND and fit.weighing.verdict(tier).chance > _CLEAR
+def _shows(part: Penalised, fit: Weighed, series: Series, absent: float, worth: float = 0.0) -> bool:
+    """Whether its last tier, which has a curve's bends and a profile's waves, would add to the fit.
+
+    It must add at least `worth` to the log evidence of each value.
+    """
+    verdict = fit.weighing.verdict(tiers_of(part, fit.t, series.columns, absent)[-1])
+    return len(fit.t) >= _FEWEST_TO_BEND and verdict.chance > _CLEAR and verdict.gain > worth * len(fit.t)
 
 
 def _together(fit: Weighed, names: Sequence[str], series: Series) -> Penalised | None:
@@ -160,7 +165,7 @@ def found(
     fit = fitted(None)
     if _share_absent(fit) > _ABSENT:
         fit = fitted(fit)
-    if weekend and _shows(weekend, fit, series, _STEADY):
+    if weekend and _shows(weekend, fit, series, _STEADY, _WORTH):
         extra.append(weekend)
         fit = fitted(fit)
     for _ in range(_LOOKS):

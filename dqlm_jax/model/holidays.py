@@ -105,6 +105,8 @@ class Holidays(Penalised):
     usual: Sequence[Sequence[float]] = field(default=(), kw_only=True, repr=False)
     """For months, each term's mean at each step of the year, which is the season's to explain."""
     weekend: Sequence[int] = field(default=WEEKEND, kw_only=True, repr=False)
+    on_weekends: Sequence[int] = field(default=(), kw_only=True, repr=False)
+    """The states of days that only ever fall on a weekend."""
     year: float = field(default=np.inf, kw_only=True, repr=False)
     """In steps."""
 
@@ -182,8 +184,17 @@ class Holidays(Penalised):
             table = {term: values - usual[term][phase] for term, values in table.items() if _moves(term, values, phase)}
         terms = _distinct(table) or [Term(ALL)]
         means = [usual[term].tolist() for term in terms if usual]
+        resting = [
+            k
+            for k, term in enumerate(terms)
+            if term in table
+            and not term.kind
+            and np.array_equal(table[term], table.get(term._replace(kind=ON_WEEKEND), ()))
+        ]
         own = replace(self, discount=1) if self.is_open and self.discount is None else self
-        return (replace(own, kinds=terms, usual=means, year=365.25 / calendar.days, estimate=None),)
+        return (
+            replace(own, kinds=terms, on_weekends=resting, usual=means, year=365.25 / calendar.days, estimate=None),
+        )
 
     def timed(self, series: Series) -> dict[str, np.ndarray]:
         table, blank = holiday_table(self._rules, series.time, series.calendar), np.zeros(len(series))
@@ -229,6 +240,8 @@ class Holidays(Penalised):
             parts = {term}
             if term.kind in (PLAIN, ON_WEEKEND, OBSERVED):
                 parts |= {Term(name, term.offset, kind) for name in (ALL, term.name) for kind in (PLAIN, term.kind)}
+            if term.kind == PLAIN and terms.index(term) in self.on_weekends:
+                parts.add(Term(ALL, term.offset, ON_WEEKEND))
             rows[_words(term)] = [each in parts & known for each in terms]
         return Contrasts(list(rows), np.array(list(rows.values()), float))
 

@@ -59,6 +59,8 @@ class Verdict(NamedTuple):
     variance: float
     chance: float
     """That it has an effect."""
+    gain: float
+    """In log evidence, at its best size."""
 
 
 def _verdict(information: Values, pull: Values, tier: Tier, spread: float) -> Verdict:
@@ -75,7 +77,7 @@ def _verdict(information: Values, pull: Values, tier: Tier, spread: float) -> Ve
     scores = np.append(np.log(tier.absent) if tier.absent else -np.inf, np.log(prior) + evidence)
     chances = np.exp(scores - scores.max())
     left = min(chances @ np.append(1, 1 / (1 + _STRENGTHS)) / chances.sum(), 1 - _LEAST_KEPT)
-    return Verdict(float((1 / left - 1) / best), float(1 - chances[0] / chances.sum()))
+    return Verdict(float((1 / left - 1) / best), float(1 - chances[0] / chances.sum()), float(evidence.max()))
 
 
 class Whitener(NamedTuple):

@@ -185,6 +185,19 @@ def test_an_event_is_forecast_without_x_and_after_saving(model, options, tmp_pat
         assert_same(copy.forecast(8), ahead)
 
 
+def test_the_effect_of_a_day_that_is_always_on_a_weekend_is_its_whole_effect():
+    sundays, tuesdays = (pd.date_range("2020-01-01", "2021-12-31", freq=f"4W-{day}") for day in ("SUN", "TUE"))
+    days = pd.date_range("2020-01-01", "2021-12-31")
+    y = pd.Series(
+        2 * days.isin(sundays) + 9 * days.isin(tuesdays) + np.random.default_rng(0).normal(size=len(days)), days
+    )
+    fit = dq.fit(y, dq.Trend(1, discount=1), likelihood="normal", holidays={"market": sundays, "fair": tuesdays})
+    shown, path = fit.effects().set_index("effect")["mean"], fit.components().query("component == 'holidays'")
+    np.testing.assert_allclose(
+        shown[["market", "fair"]], path.set_index("time")["mean"][[sundays[3], tuesdays[3]]], atol=0.01
+    )
+
+
 def test_counts_take_events_too():
     rate = 20 * np.where(Y.index.isin(pd.to_datetime(FAIRS)), 3, 1)
     counts = pd.Series(np.random.default_rng(0).poisson(rate), Y.index)
