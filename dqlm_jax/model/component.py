@@ -324,7 +324,7 @@ class Component:
         return np.zeros(len(mean)), np.zeros(len(mean))
 
     def pieces(self) -> list[tuple[str, slice]]:
-        """The name and states of each part that `components()` shows, if it shows any apart."""
+        """The name and states of each part that can be shown apart."""
         return []
 
     def contrasts(self) -> Contrasts | None:

@@ -91,6 +91,9 @@ class Regression(Component):
             if (future.columns[name] != value).any()
         ]
 
+    def pieces(self) -> list[tuple[str, slice]]:
+        return [(name, slice(k, k + 1)) for k, name in enumerate(self.inputs)]
+
     def contrasts(self) -> Contrasts:
         return Contrasts(list(self.inputs), np.eye(self.size))
 
@@ -132,7 +135,7 @@ class Regression(Component):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Screened(Penalised, Regression):
-    """The automatic model's regression. Each column is shrunk as far as the data call for, and shown on its own."""
+    """The automatic model's regression. Each column is shrunk as far as the data call for."""
 
     def __repr__(self) -> str:
         return super().__repr__().replace("Screened", "Regression", 1)
@@ -162,6 +165,3 @@ class Screened(Penalised, Regression):
 
     def prior_shape(self) -> np.ndarray:
         return np.eye(self.size)
-
-    def pieces(self) -> list[tuple[str, slice]]:
-        return [(name, slice(k, k + 1)) for k, name in enumerate(self.inputs)]

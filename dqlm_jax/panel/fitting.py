@@ -62,12 +62,14 @@ class PanelFit:
     reused: int
     """How many of them an earlier run had finished."""
     _has_events: bool = False
+    _unused: Sequence[str] = ()
 
     def __repr__(self) -> str:
         where = f", in {self._store.folder}" if self._store.folder else ""
         failed = self.count - sum(part.mark.fitted for part in self._results.parts)
         outcome = f"{failed:,} failed, {self.reused:,} reused from an earlier run"
-        return f"Panel of {self.count:,} series: {outcome}{where}"
+        unused = f"\nColumns that are not used: {', '.join(self._unused)}" * bool(self._unused)
+        return f"Panel of {self.count:,} series: {outcome}{where}{unused}"
 
     def _gather(self, kind: str) -> pd.DataFrame | xr.Dataset:
         table = self._store.gather(kind, self._results)
@@ -230,7 +232,7 @@ def fit_panel(
     )
     if not source.count:
         raise InputError("The panel has no series.")
-    if chooses and regressors is None:
+    if chooses and regressors is None and shared[1] is None:
         source.tell_unused()
     if shared[1] is not None and (id_column or "unique_id") in shared[1]:
         plan = replace(plan, future=None)
@@ -246,7 +248,7 @@ def fit_panel(
         else:
             folder.protect(read)
             results = running.in_folder(source, plan, store, client, tick, folder)
-        result = PanelFit(store, results, source.order, source.count, results.reused, plan.has_events)
+        result = PanelFit(store, results, source.order, source.count, results.reused, plan.has_events, source.unused)
         failures = result.failures
     if len(failures):
         warn(

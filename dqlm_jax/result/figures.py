@@ -13,6 +13,9 @@ from dqlm_jax.problem.problem import Problem
 from dqlm_jax.problem.support import given_sizes
 from dqlm_jax.result.fit import Fit, solution_of
 
+_MOST_COLUMNS = 8
+"""With more, a regression is drawn whole, and not a panel for each column."""
+
 
 def comparable(problem: Problem) -> pd.Series:
     """The observations on the scale of the smoothed estimate: counts become rates, unless quantiles were fitted."""
@@ -45,7 +48,7 @@ def recipe(
     if window is not None:
         window = tuple(problem.series.calendar.conform(list(window)))
     if choice("kind of plot", kind, ("fit", "forecast", "components", "effects", "diagnostics")) == "components":
-        return Recipe("series.components", (fit.components(), window))
+        return Recipe("series.components", (fit.components(apart=len(fit.model.needs) <= _MOST_COLUMNS), window))
     if kind == "effects":
         shown = fit.y.index if window is None else fit.y.index[fit.y.index <= window[1]]
         return Recipe("effects.draw", (fit.effects(shown[-1] if len(shown) else None),))

@@ -116,12 +116,13 @@ class Fit(Comparable):
         later = self._problem.later(y_new, X)
         return self if later is None else Fit(self._solution.updated(later))
 
-    def components(self, level: float = LEVEL) -> pd.DataFrame:
+    def components(self, level: float = LEVEL, apart: bool = False) -> pd.DataFrame:
         """Each component's contribution, on the scale that was fitted: the link's or the transform's, if any.
 
-        Under the bank, "spread" is the rest of the way from their sum to each quantile.
+        Under the bank, "spread" is the rest of the way from their sum to each quantile. `apart` shows each column
+        of a regression under its own name.
         """
-        return structure.components(self._solution.smoothed, self._solution.stretches(), level)
+        return structure.components(self._solution.smoothed, self._solution.stretches(), level, apart)
 
     def states(self, level: float = LEVEL) -> pd.DataFrame:
         """Each smoothed state, such as a slope or a regression coefficient."""

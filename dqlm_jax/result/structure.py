@@ -61,11 +61,11 @@ def _linearised_parts(template: Template, mean: Array) -> tuple[Array, Array]:
     )(mean, F, spread, inputs)
 
 
-def pieces(layout: Layout) -> dict[str, slice]:
+def pieces(layout: Layout, apart: bool) -> dict[str, slice]:
     """The name and the states of each part that is shown."""
     found: dict[str, slice] = {}
     for block, part in layout.pairs():
-        for name, at in (not layout.nonlinear and part.pieces()) or [(block.name, slice(0, part.size))]:
+        for name, at in (apart and not layout.nonlinear and part.pieces()) or [(block.name, slice(0, part.size))]:
             taken = name in found or (name != block.name and name in layout.model.names)
             found[f"{block.name}.{name}" if taken else name] = slice(block.start + at.start, block.start + at.stop)
     return found
@@ -78,16 +78,16 @@ def contributions(problem: Problem, stretch: Stretch, apart: bool = False) -> tu
         value, H = problem.placement.run(_linearised_parts, template, pad_rows(m, len(problem.whole.y)))
         return np.asarray(value)[:rows].T, np.einsum("tci,tij,tcj->ct", H[:rows], C, H[:rows])
     F = np.broadcast_to(template.F, (len(problem.whole.y), layout.model.size))[span]
-    places = list(pieces(layout).values()) if apart else [block.at for block in layout.blocks]
+    places = list(pieces(layout, apart).values())
     means = [np.einsum("ti,ti->t", F[:, at], m[:, at]) for at in places]
     variances = [np.einsum("ti,tij,tj->t", F[:, at], C[:, at, at], F[:, at]) for at in places]
     return np.array(means), np.array(variances)
 
 
-def components(posteriors: Sequence[Posterior], found: Sequence[Stretches], level: float) -> pd.DataFrame:
+def components(posteriors: Sequence[Posterior], found: Sequence[Stretches], level: float, apart: bool) -> pd.DataFrame:
     problem, layout = posteriors[0].problem, posteriors[0].problem.layout
-    means, variances = _over_time(found, lambda own: contributions(problem, own, True))
-    centres, names = [layout.origin[at.start] for at in pieces(layout).values()], list(pieces(layout))
+    means, variances = _over_time(found, lambda own: contributions(problem, own, apart))
+    centres, names = [layout.origin[at.start] for at in pieces(layout, apart).values()], list(pieces(layout, apart))
     if isinstance(problem.engine, Forecaster):
         rest = np.array([each.signal.mean for each in posteriors]) - means.sum(1)
         means = np.append(means, rest[:, None], axis=1)

@@ -86,8 +86,10 @@ def test_the_automatic_model_bends_only_what_is_bent_and_says_what_is_idle():
     fit = dq.fit(PAST + X["idle"][::-1].to_numpy()[:STEPS], X=X.assign(line=X["idle"][::-1].to_numpy()))
     assert "Regression(['open', 'idle', 'line']) + Spline('heat') + Factor('kind')" in repr(fit.model)
     assert "shrunk towards none: idle\n" in repr(fit) and "regression.line" in set(fit.states()["state"])
-    parts = fit.components().query("quantile == 0.5").groupby("time")["mean"].sum()
-    np.testing.assert_allclose(parts, median(fit.smoothed()))
+    for apart, names in ((False, {"regression"}), (True, {"open", "idle", "line"})):
+        parts = fit.components(apart=apart).query("quantile == 0.5")
+        assert set(parts["component"]) == {"trend", "heat", "kind", "spread", *names}
+        np.testing.assert_allclose(parts.groupby("time")["mean"].sum(), median(fit.smoothed()))
 
 
 def test_a_curve_in_the_sum_of_two_effects_is_found():
@@ -162,6 +164,7 @@ def test_a_long_table_uses_the_columns_that_are_named_and_tells_of_the_others():
     past, future = long[long["ds"] <= PAST.index[-1]], long[long["ds"] > PAST.index[-1]].drop(columns="y")
     panel = dq.fit_panel(past, horizon=5, future=future, regressors=list(X))
     np.testing.assert_allclose(panel.forecast()["mean"][:15], dq.fit(PAST, X=X).forecast(5, X)["mean"])
+    assert "not used: idle" in repr(dq.fit_panel(past, horizon=5, future=future.drop(columns="idle")))
     with pytest.warns(dq.FitWarning, match="does not use 'heat', 'kind', 'open' or 'idle'"):
         blind = dq.backtest(long, start=STEPS)
     loss = [
