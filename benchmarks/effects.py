@@ -46,7 +46,7 @@ def shop(seed, days=1461, persistence=0.5):
     rng, time = np.random.default_rng(seed), pd.date_range("2018-01-01", periods=days)
     X = pd.DataFrame(
         {
-            "heat": 14 - 9 * np.cos(2 * np.pi * time.dayofyear / 365) + 4 * weather(rng, days, 0.7),
+            "heat": 14 - 9 * np.cos(2 * np.pi * time.day_of_year / 365) + 4 * weather(rng, days, 0.7),
             "promotion": rng.choice(list(PROMOTIONS), days, p=[0.7, 0.2, 0.1]),
             "price": weather(rng, days, 0.9),
         },
@@ -55,7 +55,7 @@ def shop(seed, days=1461, persistence=0.5):
     names = pd.Series(holidays.US(years=range(2017, time.year[-1] + 2), language="en_US")).rename(index=pd.Timestamp)
     names = names.str.removesuffix(" (observed)").reindex(time)
     own = {name: -4 + rng.standard_t(4) for name in sorted(names.dropna().unique())}
-    median = 50 + 2.0 * (time.dayofweek >= 5) + curve(X["heat"]) + X["promotion"].map(PROMOTIONS) - 0.8 * X["price"]
+    median = 50 + 2.0 * (time.day_of_week >= 5) + curve(X["heat"]) + X["promotion"].map(PROMOTIONS) - 0.8 * X["price"]
     median += names.map(own).fillna(0) - 10 * ((time >= "2020-03-23") & (time < "2020-06-01"))
     truth = own | {"small": 1.0, "big": 3.0, "price": -0.8, "2020-03-23 to 2020-05": -10.0}
     return (median + weather(rng, days, persistence)).rename("sales"), X, median, truth
@@ -120,7 +120,7 @@ def load(folder):
     for name, options in {"dqlm": {}, 'dqlm, holidays="GB-ENG"': {"holidays": "GB-ENG"}}.items():
         fit = dq.fit(y[:trained], X=X[:trained], quantiles=DECILES, **options).update(y[trained:], X[trained:])
         found[name] = fit.one_step()["mean"].to_numpy().reshape(len(DECILES), -1)[:, trained:]
-    calendar = {name: getattr(y.index, name) for name in ("dayofweek", "dayofyear", "month", "year")}
+    calendar = {name: getattr(y.index, name) for name in ("day_of_week", "day_of_year", "month", "year")}
     Z = X.assign(holiday=X["holiday"] == "yes", day_before=y.shift(1), week_before=y.shift(7), **calendar).astype(float)
     peers = {
         "histogram boosting, defaults": lambda p: HistGradientBoostingRegressor(loss="quantile", quantile=p),

@@ -13,7 +13,7 @@ from dqlm_jax.data.series import build_series, future_series
 HOURS = pd.date_range("2023-02-20", periods=24 * 56, freq="h", tz="Europe/Berlin")
 """The clock changes on the 35th day."""
 OPEN = HOURS[(HOURS.hour >= 9) & (HOURS.hour < 17)]
-SHOP = OPEN[(OPEN.dayofweek < 5) | ((OPEN.dayofweek == 5) & (OPEN.hour < 13))]
+SHOP = OPEN[(OPEN.day_of_week < 5) | ((OPEN.day_of_week == 5) & (OPEN.hour < 13))]
 STILL = {"discount": 1}
 
 
@@ -31,7 +31,7 @@ def peaked(time, seed=0, sd=0.2):
 def test_any_weekly_pattern_of_times_is_continued(halves, days, zone, skipped):
     every = pd.date_range("2023-02-06", periods=48 * 7 * 14, freq="30min")
     own = every[np.isin(2 * every.hour + every.minute // 30, [8 + half % 40 for half in halves | {0, 3}])]
-    own = own[own.dayofweek.isin(days)].tz_localize(zone)[skipped % 3 :]
+    own = own[own.day_of_week.isin(days)].tz_localize(zone)[skipped % 3 :]
     past = build_series(pd.Series(1.0, own[: len(own) // 2]))
     assert not np.isnan(past.y).any()
     assert future_series(past, len(own) - len(past), None, {}).time.equals(own[len(past) :])
@@ -78,7 +78,7 @@ def test_the_daily_shape_follows_the_local_clock(model, options):
     assert np.abs(fit.update(y[count:-48]).forecast(48)["mean"] - shape[-48:]).max() < 0.5
 
 
-@pytest.mark.parametrize("time", [OPEN[OPEN.dayofweek < 5], pd.date_range("2023", periods=320, freq="3h")])
+@pytest.mark.parametrize("time", [OPEN[OPEN.day_of_week < 5], pd.date_range("2023", periods=320, freq="3h")])
 def test_a_short_week_does_not_hide_the_day(time):
     y, shape = peaked(time)
     fit = dq.fit(y, quantiles=0.5)
@@ -136,7 +136,7 @@ def test_a_date_that_stands_out_every_year_is_forecast_and_a_one_off_is_not():
 def test_weekends_have_a_daily_shape_of_their_own(model, options):
     time = HOURS.tz_convert("UTC")
     y, shape = peaked(time)
-    change = (time.dayofweek >= 5) * (-1 - 3 * (time.hour == 11))
+    change = (time.day_of_week >= 5) * (-1 - 3 * (time.hour == 11))
     fit = dq.fit((y + change)[:-72], model, quantiles=0.5, **options)
     assert np.abs(grid(fit.forecast(72))[0] - (shape + change)[-72:]).max() < 0.6
 

@@ -115,7 +115,7 @@ def test_a_calendar_of_the_package_stands_for_its_place():
 
 def test_a_shop_that_closes_on_holidays_sells_as_usual_on_other_days():
     days = pd.date_range("2021-01-01", "2022-01-04")
-    shut = (terms(dq.Holidays("US"), days)["any"] > 0) | (days.dayofweek == 6)
+    shut = (terms(dq.Holidays("US"), days)["any"] > 0) | (days.day_of_week == 6)
     y = np.random.default_rng(2).poisson(200, len(days)) * ~shut * 1.0
     median, high = grid(dq.fit(y[:-20], holidays="US", quantiles=[0.5, 0.9]).forecast(20))
     assert high.max() < 300 and median[days[-20:] == "2021-12-24"] == 0
@@ -124,7 +124,7 @@ def test_a_shop_that_closes_on_holidays_sells_as_usual_on_other_days():
 def test_a_holiday_cancels_a_sharp_working_day():
     hours = pd.date_range("2023-11-01", "2023-12-25 23:00", freq="h")
     working = (
-        (hours.dayofweek < 5) & (terms(dq.Holidays("US"), hours)["any"] == 0) & (hours.hour >= 8) & (hours.hour < 18)
+        (hours.day_of_week < 5) & (terms(dq.Holidays("US"), hours)["any"] == 0) & (hours.hour >= 8) & (hours.hour < 18)
     )
     y = 50 + 20 * working + np.random.default_rng(0).normal(size=len(hours))
     assert np.abs(dq.fit(y[:-48], holidays="US", quantiles=0.5).forecast(48)["mean"] - 50).max() < 5
