@@ -138,8 +138,12 @@ def learned(
     since = jnp.where(shifted, 1, state.since + 1)
     # The level is at least as quick as the mean of the values since it shifted.
     share = jnp.maximum(1 - (1 - 1 / since) / left, 0)
-    roughness = jnp.where(count > _SETTLED, log(jnp.maximum(state.variance, state.latest)) - state.usual, 0)
-    calm = jnp.exp(-system.wary * jnp.maximum(roughness - _ROUGH, 0))
+    calm: Array = jnp.ones((), z.dtype)
+    lasting = jnp.asarray(_USUAL, z.dtype)
+    if len(system.wary):
+        roughness = jnp.where(count > _SETTLED, log(jnp.maximum(state.variance, state.latest)) - state.usual, 0)
+        calm = kept(jnp.exp(-system.wary * jnp.maximum(roughness - _ROUGH, 0)))
+        lasting = jnp.where(system.wary > 0, _USUAL_IF_WARY, lasting)
     taken = (1 - share) * trusted, (1 - share) * doubted, share * jnp.where(shifted, error, trusted), lifted
 
     # The second term is the same for all members at a spike, which would otherwise favour the vaguest.
@@ -150,7 +154,6 @@ def learned(
         jnp.clip(z, -far, far),
         *(np.array(x, z.dtype)[:, None, None] for x in ((_RECENT, _LATEST), (_RECENT, _PAST))),
     )
-    lasting = jnp.where(system.wary > 0, _USUAL_IF_WARY, _USUAL).astype(z.dtype)
     after = Means(
         state.m,
         _averaged(state.variance, square, count, rules.discount, rules.quietest),
@@ -165,4 +168,4 @@ def learned(
         count + 1,
     )
     # The first value only places the level.
-    return select(count > 0, after, state._replace(tally=count + 1)), Taken(*map(kept, (*taken, calm)))
+    return select(count > 0, after, state._replace(tally=count + 1)), Taken._make([*map(kept, taken), calm])

@@ -176,6 +176,7 @@ class System(NamedTuple):
     V: Array
     follows: Array
     wary: Array
+    """With a first axis that is empty if none is, so that their kernel does no work for it."""
 
     def member(self, index: int) -> System:
         return System(*(np.array(part[..., index]) for part in self))
@@ -204,6 +205,7 @@ def system_of(members: Mapping[str, Values], roles: list[Role]) -> System:
         size, pace = members[f"{role.name}_size"], members[f"{role.name}_pace"]
         C0.append(_shares(role, members, "size") * size**2)
         W.append(_shares(role, members, "pace") * (size > 0) * pace**2 / role.cycle)
+    wary = members.get("wary", zero)
     return System(
-        F, G, np.concatenate(W), np.concatenate(C0), 1 / total, members["follows"] > 0, members.get("wary", zero)
+        F, G, np.concatenate(W), np.concatenate(C0), 1 / total, members["follows"] > 0, wary[None][: int(wary.any())]
     )

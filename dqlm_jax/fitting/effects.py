@@ -40,8 +40,9 @@ _DRIFT_TERMS = 4
 """A drift is looked for along so many cosines."""
 _LOOKS = 2
 """A bend may show only once a greater one is in the model."""
-_FEWEST_WEEKS, _WEEKS, _WEEKEND_HARMONICS = 3, 12, 12
-"""A weekend's own shape is looked for in so many weeks, at least and with no other effect at most."""
+_FEWEST_WEEKS, _FEWEST_FOR_DETAIL, _WEEKS, _WEEKEND_HARMONICS = 1.5, 6.5, 12, 12
+"""A weekend's own shape is looked for in at least so many weeks, or that many if the week's harmonics leave it only
+the detail; and with no other effect, in at most the third."""
 _WORTH = 0.01
 """It costs a quarter more time, and is kept only if it takes this share off the errors."""
 _SOLAR_HARMONICS, _SOLAR_EVIDENCE = 3, 10
@@ -131,9 +132,10 @@ def _weekend(seasons: Sequence[Seasonal], series: Series, y: Values) -> Profile 
     if not (day and week and any(part.cycle == day for part in seasons)):
         return None
     weekend = series.time.day_of_week[~np.isnan(y)] >= 5
-    if min(weekend.sum() / 2, (~weekend).sum() / 5) < _FEWEST_WEEKS * day / 2:
-        return None
     reach = max((max(part.frequencies) * day for part in seasons if part.cycle == week), default=0)
+    fewest = _FEWEST_WEEKS if reach < _WEEKEND_HARMONICS / 3 else _FEWEST_FOR_DETAIL
+    if min(weekend.sum() / 2, (~weekend).sum() / 5) < fewest * day:
+        return None
     orders = range(int(reach + 0.5) + 1, min(_WEEKEND_HARMONICS, int(day // 2)) + 1)
     return narrowed(Profile("day", orders).resolved(series)[0], Profile) if orders else None
 
