@@ -55,7 +55,7 @@ class Band(NamedTuple):
 
     def in_data_units(self, units: Units) -> Band:
         """A quantile commutes with a transform, so `mean` is mapped as it is; `sd` is half the mapped ±1 sd."""
-        band = self.affine(units.spread, units.centre)
+        band = Band(units.unscaled(self.mean), self.sd * units.spread, *map(units.unscaled, self[2:]))
         if units.power is None:
             return band.within(units.bounds)
         mean, above, below, lower, upper = (
