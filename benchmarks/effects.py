@@ -1,6 +1,7 @@
 """Holidays and regressors: whether each effect is recovered, what idle columns cost, and load beside boosting.
 
     python benchmarks/effects.py recovery [REPLICATES]
+    python benchmarks/effects.py likelihoods [REPLICATES]
     python benchmarks/effects.py noise [REPLICATES]
     python benchmarks/effects.py load FOLDER
 
@@ -27,6 +28,18 @@ FITS = {
         "likelihood": "normal",
     },
 }
+LINKED = {
+    "poisson, about 30": ({"likelihood": "poisson"}, lambda rng, x: rng.poisson(20 * x)),
+    "poisson, about 1": ({"likelihood": "poisson"}, lambda rng, x: rng.poisson(0.6 * x)),
+    "negative_binomial": ({"likelihood": "negative_binomial"}, lambda rng, x: rng.poisson(rng.gamma(10, 2 * x))),
+    "binomial": ({"likelihood": "binomial", "trials": 20}, lambda rng, x: rng.binomial(20, x / (2 + x))),
+    "gamma": ({"likelihood": "gamma"}, lambda rng, x: rng.gamma(10, x)),
+    "pareto": ({"likelihood": "pareto", "minimum": 1}, lambda rng, x: 1 + rng.pareto(3 * x)),
+    "beta": ({"likelihood": "beta"}, lambda rng, x: rng.beta(x, 1)),
+}
+"""The options of each link likelihood, and its draws from the exponential of the effects."""
+ON_A_LINK = 0.1
+"""The shop's effects are multiplied by this, so that a holiday takes off a third."""
 LOAD_TRAINED_TO = "2014"
 
 
@@ -61,10 +74,11 @@ def shop(seed, days=1461, persistence=0.5):
     return (median + weather(rng, days, persistence)).rename("sales"), X, median, truth
 
 
-def held(fit, truth):
+def held(fit, truth, unit=1.0):
     """For each kind of effect, whether each 95% band of the median holds it. A curve is taken about its own mean."""
     table = fit.effects()
     table = table[table["quantile"] == 0.5] if "quantile" in table else table
+    table = table.assign(**{name: table[name] / unit for name in ("mean", "lower", "upper")})
     true, along = table["effect"].map(truth), table["component"] == "heat"
     true[along] = (own := curve(table["value"][along])) - (own - table["mean"][along]).mean()
     inside = (table["lower"] <= true) & (true <= table["upper"])
@@ -79,6 +93,19 @@ def recovery(replicates=20):
             # A written model without memory takes the errors to be independent.
             y, X, _, truth = shop(seed, persistence=0.0 if "model" in options else 0.5)
             each.append(held(dq.fit(y, X=X, holidays="US", interventions=[LOCKDOWN], **options), truth))
+        rows[name] = pd.DataFrame(each).mean()
+    return pd.DataFrame(rows).T
+
+
+def likelihoods(replicates=20, names=LINKED):
+    """The same for the automatic model under each link likelihood."""
+    rows = {}
+    for name in names:
+        (options, draw), each = LINKED[name], []
+        for seed in range(int(replicates)):
+            _, X, median, truth = shop(seed)
+            y = pd.Series(draw(np.random.default_rng([seed, 2]), np.exp(ON_A_LINK * (median - 50))), X.index)
+            each.append(held(dq.fit(y, X=X, holidays="US", interventions=[LOCKDOWN], **options), truth, ON_A_LINK))
         rows[name] = pd.DataFrame(each).mean()
     return pd.DataFrame(rows).T
 
@@ -138,7 +165,7 @@ def load(folder):
 
 
 if __name__ == "__main__":
-    studies = {"recovery": recovery, "noise": noise, "load": load}
+    studies = {"recovery": recovery, "likelihoods": likelihoods, "noise": noise, "load": load}
     if not sys.argv[1:] or sys.argv[1] not in studies:
         sys.exit(__doc__)
     warnings.simplefilter("ignore", dq.FitWarning)

@@ -16,8 +16,8 @@ from dqlm_jax.base.arrays import Mask, Values
 from dqlm_jax.base.records import fields_of, narrowed
 from dqlm_jax.data.scaling import box_cox, median_of
 from dqlm_jax.model import description
+from dqlm_jax.model.columns import or_size
 from dqlm_jax.model.component import Columns, Component, Terms
-from dqlm_jax.model.penalised import LAPSE, Penalised
 from dqlm_jax.model.sums import Model
 
 POWERS = (1.0, 0.5, 0.0)
@@ -116,9 +116,8 @@ class Scales(NamedTuple):
 
 
 def _reach(X: Values) -> Values:
-    """How far each term goes from its mean, or 1 if it is all zero."""
-    far, size = np.abs(X - X.mean(0)).max(0), np.abs(X).max(0)
-    return np.where(far > 1e-12 * size, far, np.where(size > 0, size, 1))
+    """How far each term goes from its mean."""
+    return or_size(np.abs(X - X.mean(0)).max(0), X)
 
 
 @lru_cache(maxsize=SYSTEMS)
@@ -159,7 +158,7 @@ class Plan:
     ) -> Plan:
         """`noise` is the sd of one step's, in the units of the effects' prior sds."""
         seen, centres, spreads = np.flatnonzero(~np.isnan(record.y)), [np.zeros(0)], [np.zeros(0)]
-        count = sum(part.count if isinstance(part, Penalised) else part.size for part in parts)
+        count = sum(part.clear_terms for part in parts)
         for part in parts:
             centre, spread = np.zeros(part.size), np.ones(part.size)
             if not part.cycle:
@@ -191,7 +190,7 @@ class Plan:
         found, shorter, columns = [], 0.0, dict.fromkeys(self.terms.inputs, np.zeros(0))
         for part in self.terms:
             if not (cycle := part.cycle):
-                name, cycle = EFFECT, part.lapse if isinstance(part, Penalised) else LAPSE
+                name, cycle = EFFECT, part.lapse
             else:
                 name = WEEK if shorter and is_nested(cycle, shorter) else YEAR if is_yearly(cycle) else CYCLE
             found.append(Role(name, cycle, self.terms_of(part, np.arange(0), columns).orders))

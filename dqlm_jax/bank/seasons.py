@@ -10,7 +10,7 @@ import numpy as np
 
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.data.calendar import GUESSED_PERIODS
-from dqlm_jax.data.scaling import quantiles_of
+from dqlm_jax.data.scaling import mid_ranks, quantiles_of
 from dqlm_jax.data.smoothing import WINDOW
 from dqlm_jax.distributions.host import erlang_tail
 from dqlm_jax.model.seasonal import SHORT_PERIOD, Seasonal, without_shared_harmonics
@@ -108,8 +108,8 @@ def seasons_of(y: Values, periods: Sequence[float] | None) -> list[Season]:
     t, guessed, found = np.flatnonzero(~np.isnan(y)), periods is None, list[Season]()
     span, versions = t[-1] - t[0] + 1, []
     if len(t) >= _FEWEST and np.ptp(y[t]) > 0:
-        ranks, ordered = np.full(len(y), np.nan), np.sort(y[t])
-        ranks[t] = np.searchsorted(ordered, y[t]) + np.searchsorted(ordered, y[t], "right")
+        ranks = np.full(len(y), np.nan)
+        ranks[t] = mid_ranks(y[t])
         versions = [_whitened(y), _whitened(ranks)]
     for period in sorted((*GUESSED_PERIODS, _HOURS_A_WEEK)) if periods is None else periods:
         cycles = span / period

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Iterable, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -43,7 +43,9 @@ def day_number(date: datetime.date | str) -> int:
     return int(np.datetime64(date, "D").astype(int))
 
 
-def _calendar(place: str, categories: tuple[str, ...] | None, year: int | None) -> HolidayBase:
+@lru_cache(maxsize=_REMEMBERED)
+def _maker(place: str, categories: tuple[str, ...] | None) -> Callable[..., HolidayBase]:
+    """Of the package's calendar, given its `years`."""
     import holidays
 
     code, _, region = (part.strip() for part in re.sub(r"[_/:.]", "-", place, count=1).partition("-"))
@@ -63,21 +65,18 @@ def _calendar(place: str, categories: tuple[str, ...] | None, year: int | None) 
         if category not in blank.supported_categories:
             raise unknown(f"category of holidays in {found}", category, blank.supported_categories)
     language = _ENGLISH if _ENGLISH in blank.supported_languages else blank.default_language
-    made: HolidayBase = kind(
-        subdiv=regions.get(region.casefold()), years=year, categories=categories, language=language, expand=False
-    )
-    return made
+    return partial(kind, subdiv=regions.get(region.casefold()), categories=categories, language=language, expand=False)
 
 
 @lru_cache(maxsize=_REMEMBERED)
 def weekend_of(place: str, categories: tuple[str, ...] | None) -> tuple[int, ...]:
     """It refuses a place or a category that the package does not know."""
-    return tuple(sorted(_calendar(place, categories, datetime.date.today().year).weekend))
+    return tuple(sorted(_maker(place, categories)(years=datetime.date.today().year).weekend))
 
 
 @lru_cache(maxsize=_REMEMBERED)
 def _in_year(place: str, categories: tuple[str, ...] | None, year: int) -> tuple[Occasion, ...]:
-    found = _calendar(place, categories, year)
+    found = _maker(place, categories)(years=year)
     return tuple(
         Occasion(day_number(date), _NOTE.sub("", name), "(observed" in name)
         for date in sorted(found)

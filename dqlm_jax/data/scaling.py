@@ -65,6 +65,12 @@ def median_of(x: np.ndarray) -> float:
     return float(ordered[(len(x) - 1) // 2] + ordered[len(x) // 2]) / 2
 
 
+def mid_ranks(x: np.ndarray) -> np.ndarray:
+    """As shares, between 0 and 1. Equal values get the same."""
+    ordered = np.sort(x)
+    return np.asarray((np.searchsorted(ordered, x) + np.searchsorted(ordered, x, "right")) / (2 * len(x)))
+
+
 def tame(y: np.ndarray, ranges: float = _WILD) -> np.ndarray:
     """`y` with NaN for values many `ranges` outside the range of all but its most extreme hundredths."""
     seen = np.sort(y[~np.isnan(y)])

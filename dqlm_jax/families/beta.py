@@ -55,3 +55,6 @@ class BetaFamily(LinkFamily):
 
     def on_signal_scale(self, y: Values, size: Values, power: float | None) -> Values:
         return np.asarray(np.log(-GUMBEL_SHIFT / np.log(y)))
+
+    def scoring_step(self, y: Values, size: Values, signal: Values) -> tuple[Values, Values]:
+        return 1 + np.log(y) * capped_exp(signal), np.zeros(len(y))

@@ -26,7 +26,7 @@ from dqlm_jax.families.common.counts import (
     sizes,
 )
 from dqlm_jax.families.common.family import Rule
-from dqlm_jax.families.common.link import averaged
+from dqlm_jax.families.common.link import averaged, capped_exp
 
 _MOST_VARIANCE = 4
 """That of one trial at even odds. Far from them the normal approximation's variance grows without meaning."""
@@ -93,6 +93,10 @@ class BinomialFamily(CountFamily):
 
     def on_signal_scale(self, y: Values, size: Values, power: float | None) -> Values:
         return np.asarray(np.log((y + HALF_COUNT) / (size - y + HALF_COUNT)))
+
+    def scoring_step(self, y: Values, size: Values, signal: Values) -> tuple[Values, Values]:
+        variance = (2 + capped_exp(signal) + capped_exp(-signal)) / size
+        return (y - size * host.expit(signal)) * variance, variance
 
     def unscored(self, y: Values, size: Values) -> Mask:
         """A run of successes alone is a dormant spell too."""

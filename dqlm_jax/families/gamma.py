@@ -71,3 +71,6 @@ class GammaFamily(ShapedFamily):
 
     def on_signal_scale(self, y: Values, size: Values, power: float | None) -> Values:
         return np.log(y)
+
+    def scoring_step(self, y: Values, size: Values, signal: Values) -> tuple[Values, Values]:
+        return y * capped_exp(-signal) - 1, np.zeros(len(y))

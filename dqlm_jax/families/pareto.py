@@ -67,3 +67,6 @@ class ParetoFamily(LinkFamily):
 
     def on_signal_scale(self, y: Values, size: Values, power: float | None) -> Values:
         return np.asarray(np.log(GUMBEL_SHIFT / (np.log(y / self._least) + _LEAST_EXCESS)))
+
+    def scoring_step(self, y: Values, size: Values, signal: Values) -> tuple[Values, Values]:
+        return 1 - np.log(y / self._least) * capped_exp(signal), np.zeros(len(y))

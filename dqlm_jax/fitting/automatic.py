@@ -14,20 +14,22 @@ from dqlm_jax.bank.leader import Leader
 from dqlm_jax.bank.learning import Rules
 from dqlm_jax.bank.members import DAILY, DRIVEN, SPARSE, SPARSE_DAILY, USUAL, WITHIN_A_DAY
 from dqlm_jax.bank.plan import Plan, Record
-from dqlm_jax.bank.run import OCCURRENCE
+from dqlm_jax.bank.run import OCCURRENCE, occurrences
 from dqlm_jax.bank.seasons import seasons_of
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.data.scaling import location_and_spread, tame
 from dqlm_jax.data.series import Series
+from dqlm_jax.families.common.family import Family
 from dqlm_jax.fitting import effects
+from dqlm_jax.fitting.effects import Effects
 from dqlm_jax.model.component import Component
 from dqlm_jax.model.linear import Trend
 from dqlm_jax.model.memory import Memory
-from dqlm_jax.model.penalised import LIKELY, Penalised
+from dqlm_jax.model.penalised import LIKELY
 from dqlm_jax.model.regression import Regression, Screened
 from dqlm_jax.model.seasonal import Seasonal
 from dqlm_jax.model.sums import Model
-from dqlm_jax.model.weighing import Weighed, weighed
+from dqlm_jax.model.weighing import weighed
 from dqlm_jax.problem.options import Options
 
 _HOURS = 24
@@ -47,7 +49,7 @@ _LEAST_FOR_MEMORY, _RESTLESS = 40, 1
 def _kind(series: Series, y: Values, floor: float | None, parts: Sequence[Component], seasonal: bool) -> str:
     days = series.calendar.days
     if any(part.cycle == _HOURS for part in parts) if days is None else days < 1:
-        driven = any(isinstance(part, Penalised) and part.needs and part.chance > LIKELY for part in parts)
+        driven = any(not part.is_vague and part.needs and part.chance > LIKELY for part in parts)
         return DRIVEN if driven else WITHIN_A_DAY
     tied = y[~np.isnan(y)] == floor
     sparse = not seasonal and tied[tied.argmin() :].mean() > _SPARSE_SHARE
@@ -59,11 +61,9 @@ def _kind(series: Series, y: Values, floor: float | None, parts: Sequence[Compon
 class Known(NamedTuple):
     """The components that are regressions on what is known in advance."""
 
-    parts: list[Component]
+    effects: Effects
+    """With the seasons among its parts."""
     shown: tuple[bool, ...]
-    series: Series
-    """With their columns."""
-    fit: Weighed | None
 
 
 def _seasons(series: Series, standard: Values) -> tuple[list[Seasonal], list[bool]]:
@@ -71,47 +71,47 @@ def _seasons(series: Series, standard: Values) -> tuple[list[Seasonal], list[boo
     return effects.on_their_clocks([part for part, _ in found], series, standard), [seen for _, seen in found]
 
 
-def terms_for(
-    series: Series, standard: Values, names: Sequence[str], written: Model | None, asked: Sequence[Component]
+def written_terms(model: Model, series: Series, standard: Values, options: Options) -> Known:
+    parts = [part for part in model if not (part.carries_level or part.conditional)]
+    parts = [Screened(part.inputs, name=part.name) if type(part) is Regression else part for part in parts]
+    return Known(effects.of_written(Model(tuple(parts)), series, standard, options), (True,) * len(parts))
+
+
+def found_terms(
+    names: Sequence[str], asked: Sequence[Component], series: Series, standard: Values, family: Family
 ) -> Known:
-    """Those of a `written` model, or else all the seasons that the data do not deny, and every column."""
-    if written is not None:
-        parts = [part for part in written if not (part.carries_level or part.conditional)]
-        parts = [Screened(part.inputs, name=part.name) if type(part) is Regression else part for part in parts]
-        fit = weighed(Model(tuple(parts)), standard, series.columns)
-        return Known(list(fit.model), (True,) * len(parts), series, fit)
+    """All the seasons that the data do not deny, and every column."""
     seasons, shown = _seasons(series, standard)
-    found = effects.found(seasons, names, asked, series, standard)
+    found = effects.found(seasons, names, asked, series, standard, family)
     if names or asked:
         # An effect may have hidden a season, or have passed for one.
-        before, rest = seasons, Model(tuple(found.parts)).less_known(standard, found.series.columns)
-        seasons, shown = _seasons(series, rest)
+        before, (seasons, shown) = seasons, _seasons(series, found.less_known(standard))
         if {part.cycle for part in seasons} - {part.cycle for part in before}:
-            found = effects.found(seasons, names, asked, series, standard)
-    series = Model(tuple(seasons)).timed(found.series)
-    return Known([*seasons, *found.parts], (*shown, *[True] * len(found.parts)), series, found.fit)
+            found = effects.found(seasons, names, asked, series, standard, family)
+    whole = found._replace(parts=[*seasons, *found.parts], series=Model(tuple(seasons)).timed(found.series))
+    return Known(whole, (*shown, *[True] * len(found.parts)))
 
 
 def planned(terms: Known, y: Values, floor: float | None) -> Plan:
     """Its members choose how fast each effect moves."""
-    parts = [replace(part, discount=None) if part.discount else part for part in terms.parts]
-    kind = _kind(terms.series, y, floor, parts, any(part.cycle for part in compress(parts, terms.shown)))
+    (parts, series, _, noise), shown = terms
+    parts = [replace(part, discount=None) if part.discount else part for part in parts]
+    kind = _kind(series, y, floor, parts, any(part.cycle for part in compress(parts, shown)))
     if floor is not None and np.nanstd(tame(y)) < _STEADY * (np.nanmedian(y) - floor):
         floor = None
-    noise = 1.0 if terms.fit is None else terms.fit.weighing.noise
-    record, tied = Record(y, terms.series.columns), y == floor
-    if terms.fit is None or min(tied.sum(), (y > (floor or 0)).sum()) < _FEWEST_TO_PART:
-        return Plan.of(parts, terms.shown, record, floor, kind, noise)
+    record, tied = Record(y, series.columns), y == floor
+    plan = Plan.of(parts, shown, record, floor, kind, noise or 1.0)
+    if noise is None or min(tied.sum(), (y > (floor or 0)).sum()) < _FEWEST_TO_PART:
+        return plan
     # A shop that closes on holidays has large effects on the chance of 0, and none on the other sales.
     doubts, sizes = [effects.absence_of(part) for part in parts], np.where(tied, np.nan, y)
     above, at = (
         weighed(Model(tuple(parts)), x, record.columns, doubts)
-        for x in (sizes / location_and_spread(y)[1], np.where(np.isnan(y), np.nan, 2.0 * tied - 1))
+        for x in (sizes / location_and_spread(y)[1], occurrences(plan, y)[:, 0])
     )
-    chances = Plan.of(
-        list(at.model), terms.shown, record, floor, kind, max(at.weighing.noise, float(OCCURRENCE.quietest) ** 0.5)
-    )
-    plan = Plan.of(list(above.model), terms.shown, record, floor, kind, above.weighing.noise)
+    quietest = float(OCCURRENCE.quietest) ** 0.5
+    chances = Plan.of(list(at.model), shown, record, floor, kind, max(at.weighing.noise, quietest))
+    plan = Plan.of(list(above.model), shown, record, floor, kind, above.weighing.noise)
     return replace(plan, floor_spreads=chances.spreads)
 
 
@@ -122,13 +122,11 @@ def outline(plan: Plan) -> Model:
 
 def found_model(terms: Known, standard: Values, options: Options) -> Model:
     """A quantile that chased a latent autoregression would lose its coverage, so it gets `Memory` instead."""
-    plan, columns = planned(terms, standard, None), terms.series.columns
+    plan, columns = planned(terms, standard, None), terms.effects.series.columns
     (found,) = filtered([Task(plan, Rules(), *plan.scales.forth(standard), columns)], options.placement)
     leader = Leader.of(plan, found.end, 0, turning=options.family.located)
     model, values = leader.model(memory=False), standard[~np.isnan(standard)]
-    still = {
-        part.inputs for part in terms.parts if isinstance(part, Penalised) and (part.discount or part.chance < LIKELY)
-    }
+    still = {part.inputs for part in terms.effects.parts if part.discount or part.chance < LIKELY}
     model = Model(tuple(replace(part, discount=1) if part.inputs in still else part for part in model))
     if not options.family.for_quantiles or len(values) < _LEAST_FOR_MEMORY or np.ptp(values) == 0:
         return model

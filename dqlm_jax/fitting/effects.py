@@ -14,9 +14,12 @@ from dqlm_jax.base.records import narrowed
 from dqlm_jax.data import clocks
 from dqlm_jax.data.series import Series
 from dqlm_jax.data.smoothing import least_squares, usable
+from dqlm_jax.families.common.family import Family
+from dqlm_jax.fitting.linked import weighed_under
 from dqlm_jax.model.columns import stack_columns
 from dqlm_jax.model.component import Component, Terms
 from dqlm_jax.model.dates import Dates
+from dqlm_jax.model.distance import Distance
 from dqlm_jax.model.episode import Episode
 from dqlm_jax.model.factor import Factor
 from dqlm_jax.model.linear import Trend
@@ -27,7 +30,7 @@ from dqlm_jax.model.seasonal import Seasonal
 from dqlm_jax.model.spline import Spline
 from dqlm_jax.model.spread_index import SpreadIndex
 from dqlm_jax.model.sums import Model
-from dqlm_jax.model.weighing import Tier, Weighed, tiers_of, weighed
+from dqlm_jax.model.weighing import Tier, Weighed, tiers_of, wandering, weighed
 from dqlm_jax.problem.options import Options
 
 _ABSENT, _STRAIGHT, _STEADY, _APART = 0.5, 0.8, 0.9, 0.99
@@ -51,10 +54,28 @@ _SOLAR_HARMONICS, _SOLAR_EVIDENCE = 3, 10
 
 class Effects(NamedTuple):
     parts: list[Component]
-    """Each has its estimate."""
+    """Each has its estimate, for the standardised values."""
     series: Series
     """With their columns."""
     fit: Weighed | None = None
+    """Under a link, on its scale."""
+    noise: float | None = None
+    """The sd of one step's, in the units of the estimates."""
+
+    @property
+    def model(self) -> Model:
+        return Model(tuple(self.parts))
+
+    def less_known(self, y: Values) -> Values:
+        return self.model.less_known(y, self.series.columns)
+
+
+def with_spread_of(model: Model, options: Options) -> Options:
+    """The `Distance` of an earlier fit's model stands for the option that made it."""
+    columns = next((part.needs for part in model if isinstance(part, Distance)), None)
+    return (
+        replace(options, spread=columns) if columns and options.spread is None and options.family.located else options
+    )
 
 
 def asked_for(options: Options, series: Series, written: Model | None) -> list[Component]:
@@ -80,8 +101,10 @@ def _shows(part: Penalised, fit: Weighed, series: Series, absent: float, worth: 
 
     It must add at least `worth` to the log evidence of each value.
     """
+    if len(fit.t) < _FEWEST_TO_BEND:
+        return False
     verdict = fit.weighing.verdict(tiers_of(part, fit.t, series.columns, absent)[-1])
-    return len(fit.t) >= _FEWEST_TO_BEND and verdict.chance > _CLEAR and verdict.gain > worth * len(fit.t)
+    return verdict.chance > _CLEAR and verdict.gain > worth * len(fit.t)
 
 
 def _together(fit: Weighed, names: Sequence[str], series: Series) -> Penalised | None:
@@ -96,12 +119,11 @@ def _together(fit: Weighed, names: Sequence[str], series: Series) -> Penalised |
     return narrowed(Spline(used, weights=weights, line=False).resolved(series)[0], Penalised)
 
 
-def _with_drifts(part: Component, fit: Weighed, series: Series) -> Component:
+def _with_drifts(part: Penalised, fit: Weighed, series: Series) -> Penalised:
     """An effect that changes its sign may average to nothing, and is as large as its changes."""
     if not isinstance(part, Screened) or part.estimate is None or len(fit.t) < _FEWEST_TO_BEND:
         return part
-    sds, chances, orders = list(part.estimate["sds"]), list(part.estimate["chances"]), np.arange(1, _DRIFT_TERMS + 1)
-    slow = np.cos(np.pi * np.outer((np.arange(len(fit.t)) + 0.5) / len(fit.t), orders)) / orders
+    sds, chances, slow = list(part.estimate["sds"]), list(part.estimate["chances"]), wandering(len(fit.t), _DRIFT_TERMS)
     for index, name in enumerate(part.inputs):
         x = series.columns[name][fit.t]
         if (drift := fit.weighing.verdict(Tier((x - x.mean())[:, None] * slow, _STEADY))).chance > _CLEAR:
@@ -110,6 +132,10 @@ def _with_drifts(part: Component, fit: Weighed, series: Series) -> Component:
                 max(chances[index], drift.chance),
             )
     return replace(part, estimate=Estimate(sds=sds, means=part.estimate["means"], chances=chances))
+
+
+def _estimated(fit: Weighed, series: Series) -> list[Penalised]:
+    return [_with_drifts(part, fit, series) for part in fit.model if isinstance(part, Penalised)]
 
 
 def absence_of(part: Component) -> float:
@@ -141,7 +167,12 @@ def _weekend(seasons: Sequence[Seasonal], series: Series, y: Values) -> Profile 
 
 
 def found(
-    seasons: Sequence[Seasonal], names: Sequence[str], asked: Sequence[Component], series: Series, y: Values
+    seasons: Sequence[Seasonal],
+    names: Sequence[str],
+    asked: Sequence[Component],
+    series: Series,
+    y: Values,
+    family: Family,
 ) -> Effects:
     """Beside these seasons, for standardised `y`. Every column gets a term, which is shrunk if it shows no effect."""
     weekend = _weekend(seasons, series, y)
@@ -160,9 +191,12 @@ def found(
         lines = [name for name in names if name not in curves]
         own = [*([Screened(lines)] if lines else []), *(_curve(name, series) for name in names if name in curves)]
         doubts = [0.0] * (1 + len(seasons)) + [0.0 if isinstance(part, Spline) else absent for part in own]
-        return weighed(
-            Model((Trend(1), *seasons, *own, *extra)), y, series.columns, doubts + [0.0] * len(extra), like=like
-        )
+        model = Model((Trend(1), *seasons, *own, *extra))
+        return weighed_under(family, model, y, series, doubts + [0.0] * len(extra), like)
+
+    def standardised(fit: Weighed) -> Effects:
+        own = fit if family.located else weighed(fit.model, y, series.columns, fit.doubts)
+        return Effects([*_estimated(own, series)], series, fit, own.weighing.noise)
 
     fit = fitted(None)
     if _share_absent(fit) > _ABSENT:
@@ -179,29 +213,33 @@ def found(
     if (together := _together(fit, names, series)) and _shows(together, fit, series, _APART):
         extra.insert(0, together)
         fit = fitted(fit)
-    known = Model(tuple(part for part in fit.model if isinstance(part, Penalised)))
-    if Dates not in map(type, extra) and (dates := Dates.found_in(series, known.less_known(y, series.columns))):
+    effects = standardised(fit)
+    if Dates not in map(type, extra) and (dates := Dates.found_in(series, effects.less_known(y))):
         extra.append(dates)
         series = Model((dates,)).timed(series)
-        fit = fitted(fit)
-    parts = [_with_drifts(part, fit, series) for part in fit.model if isinstance(part, Penalised)]
-    return Effects(parts, series, fit)
+        return standardised(fitted(fit))
+    return effects
 
 
-def of_written(model: Model, series: Series, y: Values, options: Options) -> tuple[Model, Weighed | None]:
+def of_written(model: Model, series: Series, y: Values, options: Options) -> Effects:
+    """Its parts are all the model's."""
     if not (options.spread or any(isinstance(part, Penalised) for part in model)):
-        return model, None
+        return Effects(list(model), series)
     fit = weighed(model, y, series.columns)
-    return fit.model, fit
+    linked = fit if options.family.located else weighed_under(options.family, model, y, series)
+    return Effects(list(fit.model), series, linked, fit.weighing.noise)
 
 
-def in_units(model: Model, spread: float, standardised: bool) -> Model:
-    """With estimates in the units that the engine works in, from those of data that were divided by `spread`.
+def in_units(found: Effects, spread: float, family: Family) -> Model:
+    """With estimates in the units that the engine works in, which under a link are those of its `fit`.
 
     A shift that was given is what the fit expects, whatever least squares made of it.
     """
-    parts = (part.as_given(spread) if isinstance(part, Episode) else part for part in model)
-    return Model(tuple(p.scaled(spread) if isinstance(p, Penalised) and not standardised else p for p in parts))
+    model = found.model
+    if found.fit is not None and not family.located:
+        own, spread = iter(_estimated(found.fit, found.series)), 1.0
+        model = Model(tuple(replace(p, estimate=next(own).estimate) if isinstance(p, Penalised) else p for p in model))
+    return Model(tuple(part.as_given(spread) if isinstance(part, Episode) else part for part in model))
 
 
 def spread_index(fit: Weighed | None, names: Sequence[str], series: Series, options: Options) -> SpreadIndex | None:

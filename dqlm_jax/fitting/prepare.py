@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from dqlm_jax.bank.plan import Plan
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.errors import InputError, number
 from dqlm_jax.data.bounds import Bounds, Ties
@@ -20,14 +22,15 @@ from dqlm_jax.families.common.family import Family
 from dqlm_jax.fitting import automatic, effects
 from dqlm_jax.fitting.columns import automatic_columns
 from dqlm_jax.fitting.threshold import model as thresholds
-from dqlm_jax.model.component import Start, as_model
+from dqlm_jax.model.component import Component, Start, as_model
+from dqlm_jax.model.distance import Distance
 from dqlm_jax.model.events import ignored
 from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.linear import Trend
 from dqlm_jax.model.penalised import Penalised
 from dqlm_jax.model.seasonal import without_shared_harmonics
-from dqlm_jax.model.stretch import Stretch
 from dqlm_jax.model.sums import Model
+from dqlm_jax.model.template import Prior
 from dqlm_jax.problem.options import THRESHOLD, Options
 from dqlm_jax.problem.problem import Problem, derived
 from dqlm_jax.problem.support import check_bounds, check_support, check_work, given_sizes, with_size
@@ -95,30 +98,89 @@ def read_series(y: object, model: object, X: object, options: Options) -> tuple[
     return replace(series, unused=unused) if unused else series, options
 
 
-def prepare(y: object, model: object, quantiles: object, X: object, options: Options) -> Problem:
-    """Check the data, settle the model and the engine, and standardise."""
-    levels, options = options.quantiles(quantiles), options.aimed(None if model is None else as_model(model))
-    chosen = Layout(Model((Trend(1),)) if model is None else without_shared_harmonics(as_model(model))).model
-    series, options = read_series(y, model, X, options)
-    family, names = options.family, [name for name in series.columns if name != options.family.size and model is None]
-    for event in options.interventions:
-        event.check(series)
-    for part in chosen if options.spread is None and family.located else ():
-        options = replace(options, spread=part.needs) if isinstance(part, Stretch) else options
-    written = None if model is None else without_shared_harmonics(chosen.resolved(series))
-    asked = effects.asked_for(options, series, written)
-    chosen = Layout(Model((*(written or chosen), *asked))).model
-    series = chosen.timed(with_size(series, family))
-    covariances = options.method is not None and foreseen_engine(options).keeps_covariances
-    check_work(len(series), chosen.size, covariances or options.dtype == "float32" or chosen.accumulates)
-    check_support(series, family, family.power())
-    bounds = Bounds.of(options.bounds, series.y, family.located)
-    check_bounds(series, bounds)
+def _used(series: Series, options: Options) -> Values:
+    """Without the values that an intervention ignores, or that lie outside a baseline."""
     used = series.y
     if options.interventions:
         used = np.where(ignored(options.interventions, series, series), np.nan, used)
     if options.baseline is not None:
         used = np.where(checked_rows("baseline", options.baseline, series), used, np.nan)
+    return used
+
+
+class _Brief(NamedTuple):
+    """What is known of the model before the values are looked at."""
+
+    written: Model | None
+    """With what the options add."""
+    asked: list[Component]
+    """Those additions."""
+    names: list[str]
+    """The columns of an automatic model."""
+    levels: tuple[float, ...]
+    options: Options
+
+
+def _settled(brief: _Brief, series: Series, standard: Values) -> effects.Effects:
+    """The whole model, for any engine but a forecaster."""
+    written, asked, names, levels, options = brief
+    if written is not None:
+        own = effects.of_written(written, series, standard, options)
+        if options.target != THRESHOLD:
+            return own
+        return own._replace(parts=list(thresholds.settled(own.model, standard, series, levels, options)))
+    if options.target == THRESHOLD:
+        return thresholds.found(standard, series, names, asked, levels, options)
+    terms = automatic.found_terms(names, asked, series, standard, options.family)
+    return terms.effects._replace(parts=list(automatic.found_model(terms, standard, options)))
+
+
+def _planned(
+    brief: _Brief, series: Series, standard: Values, values: Values, floor: float | None
+) -> tuple[effects.Effects, Plan]:
+    if brief.written is None:
+        terms = automatic.found_terms(brief.names, brief.asked, series, standard, brief.options.family)
+    else:
+        terms = automatic.written_terms(brief.written, series, standard, brief.options)
+    plan = automatic.planned(terms, values, floor)
+    return terms.effects._replace(parts=list(automatic.outline(plan))), plan
+
+
+def _laid_out(
+    model: Model, series: Series, values: Values, start: float, spread: float, family: Family, written: bool
+) -> tuple[Series, Layout, Prior]:
+    model, rest = _started(model, values, series, family)
+    start = start if rest is values else location_and_spread(rest)[0]
+    layout = Layout(model, 0.0, spread).centred_on(start) if family.located else Layout(model)
+    for part in model:
+        part.check_among(model)
+    standard = (values - layout.centre) / layout.spread
+    if written:
+        layout = replace(layout, model=Model(tuple(part.estimated(model, standard, series.columns) for part in model)))
+    series = derived(series, layout.model, standard, None)
+    start = (start - layout.centre) / layout.spread
+    return series, layout, layout.prior(series.columns, start, family.room, family.breadth)
+
+
+def prepare(y: object, model: object, quantiles: object, X: object, options: Options) -> Problem:
+    """Check the data, settle the model and the engine, and standardise."""
+    levels, options = options.quantiles(quantiles), options.aimed(None if model is None else as_model(model))
+    chosen = Layout(Model((Trend(1),)) if model is None else without_shared_harmonics(as_model(model))).model
+    series, options = read_series(y, model, X, options)
+    options, family = effects.with_spread_of(chosen, options), options.family
+    names = [name for name in series.columns if name != family.size and model is None]
+    for event in options.interventions:
+        event.check(series)
+    written = None if model is None else without_shared_harmonics(chosen.resolved(series))
+    asked = effects.asked_for(options, series, written)
+    chosen = Layout(Model((*(written or chosen), *asked))).model
+    covariances = options.method is not None and foreseen_engine(options).keeps_covariances
+    check_work(len(series), chosen.size, covariances or options.dtype == "float32" or chosen.accumulates)
+    series = chosen.timed(with_size(series, family))
+    check_support(series, family, family.power())
+    bounds = Bounds.of(options.bounds, series.y, family.located)
+    check_bounds(series, bounds)
+    used = _used(series, options)
     _check_count(series, used, chosen)
 
     power = family.power(used)
@@ -129,38 +191,21 @@ def prepare(y: object, model: object, quantiles: object, X: object, options: Opt
         raise InputError(f"{series.name} has values too large to square. Divide it by a constant.")
     standard, aims = (values - start) / spread, options.target == THRESHOLD
     ties = Ties.found(used, standard, bounds) if aims and family.for_quantiles and not chosen.looks_back else ()
-    standard, plan = standard + sum(each.moves(used, 0) for each in ties), None
-    if (forecaster := chosen_forecaster(options, written)) is not None:
-        floor = bounds.low if power is None and bounds.low > -np.inf else None
-        terms = automatic.terms_for(series, standard, names, None if written is None else chosen, asked)
-        plan = automatic.planned(terms, values, floor)
-        chosen, series, fit = automatic.outline(plan), terms.series, terms.fit
-    elif written is not None:
-        chosen, fit = effects.of_written(chosen, series, standard, options)
-        chosen = thresholds.settled(chosen, standard, series, levels, options) if aims else chosen
-    elif aims:
-        chosen, series, fit = thresholds.found(standard, series, names, asked, levels, options)
+    standard = standard + sum(each.moves(used, 0) for each in ties)
+
+    brief = _Brief(None if written is None else chosen, asked, names, levels, options)
+    if (forecaster := chosen_forecaster(options, written)) is None:
+        found, plan = _settled(brief, series, standard), None
     else:
-        terms = automatic.terms_for(series, standard, names, None, asked)
-        chosen, series, fit = automatic.found_model(terms, standard, options), terms.series, terms.fit
-    if (index := effects.spread_index(fit, names, series, options)) is not None:
+        floor = bounds.low if power is None and bounds.low > -np.inf else None
+        found, plan = _planned(brief, series, standard, values, floor)
+    chosen, series = effects.in_units(found, spread, family), found.series
+    if (index := effects.spread_index(found.fit, names, series, options)) is not None:
         series = index.attached(series)
-        chosen = (
-            chosen + Stretch(list(index.terms.needs), discount=1) if family.for_quantiles and plan is None else chosen
-        )
-    chosen, rest = _started(effects.in_units(chosen, spread, family.located), values, series, family)
-    start = start if rest is values else location_and_spread(rest)[0]
+        if family.for_quantiles and plan is None:
+            chosen += Distance(list(index.terms.needs), discount=1)
     engine = forecaster or choose_engine(options, chosen)
-    layout = Layout(chosen, 0.0, spread).centred_on(start) if family.located else Layout(chosen)
-    for part in chosen:
-        part.check_among(chosen)
-    standard = (values - layout.centre) / layout.spread
-    if model is not None:
-        layout = replace(
-            layout, model=Model(tuple(part.estimated(chosen, standard, series.columns) for part in chosen))
-        )
-    series = derived(series, layout.model, standard, None)
-    prior = layout.prior(series.columns, (start - layout.centre) / layout.spread, family.room, family.breadth)
+    series, layout, prior = _laid_out(chosen, series, values, start, spread, family, model is not None)
     problem = Problem(
         series, layout, prior, options, engine, levels, power, model is None, bounds, ties, plan=plan, index=index
     )

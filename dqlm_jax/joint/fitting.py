@@ -114,7 +114,7 @@ def _solved(
     start, spread = location_and_spread(y.ravel())
     centre = start if any(part.carries_level for part in shared) else 0.0
     y, asked = (y - centre) / spread, settings.quantiles(quantiles)
-    shared = effects.of_written(shared, series, (series.y - centre) / spread, settings)[0]
+    shared = effects.of_written(shared, series, (series.y - centre) / spread, settings).model
     tamed = tame(y.ravel()).reshape(y.shape)
     sds, common, rest = differences(tamed, shared, repeated, series.columns)
     size = relative_scales(rest)

@@ -26,6 +26,13 @@ def column_names(kind: str, columns: object) -> tuple[str, ...]:
     return names
 
 
+def any_columns(kind: str, columns: object) -> tuple[str, ...]:
+    """As `column_names`, but there may be none."""
+    return (
+        () if columns is False or (isinstance(columns, list | tuple) and not columns) else column_names(kind, columns)
+    )
+
+
 def stack_columns(columns: Columns, names: tuple[str, ...]) -> Array:
     values = [columns[name] for name in names]
     return jnp.stack(values, axis=1) if is_traced(values) else np.stack(values, axis=1)
@@ -36,8 +43,13 @@ def column_spread(columns: Columns, names: tuple[str, ...]) -> np.ndarray:
     X = stack_columns(columns, names)
     if is_traced(X):
         return np.ones(len(names))
+    return or_size(X.std(0), X)
+
+
+def or_size(spreads: Array, X: Array) -> np.ndarray:
+    """Each column's spread, or its size if that is mere rounding, or 1 if it is all zero."""
     size = np.abs(X).max(0)
-    return np.where(X.std(0) > 1e-12 * size, X.std(0), np.where(size > 0, size, 1))
+    return np.where(spreads > 1e-12 * size, spreads, np.where(size > 0, size, 1))
 
 
 def column_name(kind: str, column: object) -> str:

@@ -29,6 +29,9 @@ MAX_STATES = 512
 VAGUE = 10.0
 """The default prior sd of a level, in units of the data's spread."""
 
+LAPSE = 100.0
+"""Steps, over which the drift of an effect that is always there is measured."""
+
 _WANDER = 0.3
 """Unless the pilot has measured it, a state is guessed to wander by this share of the noise over the series."""
 _LEAST_DRIFT = 0.02
@@ -37,6 +40,8 @@ _LEAST_DRIFT = 0.02
 Columns = Mapping[str, Array]
 Setting: TypeAlias = "ArrayLike | Distribution | None"
 """Numbers, a prior, or None to leave it open."""
+NO_PRIOR = {"prior": False}
+"""The metadata of a field in which a dict is data, and describes no prior."""
 
 
 class Bend(NamedTuple):
@@ -234,6 +239,26 @@ class Component:
     def shrunk(self) -> bool:
         """Whether its prior covariance comes from the hyperparameters in `own_priors`."""
         return False
+
+    @property
+    def is_vague(self) -> bool:
+        """Whether its default prior says nothing. Otherwise the data have sized it, and no likelihood rescales it."""
+        return True
+
+    @property
+    def chance(self) -> float:
+        """That it has any effect."""
+        return 1.0
+
+    @property
+    def clear_terms(self) -> int:
+        """How many of its terms show an effect."""
+        return self.size
+
+    @property
+    def lapse(self) -> float:
+        """The steps over which its effect may change appreciably; infinite if it has no reason to."""
+        return LAPSE
 
     @property
     def has_slope(self) -> bool:

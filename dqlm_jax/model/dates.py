@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.data.periods import YEAR
+from dqlm_jax.data.scaling import mid_ranks
 from dqlm_jax.data.series import Series
 from dqlm_jax.data.smoothing import QUIET
 from dqlm_jax.model.component import Columns, Contrasts
@@ -30,6 +31,10 @@ def _codes(time: pd.Index) -> np.ndarray:
     return np.asarray(100 * time.month + time.day)
 
 
+def _less_median(x: Values) -> Values:
+    return np.asarray(x - np.sort(sliding_window_view(np.pad(x, _NEAR, "reflect"), 2 * _NEAR + 1))[:, _NEAR])
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Dates(Penalised):
     """An effect for each of these dates, written as "12-25"."""
@@ -45,13 +50,11 @@ class Dates(Penalised):
         if (t[-1] - t[0]) * (calendar.days or 1) < (_FEWEST_YEARS - 1) * YEAR:
             return None
         x, time = y[t], series.time[t]
-        near = np.sort(sliding_window_view(np.pad(x, _NEAR, "reflect"), 2 * _NEAR + 1))[:, _NEAR]
         weekday = np.asarray(time.day_of_week)
-        x = x - (np.bincount(weekday, x - near) / np.maximum(np.bincount(weekday), 1))[weekday]
-        x = x - np.sort(sliding_window_view(np.pad(x, _NEAR, "reflect"), 2 * _NEAR + 1))[:, _NEAR]
+        usual = np.bincount(weekday, _less_median(x)) / np.maximum(np.bincount(weekday), 1)
+        x = _less_median(x - usual[weekday])
         x = x / (np.convolve(np.pad(np.abs(x), _SPELL // 2, "reflect"), np.ones(_SPELL), "valid") + QUIET)
-        ordered, codes = np.sort(x), _codes(time)
-        ranks = (np.searchsorted(ordered, x) + np.searchsorted(ordered, x, "right")) / (2 * len(x))
+        ranks, codes = mid_ranks(x), _codes(time)
         scores = _TUKEY[0] * (ranks ** _TUKEY[1] - (1 - ranks) ** _TUKEY[1])
         years = np.bincount(codes)
         clarity = np.abs(np.bincount(codes, scores)) / np.sqrt(np.maximum(years, 1)) * (years >= _FEWEST_YEARS)

@@ -11,8 +11,9 @@ from dqlm_jax.base.errors import InputError, choice, unknown
 from dqlm_jax.base.options import is_prior
 from dqlm_jax.base.records import given_fields
 from dqlm_jax.base.trees import pytree, static
-from dqlm_jax.model.component import Component
+from dqlm_jax.model.component import NO_PRIOR, Component
 from dqlm_jax.model.dates import Dates
+from dqlm_jax.model.distance import Distance
 from dqlm_jax.model.episode import Episode
 from dqlm_jax.model.factor import Factor
 from dqlm_jax.model.holidays import Holidays
@@ -23,7 +24,6 @@ from dqlm_jax.model.profile import Profile
 from dqlm_jax.model.regression import Regression, Screened
 from dqlm_jax.model.seasonal import Seasonal
 from dqlm_jax.model.spline import Spline
-from dqlm_jax.model.stretch import Stretch
 from dqlm_jax.model.sums import Model
 from dqlm_jax.model.values import function_name
 
@@ -34,7 +34,7 @@ KINDS: dict[str, type[Component]] = {
     kind.__name__.lower(): kind
     for kind in (
         *(Trend, Seasonal, Regression, Autoregressive, Transfer, Custom, Memory, Growth, Nonlinear),
-        *(Holidays, Factor, Spline, Profile, Screened, Episode, Dates, Stretch),
+        *(Holidays, Factor, Spline, Profile, Screened, Episode, Dates, Distance),
     )
 }
 _PRIORS = {
@@ -134,7 +134,7 @@ def build(descriptions: list[dict[str, Any]], donor: Model | None = None) -> Mod
         for key, value in values.items():
             if key not in fields:
                 raise unknown(f"{kind.__name__} key", key, [name for name, field in fields.items() if field.repr])
-            if isinstance(value, dict) and fields[key].repr and key != "source":
+            if isinstance(value, dict) and fields[key].repr and fields[key].metadata != NO_PRIOR:
                 values[key] = build_prior(value)
         if kind is Nonlinear:
             if (source := next(donors, None)) is None:

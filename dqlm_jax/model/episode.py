@@ -25,10 +25,6 @@ class Episode(Penalised):
         return f"Intervention({self.first!r}, until={self.last!r}{shift})"
 
     @property
-    def label(self) -> str:
-        return f"intervention_{self.first}"
-
-    @property
     def inputs(self) -> tuple[str, ...]:
         return (f"episode:{self.first}:{self.last}",)
 

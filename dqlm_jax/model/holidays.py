@@ -5,7 +5,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,8 +15,9 @@ from dqlm_jax.base.errors import InputError, whole
 from dqlm_jax.base.records import fields_of
 from dqlm_jax.data.event_tables import event_rows, plain_source
 from dqlm_jax.data.occasions import MOST_AROUND, WEEKEND, day_number, occasions, weekend_of
+from dqlm_jax.data.periods import YEAR
 from dqlm_jax.data.series import Series
-from dqlm_jax.model.component import Columns, Component, Contrasts
+from dqlm_jax.model.component import NO_PRIOR, Columns, Component, Contrasts
 from dqlm_jax.model.holiday_terms import (
     ALL,
     BRIDGE,
@@ -49,15 +50,13 @@ _MOVING = 0.25
 def _tier(term: Term) -> int:
     if term.kind == TRADING:
         return _OWN_AROUND if term.offset else _COMMON
-    if term.name != ALL:
-        return _OWN_WEEKEND if term.kind else _OWN_AROUND if term.offset else _OWN
-    return (
-        _WAVES
-        if term.kind == WAVE
-        else _COMMON_AROUND
-        if term.offset or term.kind not in (PLAIN, ON_WEEKEND)
-        else _COMMON
-    )
+    if term.kind == WAVE:
+        return _WAVES
+    if term.name == ALL:
+        return _COMMON if not term.offset and term.kind in (PLAIN, ON_WEEKEND) else _COMMON_AROUND
+    if term.kind != PLAIN:
+        return _OWN_WEEKEND
+    return _OWN_AROUND if term.offset else _OWN
 
 
 def _words(term: Term) -> str:
@@ -96,7 +95,7 @@ class Holidays(Penalised):
         categories: Of a country's holidays, such as ["public", "unofficial"]; by default the public ones.
     """
 
-    source: Any
+    source: Any = field(metadata=NO_PRIOR)
     before: int | None = field(default=None, kw_only=True)
     after: int | None = field(default=None, kw_only=True)
     categories: str | Sequence[str] | None = field(default=None, kw_only=True)
@@ -141,10 +140,14 @@ class Holidays(Penalised):
     def _terms(self) -> list[Term]:
         return [Term(*term) for term in self.kinds] or [Term(ALL)]
 
+    @cached_property
+    def _column(self) -> str:
+        settings = repr((self.source, self.before, self.after, self.categories))
+        return f"holidays:{zlib.crc32(settings.encode())}"
+
     @property
     def inputs(self) -> tuple[str, ...]:
-        settings = repr((self.source, self.before, self.after, self.categories))
-        return (f"holidays:{zlib.crc32(settings.encode())}",)
+        return (self._column,)
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -192,9 +195,7 @@ class Holidays(Penalised):
             and np.array_equal(table[term], table.get(term._replace(kind=ON_WEEKEND), ()))
         ]
         own = replace(self, discount=1) if self.is_open and self.discount is None else self
-        return (
-            replace(own, kinds=terms, on_weekends=resting, usual=means, year=365.25 / calendar.days, estimate=None),
-        )
+        return (replace(own, kinds=terms, on_weekends=resting, usual=means, year=YEAR / calendar.days, estimate=None),)
 
     def timed(self, series: Series) -> dict[str, np.ndarray]:
         table, blank = holiday_table(self._rules, series.time, series.calendar), np.zeros(len(series))

@@ -111,7 +111,7 @@ class Layout:
     def prior(self, columns: Columns, start: float = 0.0, room: float = ROOM, breadth: float = 1.0) -> Prior:
         """The prior, for standardised data that begin near `start`.
 
-        Discounting may raise a variance to `room` times its prior value. `breadth` multiplies the default sds.
+        Discounting may raise a variance to `room` times its prior value. `breadth` multiplies the vague sds.
         """
         means, covs, ceilings, size = [], [], [], self.model.size
         centring, has_level = np.eye(size), self.level is not None
@@ -121,7 +121,7 @@ class Layout:
         for block, part in self.pairs():
             unit = self.units[block.at]
             mean, cov = part.default_prior(columns, 1.0 if has_level else 1 + abs(start))
-            cov = cov * np.where(part.in_data_units(), breadth, 1)[:, None] ** 2
+            cov = cov * np.where(part.in_data_units() & part.is_vague, breadth, 1)[:, None] ** 2
             default = np.diag(cov)
             if block.start == self.level:
                 mean = np.append(start, mean[1:])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import ClassVar, TypedDict
 
 import numpy as np
@@ -13,12 +13,10 @@ from dqlm_jax.model.component import Columns, Component, Terms
 
 LIKELY = 0.8
 """The chance from which a tier is said to have an effect."""
-LAPSE = 100.0
-"""Steps, over which the drift of an effect that is always there is measured."""
 
 
 class Estimate(TypedDict):
-    """One value a term, in standardised units. It is saved as it is."""
+    """One value a term, in standardised units or on a link's scale. It is saved as it is."""
 
     sds: list[float]
     means: list[float]
@@ -50,29 +48,20 @@ class Penalised(Component):
         return np.eye(self.size)
 
     @property
-    def lapse(self) -> float:
-        """The steps over which it may change appreciably; infinite if it has no reason to."""
-        return LAPSE
+    def is_vague(self) -> bool:
+        return self.estimate is None
 
     @property
     def chance(self) -> float:
-        """That it has any effect."""
         return 1.0 if self.estimate is None else max(self.estimate["chances"])
 
     @property
-    def count(self) -> int:
-        """Of the terms that show an effect."""
+    def clear_terms(self) -> int:
         return self.size if self.estimate is None else int(np.sum(np.array(self.estimate["chances"]) > LIKELY))
 
     @property
     def reads_data(self) -> bool:
         return True
-
-    def scaled(self, factor: float) -> Penalised:
-        if (own := self.estimate) is None:
-            return self
-        sds, means = (np.multiply(values, factor).tolist() for values in (own["sds"], own["means"]))
-        return replace(self, estimate=Estimate(sds=sds, means=means, chances=own["chances"]))
 
     def _sds(self, columns: Columns) -> Values:
         return self.shape() * self.typical(columns) if self.estimate is None else np.array(self.estimate["sds"])

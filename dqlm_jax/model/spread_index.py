@@ -28,7 +28,7 @@ _WIDEST = 2.5
 """The log of the spread stays within this of its mean."""
 _HARMONICS = 2
 """Of each season, so that a regressor is not credited with a spread that is only seasonal."""
-_FEWEST = 40
+FEWEST_ERRORS = 40
 """Fewer errors say too little of their size."""
 
 
@@ -44,14 +44,13 @@ class SpreadIndex(NamedTuple):
         return np.asarray(np.clip(total - self.centre, self.least, self.most))
 
     def attached(self, series: Series) -> Series:
-        series = self.terms.timed(series)
         return replace(series, columns=series.columns | {INDEX: self.logs(series.columns)})
 
     @staticmethod
     def of(fit: Weighed, candidates: Model, columns: Columns, asked: bool) -> SpreadIndex | None:
         """From the errors of `fit`. Unless the `candidates` were `asked` for, only the clear ones are kept."""
         t, sizes = fit.t, np.abs(fit.weighing.whitener.innovations(fit.weighing.errors)) + QUIET
-        if len(t) < _FEWEST:
+        if len(t) < FEWEST_ERRORS:
             return None
         seasons = [
             Seasonal(part.period, list(part.orders)[:_HARMONICS], clock=part.clock)
@@ -68,8 +67,7 @@ class SpreadIndex(NamedTuple):
             kept = [part for part in found.model if isinstance(part, Penalised) and (asked or part.chance > _CLEAR)]
             if not kept:
                 return None
-            logs = working[t] - found.weighing.errors
-            logs = np.clip(logs - logs.mean(), -_WIDEST, _WIDEST)
+            logs = np.clip(found.weighing.fitted - found.weighing.fitted.mean(), -_WIDEST, _WIDEST)
         total = np.asarray(sum(part.known_part(columns) for part in kept))[t]
         ends = np.clip([total.min() - total.mean(), total.max() - total.mean()], -_WIDEST, _WIDEST)
         return SpreadIndex(Model(tuple(kept)), float(total.mean()), float(ends[0]), float(ends[1]))

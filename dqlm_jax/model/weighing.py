@@ -63,6 +63,12 @@ class Verdict(NamedTuple):
     """In log evidence, at its best size."""
 
 
+def wandering(count: int, terms: int) -> Values:
+    """The slowest cosines of a random walk of `count` steps, each scaled to its share."""
+    orders = np.arange(1, terms + 1)
+    return np.asarray(np.cos(np.pi * np.outer((np.arange(count) + 0.5) / count, orders)) / orders)
+
+
 def _verdict(information: Values, pull: Values, tier: Tier, spread: float) -> Verdict:
     """The variance is the one that shrinks its best-known direction as the whole grid does on average."""
     values, vectors = np.linalg.eigh(information)
@@ -84,9 +90,12 @@ class Whitener(NamedTuple):
     lags: Values
     weights: Values
     """Of each whitened row, which make its error's variance 1."""
+    trust: Values | None = None
+    """Multiplies each row first, where the errors' relative sizes are known."""
 
     def innovations(self, x: Values) -> Values:
         """The first rows, which lack a past, take what they have of it."""
+        x = x if self.trust is None else (x.T * self.trust).T
         found = np.array(x, float)
         for first in range(0, len(x), _CACHED):
             for lag in (np.flatnonzero(self.lags) + 1).tolist():
@@ -97,12 +106,11 @@ class Whitener(NamedTuple):
     def __call__(self, x: Values) -> Values:
         return np.asarray((self.innovations(x).T * self.weights).T)
 
-    @staticmethod
-    def of(errors: Values, periods: Sequence[float], spare: float, robust: bool) -> Whitener:
+    def refitted(self, errors: Values, periods: Sequence[float], spare: float, robust: bool) -> Whitener:
         """`spare` is the share of the errors' variance that the fit has left in them."""
-        count, plain = len(errors), Whitener(np.zeros(1), np.ones(len(errors)))
+        count, plain = len(errors), self._replace(lags=np.zeros(1))
         if count >= _FEWEST_TO_WHITEN and np.ptp(errors) > QUIET:
-            plain = plain._replace(lags=lag_weights(errors, list(periods)))
+            plain = plain._replace(lags=lag_weights(plain.innovations(errors), list(periods)))
         sizes = np.abs(plain.innovations(errors)) + QUIET
         if not robust:
             return plain._replace(weights=np.full(count, np.sqrt(spare / np.mean(sizes**2))))
@@ -122,6 +130,7 @@ class Weighing:
     means: list[Values]
     variances: list[Values]
     """These two are of each tier's terms: their estimates, and their priors."""
+    fitted: Values
     errors: Values
     whitener: Whitener
     whitened: Values
@@ -132,14 +141,18 @@ class Weighing:
 
     @staticmethod
     def of(
-        y: Values, tiers: Sequence[Tier], free: Values, periods: Sequence[float], robust: bool, start: Whitener | None
+        y: Values,
+        tiers: Sequence[Tier],
+        free: Values,
+        periods: Sequence[float],
+        robust: bool,
+        start: Whitener | None,
+        trust: Values | None,
     ) -> Weighing:
         """Beside the `free` terms, a constant, and a level that wanders. A `start` saves half the rounds."""
         count, spread = len(y), float(y.std()) + QUIET
-        orders = np.arange(1, max(min(_SLOW_TERMS, count // _VALUES_A_SLOW_TERM), 1) + 1)
-        times = (np.arange(count) + 0.5) / count
-        slow = np.column_stack([times - 0.5, np.cos(np.pi * np.outer(times, orders)) / orders])
-        every = [*tiers, Tier(slow[:, :1], 0.5), Tier(slow[:, 1:], 0.5)]
+        line, terms = (np.arange(count) + 0.5) / count - 0.5, max(min(_SLOW_TERMS, count // _VALUES_A_SLOW_TERM), 1)
+        every = [*tiers, Tier(line[:, None], 0.5), Tier(wandering(count, terms), 0.5)]
         centres = free.mean(0)
         scaled = (free - centres) / np.where(free.std(0) > 0, free.std(0), 1)
         X = np.column_stack([*(tier.design - tier.design.mean(0) for tier in every), np.ones(count), scaled])
@@ -150,7 +163,8 @@ class Weighing:
         for at, tier in zip(places, every, strict=True):
             heavy[at] = tier.has_outliers
             precision[at] = (np.abs(X[:, at]).max() or 1.0) ** 2 / spread**2
-        y, whitener = y - y.mean(), Whitener(np.zeros(1), np.full(count, 1 / spread)) if start is None else start
+        given, y = y, y - y.mean()
+        whitener = start or Whitener(np.zeros(1), np.full(count, 1 / spread), trust)
         for turn in range(1 if start else 0, _ROUNDS - bool(start)):
             Z = whitener(X)
             gram, pull = Z.T @ Z, Z.T @ whitener(y)
@@ -167,11 +181,12 @@ class Weighing:
             errors = y - X @ means
             if turn + 1 < _ROUNDS - bool(start):
                 used = len(precision) - precision @ np.diag(covariance)
-                whitener = Whitener.of(errors, periods, max(1 - used / count, 1 / count), robust)
+                whitener = whitener.refitted(errors, periods, max(1 - used / count, 1 / count), robust)
         return Weighing(
             verdicts[: len(tiers)],
             [means[at] for at in places],
             [variances[at] for at in places],
+            given - errors,
             errors,
             whitener,
             Z,
@@ -225,6 +240,7 @@ class Weighed(NamedTuple):
     model: Model
     t: np.ndarray
     weighing: Weighing
+    doubts: Sequence[float]
 
 
 def weighed(
@@ -234,14 +250,16 @@ def weighed(
     doubts: Sequence[float] = (),
     robust: bool = True,
     like: Weighed | None = None,
+    known: tuple[np.ndarray, Values] | None = None,
 ) -> Weighed:
     """The model with the `estimate` of each penalised component, for standardised `y`.
 
     `doubts` has the prior chance, for each component, that one of its tiers has no effect. It is 0 by default.
     Unless `robust`, every error has the same weight, as it must where they are skewed by design. `like` is a
-    fit of the same values, to start from.
+    fit of the same values, to start from. `known` has the rows to use and their errors' relative variances.
     """
-    t, values = usable(y)
+    t = usable(y)[0] if known is None else known[0]
+    trust = None if known is None else (known[1] * np.mean(1 / known[1])) ** -0.5
     tiers, free, owners = list[Tier](), [np.zeros((len(t), 0))], list[int]()
     absent = doubts or [0.0] * len(model.components)
     for index, part in enumerate(model):
@@ -254,7 +272,7 @@ def weighed(
             free += [] if terms is None else [terms.design]
         tiers, owners = tiers + own, owners + [index] * len(own)
     periods, start = [part.cycle for part in model if part.cycle], None if like is None else like.weighing.whitener
-    found = Weighing.of(values, tiers, np.hstack(free), periods, robust, start)
+    found = Weighing.of(y[t], tiers, np.hstack(free), periods, robust, start, trust)
     parts: list[Component] = list(model)
     for index, part in enumerate(model):
         if isinstance(part, Penalised):
@@ -273,4 +291,4 @@ def weighed(
                 sds=sds.tolist(), means=(means * part.shape()).tolist(), chances=verdicts[:, 1].tolist()
             )
             parts[index] = replace(part, estimate=estimate)
-    return Weighed(Model(tuple(parts)), t, found)
+    return Weighed(Model(tuple(parts)), t, found, absent)

@@ -232,7 +232,8 @@ def fit_panel(
     )
     if not source.count:
         raise InputError("The panel has no series.")
-    if chooses and regressors is None and shared[1] is None:
+    unused = source.unused if chooses and regressors is None else ()
+    if unused and shared[1] is None:
         source.tell_unused()
     if shared[1] is not None and (id_column or "unique_id") in shared[1]:
         plan = replace(plan, future=None)
@@ -248,7 +249,7 @@ def fit_panel(
         else:
             folder.protect(read)
             results = running.in_folder(source, plan, store, client, tick, folder)
-        result = PanelFit(store, results, source.order, source.count, results.reused, plan.has_events, source.unused)
+        result = PanelFit(store, results, source.order, source.count, results.reused, plan.has_events, unused)
         failures = result.failures
     if len(failures):
         warn(

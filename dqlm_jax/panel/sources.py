@@ -16,7 +16,7 @@ from dqlm_jax.base.options import either
 from dqlm_jax.base.padding import padded_length
 from dqlm_jax.data.convert import as_frame, as_times
 from dqlm_jax.data.foreign import adopted, is_dataset, is_xarray
-from dqlm_jax.model.columns import column_names
+from dqlm_jax.model.columns import any_columns
 from dqlm_jax.panel.cube_reader import CubeReader, Region, regions
 
 if TYPE_CHECKING:
@@ -216,13 +216,13 @@ def _flat(data: object) -> pd.DataFrame:
 
 def named_regressors(regressors: object, data: object, model: object, X: object) -> list[str]:
     """Checked against the table."""
-    if regressors is None or (isinstance(regressors, list | tuple) and not regressors):
+    if regressors is None or not (names := any_columns("regressors", regressors)):
         return []
     if model is not None or X is not None:
         raise InputError(
             "regressors names a long table's columns for the automatic model, and goes with no model or X."
         )
-    names, columns = column_names("regressors", regressors), () if is_xarray(data) else _flat(adopted(data)).columns
+    columns = () if is_xarray(data) else _flat(adopted(data)).columns
     return [choice("column", name, map(str, columns)) for name in names]
 
 

@@ -7,10 +7,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dqlm_jax.plots.style import DATA, Canvas, canvas, distinct, legend, plain, tidy
+from dqlm_jax.plots.style import DATA, MOST_BANDS, Canvas, canvas, distinct, legend, plain, quantile_label, tidy
 
-_MOST_ROWS, _MOST_PANELS, _MOST_BANDS = 24, 12, 5
-"""Of one component the clearest effects are shown; and with more quantiles than the last, only their means."""
+_MOST_ROWS = 24
+"""Of one component the clearest effects are shown."""
 _ROW, _CURVE, _MARGIN = 0.22, 1.9, 0.7
 """Heights, in inches."""
 
@@ -23,25 +23,21 @@ def _clearest(rows: pd.DataFrame) -> list[str]:
 
 def _curve(axes: Axes, rows: pd.DataFrame, name: str) -> None:
     for quantile, own, colour in (each := distinct(rows)):
-        if len(each) <= _MOST_BANDS:
+        if len(each) <= MOST_BANDS:
             axes.fill_between(own["value"], own["lower"], own["upper"], color=colour, alpha=0.2, linewidth=0)
-        axes.plot(own["value"], own["mean"], color=colour, label=_label(quantile, len(each)))
+        axes.plot(own["value"], own["mean"], color=colour, label=quantile_label(quantile, len(each)))
     axes.set(xlabel=plain(name), ylabel="effect")
     axes.margins(x=0.01)
     tidy(axes)
-
-
-def _label(quantile: float | None, count: int) -> str | None:
-    return None if quantile is None or count > _MOST_BANDS else f"{quantile:g} quantile"
 
 
 def _points(axes: Axes, rows: pd.DataFrame, name: str) -> None:
     shown, count = _clearest(rows), rows["effect"].nunique()
     for index, (quantile, own, colour) in enumerate(each := distinct(rows[rows["effect"].isin(shown)])):
         y = np.arange(len(own)) + 0.6 * ((index + 0.5) / len(each) - 0.5)
-        if len(each) <= _MOST_BANDS:
+        if len(each) <= MOST_BANDS:
             axes.hlines(y, own["lower"], own["upper"], color=colour, alpha=0.5, linewidth=2)
-        axes.plot(own["mean"], y, "o", color=colour, markersize=3.5, label=_label(quantile, len(each)))
+        axes.plot(own["mean"], y, "o", color=colour, markersize=3.5, label=quantile_label(quantile, len(each)))
     axes.axvline(0, color=DATA, linewidth=0.8)
     axes.set_yticks(range(len(shown)), [plain(label) for label in shown])
     axes.set(
@@ -52,7 +48,7 @@ def _points(axes: Axes, rows: pd.DataFrame, name: str) -> None:
 
 
 def draw(table: pd.DataFrame, figure: Canvas | None) -> Canvas | Figure:
-    each = list(table.groupby("component", sort=False))[:_MOST_PANELS]
+    each = list(table.groupby("component", sort=False))
     heights = [_CURVE if rows["value"].notna().all() else _ROW * (len(_clearest(rows)) + 1) for _, rows in each]
     page = canvas(figure, 10, sum(heights) + _MARGIN * len(each))
     panels = page.subplots(len(each), height_ratios=heights, squeeze=False)[:, 0]

@@ -11,6 +11,7 @@ from dqlm_jax.plots.style import (
     ACCENT,
     DATA,
     INK,
+    MOST_BANDS,
     Canvas,
     Window,
     band,
@@ -19,6 +20,7 @@ from dqlm_jax.plots.style import (
     distinct,
     legend,
     plain,
+    quantile_label,
     tidy,
     wall,
     within,
@@ -100,7 +102,7 @@ def estimates(
             axes,
             rows,
             colour,
-            len(levels) <= 5,
+            len(levels) <= MOST_BANDS,
             label=label if quantile in named else None,
             linewidth=0.6 if len(levels) > 9 else None,
         )
@@ -118,7 +120,7 @@ def estimates(
                 axes,
                 rows,
                 colour,
-                len(levels) <= 5,
+                len(levels) <= MOST_BANDS,
                 linestyle="--" if len(levels) <= 9 else "-",
                 linewidth=1.4 if len(levels) <= 9 else 0.6,
             )
@@ -137,13 +139,7 @@ def components(table: pd.DataFrame, window: Window | None, figure: Canvas | None
     panels = page.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     for axes, name in zip(panels, names, strict=True):
         for quantile, rows, colour in distinct(table[table["component"] == name]):
-            band(
-                axes,
-                rows,
-                colour,
-                count <= 5,
-                label=None if quantile is None or count > 5 else f"{quantile:g} quantile",
-            )
+            band(axes, rows, colour, count <= MOST_BANDS, label=quantile_label(quantile, count))
         axes.set_ylabel(plain(name))
         axes.margins(x=0.01)
         tidy(axes, table["time"])

@@ -19,6 +19,8 @@ Window = tuple[object, ...]
 """The first and the last time to show."""
 
 INK, DATA, ACCENT = "#1f4e79", "#6b7280", "#b4451f"
+MOST_BANDS = 5
+"""With more quantiles, only their means are drawn."""
 _QUANTILE_COLOURS = matplotlib.colors.LinearSegmentedColormap.from_list(
     "quantiles", ["#1d6fb8", "#2a9d8f", "#30343b", "#e09f3e", "#c1272d"]
 )
@@ -63,6 +65,10 @@ def by_quantile(table: pd.DataFrame) -> Iterator[tuple[float | None, pd.DataFram
         return
     for quantile, rows in table.groupby("quantile"):
         yield quantile, rows, _QUANTILE_COLOURS(float(quantile)) if table["quantile"].nunique() > 1 else ACCENT
+
+
+def quantile_label(quantile: float | None, count: int) -> str | None:
+    return None if quantile is None or count > MOST_BANDS else f"{quantile:g} quantile"
 
 
 def distinct(table: pd.DataFrame) -> list[tuple[float | None, pd.DataFrame, Colour]]:

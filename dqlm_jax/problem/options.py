@@ -15,7 +15,7 @@ from dqlm_jax.base.records import given_fields
 from dqlm_jax.data.bounds import Limits, limits
 from dqlm_jax.data.periods import Period, duration, period
 from dqlm_jax.families.common.family import Family
-from dqlm_jax.model.columns import column_names
+from dqlm_jax.model.columns import any_columns
 from dqlm_jax.model.events import Intervention
 from dqlm_jax.model.holidays import Holidays
 from dqlm_jax.model.sums import Model
@@ -48,10 +48,6 @@ def _holidays(name: str, value: object) -> Holidays:
     return value if isinstance(value, Holidays) else Holidays(value)
 
 
-def _columns(name: str, value: object) -> tuple[str, ...]:
-    return () if value is False or (isinstance(value, list | tuple) and not value) else column_names(name, value)
-
-
 def _flag(name: str, value: object) -> bool:
     return bool(value)
 
@@ -82,7 +78,7 @@ class Options:
     thin: int = setting(counting(), 1)
     interventions: tuple[Intervention, ...] = setting(_interventions, (), simulated=False)
     holidays: Holidays | None = option(_holidays, simulated=False)
-    spread: tuple[str, ...] | None = option(_columns, simulated=False)
+    spread: tuple[str, ...] | None = option(any_columns, simulated=False)
     dtype: str = setting(_dtype, "float64")
     device: tuple[str, ...] | None = option(_devices)
     batching: str | None = option(one_of(FORMS))

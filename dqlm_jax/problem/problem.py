@@ -25,13 +25,13 @@ from dqlm_jax.data.spread import INDEX, Spread
 from dqlm_jax.data.units import Units
 from dqlm_jax.families.common.family import Family
 from dqlm_jax.model.condensed import condensed
+from dqlm_jax.model.distance import Distance
 from dqlm_jax.model.events import Intervention, ignored, moves
 from dqlm_jax.model.keys import Params
 from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.penalised import Penalised
 from dqlm_jax.model.seasonal import SHORT_PERIOD
 from dqlm_jax.model.spread_index import SpreadIndex
-from dqlm_jax.model.stretch import Stretch
 from dqlm_jax.model.sums import Model
 from dqlm_jax.model.template import Prior, Template, assemble
 from dqlm_jax.problem.options import THRESHOLD, Options
@@ -155,7 +155,7 @@ class Problem:
         model, columns = self.model, self.series.columns
         y = self.rough_signal - sum(part.known_part(columns) for part in model)
         slope = model.has_slope or self.layout.nonlinear
-        free = Model(tuple(part for part in model if not isinstance(part, Penalised | Stretch)))
+        free = Model(tuple(part for part in model if not isinstance(part, Penalised | Distance)))
         return Look.of(y[:rows], model.waves, slope, columns, list(free.needs))
 
     def informed(self) -> Self:
@@ -189,7 +189,7 @@ class Problem:
 
     def scored(self, horizon: int = 1) -> Mask:
         """Which observations a forecast loss counts: not the first, in which the filter is still finding the state."""
-        vague = [part for part in self.model if part.prior_cov is None and not isinstance(part, Penalised)]
+        vague = [part for part in self.model if part.prior_cov is None and part.is_vague]
         steps = sum(part.size for part in vague) * (_STEPS_A_STATE if self.family.for_quantiles else 1)
         cycle = min(max((part.cycle for part in vague), default=0), SHORT_PERIOD)
         burn_in = int(min(max(steps, cycle), self.seen.sum() // _MOST_BURN_IN))

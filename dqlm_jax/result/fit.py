@@ -122,7 +122,7 @@ class Fit(Comparable):
         Under the bank, "spread" is the rest of the way from their sum to each quantile. `apart` shows each column
         of a regression under its own name.
         """
-        return structure.components(self._solution.smoothed, self._solution.stretches(), level, apart)
+        return structure.components(self._solution.smoothed, self._solution.parts, level, apart)
 
     def states(self, level: float = LEVEL) -> pd.DataFrame:
         """Each smoothed state, such as a slope or a regression coefficient."""

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from itertools import compress
 
+from dqlm_jax.base.options import either
 from dqlm_jax.data.series import ITSELF, ONE_LEVEL, TIMES, Series
 from dqlm_jax.model.holidays import Holidays
-from dqlm_jax.model.penalised import LIKELY, Penalised
+from dqlm_jax.model.penalised import LIKELY
 from dqlm_jax.model.regression import Screened
+from dqlm_jax.model.spread_index import FEWEST_ERRORS
 from dqlm_jax.problem.problem import Problem
 
 
@@ -17,7 +19,7 @@ def facts(problem: Problem) -> Iterator[str]:
     for part in problem.model if problem.automatic else ():
         if isinstance(part, Screened):
             idle += compress(part.inputs, ~part.clear)
-        elif isinstance(part, Penalised) and part.chance < LIKELY:
+        elif part.chance < LIKELY:
             idle += part.needs
     if idle := [name for name in idle if problem.index is None or name not in problem.index.terms.needs]:
         yield f"No clear effect, and so shrunk towards none: {', '.join(idle)}"
@@ -31,6 +33,11 @@ def doubts(problem: Problem) -> Iterator[str]:
     for name, why in problem.series.unused.items():
         if why not in (ITSELF, TIMES, ONE_LEVEL):
             yield f"Column {name!r} of X is left out: {why}."
+    if problem.options.spread and problem.index is None:
+        yield (
+            f"The spread does not follow {either(problem.options.spread)}: that takes a fit of at least "
+            f"{FEWEST_ERRORS} values. Fit again when there are more, or leave out spread."
+        )
     for part in problem.model:
         if isinstance(part, Holidays) and part.is_idle:
             yield f"No date of {part!r} falls in the series or in the year after it, so it does nothing."

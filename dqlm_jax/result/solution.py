@@ -19,7 +19,7 @@ from dqlm_jax.engines.common.job import Job
 from dqlm_jax.engines.common.posterior import Online, Posterior
 from dqlm_jax.families.common.outlook import Outlook
 from dqlm_jax.problem.problem import Problem
-from dqlm_jax.result import doubts, events, outlooks, summary, widening
+from dqlm_jax.result import doubts, events, outlooks, structure, summary, widening
 from dqlm_jax.tuning.plausible import Plausible
 
 _WIDENING_DOUBT = 2
@@ -198,6 +198,10 @@ class Solution:
     def stretches(self) -> list[Stretches]:
         found, learned = self.problem.engine.stretches(self.smoothed), self.smoothed[0].learned()
         return found if learned is None else [stretched(each, np.asarray(learned.ratio)) for each in found]
+
+    @cached_property
+    def parts(self) -> structure.Parts:
+        return structure.parts(self.problem, self.stretches())
 
     def summary(self) -> list[dict[str, object]]:
         return summary.rows(self.smoothed, self.band() if self.problem.quantiles else None)

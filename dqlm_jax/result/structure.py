@@ -71,23 +71,36 @@ def pieces(layout: Layout, apart: bool) -> dict[str, slice]:
     return found
 
 
-def contributions(problem: Problem, stretch: Stretch, apart: bool = False) -> tuple[Values, Values]:
-    """The mean and variance of what each component adds, or each of the `pieces` if `apart`. Shape (part, time)."""
+def contributions(problem: Problem, stretch: Stretch, further: Sequence[slice] = ()) -> tuple[Values, Values]:
+    """The mean and variance of what each component adds, and then each `further` run of states. Shape (part, time)."""
     layout, template, rows, (span, m, C) = problem.layout, problem.whole.template, len(problem), stretch
     if layout.nonlinear:
         value, H = problem.placement.run(_linearised_parts, template, pad_rows(m, len(problem.whole.y)))
         return np.asarray(value)[:rows].T, np.einsum("tci,tij,tcj->ct", H[:rows], C, H[:rows])
     F = np.broadcast_to(template.F, (len(problem.whole.y), layout.model.size))[span]
-    places = list(pieces(layout, apart).values())
+    places = [*(block.at for block in layout.blocks), *further]
     means = [np.einsum("ti,ti->t", F[:, at], m[:, at]) for at in places]
     variances = [np.einsum("ti,tij,tj->t", F[:, at], C[:, at, at], F[:, at]) for at in places]
     return np.array(means), np.array(variances)
 
 
-def components(posteriors: Sequence[Posterior], found: Sequence[Stretches], level: float, apart: bool) -> pd.DataFrame:
+Parts = dict[tuple[int, int], Values]
+"""For the states from one index to another, the means and variances of what they add. Shape (2, posterior, time)."""
+
+
+def parts(problem: Problem, found: Sequence[Stretches]) -> Parts:
+    """Of the components and of their pieces, in one pass."""
+    whole = [block.at for block in problem.layout.blocks]
+    further = [at for at in pieces(problem.layout, True).values() if at not in whole]
+    moments = _over_time(found, lambda own: contributions(problem, own, further))
+    return {(at.start, at.stop): moments[:, :, k] for k, at in enumerate(whole + further)}
+
+
+def components(posteriors: Sequence[Posterior], found: Parts, level: float, apart: bool) -> pd.DataFrame:
     problem, layout = posteriors[0].problem, posteriors[0].problem.layout
-    means, variances = _over_time(found, lambda own: contributions(problem, own, apart))
-    centres, names = [layout.origin[at.start] for at in pieces(layout, apart).values()], list(pieces(layout, apart))
+    shown = pieces(layout, apart)
+    means, variances = np.stack([found[at.start, at.stop] for at in shown.values()], axis=2)
+    centres, names = [layout.origin[at.start] for at in shown.values()], list(shown)
     if isinstance(problem.engine, Forecaster):
         rest = np.array([each.signal.mean for each in posteriors]) - means.sum(1)
         means = np.append(means, rest[:, None], axis=1)

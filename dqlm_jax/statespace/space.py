@@ -68,6 +68,10 @@ class StateSpace:
         return self.m0.shape[0]
 
 
+TIMED = {"F": 2, "G": 3, "W": 3, "weight": 2, "inflation": 1, "drift": 2, "offset": 1}
+"""The axes that a field of one series' `StateSpace` has if it varies over time."""
+
+
 class Belief(NamedTuple):
     """What is known about the state after some step."""
 

@@ -13,12 +13,10 @@ from dqlm_jax.base.devices import Placement
 from dqlm_jax.base.padding import pad_rows
 from dqlm_jax.statespace.filter import filter_sites
 from dqlm_jax.statespace.smoother import backward
-from dqlm_jax.statespace.space import Belief, Sites, StateSpace
+from dqlm_jax.statespace.space import TIMED, Belief, Sites, StateSpace
 
 _ROWS = 64
 """Of a stretch. Its covariances take a few dozen megabytes for the largest usual models."""
-_TIMED = {"F": 2, "W": 3, "weight": 2, "inflation": 1, "drift": 2, "offset": 1}
-"""The axes that each field of a `StateSpace` has if it varies over time."""
 
 
 class Stretch(NamedTuple):
@@ -41,7 +39,7 @@ def stretches(space: StateSpace, sites: Sites, seen: Array, count: int, placemen
 
     def call(first: int) -> tuple[StateSpace, Sites, Array]:
         rows = slice(first, min(first + _ROWS, count))
-        timed = {name: x for name, axes in _TIMED.items() if np.ndim(x := getattr(space, name)) == axes}
+        timed = {name: x for name, axes in TIMED.items() if np.ndim(x := getattr(space, name)) == axes}
         cut: dict[str, Any] = {name: pad_rows(x[rows], _ROWS) for name, x in timed.items()}
         own = replace(space, length=None, **cut)
         return own, Sites(*(pad_rows(x[rows], _ROWS, 0.0) for x in sites)), pad_rows(seen[rows], _ROWS, False)

@@ -78,10 +78,12 @@ def automatic_threshold(
     jumps: Sequence[int],
     quantiles: Sequence[float],
     timescale: float,
+    own_spread: bool,
 ) -> tuple[Model, float]:
     """For standardised `y`, with the timescale of its centre. It keeps all the `effects`, which are still.
 
-    Changes quicker than `timescale` are weather, and an infinite one is a baseline's, which has no slope.
+    Changes quicker than `timescale` are weather, and an infinite one is a baseline's, which has no slope. Under a
+    link the spread is not the series' own but follows the mean, and among mostly zeros would show false seasons.
     """
     t = np.flatnonzero(~np.isnan(y))
     if len(t) < FEWEST or np.ptp(y[t]) <= QUIET:
@@ -90,7 +92,7 @@ def automatic_threshold(
     longest = max((season.cycle for season in seasons if season.name != _DAILY_BY_SEASON), default=0)
     design = Design.of(full, t, columns, jumps, noise)
     rate = len(t) / (t[-1] - t[0] + 1)
-    survey = Survey.of(y[t], design, timescale * rate)
+    survey = Survey.of(y[t], design, timescale * rate, own_spread)
     centre, chance = survey.centre, survey.centre.support.chance.copy()
     chance[survey.waves] = np.maximum(chance[survey.waves], survey.spread.support.chance)
     departs = [quantile_of(survey, p).departs for p in sorted({*quantiles[:1], *quantiles[-1:]})]

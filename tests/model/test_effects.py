@@ -165,6 +165,7 @@ def test_a_long_table_uses_the_columns_that_are_named_and_tells_of_the_others():
     panel = dq.fit_panel(past, horizon=5, future=future, regressors=list(X))
     np.testing.assert_allclose(panel.forecast()["mean"][:15], dq.fit(PAST, X=X).forecast(5, X)["mean"])
     assert "not used: idle" in repr(dq.fit_panel(past, horizon=5, future=future.drop(columns="idle")))
+    assert "not used" not in repr(dq.fit_panel(past, WALK, likelihood="normal"))
     with pytest.warns(dq.FitWarning, match="does not use 'heat', 'kind', 'open' or 'idle'"):
         blind = dq.backtest(long, start=STEPS)
     loss = [
@@ -192,7 +193,21 @@ def test_a_regressor_may_act_on_the_spread(model, options, tmp_path):
     assert "The spread follows: heat" in repr(fit)
     fit.save(tmp_path / "fit.nc")
     low, high = grid(dq.load(tmp_path / "fit.nc").forecast(3, {"heat": [-1.5, 0, 1.5]}))
-    np.testing.assert_allclose(high - low, 2 * norm.ppf(0.9) * np.exp([-0.9, 0, 0.9]), rtol=0.3)
+    # The log of a width has an sd of 0.039 from the regression (a leverage of 4) and 0.023 from two sample quantiles.
+    # The bank's size rests on about its latest 40 errors instead, which gives 0.11.
+    error = 0.3 if fit.method == "bank" else 3 * np.hypot(0.039, 0.023)
+    np.testing.assert_allclose(high - low, 2 * norm.ppf(0.9) * np.exp([-0.9, 0, 0.9]), rtol=error)
+
+
+def test_a_spread_that_too_few_values_cannot_show_is_told_of():
+    with pytest.warns(dq.FitWarning, match="does not follow 'heat': that takes a fit of at least 40"):
+        dq.fit(SALES[:30], STILL, X=X, spread="heat", likelihood="normal")
+
+
+def test_every_effect_is_drawn():
+    many = pd.DataFrame(np.random.default_rng(0).integers(2, size=(STEPS, 13)), PAST.index, list("abcdefghijklm"))
+    model = sum((dq.Regression(name, discount=1) for name in many), STILL)
+    assert len(dq.fit(NOISE[:STEPS] + 0 * PAST, model, X=many, likelihood="normal").plot("effects").axes) == 13
 
 
 def test_the_model_of_a_fit_can_be_fitted_again():
@@ -231,12 +246,12 @@ def test_bad_effects_name_their_cause(make, message):
         make()
 
 
-@pytest.mark.parametrize("replicates", quick_few([3, 20], 3))
-def test_ten_columns_of_noise_cost_under_two_percent(replicates):
+@pytest.mark.parametrize("case", quick_few([(3, 300), (20, 100), (20, 300), (20, 1000)], (3, 300)))
+def test_ten_columns_of_noise_cost_under_two_percent(case):
     import effects
 
-    found = effects.noise(replicates, lengths=[300])
-    assert (found["rise"] < 2 + 2 * found["standard_error"]).all()
+    replicates, days = case
+    assert (effects.noise(replicates, lengths=[days])["rise"] < 2).all()
 
 
 @pytest.mark.study
@@ -245,3 +260,10 @@ def test_bands_hold_each_kind_of_effect():
     import effects
 
     assert effects.recovery(20).min().min() >= 0.8
+
+
+@pytest.mark.study
+def test_bands_hold_each_kind_of_effect_on_counts():
+    import effects
+
+    assert effects.likelihoods(20, ["poisson, about 30"]).min().min() >= 0.8

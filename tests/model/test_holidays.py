@@ -7,6 +7,7 @@ import pytest
 from cases import Y, assert_same, grid
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import poisson
 
 import dqlm_jax as dq
 from dqlm_jax.data.series import build_series
@@ -113,12 +114,17 @@ def test_a_calendar_of_the_package_stands_for_its_place():
     assert repr(dq.Holidays(holidays.DE(subdiv="BY", years=2020))) == "Holidays('DE-BY')"
 
 
-def test_a_shop_that_closes_on_holidays_sells_as_usual_on_other_days():
+@pytest.mark.parametrize("seed", [2, 3])
+def test_a_shop_that_closes_on_holidays_sells_as_usual_on_other_days(seed):
     days = pd.date_range("2021-01-01", "2022-01-04")
     shut = (terms(dq.Holidays("US"), days)["any"] > 0) | (days.day_of_week == 6)
-    y = np.random.default_rng(2).poisson(200, len(days)) * ~shut * 1.0
-    median, high = grid(dq.fit(y[:-20], holidays="US", quantiles=[0.5, 0.9]).forecast(20))
-    assert high.max() < 300 and median[days[-20:] == "2021-12-24"] == 0
+    y = np.random.default_rng(seed).poisson(200, len(days)) * ~shut * 1.0
+    fit, p = dq.fit(y[:-20], holidays="US"), np.array([[0.1], [0.5], [0.9]])
+    ahead, true = grid(fit.forecast(20)), poisson.ppf(p, 200)
+    # The sample quantile of one weekday's 48 values has this sd.
+    error = np.sqrt(p * (1 - p) / 48) / poisson.pmf(true, 200)
+    assert (np.abs(ahead[:, ~shut[-20:]] - true) < 4 * error).all() and not ahead[:2, shut[-20:]].any()
+    assert fit.summary()["coverage"][0] == 0.1
 
 
 def test_a_holiday_cancels_a_sharp_working_day():
@@ -201,12 +207,7 @@ def test_the_effect_of_a_day_that_is_always_on_a_weekend_is_its_whole_effect():
 def test_counts_take_events_too():
     rate = 20 * np.where(Y.index.isin(pd.to_datetime(FAIRS)), 3, 1)
     counts = pd.Series(np.random.default_rng(0).poisson(rate), Y.index)
-    fair = (
-        dq.fit(counts, likelihood="poisson", holidays={"fair": FAIRS})
-        .effects(level=0.999)
-        .set_index("effect")
-        .loc["fair"]
-    )
+    fair = dq.fit(counts, likelihood="poisson", holidays={"fair": FAIRS}).effects().set_index("effect").loc["fair"]
     assert fair["lower"] < np.log(3) < fair["upper"] and fair["sd"] < 0.15
 
 
@@ -233,10 +234,11 @@ def test_the_other_front_doors_take_events():
     np.testing.assert_allclose(panel["mean"][:24], dq.fit(y, **events).forecast(8)["mean"])
     joint = dq.fit_hierarchy(wide.assign(b=Y[::-1].to_numpy() + y - Y), quantiles=0.5, **events).forecast(8)["mean"]
     assert 4 < joint[4] - joint[0] < 8
-    scores = [
-        dq.backtest(y, start=60, **own).scores.query("model == 'dqlm'")["check_loss"].sum() for own in (events, {})
-    ]
-    assert scores[0] < scores[1]
+    tests = [dq.backtest(y, start=60, **own) for own in (events, {})]
+    scores = [each.scores.query("model == 'dqlm'")["check_loss"].sum() for each in tests]
+    told, blind = (each.forecasts.query("model == 'dqlm' and quantile == 0.5").set_index("time") for each in tests)
+    # From the two fairs that have been seen, this lift has an sd of 0.94 over 30 simulated series.
+    assert scores[0] < scores[1] and (np.abs((told["forecast"] - blind["forecast"])[FAIRS[2:4]] - 6) < 3 * 0.94).all()
     assert dq.changepoints(Y - Y.rolling(9, 1, center=True).mean() + y - Y, **events).probability.max() < 0.5
     model = dq.Trend(1, sd=0) + dq.Holidays(events["holidays"], before=0, after=0, prior_mean=2, prior_cov=0)
     assert dates(dq.simulate(model, 120, X=pd.DataFrame(index=Y.index))["signal"].set_axis(Y.index)) == FAIRS[:4]

@@ -26,15 +26,13 @@ from dqlm_jax.sampling.driver import chain_key
 from dqlm_jax.statespace.filter import Filtered, filter_sites
 from dqlm_jax.statespace.sampler import sample_path
 from dqlm_jax.statespace.smoother import Smoothed, smooth_states
-from dqlm_jax.statespace.space import Sites, StateSpace
+from dqlm_jax.statespace.space import TIMED, Sites, StateSpace
 from dqlm_jax.statespace.stretches import Stretch, stretches
 
 if TYPE_CHECKING:
     from jaxtyping import Float, UInt32
 
 _SYSTEM = ("F", "G", "W", "m0", "C0", "discount", "ceiling", "inflation", "drift", "offset")
-_TIMED = {"F": 2, "G": 3, "W": 3, "inflation": 1, "drift": 2, "offset": 1}
-"""The parts that have a time axis when they have this many axes."""
 _AT_ONCE = 5_000_000
 """Covariances of more values than this are quicker, and take far less memory, a stretch at a time."""
 _DRAWS_A_CALL = 100
@@ -44,7 +42,7 @@ System = dict[str, Array]
 
 
 def _resized(system: System, resize: Callable[[Array], Array]) -> System:
-    return {name: resize(part) if part.ndim == _TIMED.get(name) else part for name, part in system.items()}
+    return {name: resize(part) if part.ndim == TIMED.get(name) else part for name, part in system.items()}
 
 
 def changes(original: StateSpace, used: Annotated[StateSpace, "own axes"]) -> System:

@@ -15,7 +15,7 @@ from dqlm_jax.data.foreign import adopted
 from dqlm_jax.distributions import host
 from dqlm_jax.distributions.signal_law import SignalLaw, shape_of
 from dqlm_jax.families.common.family import Rule
-from dqlm_jax.families.common.link import Integrated, LinkFamily, LinkLaw
+from dqlm_jax.families.common.link import Integrated, LinkFamily, LinkLaw, capped_exp
 from dqlm_jax.families.common.outlook import Outlook
 
 HALF_COUNT = 0.5
@@ -157,3 +157,7 @@ class ExposedFamily(CountFamily):
 
     def on_signal_scale(self, y: Values, size: Values, power: float | None) -> Values:
         return np.asarray(np.log((y + HALF_COUNT) / size))
+
+    def scoring_step(self, y: Values, size: Values, signal: Values) -> tuple[Values, Values]:
+        variance = capped_exp(-signal) / size
+        return y * variance - 1, variance

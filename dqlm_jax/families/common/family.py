@@ -95,6 +95,10 @@ class Family(Protocol):
     def on_signal_scale(self, y: Values, size: Values, power: float | None) -> Values:
         """A rough value of the signal from each observation."""
 
+    def scoring_step(self, y: Values, size: Values, signal: Values) -> tuple[Values, Values]:
+        """Each observation's score at `signal` over its information, and that step's variance where it varies."""
+        return self.on_signal_scale(y, size, None) - signal, np.zeros(len(y))
+
     def power(self, y: Values | None = None) -> float | None:
         """Of its Box-Cox transform. Without `y`, one that is to be chosen from the data counts as 1."""
         return None

@@ -18,7 +18,6 @@ from dqlm_jax.model.events import moves
 from dqlm_jax.model.penalised import Penalised
 from dqlm_jax.model.seasonal import Seasonal, without_shared_harmonics
 from dqlm_jax.model.sums import Model
-from dqlm_jax.model.weighing import Weighed
 from dqlm_jax.problem.options import Options
 from dqlm_jax.threshold.automatic import automatic_threshold, candidates, daily_by_season
 from dqlm_jax.threshold.smoother import discount_at
@@ -49,11 +48,13 @@ def _surveyed(
     seasons = effects.on_their_clocks(candidates(y, periods, given or 0.0, len(names)), series, y)
     seasons += daily_by_season(seasons)
     distinct = [narrowed(part, Seasonal) for part in without_shared_harmonics(Model(tuple(seasons)))]
-    own = effects.found(distinct, names, asked, Model(tuple(seasons)).timed(series), y)
+    own = effects.found(distinct, names, asked, Model(tuple(seasons)).timed(series), y, options.family)
     still = [replace(part, discount=1) if part.is_open else part for part in own.parts]
-    known = own.series.columns, 0.0 if own.fit is None else own.fit.weighing.noise
+    known = own.series.columns, own.noise or 0.0
     jumps = [row for _, row in moves(options.interventions, series, series)]
-    model, found = automatic_threshold(y, seasons, periods is None, still, *known, jumps, quantiles, given or 0.0)
+    model, found = automatic_threshold(
+        y, seasons, periods is None, still, *known, jumps, quantiles, given or 0.0, options.family.located
+    )
     return without_shared_harmonics(model), given or found, own
 
 
@@ -65,10 +66,10 @@ def _pins(timescale: float | None, options: Options) -> bool:
 
 def found(
     y: Values, series: Series, names: Sequence[str], asked: Sequence[Component], quantiles: Levels, options: Options
-) -> tuple[Model, Series, Weighed | None]:
+) -> effects.Effects:
     """The automatic model, with these columns and effects, for `y` on the signal's scale and standardised."""
     model, timescale, own = _surveyed(y, series, names, asked, quantiles, options)
-    return _pinned(model, timescale) if _pins(_asked(series, options), options) else model, own.series, own.fit
+    return own._replace(parts=list(_pinned(model, timescale) if _pins(_asked(series, options), options) else model))
 
 
 def settled(model: Model, y: Values, series: Series, quantiles: Levels, options: Options) -> Model:

@@ -14,7 +14,7 @@ from dqlm_jax.model.component import Columns, Component, Terms
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Stretch(Component):
+class Distance(Component):
     """One coefficient on the spread's change. In a model that is fitted again, it stands for `spread=columns`."""
 
     columns: Sequence[str]
