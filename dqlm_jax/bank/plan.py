@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dqlm_jax.bank import members as candidates
+from dqlm_jax.bank.learning import Rules
 from dqlm_jax.bank.members import CYCLE, EFFECT, LEVEL, WEEK, YEAR, Role, System
 from dqlm_jax.bank.seasons import is_nested, is_yearly
 from dqlm_jax.base.arrays import Mask, Values
 from dqlm_jax.base.records import fields_of, narrowed
-from dqlm_jax.data.scaling import box_cox, median_of
+from dqlm_jax.data.scaling import box_cox, location_and_spread, median_of
 from dqlm_jax.model import description
 from dqlm_jax.model.columns import or_size
 from dqlm_jax.model.component import Columns, Component, Terms
@@ -31,8 +32,10 @@ _FARTHEST = 1e12
 """In first changes. Its square and more fit in single precision."""
 SYSTEMS = 32
 """So many are remembered, which is more than the kinds of series in a panel."""
-_ROUNDED, _LARGEST = 2.0, 256
-"""A holiday's prior sd, over the noise, is a power of the first. Single precision has room for the second."""
+_ROUNDED = 2.0
+"""A holiday's prior sd, over the noise, is a power of this."""
+_LARGEST = {"float32": 2.0**8, "float64": 2.0**14}
+"""The prior sd of an effect, over the noise, that each precision has room for."""
 _IDLE = 3
 """Terms that show no effect cost time too, so at least one term in this many counts towards the number of members."""
 _HEADROOM = 2
@@ -120,6 +123,12 @@ def _reach(X: Values) -> Values:
     return or_size(np.abs(X - X.mean(0)).max(0), X)
 
 
+def _late_size(terms: Terms) -> float:
+    """Of its largest effect that is not learned among the first values, while the noise is still unknown."""
+    late = np.ptp(terms.design[:_FIRST_CHANGES], axis=0) == 0
+    return 0.0 if terms.sds is None else float((terms.sds * _reach(terms.design))[late].max(initial=0))
+
+
 @lru_cache(maxsize=SYSTEMS)
 def _system(members: tuple[tuple[str, bytes], ...], roles: tuple[tuple[str, float, tuple[int, ...]], ...]) -> System:
     own = [Role(name, cycle, np.array(orders)) for name, cycle, orders in roles]
@@ -143,6 +152,8 @@ class Plan:
     """Once the bank has run, the member that the fit's model describes, and whether its slope counts."""
     floor_spreads: Values | None = None
     """In place of `spreads` for the chance of the floor, on which the same terms may act quite otherwise."""
+    quietest: float = 0.0
+    """The least variance that the members take, over that of the first changes. It leaves room for every effect."""
 
     def __getstate__(self) -> dict[str, object]:
         return fields_of(self)
@@ -155,31 +166,41 @@ class Plan:
         floor: float | None,
         kind: str,
         noise: float = 1.0,
+        dtype: str = "float64",
     ) -> Plan:
         """`noise` is the sd of one step's, in the units of the effects' prior sds."""
         seen, centres, spreads = np.flatnonzero(~np.isnan(record.y)), [np.zeros(0)], [np.zeros(0)]
         count = sum(part.clear_terms for part in parts)
-        for part in parts:
+        each = [None if part.cycle else Plan.terms_of(part, seen, record.columns) for part in parts]
+        least = max((_late_size(terms) for terms in each if terms is not None), default=0.0) / _LARGEST[dtype]
+        for part, own in zip(parts, each, strict=True):
             centre, spread = np.zeros(part.size), np.ones(part.size)
-            if not part.cycle:
-                X, _, _, sds = Plan.terms_of(part, seen, record.columns)
-                sizes = np.ones(part.size) if sds is None else sds * _reach(X) / noise
+            if own is not None:
+                X, _, _, sds = own
+                sizes = np.ones(part.size) if sds is None else sds * _reach(X) / max(noise, least)
                 if not part.needs:
                     # So that series with the same holidays mostly have the same terms, and share their gains.
                     sizes = _ROUNDED ** np.rint(np.log(sizes) / np.log(_ROUNDED))
-                centre, spread = X.mean(0), _reach(X) / np.minimum(sizes, _LARGEST)
+                centre, spread = X.mean(0), _reach(X) / np.minimum(sizes, _LARGEST[dtype])
             centres.append(centre)
             spreads.append(spread)
         terms, scales = Model(tuple(parts)), Scales.of(record.y, floor)
+        quietest = least and float(least * location_and_spread(record.y)[1] / (scales.unit * scales.steps[0])) ** 2
         members, powers = (
             candidates.drawn(candidates.count_for(max(count, terms.size // _IDLE), kind), kind),
             candidates.powers_for(kind),
         )
-        return Plan(terms, shown, np.concatenate(centres), np.concatenate(spreads), scales, members, powers)
+        return Plan(
+            terms, shown, np.concatenate(centres), np.concatenate(spreads), scales, members, powers, quietest=quietest
+        )
 
     @staticmethod
     def terms_of(part: Component, t: np.ndarray, columns: Columns) -> Terms:
         return narrowed(part.terms(t, columns), Terms)
+
+    @property
+    def rules(self) -> Rules:
+        return Rules(quietest=max(self.quietest, float(Rules().quietest)), blind=self.scales.blind)
 
     @cached_property
     def of_floor(self) -> Plan:

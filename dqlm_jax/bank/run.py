@@ -86,7 +86,7 @@ def chance_of(centre: Values) -> Values:
 def _tasks(plan: Plan, record: Record, start: Run | None, ahead: bool = False) -> list[Task]:
     marks = (None, None) if start is None else (start.sizes, start.occurrence)
     sizes, occurrence = (None if each is None else each.end if ahead else each.anchor for each in marks)
-    tasks = [Task(plan, Rules(blind=plan.scales.blind), *plan.scales.forth(record.y), record.columns, sizes, ahead)]
+    tasks = [Task(plan, plan.rules, *plan.scales.forth(record.y), record.columns, sizes, ahead)]
     if plan.scales.at_floor(record.y).any():
         x = occurrences(plan, record.y)
         tasks.append(Task(plan.of_floor, OCCURRENCE, x, np.zeros_like(x), record.columns, occurrence, ahead))

@@ -10,8 +10,10 @@ _HEAD = 10
 """The values that set a series' location and spread: enough for a median, and too few to look far ahead."""
 _FLAT_SPREAD = 1e-3
 """A constant series has no spread to scale by, and takes this share of its level."""
-_WILD = 10
+WILD = 10
 """Ranges beyond the bulk of the data, at which a value would swamp any moment that it entered."""
+WILD_RANGES = 1000
+"""A value this many ranges from the rest would set a scale that is estimated from the likelihood all by itself."""
 _ONE_IN = 100
 """One value in this many is left out of the bulk at each end, so that a few wild ones do not hide each other."""
 _FEWEST_TO_TAME = 5
@@ -71,7 +73,7 @@ def mid_ranks(x: np.ndarray) -> np.ndarray:
     return np.asarray((np.searchsorted(ordered, x) + np.searchsorted(ordered, x, "right")) / (2 * len(x)))
 
 
-def tame(y: np.ndarray, ranges: float = _WILD) -> np.ndarray:
+def tame(y: np.ndarray, ranges: float = WILD) -> np.ndarray:
     """`y` with NaN for values many `ranges` outside the range of all but its most extreme hundredths."""
     seen = np.sort(y[~np.isnan(y)])
     skip = max(1, len(seen) // _ONE_IN)

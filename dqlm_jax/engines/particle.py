@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.options import counting, one_of, option
 from dqlm_jax.base.trees import pytree
 from dqlm_jax.data.series import Series
@@ -115,14 +116,25 @@ class ParticlePosterior(Posterior):
 
     @property
     def converged(self) -> bool:
-        return super().converged and bool(self.online.ess.min() >= COLLAPSED)
+        return super().converged and not self.collapse()
+
+    def collapse(self) -> str | None:
+        """Resampling also leaves ever fewer values of a state that takes no noise, though the weights stay even."""
+        particles, unsure = self.carry.particles, np.diag(self.problem.prior.cov) > 0
+        if "C" not in particles and unsure.any():
+            states = np.sort(np.asarray(particles["m"])[:, : len(unsure)][:, unsure], axis=0)
+            if (left := 1 + int(np.count_nonzero(np.diff(states, axis=0), axis=0).min())) < COLLAPSED:
+                return (
+                    f"The particles collapsed: a state that takes no noise is down to {left} distinct. This method "
+                    "suits a few states that all move. Give each an sd, or use another method."
+                )
+        return collapse_message(self.online.ess, self.online.log_density)
 
     def diagnostics(self) -> dict[str, float]:
         return {"ess": float(self.online.ess.min())}
 
     def own_doubts(self) -> list[str]:
-        message = collapse_message(self.online.ess, self.online.log_density)
-        return super().own_doubts() + ([message] if message else [])
+        return super().own_doubts() + ([message] if (message := self.collapse()) else [])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -178,8 +190,9 @@ def _posterior(job: Job, run: Annotated[_Run, "own axes"], rows: int) -> Particl
     online, smoothed, draws = run.online.rows(slice(rows)), None, None
     if run.backward is not None:
         paths, states, cov = (np.asarray(part)[:rows] for part in run.backward)
-        smoothed, draws = StateSmooth(paths.mean(1), paths.var(1), states, cov), Draws({PATH: paths.T[None]})
-    return ParticlePosterior(
+        with np.errstate(over="ignore", invalid="ignore"):
+            smoothed, draws = StateSmooth(paths.mean(1), paths.var(1), states, cov), Draws({PATH: paths.T[None]})
+    found = ParticlePosterior(
         job=replace(job, params=job.params | run.estimates),
         last=run.last,
         carry=run.cloud,
@@ -188,3 +201,6 @@ def _posterior(job: Job, run: Annotated[_Run, "own axes"], rows: int) -> Particl
         smooth=smoothed,
         draws=draws,
     )
+    if smoothed is not None and not np.isfinite(smoothed.variance).all() and (message := found.collapse()):
+        raise InputError(message)
+    return found

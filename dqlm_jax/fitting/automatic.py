@@ -11,7 +11,6 @@ import numpy as np
 
 from dqlm_jax.bank.filtering import Task, filtered
 from dqlm_jax.bank.leader import Leader
-from dqlm_jax.bank.learning import Rules
 from dqlm_jax.bank.members import DAILY, DRIVEN, SPARSE, SPARSE_DAILY, USUAL, WITHIN_A_DAY
 from dqlm_jax.bank.plan import Plan, Record
 from dqlm_jax.bank.run import OCCURRENCE, occurrences
@@ -92,7 +91,7 @@ def found_terms(
     return Known(whole, (*shown, *[True] * len(found.parts)))
 
 
-def planned(terms: Known, y: Values, floor: float | None) -> Plan:
+def planned(terms: Known, y: Values, floor: float | None, dtype: str) -> Plan:
     """Its members choose how fast each effect moves."""
     (parts, series, _, noise), shown = terms
     parts = [replace(part, discount=None) if part.discount else part for part in parts]
@@ -100,7 +99,7 @@ def planned(terms: Known, y: Values, floor: float | None) -> Plan:
     if floor is not None and np.nanstd(tame(y)) < _STEADY * (np.nanmedian(y) - floor):
         floor = None
     record, tied = Record(y, series.columns), y == floor
-    plan = Plan.of(parts, shown, record, floor, kind, noise or 1.0)
+    plan = Plan.of(parts, shown, record, floor, kind, noise or 1.0, dtype)
     if noise is None or min(tied.sum(), (y > (floor or 0)).sum()) < _FEWEST_TO_PART:
         return plan
     # A shop that closes on holidays has large effects on the chance of 0, and none on the other sales.
@@ -110,8 +109,8 @@ def planned(terms: Known, y: Values, floor: float | None) -> Plan:
         for x in (sizes / location_and_spread(y)[1], occurrences(plan, y)[:, 0])
     )
     quietest = float(OCCURRENCE.quietest) ** 0.5
-    chances = Plan.of(list(at.model), shown, record, floor, kind, max(at.weighing.noise, quietest))
-    plan = Plan.of(list(above.model), shown, record, floor, kind, above.weighing.noise)
+    chances = Plan.of(list(at.model), shown, record, floor, kind, max(at.weighing.noise, quietest), dtype)
+    plan = Plan.of(list(above.model), shown, record, floor, kind, above.weighing.noise, dtype)
     return replace(plan, floor_spreads=chances.spreads)
 
 
@@ -122,8 +121,8 @@ def outline(plan: Plan) -> Model:
 
 def found_model(terms: Known, standard: Values, options: Options) -> Model:
     """A quantile that chased a latent autoregression would lose its coverage, so it gets `Memory` instead."""
-    plan, columns = planned(terms, standard, None), terms.effects.series.columns
-    (found,) = filtered([Task(plan, Rules(), *plan.scales.forth(standard), columns)], options.placement)
+    plan, columns = planned(terms, standard, None, options.dtype), terms.effects.series.columns
+    (found,) = filtered([Task(plan, plan.rules, *plan.scales.forth(standard), columns)], options.placement)
     leader = Leader.of(plan, found.end, 0, turning=options.family.located)
     model, values = leader.model(memory=False), standard[~np.isnan(standard)]
     still = {part.inputs for part in terms.effects.parts if part.discount or part.chance < LIKELY}

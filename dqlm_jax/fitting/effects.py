@@ -48,6 +48,8 @@ _FEWEST_WEEKS, _FEWEST_FOR_DETAIL, _WEEKS, _WEEKEND_HARMONICS = 1.5, 6.5, 12, 12
 the detail; and with no other effect, in at most the third."""
 _WORTH = 0.01
 """It costs a quarter more time, and is kept only if it takes this share off the errors."""
+_WIDEST_ON_A_LINK = 1.0
+"""The prior sd of one term's effect. On a log scale it raises a mean forecast by two thirds."""
 _SOLAR_HARMONICS, _SOLAR_EVIDENCE = 3, 10
 """A day follows the sun, and not the clock, if so many harmonics then fit better by that log likelihood."""
 
@@ -237,7 +239,8 @@ def in_units(found: Effects, spread: float, family: Family) -> Model:
     """
     model = found.model
     if found.fit is not None and not family.located:
-        own, spread = iter(_estimated(found.fit, found.series)), 1.0
+        fit, series, spread = found.fit, found.series, 1.0
+        own = (part.tempered(fit.t, series.columns, _WIDEST_ON_A_LINK) for part in _estimated(fit, series))
         model = Model(tuple(replace(p, estimate=next(own).estimate) if isinstance(p, Penalised) else p for p in model))
     return Model(tuple(part.as_given(spread) if isinstance(part, Episode) else part for part in model))
 

@@ -15,7 +15,7 @@ from dqlm_jax.data.series import Series
 from dqlm_jax.data.smoothing import QUIET
 from dqlm_jax.families.common.family import Family
 from dqlm_jax.model.sums import Model
-from dqlm_jax.model.weighing import Weighed, weighed
+from dqlm_jax.model.weighing import Known, Weighed, weighed
 from dqlm_jax.problem.support import given_sizes
 
 _MOST_STEPS, _SETTLED = 10, 0.05
@@ -31,7 +31,7 @@ def weighed_under(
     if family.located:
         return weighed(model, y, series.columns, doubts, like=like)
     data, sizes = np.where(np.isnan(y), np.nan, series.y), given_sizes(series)
-    fit = like or weighed(model, family.on_signal_scale(data, sizes, None), series.columns, doubts)
+    fit = weighed(model, family.on_signal_scale(data, sizes, None), series.columns, doubts)
     t, noise, extra, working = fit.t, fit.weighing.noise**2, 0.0, np.full(len(y), np.nan)
     reach = max(np.sqrt(_LARGEST_SHARE * len(t)), _LEAST_REACH)
     for _ in range(_MOST_STEPS):
@@ -41,7 +41,9 @@ def weighed_under(
         # A moving level and a law's own shape add to the variance alike at every time.
         extra = max(np.average(step**2 - variance, weights=(variance + extra + noise + QUIET**2) ** -2), QUIET**2)
         working[t] = signal + step
-        fit = weighed(model, working, series.columns, doubts, robust=False, known=(t, variance + extra))
+        precision = 1 / (variance + extra)
+        known = Known(t, np.sqrt(precision / precision.mean()), float(np.average(variance, weights=precision) ** 0.5))
+        fit = weighed(fit.model, working, series.columns, doubts, robust=False, known=known)
         if np.mean((fit.weighing.fitted - signal) ** 2) < _SETTLED**2:
             break
     return fit

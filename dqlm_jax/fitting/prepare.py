@@ -142,7 +142,7 @@ def _planned(
         terms = automatic.found_terms(brief.names, brief.asked, series, standard, brief.options.family)
     else:
         terms = automatic.written_terms(brief.written, series, standard, brief.options)
-    plan = automatic.planned(terms, values, floor)
+    plan = automatic.planned(terms, values, floor, brief.options.dtype)
     return terms.effects._replace(parts=list(automatic.outline(plan))), plan
 
 

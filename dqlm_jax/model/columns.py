@@ -52,6 +52,12 @@ def or_size(spreads: Array, X: Array) -> np.ndarray:
     return np.where(spreads > 1e-12 * size, spreads, np.where(size > 0, size, 1))
 
 
+def usual_reach(X: Array) -> np.ndarray:
+    """How far each column is from its mean where it matters most: 1.7 sds if it is normal, and 1 if it is seldom 1."""
+    squares = (X - X.mean(0)) ** 2
+    return or_size(np.sqrt((squares / (squares.sum(0) + 1e-300) * squares).sum(0)), X)
+
+
 def column_name(kind: str, column: object) -> str:
     if not isinstance(column, str | int):
         raise InputError(f"{kind} takes the name of one column of X; got {column!r}.")

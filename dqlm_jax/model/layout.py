@@ -18,7 +18,7 @@ from dqlm_jax.base.padding import pad_rows
 from dqlm_jax.base.records import fields_of
 from dqlm_jax.base.trees import is_traced
 from dqlm_jax.data.pilot import Look, Pilot
-from dqlm_jax.model.columns import stack_columns
+from dqlm_jax.model.columns import or_size, stack_columns, usual_reach
 from dqlm_jax.model.component import MAX_STATES, Columns, Component, Setting, Wander, too_many_states
 from dqlm_jax.model.keys import DISCOUNT, SD, TAIL_DF, VARIANCE, Key, Params
 from dqlm_jax.model.sums import Model
@@ -30,6 +30,9 @@ if TYPE_CHECKING:
 
 ROOM = 1e3
 """Discounting may raise a variance to this many times its prior value, which leaves the filter its digits."""
+_RARE = 1 / 3
+"""A column whose sd is under this share of its usual reach marks rare times. Under a link its vague prior is for that
+reach, and its drift for the gaps between them. Those for its sd and for one step would be absurd at those times."""
 _UNSEEN = 1e-10
 """A direction with under this share of the regressors' variance is rounding error."""
 
@@ -113,7 +116,7 @@ class Layout:
 
         Discounting may raise a variance to `room` times its prior value. `breadth` multiplies the vague sds.
         """
-        means, covs, ceilings, size = [], [], [], self.model.size
+        means, covs, ceilings, typicals, size = [], [], [], [], self.model.size
         centring, has_level = np.eye(size), self.level is not None
         free_level = has_level and not self.nonlinear
         free_level = free_level and next(p for p in self.model if p.carries_level).prior_cov is None
@@ -121,7 +124,10 @@ class Layout:
         for block, part in self.pairs():
             unit = self.units[block.at]
             mean, cov = part.default_prior(columns, 1.0 if has_level else 1 + abs(start))
-            cov = cov * np.where(part.in_data_units() & part.is_vague, breadth, 1)[:, None] ** 2
+            rarity, reach = _rarity(None if breadth == 1 else part.design(columns), part.size)
+            narrowing = np.where(part.in_data_units() & part.is_vague, breadth * rarity, 1)
+            cov = cov * np.outer(narrowing, narrowing)
+            typicals.append(np.where(rarity < 1, rarity / reach, part.typical(columns)))
             default = np.diag(cov)
             if block.start == self.level:
                 mean = np.append(start, mean[1:])
@@ -143,7 +149,7 @@ class Layout:
             ceilings.append(xp.maximum(xp.diag(cov), default if part.in_data_units().any() else 1e-30))
         xp = _library(means, covs)
         ceiling = room * (centring**2 @ xp.concatenate(ceilings))
-        typical = np.concatenate([part.typical(columns) for part in self.model])
+        typical = np.concatenate(typicals)
         return Prior(xp.concatenate(means), block_diagonal(covs, _library(covs)), centring, ceiling, typical)
 
     def informed(self, prior: Prior, look: Look, first: int, columns: Columns) -> Prior:
@@ -272,6 +278,14 @@ class Layout:
     def _patterns(self) -> tuple[Array, Array]:
         shapes = block_diagonal([part.noise_shape() for part in self.model], np)
         return shapes, block_diagonal([part.discount_pattern() for part in self.model], np)
+
+
+def _rarity(design: Array | None, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """For a column that marks rare times, its sd over its usual reach, and otherwise 1; and that reach."""
+    if design is None:
+        return np.ones(size), np.ones(size)
+    shares = or_size(np.std(design, axis=0), design) / (reach := usual_reach(design))
+    return np.where(shares < _RARE, shares, 1), reach
 
 
 def _is_one(discount: object) -> bool:

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, TypedDict
 
 import numpy as np
 
 from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.data.pilot import Look
+from dqlm_jax.model.columns import usual_reach
 from dqlm_jax.model.component import Columns, Component, Terms
 
 LIKELY = 0.8
 """The chance from which a tier is said to have an effect."""
 
 
-class Estimate(TypedDict):
+class _Centred(TypedDict, total=False):
+    centres: list[float]
+    """Of the priors, if they are not 0."""
+
+
+class Estimate(_Centred):
     """One value a term, in standardised units or on a link's scale. It is saved as it is."""
 
     sds: list[float]
@@ -93,7 +99,22 @@ class Penalised(Component):
         return np.asarray(np.unique(self.tiers(), return_inverse=True)[1])
 
     def default_prior(self, columns: Columns, magnitude: float) -> tuple[Array, Array]:
-        return np.zeros(self.size), self._covariance(self._sds(columns))
+        centres = None if self.estimate is None else self.estimate.get("centres")
+        return np.zeros(self.size) if centres is None else self.root() @ centres, self._covariance(self._sds(columns))
+
+    def tempered(self, t: np.ndarray, columns: Columns, most: float) -> Penalised:
+        """With no term's prior moving the signal by an sd over `most`. It then starts nearer the static fit.
+
+        Under a link, zeros show only that an effect is far down. A wide normal prior would keep its upper tail.
+        """
+        if (own := self.estimate) is None:
+            return self
+        sds = np.minimum(own["sds"], most / usual_reach(self.terms(t, columns).design))
+        centres = np.multiply(own["means"], 1 - (sds / own["sds"]) ** 2)
+        return replace(
+            self,
+            estimate=Estimate(sds=sds.tolist(), means=own["means"], chances=own["chances"], centres=centres.tolist()),
+        )
 
     def static(self) -> Values:
         """The state as the static fit has it."""

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dqlm_jax.base.arrays import Values
+from dqlm_jax.base.arrays import Mask, Values
 from dqlm_jax.base.errors import InputError
+from dqlm_jax.data.scaling import WILD, WILD_RANGES, tame
 from dqlm_jax.data.series import Series
 from dqlm_jax.data.smoothing import Waves
 from dqlm_jax.model.component import Columns, Component, as_model
@@ -75,6 +76,27 @@ class Model:
     def less_known(self, y: Values, columns: Columns) -> Values:
         """`y` without the effects that were estimated beforehand, which no memory need carry."""
         return np.asarray(y - sum(part.known_part(columns) for part in self if not part.looks_back))
+
+    def wild(self, y: Values, columns: Columns, ranges: float = WILD) -> Mask:
+        """Which values lie so many `ranges` from the rest, with no term to explain them.
+
+        One does if they are most of the values that it marks, as a closed shop's zeros are of its holiday's. A single
+        value must also be within reason.
+        """
+        seen = ~np.isnan(y)
+        found = np.isnan(tame(y, ranges)) & seen
+        for design in (part.design(columns) for part in self if not part.looks_back) if found.any() else ():
+            if design is not None:
+                marks = (X := np.asarray(design)[: len(y)][seen]) != np.median(X, axis=0)
+                hits, absurd = marks[np.isnan(tame(y[seen], ranges))].sum(0), np.isnan(tame(y[seen], WILD_RANGES))
+                found[seen] &= ~marks[:, (2 * hits > marks.sum(0)) & ((hits > 1) | ~marks[absurd].any(0))].any(1)
+        return np.asarray(found)
+
+    def calmed(self, values: Values, t: np.ndarray, columns: Columns) -> Values:
+        """The `values` at the rows `t`, with the wild ones moved to the edge of the bulk."""
+        y, bulk = np.full(t[-1] + 1, np.nan), tame(values)
+        y[t] = values
+        return np.where(self.wild(y, columns)[t], np.clip(values, np.nanmin(bulk), np.nanmax(bulk)), values)
 
     def timed(self, series: Series) -> Series:
         """With the columns that follow from its times."""

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dqlm_jax.base.arrays import Values
-from dqlm_jax.data.smoothing import QUIET, SD_PER_MISS, moving_average, usable
+from dqlm_jax.data.smoothing import QUIET, SD_PER_MISS, WINDOW, moving_average
 from dqlm_jax.model.component import Columns, Component
 from dqlm_jax.model.penalised import Estimate, Penalised
 from dqlm_jax.model.recall import lag_weights
 from dqlm_jax.model.sums import Model
 
-_STRENGTHS = np.geomspace(0.3, 1e10, 36)
+_STRENGTHS = 0.3 * 2.0 ** np.arange(52)
 """A tier's prior variance, over the variance of its estimate."""
 _WEAKER = 0.1
 """Their prior falls as this power, and faster once an effect is larger than the spread of the series."""
@@ -35,6 +35,10 @@ _SLOW_TERMS, _VALUES_A_SLOW_TERM = 30, 8
 """The level wanders along at most so many cosines."""
 _TAIL_DOF, _TAIL_STEPS = 2, 4
 """A tier with outliers is a Student-t, whose terms get their own variances by so many steps of EM."""
+_LEAP = 1e5
+"""After a prior has changed by more than this factor, an update of the covariance would keep too few digits."""
+_QUIETEST = 1e-3
+"""The least noise, over the spread of the series. With less, the regression would run out of digits."""
 _CACHED = 512
 """Rows of a design that the processor's cache holds."""
 _FEWEST_TO_WHITEN = 12
@@ -53,6 +57,8 @@ class Tier(NamedTuple):
     has_outliers: bool = False
     share: float = 1.0
     """Of its component's effect, that it is expected to have."""
+    before: Values | float = 0.0
+    """Earlier estimates of its terms. An outlier that is poorly measured is a mode that EM keeps, but does not find."""
 
 
 class Verdict(NamedTuple):
@@ -92,6 +98,8 @@ class Whitener(NamedTuple):
     """Of each whitened row, which make its error's variance 1."""
     trust: Values | None = None
     """Multiplies each row first, where the errors' relative sizes are known."""
+    least: float = 0.0
+    """The sd that they are then taken to have, however alike the values are."""
 
     def innovations(self, x: Values) -> Values:
         """The first rows, which lack a past, take what they have of it."""
@@ -113,15 +121,24 @@ class Whitener(NamedTuple):
             plain = plain._replace(lags=lag_weights(plain.innovations(errors), list(periods)))
         sizes = np.abs(plain.innovations(errors)) + QUIET
         if not robust:
-            return plain._replace(weights=np.full(count, np.sqrt(spare / np.mean(sizes**2))))
+            return plain._replace(weights=np.full(count, max(np.mean(sizes**2) / spare, self.least**2) ** -0.5))
         usual = np.minimum(sizes, _HUBER**2 * np.median(sizes)).mean()
         near = np.minimum(sizes, _HUBER**2 * usual)
         # Each side's average begins from the usual size.
         padded = (np.append(np.full(int(1 / _LOCAL_GAIN), usual), x) for x in (near, near[::-1]))
         before, after = (moving_average(x, np.array([_LOCAL_GAIN]))[0, -count:] for x in padded)
         sds = SD_PER_MISS * (usual + _LOCAL_SHARE * ((before + after[::-1]) / 2 - usual)) / np.sqrt(spare)
+        sds = np.maximum(sds, self.least)
         first = np.where(np.arange(count) < 1, np.maximum(errors.std() / sds, 1), 1)
         return plain._replace(weights=np.sqrt(np.minimum(_HUBER * sds / sizes, 1)) / sds / first)
+
+
+class Known(NamedTuple):
+    """The rows to use, and what a law says of their errors, as a `Whitener` has it."""
+
+    t: np.ndarray
+    trust: Values
+    least: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,10 +164,11 @@ class Weighing:
         periods: Sequence[float],
         robust: bool,
         start: Whitener | None,
-        trust: Values | None,
+        known: Known | None,
     ) -> Weighing:
         """Beside the `free` terms, a constant, and a level that wanders. A `start` saves half the rounds."""
-        count, spread = len(y), float(y.std()) + QUIET
+        trust, least = (None, 0.0) if known is None else known[1:]
+        count, spread = len(y), max(float(y.std()), min(least, 1)) + QUIET
         line, terms = (np.arange(count) + 0.5) / count - 0.5, max(min(_SLOW_TERMS, count // _VALUES_A_SLOW_TERM), 1)
         every = [*tiers, Tier(line[:, None], 0.5), Tier(wandering(count, terms), 0.5)]
         centres = free.mean(0)
@@ -159,12 +177,12 @@ class Weighing:
         stops = np.cumsum([tier.design.shape[1] for tier in every]).tolist()
         places = [slice(stop - tier.design.shape[1], stop) for tier, stop in zip(every, stops, strict=True)]
         precision = np.full(X.shape[1], 1 / (_VAGUE * spread**2))
-        heavy = np.zeros(X.shape[1], bool)
+        heavy, before = np.zeros(X.shape[1], bool), np.zeros(X.shape[1])
         for at, tier in zip(places, every, strict=True):
-            heavy[at] = tier.has_outliers
+            heavy[at], before[at] = tier.has_outliers, tier.before
             precision[at] = (np.abs(X[:, at]).max() or 1.0) ** 2 / spread**2
         given, y = y, y - y.mean()
-        whitener = start or Whitener(np.zeros(1), np.full(count, 1 / spread), trust)
+        whitener = start or Whitener(np.zeros(1), np.full(count, 1 / spread), trust, max(least, _QUIETEST * spread))
         for turn in range(1 if start else 0, _ROUNDS - bool(start)):
             Z = whitener(X)
             gram, pull = Z.T @ Z, Z.T @ whitener(y)
@@ -173,8 +191,9 @@ class Weighing:
                     gram, pull, precision, {at.start: x for at, x in zip(places, every, strict=True)}, spread
                 )
             covariance, shared = _inverse(gram + np.diag(precision)), precision.copy()
-            for _ in range(_TAIL_STEPS if turn and heavy.any() else 0):
+            for step in range(_TAIL_STEPS if turn and heavy.any() else 0):
                 squares = (covariance @ pull) ** 2 + np.diag(covariance)
+                squares = squares if step else np.maximum(squares, before**2)
                 precision = np.where(heavy, (_TAIL_DOF + 1) / (_TAIL_DOF / shared + squares), shared)
                 covariance = _inverse(gram + np.diag(precision))
             means, variances, precision = covariance @ pull, 1 / precision, shared
@@ -221,19 +240,24 @@ def _swept(gram: Values, pull: Values, precision: Values, tiers: dict[int, Tier]
         at, eye = slice(first, first + tier.design.shape[1]), np.eye(tier.design.shape[1])
         own = _inverse(covariance[at, at])
         verdicts.append(_verdict(own - precision[first] * eye, own @ covariance[at] @ pull, tier, spread))
-        after = _inverse(own + (1 / verdicts[-1].variance - precision[first]) * eye)
-        reach = covariance[:, at] @ own
-        covariance = covariance + reach @ (after - covariance[at, at]) @ reach.T
-        precision[at] = 1 / verdicts[-1].variance
+        old, precision[at] = precision[first], 1 / verdicts[-1].variance
+        if 1 / _LEAP < precision[first] / old < _LEAP:
+            after, reach = _inverse(own + (precision[first] - old) * eye), covariance[:, at] @ own
+            covariance = covariance + reach @ (after - covariance[at, at]) @ reach.T
+        else:
+            covariance = _inverse(gram + np.diag(precision))
     return verdicts
 
 
-def tiers_of(part: Penalised, t: np.ndarray, columns: Columns, absent: float = 0.0) -> list[Tier]:
-    design, labels = part.terms(t, columns).design * part.shape(), part.tiers()
-    return [
-        Tier(design[:, labels == label], absent, part.has_outliers, part.shape()[labels == label].max())
-        for label in np.unique(labels)
-    ]
+def tiers_of(
+    part: Penalised, t: np.ndarray, columns: Columns, absent: float = 0.0, resumed: bool = False
+) -> list[Tier]:
+    shape, labels = part.shape(), part.tiers()
+    design, before = part.terms(t, columns).design * shape, np.zeros(part.size)
+    if resumed and part.estimate is not None:
+        before = part.estimate["means"] / shape
+    each = (labels == label for label in np.unique(labels))
+    return [Tier(design[:, at], absent, part.has_outliers, shape[at].max(), before[at]) for at in each]
 
 
 class Weighed(NamedTuple):
@@ -250,21 +274,20 @@ def weighed(
     doubts: Sequence[float] = (),
     robust: bool = True,
     like: Weighed | None = None,
-    known: tuple[np.ndarray, Values] | None = None,
+    known: Known | None = None,
 ) -> Weighed:
     """The model with the `estimate` of each penalised component, for standardised `y`.
 
     `doubts` has the prior chance, for each component, that one of its tiers has no effect. It is 0 by default.
     Unless `robust`, every error has the same weight, as it must where they are skewed by design. `like` is a
-    fit of the same values, to start from. `known` has the rows to use and their errors' relative variances.
+    fit of the same values, to start from. With `known`, it goes on from the model's own estimates.
     """
-    t = usable(y)[0] if known is None else known[0]
-    trust = None if known is None else (known[1] * np.mean(1 / known[1])) ** -0.5
+    t = np.flatnonzero(~np.isnan(y) & ~model.wild(y, columns))[-WINDOW:] if known is None else known.t
     tiers, free, owners = list[Tier](), [np.zeros((len(t), 0))], list[int]()
     absent = doubts or [0.0] * len(model.components)
     for index, part in enumerate(model):
         if isinstance(part, Penalised):
-            own = tiers_of(part, t, columns, absent[index])
+            own = tiers_of(part, t, columns, absent[index], resumed=known is not None)
         elif (terms := part.terms(t, columns)) is not None and terms.orders.any():
             own = [Tier(terms.design / terms.orders)]
         else:
@@ -272,7 +295,7 @@ def weighed(
             free += [] if terms is None else [terms.design]
         tiers, owners = tiers + own, owners + [index] * len(own)
     periods, start = [part.cycle for part in model if part.cycle], None if like is None else like.weighing.whitener
-    found = Weighing.of(y[t], tiers, np.hstack(free), periods, robust, start, trust)
+    found = Weighing.of(y[t], tiers, np.hstack(free), periods, robust, start, known)
     parts: list[Component] = list(model)
     for index, part in enumerate(model):
         if isinstance(part, Penalised):

@@ -18,7 +18,7 @@ from dqlm_jax.data.bounds import Bounds, Ties
 from dqlm_jax.data.calendar import show
 from dqlm_jax.data.periods import rows_within
 from dqlm_jax.data.pilot import Look
-from dqlm_jax.data.scaling import tame
+from dqlm_jax.data.scaling import WILD_RANGES
 from dqlm_jax.data.series import Series, future_series, later_series
 from dqlm_jax.data.smoothing import WINDOW
 from dqlm_jax.data.spread import INDEX, Spread
@@ -43,8 +43,6 @@ if TYPE_CHECKING:
 
     from dqlm_jax.engines.common.engine import Engine
 
-WILD_RANGES = 1000
-"""A value this many ranges from the rest would set a scale that is estimated from the likelihood all by itself."""
 _STEPS_A_STATE = 3
 """A quantile learns only which side a value fell on, so it takes this many to find each state."""
 _MOST_BURN_IN = 3
@@ -175,7 +173,8 @@ class Problem:
         return other
 
     def for_tuning(self) -> Annotated[Problem, "own axes"]:
-        found = condensed(self.layout, self.prior) if any(isinstance(part, Penalised) for part in self.model) else None
+        gains = any(not part.is_vague for part in self.model) and not self.engine.changes_law
+        found = condensed(self.layout, self.prior) if gains else None
         return self if found is None else replace(self, layout=found[0], prior=found[1])
 
     def over(self, series: Series) -> Self:
@@ -252,7 +251,7 @@ class Problem:
         """Which values lie so far out that this engine must be spared them."""
         if not self.engine.is_sensitive(self.family):
             return np.zeros(len(self), bool)
-        return np.asarray(np.isnan(tame(self.y, WILD_RANGES)) & self.seen)
+        return self.model.wild(self.y, self.series.columns, WILD_RANGES)
 
     def completed(self, later: Series) -> Series:
         """`later` with the columns that derive from the settings and from the past."""

@@ -92,7 +92,7 @@ def automatic_threshold(
     longest = max((season.cycle for season in seasons if season.name != _DAILY_BY_SEASON), default=0)
     design = Design.of(full, t, columns, jumps, noise)
     rate = len(t) / (t[-1] - t[0] + 1)
-    survey = Survey.of(y[t], design, timescale * rate, own_spread)
+    survey = Survey.of(full.calmed(y[t], t, columns), design, timescale * rate, own_spread)
     centre, chance = survey.centre, survey.centre.support.chance.copy()
     chance[survey.waves] = np.maximum(chance[survey.waves], survey.spread.support.chance)
     departs = [quantile_of(survey, p).departs for p in sorted({*quantiles[:1], *quantiles[-1:]})]

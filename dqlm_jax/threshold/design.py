@@ -62,6 +62,8 @@ class Design:
         used = raw.std(0) > _CONSTANT * np.abs(raw).max(0)
         used[used] = np.array(priors)[used] * raw.std(0)[used] > noise / np.sqrt(len(t))
         used &= (used & np.isinf(priors)).sum() + 1 <= len(t) / VALUES_A_COEFFICIENT
+        # The waves go last, so that they are not credited with a regressor's effect or a holiday's.
+        used = np.flatnonzero(used)[np.argsort(np.array(orders)[used] > 0, kind="stable")]
         raw, order, owner = raw[:, used], np.array(orders, int)[used], np.array(owners, int)[used]
         groups, means, sds = np.where(order > 0, owner, -1 - np.arange(len(order))), raw.mean(0), raw.std(0)
         ridge = np.maximum((noise / (np.array(priors)[used] * sds)) ** 2, _RIDGE)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dqlm_jax.base.arrays import Values
-from dqlm_jax.data.scaling import tame
 from dqlm_jax.data.smoothing import QUIET
 from dqlm_jax.threshold.design import Design, Regression, Weighted
 from dqlm_jax.threshold.shrinkage import Support
@@ -114,12 +113,12 @@ class Survey:
     def of(
         y: Values, design: Design, period: float = 0.0, seasonal_spread: bool = True, known: Values | float = 1.0
     ) -> Survey:
-        """Changes quicker than `period`, in observed steps, are weather whatever the data say.
+        """`y` has been `calmed`. Changes quicker than `period`, in observed steps, are weather whatever the data say.
 
         The errors' size is `known` to be proportional to that, but for its seasons.
         """
-        calm, count = tame(y), len(y)
-        y = np.clip(y, np.nanmin(calm), np.nanmax(calm)) + _DITHER * np.random.default_rng(0).normal(size=count)
+        count = len(y)
+        y = y + _DITHER * np.random.default_rng(0).normal(size=count)
         waves = (design.orders > 0) & (design.orders <= _SPREAD_ORDERS) & seasonal_spread
         weighted, plain = Weighted(design, np.ones(count)), Weighted(design.only(waves), np.ones(count))
         estimates = weighted.alone.inverse @ (weighted.X.T @ y)

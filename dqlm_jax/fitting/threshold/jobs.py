@@ -71,7 +71,7 @@ def _surveyed(job: Job, level: Level, others: Others) -> _Found:
     known = np.exp(columns[INDEX][t]) if INDEX in columns else 1.0
     period = (level.timescale or 0.0) if level.key or level.block is None else np.inf
     rest = others.without(others.dynamic, y, sizes, job.params | others.at({}, noise), noise)
-    survey = Survey.of(rest, design, period, seasonal, known)
+    survey = Survey.of(problem.model.calmed(rest, t, columns), design, period, seasonal, known)
 
     pace, sizes = _centre_pace(survey, level), sizes * survey.spreads / known
     variance = float(survey.centre.power.max(initial=pace.variance))
@@ -85,7 +85,7 @@ def _surveyed(job: Job, level: Level, others: Others) -> _Found:
     ignored = (spectrum.level - spectrum.slower_than(limit).level).sum() > _IGNORED * spectrum.weather.sum()
     if moving or (ignored and limit != period):
         rest = others.without([*others.dynamic, *moving], y, sizes, params | chosen, variance)
-        survey = Survey.of(rest, design, limit, seasonal, known)
+        survey = Survey.of(problem.model.calmed(rest, t, columns), design, limit, seasonal, known)
     return _Found(survey, chosen, variance)
 
 
