@@ -32,7 +32,9 @@ class Units(NamedTuple):
         """Still transformed. A value that stood at a bound comes back at it, where the data tie with it."""
         found = np.asarray(values, float) * self.spread + self.centre
         for end in (end for end in self.bounds[:2] if self.power is None and abs(end) < np.inf):
-            found = np.where(np.abs(found - end) <= _ROUNDING * (abs(self.centre) + abs(end)), end, found)
+            slack = _ROUNDING * (abs(self.centre) + abs(end))
+            if (near := (found >= end - slack) & (found <= end + slack)).any():
+                found = np.where(near, end, found)
         return np.asarray(found)
 
     def log_jacobian(self, y: Values) -> Values:
