@@ -177,11 +177,12 @@ class Plan:
             centre, spread = np.zeros(part.size), np.ones(part.size)
             if own is not None:
                 X, _, _, sds = own
-                sizes = np.ones(part.size) if sds is None else sds * _reach(X) / max(noise, least)
+                reach = _reach(X)
+                sizes = np.ones(part.size) if sds is None else sds * reach / max(noise, least)
                 if not part.needs:
                     # So that series with the same holidays mostly have the same terms, and share their gains.
                     sizes = _ROUNDED ** np.rint(np.log(sizes) / np.log(_ROUNDED))
-                centre, spread = X.mean(0), _reach(X) / np.minimum(sizes, _LARGEST[dtype])
+                centre, spread = X.mean(0), reach / np.minimum(sizes, _LARGEST[dtype])
             centres.append(centre)
             spreads.append(spread)
         terms, scales = Model(tuple(parts)), Scales.of(record.y, floor)

@@ -15,7 +15,7 @@ from dqlm_jax.data.series import Series
 from dqlm_jax.data.smoothing import QUIET
 from dqlm_jax.families.common.family import Family
 from dqlm_jax.model.sums import Model
-from dqlm_jax.model.weighing import Known, Weighed, weighed
+from dqlm_jax.model.weighing import Trusted, Weighed, weighed
 from dqlm_jax.problem.support import given_sizes
 
 _MOST_STEPS, _SETTLED = 10, 0.05
@@ -42,7 +42,7 @@ def weighed_under(
         extra = max(np.average(step**2 - variance, weights=(variance + extra + noise + QUIET**2) ** -2), QUIET**2)
         working[t] = signal + step
         precision = 1 / (variance + extra)
-        known = Known(t, np.sqrt(precision / precision.mean()), float(np.average(variance, weights=precision) ** 0.5))
+        known = Trusted(t, np.sqrt(precision / precision.mean()), float(np.average(variance, weights=precision) ** 0.5))
         fit = weighed(fit.model, working, series.columns, doubts, robust=False, known=known)
         if np.mean((fit.weighing.fitted - signal) ** 2) < _SETTLED**2:
             break

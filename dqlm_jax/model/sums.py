@@ -84,13 +84,19 @@ class Model:
         value must also be within reason.
         """
         seen = ~np.isnan(y)
-        found = np.isnan(tame(y, ranges)) & seen
-        for design in (part.design(columns) for part in self if not part.looks_back) if found.any() else ():
-            if design is not None:
-                marks = (X := np.asarray(design)[: len(y)][seen]) != np.median(X, axis=0)
-                hits, absurd = marks[np.isnan(tame(y[seen], ranges))].sum(0), np.isnan(tame(y[seen], WILD_RANGES))
-                found[seen] &= ~marks[:, (2 * hits > marks.sum(0)) & ((hits > 1) | ~marks[absurd].any(0))].any(1)
-        return np.asarray(found)
+        found: Mask = np.isnan(tame(y, ranges)) & seen
+        if not found.any():
+            return found
+        far, absurd = found[seen], np.isnan(tame(y[seen], WILD_RANGES))
+        for part in self:
+            if part.looks_back or (design := part.design(columns)) is None:
+                continue
+            X = np.asarray(design)[: len(y)][seen]
+            marks = np.not_equal(X, np.median(X, axis=0))
+            hits = marks[far].sum(0)
+            explains = (2 * hits > marks.sum(0)) & ((hits > 1) | ~marks[absurd].any(0))
+            found[seen] &= ~marks[:, explains].any(1)
+        return found
 
     def calmed(self, values: Values, t: np.ndarray, columns: Columns) -> Values:
         """The `values` at the rows `t`, with the wild ones moved to the edge of the bulk."""

@@ -133,7 +133,7 @@ class Whitener(NamedTuple):
         return plain._replace(weights=np.sqrt(np.minimum(_HUBER * sds / sizes, 1)) / sds / first)
 
 
-class Known(NamedTuple):
+class Trusted(NamedTuple):
     """The rows to use, and what a law says of their errors, as a `Whitener` has it."""
 
     t: np.ndarray
@@ -164,7 +164,7 @@ class Weighing:
         periods: Sequence[float],
         robust: bool,
         start: Whitener | None,
-        known: Known | None,
+        known: Trusted | None,
     ) -> Weighing:
         """Beside the `free` terms, a constant, and a level that wanders. A `start` saves half the rounds."""
         trust, least = (None, 0.0) if known is None else known[1:]
@@ -274,7 +274,7 @@ def weighed(
     doubts: Sequence[float] = (),
     robust: bool = True,
     like: Weighed | None = None,
-    known: Known | None = None,
+    known: Trusted | None = None,
 ) -> Weighed:
     """The model with the `estimate` of each penalised component, for standardised `y`.
 
