@@ -15,7 +15,7 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 # What NumPyro compiles follows the order of its sets, so workers need the last run's hash seed to find it again.
 os.environ.setdefault("PYTHONHASHSEED", "0")
 
-import dqlm_jax  # noqa: E402, F401, I001  (it sets an XLA flag, so it comes before JAX starts)
+import dqlm_jax  # noqa: E402, I001  (it sets an XLA flag, so it comes before JAX starts)
 import jax  # noqa: E402
 import shapes  # noqa: E402
 from hypothesis import settings  # noqa: E402
@@ -43,6 +43,34 @@ def x64():
 def strict(x64):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         yield
+
+
+@pytest.fixture
+def dqlm(tmp_path, monkeypatch, capsys):
+    """Runs the command in an empty folder, and gives what it printed."""
+    from dqlm_jax.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        assert stop.value.code == status, printed.err
+        return printed
+
+    return run
+
+
+@pytest.fixture
+def read(tmp_path):
+    """`dq.read_table` of a file with this text or these bytes."""
+
+    def read(content, *arguments, name="a.csv", **options):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return dqlm_jax.read_table(tmp_path / name, *arguments, **options)
+
+    return read
 
 
 @pytest.fixture(scope="session")

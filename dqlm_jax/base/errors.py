@@ -5,7 +5,9 @@ import importlib
 import math
 import numbers
 import os
+import re
 import threading
+import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -44,13 +46,13 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def unknown(what: str, name: object, valid: Iterable[object]) -> InputError:
+def unknown(what: str, name: object, valid: Iterable[object], listed: bool = True) -> InputError:
     """The error for a name that is not among `valid`, with the closest one that is."""
     names = {str(item).lower(): str(item) for item in valid}
     close = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
     hint = f" Did you mean {names[close[0]]!r}?" if close else ""
-    listed = ", ".join(list(names.values())[:40]) or "none"
-    return InputError(f"Unknown {what} {name!r}.{hint} Valid: {listed}.")
+    every = f" Valid: {', '.join(list(names.values())[:40]) or 'none'}." * listed
+    return InputError(f"Unknown {what} {name!r}.{hint}{every}")
 
 
 def choice(what: str, name: object, valid: Iterable[T]) -> T:
@@ -59,6 +61,27 @@ def choice(what: str, name: object, valid: Iterable[T]) -> T:
     if name not in valid:
         raise unknown(what, name, valid)
     return name
+
+
+def bare(name: object) -> str:
+    """A name without its letter case and spacing."""
+    return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
+
+
+def alike(name: object, valid: Iterable[T]) -> T | None:
+    """`name` among `valid`, overlooking letter case, and then spacing, if that leaves one match."""
+    valid = list(valid)
+    for form in (str, lambda x: str(x).strip().casefold(), bare):
+        if len(found := [own for own in valid if form(own) == form(name)]) == 1 or (found and form is str):
+            return found[0]
+    return None
+
+
+def named(what: str, name: object, valid: Iterable[T]) -> T:
+    """The same, or an error."""
+    if (found := alike(name, valid := list(valid))) is None:
+        raise unknown(what, name, valid)
+    return found
 
 
 def whole(what: str, value: object, least: int = 1, most: float = math.inf) -> int:

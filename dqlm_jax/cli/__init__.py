@@ -12,10 +12,11 @@ from dqlm_jax.base.collector import collecting_seldom
 
 def main(arguments: list[str] | None = None) -> None:
     from dqlm_jax.base.errors import FitWarning, InputError
+    from dqlm_jax.base.spelling import speaking
     from dqlm_jax.cli import painter
     from dqlm_jax.cli.commands import app
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), speaking("flags"):
         warnings.simplefilter("always", FitWarning)
         # A table and a figure may give the same warning.
         say_once = functools.cache(lambda text: print(f"Warning: {text}", file=sys.stderr))

@@ -10,17 +10,20 @@ from typing import TYPE_CHECKING, Any, TypedDict
 
 import dqlm_jax as dq
 from dqlm_jax.base.errors import InputError, require, whole
+from dqlm_jax.base.spelling import spelt
 from dqlm_jax.base.threads import asked_for, cores, limited_to
 from dqlm_jax.cli import outputs
 from dqlm_jax.cli.config import Config, event_files, fit_keywords, horizons_of, number_list, plain_value
 from dqlm_jax.cli.outputs import CONFIG, EVENTS, REPORT, SAVED
 from dqlm_jax.cli.reading import data_path, inputs, regressors_of, say, table_of
+from dqlm_jax.data.refusals import NAMED_BY
 from dqlm_jax.data.series import Needs, future_series
 from dqlm_jax.engines.choosing import read_options
 from dqlm_jax.fitting.prepare import read_series
 from dqlm_jax.io.files import existing
 from dqlm_jax.io.folder import Folder
-from dqlm_jax.io.tables import find_column, is_cube, open_cube
+from dqlm_jax.io.reader.across import VALUE
+from dqlm_jax.io.tables import find_column, find_columns, is_cube, open_cube
 from dqlm_jax.plots.recipe import encode
 from dqlm_jax.problem.options import Options
 
@@ -38,7 +41,7 @@ _CONNECT = 20
 class _Columns(TypedDict, total=False):
     """Keywords of `dq.fit_panel`."""
 
-    id_column: str | None
+    id_column: str | list[str] | None
     time_column: str | None
     value_column: str | None
     regressors: list[str] | None
@@ -59,7 +62,7 @@ def _job(config: Config) -> tuple[dict[str, Any], tuple[pd.DataFrame | None, Nee
     """Keywords for a fit with its `y` and `X`, the future regressors, and how the file was read."""
     keywords = fit_keywords(config)
     options = _options(keywords)
-    needs, table = options.needs(keywords["model"]), table_of(config.data)
+    table = table_of(config.data, needs=(needs := options.needs(keywords["model"])))
     named = regressors_of(config, table)
     y, X, future = inputs(config, table, bool(needs := dict.fromkeys(named or (), False) | needs))
     if X is not None and keywords["model"] is None:
@@ -112,15 +115,25 @@ def _same_file(one: Path, other: Path) -> bool:
 def _panel_table(config: Config, id_column: str | None) -> tuple[pd.DataFrame, _Columns]:
     """A long table with the names of its columns, or a wide one."""
     label = id_column or "unique_id"
+    if id_column is None and config.data.layout is None:  # each column is a series, even if it is named for a month
+        config = config.model_copy(update={"data": config.data.model_copy(update={"layout": "down"})})
     data = table_of(config.data, labels=[label])
     if not (id_column or label in data):
+        if naming := data.attrs.get(NAMED_BY) if "aggregate" not in config.fit else None:
+            raise InputError(
+                f"The table has a series for each {' and '.join(naming)}: pass {spelt('id_column', naming)}."
+            )
         if regressors_of(config, data):
             raise InputError("--regressors needs a long table: name the column that says which series with --id.")
         return data, {}
-    key, only = find_column(label, list(data)), data.shape[1] == 2
-    value = find_column(config.data.column or (data.columns.drop(key)[0] if only else "y"), list(data))
+    keys = find_columns(label, list(data))
+    rest = data.columns.drop(keys)
+    value = find_column(
+        config.data.column or (rest[0] if len(rest) == 1 else VALUE if VALUE in rest and "y" not in rest else "y"),
+        list(data),
+    )
     data = data.rename_axis(data.index.name or "ds")
-    names = _Columns(id_column=key, time_column=data.index.name, value_column=value)
+    names = _Columns(id_column=keys[0] if len(keys) == 1 else keys, time_column=data.index.name, value_column=value)
     return data, names | {"regressors": regressors_of(config, data)}
 
 

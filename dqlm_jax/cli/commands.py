@@ -8,7 +8,9 @@ from typer import Argument, Option
 
 from dqlm_jax import __version__
 from dqlm_jax.base.collector import importing
+from dqlm_jax.base.spelling import speaking
 from dqlm_jax.cli import painter
+from dqlm_jax.cli.shared_flags import READING, STEPS, taking
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
 
@@ -17,8 +19,8 @@ File = Annotated[Path, Argument(help="CSV, TSV, Excel, Parquet, NetCDF or Zarr."
 Saved = Annotated[Path, Argument(help="A saved fit, or the folder that holds fit.nc.")]
 Out = Annotated[Path, Option(help="The folder to write to.")]
 Column = Annotated[Text, Option(help="The column to fit. Not needed if there is only one.")]
-Time = Annotated[Text, Option(help="The column of times, or several such as year,month. Found if left out.")]
-Id = Annotated[Text, Option("--id", help="The column that names the series in a long table.")]
+Time = Annotated[Text, Option(help="The column of times, or several such as year,month; or none. Found if left out.")]
+Id = Annotated[Text, Option("--id", help="The column that names the series in a long table, or several, as shop,item.")]
 Quantiles = Annotated[Text, Option(help="Such as 0.1,0.5,0.9, the default.")]
 Horizon = Annotated[int, Option(help="Steps to forecast.")]
 Future = Annotated[Path | None, Option(help="A table of the regressors' future values.")]
@@ -36,14 +38,6 @@ MinDuration = Annotated[int | None, Option(help="The fewest steps that make an e
 MaxGap = Annotated[int | None, Option(help="Events at most this many steps apart are joined; 0 by default.")]
 Seed = Annotated[int | None, Option(help="For methods that draw random numbers.")]
 Settings = Annotated[list[str] | None, Option("--set", help="Any other option of dq.fit, as in --set draws=2000.")]
-EqualSteps = Annotated[bool, Option("--equal-steps", help="Treat rows as equal steps, whatever their times.")]
-DayFirst = Annotated[bool | None, Option("--dayfirst/--monthfirst", help="How to read 03/04/2020.")]
-Decimal = Annotated[Text, Option(help="The decimal mark: . or ,")]
-Separator = Annotated[Text, Option(help="One character, 'tab' or 'space'.")]
-Encoding = Annotated[Text, Option(help="Such as cp1250.")]
-Sheet = Annotated[Text, Option(help="The sheet of a workbook; the first by default.")]
-Missing = Annotated[list[str] | None, Option(help="A mark of missing values, as in --na-values=-9999.")]
-Zone = Annotated[Text, Option(help="The zone of times that have no offset, such as Europe/London.")]
 
 
 def _version(wanted: bool) -> None:
@@ -61,15 +55,14 @@ def _group(
 
 # fmt: off
 @app.command()
+@taking(READING, STEPS)
 def fit(
     file: File, out: Out, column: Column = None, time: Time = None, quantiles: Quantiles = None, horizon: Horizon = 0,
     future: Future = None, model: Model = None, likelihood: Likelihood = None, method: Method = None,
-    transform: Transform = None, seed: Seed = None, settings: Settings = None, equal_steps: EqualSteps = False,
-    dayfirst: DayFirst = None, decimal: Decimal = None, separator: Separator = None, encoding: Encoding = None,
-    sheet: Sheet = None, na_values: Missing = None, timezone: Zone = None,
+    transform: Transform = None, seed: Seed = None, settings: Settings = None,
     holidays: Holidays = None, regressors: Regressors = None,
     target: Target = None, timescale: Timescale = None, baseline: Baseline = None, bounds: Bounds = None,
-    min_duration: MinDuration = None, max_gap: MaxGap = None,
+    min_duration: MinDuration = None, max_gap: MaxGap = None, **shared: object,
 ) -> None:
     """Fit one series, and write tables, figures, a report and the saved fit."""
     painter.start()
@@ -77,6 +70,15 @@ def fit(
         from dqlm_jax.cli import actions, config
 
     actions.fit(config.from_flags(locals()))
+
+
+@app.command()
+@taking(READING, STEPS)
+def inspect(file: File, column: Column = None, time: Time = None, **shared: object) -> None:
+    """Show how a file is read: its columns, calendar, gaps and doubts, and a command to start from."""
+    from dqlm_jax.cli import config, inspecting
+
+    inspecting.inspect(config.from_flags(locals()))
 
 
 @app.command()
@@ -92,7 +94,8 @@ def run(
         from dqlm_jax.cli import actions
         from dqlm_jax.cli.config import from_file
 
-    actions.fit(from_file(config, data, out, settings), config, overridden=bool(data or settings))
+    with speaking("config"):
+        actions.fit(from_file(config, data, out, settings), config, overridden=bool(data or settings))
 
 
 @app.command()
@@ -107,14 +110,13 @@ def forecast(
 
 
 @app.command()
+@taking(READING)
 def update(
     saved: Saved, file: File,
     out: Annotated[Path | None, Option(help="A folder or a .nc file; by default the saved fit is replaced.")] = None,
     column: Column = None, time: Time = None, horizon: Horizon = 0, future: Future = None,
     smooth: Annotated[bool, Option("--smooth", help="Smooth again, and write all that `fit` does.")] = False,
-    dayfirst: DayFirst = None, decimal: Decimal = None, separator: Separator = None, encoding: Encoding = None,
-    sheet: Sheet = None, na_values: Missing = None, timezone: Zone = None,
-    min_duration: MinDuration = None, max_gap: MaxGap = None,
+    min_duration: MinDuration = None, max_gap: MaxGap = None, **shared: object,
 ) -> None:
     """Add new observations to a saved fit. The file may repeat the old ones."""
     from dqlm_jax.cli import config, saved_fits
@@ -123,6 +125,7 @@ def update(
 
 
 @app.command()
+@taking(READING, STEPS)
 def backtest(
     file: File, out: Out, column: Column = None, time: Time = None, quantiles: Quantiles = None,
     horizon: Annotated[str, Option(help="How far ahead each forecast is: one number, or such as 1,7 or 1-12.")] = "1",
@@ -132,11 +135,10 @@ def backtest(
     id_column: Id = None,
     wide: Annotated[bool, Option("--wide", help="Every column of numbers is a series.")] = False,
     model: Model = None, likelihood: Likelihood = None, method: Method = None, transform: Transform = None,
-    seed: Seed = None, settings: Settings = None, equal_steps: EqualSteps = False, dayfirst: DayFirst = None,
-    decimal: Decimal = None, separator: Separator = None, encoding: Encoding = None, sheet: Sheet = None,
-    na_values: Missing = None, timezone: Zone = None,
+    seed: Seed = None, settings: Settings = None,
     holidays: Holidays = None, regressors: Regressors = None,
     target: Target = None, timescale: Timescale = None, baseline: Baseline = None, bounds: Bounds = None,
+    **shared: object,
 ) -> None:
     """Score rolling forecasts of a series or a panel, beside simple baselines."""
     from dqlm_jax.cli import actions, config
@@ -145,6 +147,7 @@ def backtest(
 
 
 @app.command()
+@taking(READING, STEPS)
 def panel(
     file: File, out: Out,
     id_column: Id = None,
@@ -156,12 +159,10 @@ def panel(
     workers: Annotated[int | None, Option(help="Start a local Dask cluster of this many processes.")] = None,
     scheduler: Annotated[Text, Option(help="The address of a Dask scheduler.")] = None,
     model: Model = None, likelihood: Likelihood = None, method: Method = None, transform: Transform = None,
-    seed: Seed = None, settings: Settings = None, equal_steps: EqualSteps = False, dayfirst: DayFirst = None,
-    decimal: Decimal = None, separator: Separator = None, encoding: Encoding = None, sheet: Sheet = None,
-    na_values: Missing = None, timezone: Zone = None,
+    seed: Seed = None, settings: Settings = None,
     holidays: Holidays = None, regressors: Regressors = None,
     target: Target = None, timescale: Timescale = None, baseline: Baseline = None, bounds: Bounds = None,
-    min_duration: MinDuration = None, max_gap: MaxGap = None,
+    min_duration: MinDuration = None, max_gap: MaxGap = None, **shared: object,
 ) -> None:
     """Fit every series of a long table, a wide table or a grid. Run it again to resume."""
     from dqlm_jax.cli import actions, config
@@ -170,13 +171,13 @@ def panel(
 
 
 @app.command()
+@taking(READING, STEPS)
 def changepoints(
     file: File, out: Out, column: Column = None, time: Time = None, model: Model = None, likelihood: Likelihood = None,
     quantile: Annotated[float | None, Option(help="The quantile to follow under al and exal.")] = None,
     change_prob: Annotated[Text, Option(help="A chance, a,b for a beta prior, or uniform.")] = None,
-    transform: Transform = None, seed: Seed = None, settings: Settings = None, equal_steps: EqualSteps = False,
-    dayfirst: DayFirst = None, decimal: Decimal = None, separator: Separator = None, encoding: Encoding = None,
-    sheet: Sheet = None, na_values: Missing = None, timezone: Zone = None, holidays: Holidays = None,
+    transform: Transform = None, seed: Seed = None, settings: Settings = None,
+    holidays: Holidays = None, **shared: object,
 ) -> None:
     """Find where a series changes."""
     from dqlm_jax.cli import actions, config

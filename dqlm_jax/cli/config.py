@@ -14,7 +14,8 @@ from pydantic import BaseModel, ConfigDict, NonNegativeInt, PositiveInt, Validat
 
 from dqlm_jax.base.errors import InputError, unknown
 
-_PASSED_ON = ("likelihood", "method", "seed", "target", "baseline", "bounds", "holidays")
+_RESAMPLING = ("resample", "aggregate", "empty")
+_PASSED_ON = ("likelihood", "method", "seed", "target", "baseline", "bounds", "holidays", "equal_steps", *_RESAMPLING)
 _OUTPUTS = ("horizon", "future", "min_duration", "max_gap")
 
 
@@ -35,6 +36,17 @@ class Data(_Section):
     sheet: str | None = None
     na_values: list[str | float] = []
     timezone: str | None = None
+    header_row: int | None = None
+    layout: str | None = None
+    censored: str | None = None
+    trace: float | None = None
+    keep_flags: bool = False
+    time_format: str | None = None
+    century: int | None = None
+    language: str | None = None
+    weeks: str | None = None
+    calendar: str | None = None
+    exact_times: bool = False
 
 
 class Output(_Section):
@@ -160,9 +172,8 @@ def parse_model(text: str) -> list[dict[str, object]]:
 
 def from_flags(flags: Mapping[str, Any]) -> Config:
     """`flags` are a command's `locals()`, of which those that a config has a place for are taken."""
-    given = {name: value for name, value in flags.items() if value is not None}
+    given = {name: value for name, value in {**flags, **flags.get("shared", {})}.items() if value is not None}
     fit: dict[str, object] = {name: given[name] for name in _PASSED_ON if name in given}
-    fit |= {"equal_steps": True} if given.get("equal_steps") else {}
     fit |= {name: plain_value(given[name]) for name in ("transform", "timescale") if name in given}
     fit |= {"quantiles": number_list(given["quantiles"], "--quantiles")} if "quantiles" in given else {}
     config = Config(
@@ -200,12 +211,14 @@ def event_files(config: Config) -> list[Path]:
 
 def from_file(path: Path, data: Path | None, out: Path | None, settings: list[str] | None) -> Config:
     """Input paths in the file are relative to it, and the output folder to where the command runs."""
+    from dqlm_jax.cli.toml_files import read_toml
     from dqlm_jax.io.files import local
 
-    try:
-        config = _validated(Config, tomllib.loads(path.read_text(encoding="utf-8-sig")))
-    except (tomllib.TOMLDecodeError, UnicodeError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from error
+    values = read_toml(path)
+    data_section, fit = values.get("data"), values.setdefault("fit", {})
+    if isinstance(data_section, dict) and isinstance(fit, dict):  # they are at home in either
+        fit |= {name: data_section.pop(name) for name in _RESAMPLING if name in data_section}
+    config = _validated(Config, values)
     config.data.path = data or (config.data.path and path.parent / local(config.data.path))
     config.output.future = config.output.future and path.parent / local(config.output.future)
     config.output.directory = out or config.output.directory or Path("out") / path.stem

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import pandas as pd
 
 from dqlm_jax import datasets
-from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.errors import InputError, alike, warn
+from dqlm_jax.base.spelling import spelt
 from dqlm_jax.cli.config import Config, Data
-from dqlm_jax.io.tables import find_column, read_table
+from dqlm_jax.io.reader.settings import Settings
+from dqlm_jax.io.tables import find_column, find_columns, read
 
 
 def say(message: str) -> None:
@@ -24,17 +26,33 @@ def data_path(data: Data) -> Path:
     return data.path or datasets.path(str(data.dataset))
 
 
-def table_of(data: Data, path: Path | None = None, labels: Sequence[str] = ()) -> pd.DataFrame:
-    path = path or data_path(data)
-    table = read_table(path, labels=labels, **data.model_dump(exclude={"path", "dataset", "column", "regressors"}))
+def settings_of(data: Data, labels: Sequence[str] = (), needs: Iterable[str] = ()) -> Settings:
+    regressors = [data.regressors] if isinstance(data.regressors, str) else data.regressors or ()
+    wanted = [name for name in (data.column, *regressors, *needs) if name is not None]
+    return Settings(
+        **data.model_dump(exclude={"path", "dataset", "column", "regressors"}), labels=labels, wanted=wanted
+    )
+
+
+def table_of(
+    data: Data, path: Path | None = None, labels: Sequence[str] = (), needs: Iterable[str] = ()
+) -> pd.DataFrame:
+    """The doubts of columns that the job does not use are left unsaid, and the fit says those of its series."""
+    path, settings = path or data_path(data), settings_of(data, labels, needs)
+    table, _ = reading = read(path, settings)
     say(f"Read {path.name}: {table.attrs['read']}")
+    used = {alike(name, table) for name in settings.named} - ({alike(data.column, table)} if not labels else set())
+    for doubt in reading.doubts(None if labels and data.column is None else used):
+        warn(doubt)
     return table
 
 
 def column_of(table: pd.DataFrame, name: str | None) -> pd.Series:
     numeric = [own for own, dtype in table.dtypes.items() if dtype.kind in "fiu"]
     if name is None and len(numeric) != 1 and table.shape[1] != 1:
-        raise InputError(f"Say which column to fit with --column: {', '.join(table.columns)}.")
+        raise InputError(
+            f"Say which column to fit with {spelt('column')}: {', '.join(table.columns) or 'there is none'}."
+        )
     return table[find_column(name, list(table)) if name is not None else (numeric or list(table))[0]]
 
 
@@ -44,9 +62,8 @@ def regressors_of(config: Config, table: pd.DataFrame) -> list[str] | None:
         return None
     if config.model:
         raise InputError("--regressors is for the automatic model. A written model names its own columns.")
-    if isinstance(given, str):
-        given = [given] if given in table else [] if given.strip().lower() in ("", "none") else given.split(",")
-    return [find_column(name, list(table)) for name in given]
+    none = isinstance(given, str) and given not in table and given.strip().lower() in ("", "none")
+    return [] if none else find_columns(given, list(table))
 
 
 def inputs(
@@ -57,7 +74,7 @@ def inputs(
     if not needs_regressors:
         return y, None, None
     if output.future is not None:
-        return y, table, table_of(config.data, output.future)
+        return y, table, table_of(config.data.model_copy(update={"column": None}), output.future)
     if output.horizon and y.notna().any():
         past = table.index <= y.dropna().index.max()
         return y[past], table[past], None if past.all() else table[~past]

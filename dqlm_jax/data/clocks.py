@@ -10,7 +10,7 @@ import pandas as pd
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.data import slots
-from dqlm_jax.data.calendar import Calendar, wall_clock
+from dqlm_jax.data.calendar import Calendar, microseconds, wall_clock
 from dqlm_jax.data.series import Series
 from dqlm_jax.data.slots import DAY
 
@@ -32,7 +32,7 @@ def steps_in(cycle: str, calendar: Calendar) -> float | None:
     """Of a day, a week or a year, if it holds two steps or more."""
     if calendar.days is None or calendar.kind == "rows":
         return None
-    steps = CYCLES[cycle] / calendar.days
+    steps = (calendar.year if cycle == "year" else CYCLES[cycle]) / calendar.days
     if cycle == "day" and calendar.slots:
         steps = len(slots.times_of_day(calendar.slots))
     return next((period for period in calendar.periods if math.isclose(period, steps, rel_tol=0.002)), None)
@@ -57,7 +57,7 @@ def _year_turns(times: pd.Index) -> Values:
 
 def _wall_steps(times: pd.Index, calendar: Calendar, period: float) -> Values:
     """Under opening hours, a day is its open times if `period` counts those, and otherwise all its hours."""
-    wall = wall_clock(times)
+    wall = microseconds(times) if calendar.system else wall_clock(times)
     if not calendar.slots:
         return np.asarray((wall - int(calendar.origin)) / calendar.step)
     if period == len(hours := slots.times_of_day(calendar.slots)):
@@ -101,6 +101,7 @@ def clock_for(period: float, harmonic: int, series: Series) -> str:
     if _leaves_the_wall(series, period):
         return LOCAL
     year, days = steps_in("year", calendar), calendar.days or 0.0
-    if year is None or days > 2 or calendar.kind == "noleap" or not math.isclose(period, year, rel_tol=_SAME_PERIOD):
+    even = calendar.kind == "noleap" or calendar.year != CYCLES["year"]
+    if year is None or days > 2 or even or not math.isclose(period, year, rel_tol=_SAME_PERIOD):
         return ELAPSED
     return YEAR if harmonic / CYCLES["year"] > _SHOWS else ELAPSED

@@ -11,11 +11,15 @@ import numpy as np
 import pandas as pd
 
 from dqlm_jax.base.errors import InputError, quietly
+from dqlm_jax.base.spelling import in_python, spelt
+from dqlm_jax.data import cf
 from dqlm_jax.data.calendar import show
-from dqlm_jax.data.foreign import adopted, is_dataset, is_xarray
+from dqlm_jax.data.foreign import adopted, is_dataset, is_xarray, measured
 from dqlm_jax.data.zones import in_named_zone
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+LIMIT = re.compile(r"(?i)\s*(?:([<>≤≥])=?\s*([+-]?[\d.,]+(?:e[+-]?\d+)?)|<\s*[a-z]{2,4}|bdl|bql)\s*")
+"""A value beyond what an instrument can tell: its side and the limit, or a word for one that is below."""
 
 
 @runtime_checkable
@@ -36,6 +40,8 @@ def as_times(index: pd.Index) -> pd.Index | None:
         return pd.Index(index.total_seconds())
     if isinstance(index, pd.DatetimeIndex):
         return in_named_zone(index)
+    if cf.system_of(index) is not None and all(map(cf.is_date, index)):
+        return cf.as_index(index)
     if pd.api.types.is_numeric_dtype(index):
         values = index.to_numpy(float, na_value=np.nan)
         return pd.Index(values.astype(np.int64) if np.all(values == np.rint(values)) else values)
@@ -44,9 +50,9 @@ def as_times(index: pd.Index) -> pd.Index | None:
         return labels.astype(np.int64)
     if not labels.str.contains(r"\d{4}|\d+[/.-]\d+[/.-]\d+").any():
         return None
-    from dqlm_jax.data.dates import parse_times
+    from dqlm_jax.data.times.column import parse_times
 
-    return as_times(parse_times(pd.Series(labels), "the index"))
+    return as_times(parse_times(pd.Series(labels, name="the index")))
 
 
 def _only(names: Iterable[Hashable], kind: str) -> Hashable:
@@ -62,7 +68,7 @@ def as_series(y: object) -> pd.Series:
     if isinstance(y, pd.Series):
         return y
     if is_xarray(y):
-        y = y[_only(y.data_vars, "variables")] if is_dataset(y) else y
+        y = y[_only(measured(y).data_vars, "variables")] if is_dataset(y) else y
         y = y.squeeze(drop=True) if y.ndim > 1 else y
         if y.ndim != 1:
             raise InputError("An xarray series has one dimension, its time. Use dq.fit_panel for a cube.")
@@ -147,6 +153,18 @@ def is_default(index: pd.Index) -> bool:
     return index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index)))
 
 
+def _about_text(text: str, count: int) -> tuple[str, str]:
+    """What stands where a number should, and the remedy."""
+    reading = " in dq.read_table" * in_python()
+    if LIMIT.fullmatch(text):
+        return f"the detection limit {text!r}", (
+            f"Say what such values ({count:,} in all) stand for{reading}: {spelt('censored', 'half')} takes half the "
+            f"limit, and the other choices are limit, zero and missing (as does {spelt('na_values', [text])})."
+        )
+    mark = f"mark it missing with {spelt('na_values', [text[:80]])}{reading}"
+    return f"the text {text[:80]!r}", "Correct it, " + "make it NaN, " * in_python() + f"or {mark}."
+
+
 def as_floats(values: pd.Series, what: str) -> np.ndarray:
     """Floats with NaN for missing. Text and infinities are refused, naming the first."""
 
@@ -167,7 +185,7 @@ def as_floats(values: pd.Series, what: str) -> np.ndarray:
         text &= ~values.astype(str).str.strip().str.lower().isin(["", "nan"]).to_numpy()
     if text.any():
         row = int(text.argmax())
-        raise refuse(row, f"the text {str(values.iloc[row])!r}", "Correct it, or make it NaN to mark it missing.")
+        raise refuse(row, *_about_text(str(values.iloc[row]), int(text.sum())))
     if np.isinf(floats).any():
         raise refuse(int(np.isinf(floats).argmax()), "an infinite value", "Make it NaN to mark it missing.")
     return floats

@@ -51,6 +51,14 @@ def is_dataset(value: xr.DataArray | xr.Dataset) -> TypeIs[xr.Dataset]:
     return isinstance(value, _Dataset)
 
 
+def measured(data: xr.Dataset) -> xr.Dataset:
+    """Without the variables that only describe others: the bounds of cells and times, and constants such as a `crs`."""
+    notes = [own.attrs | own.encoding for own in data.variables.values()]
+    bounds = {str(own[key]) for own in notes for key in ("bounds", "climatology") if key in own}
+    bounds |= {str(x) for x, own in data.items() if str(x).endswith(("bnds", "bounds")) and own.shape[-1:] == (2,)}
+    return data.drop_vars([name for name, own in data.items() if name in bounds or not own.ndim])
+
+
 def adopted(value: object) -> object:
     """A table or column as pandas with NumPy types, and a masked array as a plain one. The rest is left alone.
 

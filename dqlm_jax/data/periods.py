@@ -12,6 +12,7 @@ import pandas as pd
 from dqlm_jax.base.arrays import Mask
 from dqlm_jax.base.errors import InputError, number
 from dqlm_jax.base.options import pair
+from dqlm_jax.data import cf
 from dqlm_jax.data.calendar import show
 from dqlm_jax.data.series import Series
 
@@ -50,7 +51,7 @@ def _days(text: str) -> float | None:
 def duration(name: str, value: object) -> float | str:
     """Check an option that is a number of steps or a length of time."""
     if isinstance(value, datetime.timedelta | np.timedelta64):
-        value = f"{pd.Timedelta(value) / pd.Timedelta(days=1)!r} days"
+        value = f"{pd.Timedelta(value).total_seconds() / 86400!r} days"
     if not isinstance(value, str):
         return number(name, value, _SHORTEST, ends="[]")
     if not _days(value):
@@ -106,6 +107,8 @@ def _edge(name: str, end: str | float, series: Series, last: bool) -> object:
     if not series.calendar.dated:
         return series.calendar.conform([end])[0]
     try:
+        if series.calendar.system and isinstance(end, str) and re.fullmatch(r"\d+-02-(29|30)", end):
+            end = show(cf.civil(series.calendar.conform([end]))[0])
         if not isinstance(end, str) and not (end == int(end) and _YEARS[0] <= end <= _YEARS[1]):
             raise ValueError
         text = end if isinstance(end, str) else str(int(end))
@@ -118,7 +121,7 @@ def _edge(name: str, end: str | float, series: Series, last: bool) -> object:
 
 def rows_within(name: str, ends: Period, series: Series) -> Mask:
     """Both ends are included."""
-    time, inside = series.time.tz_localize(None) if series.calendar.dated else series.time, np.ones(len(series), bool)
+    time, inside = series.dates.tz_localize(None) if series.calendar.dated else series.time, np.ones(len(series), bool)
     if ends[0] is not None:
         inside &= time >= _edge(name, ends[0], series, False)
     if ends[1] is not None:

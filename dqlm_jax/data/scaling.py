@@ -18,30 +18,6 @@ _ONE_IN = 100
 """One value in this many is left out of the bulk at each end, so that a few wild ones do not hide each other."""
 _FEWEST_TO_TAME = 5
 """With one value left out at each end, fewer leave too little of a bulk to judge by."""
-_FILL_VALUES = (
-    -99,
-    -999,
-    -9999,
-    -99999,
-    -999999,
-    999,
-    9999,
-    99999,
-    999999,
-    -99.9,
-    -999.9,
-    -99.99,
-    -999.99,
-    -32768,
-    32767,
-)
-"""Customary codes for missing data: runs of nines, and the ends of a 16-bit integer."""
-_HUGE_FILL = 1e20
-"""The fill values of gridded data, such as 1e20 and NetCDF's 9.97e36, start here."""
-_FILL_RANGES = 2
-"""Ranges beyond the other values. Within that, a number such as 999 may well be a measurement."""
-_FEWEST_BESIDE_FILL = 3
-"""Fewer other values give no range to judge a code by."""
 _LARGEST_LOG = 700
 """The exponential overflows a double a little above this."""
 _TINY = 1e-300
@@ -102,18 +78,6 @@ def location_and_spread(y: np.ndarray) -> tuple[float, float]:
         return centre, _FLAT_SPREAD * (abs(centre) or 1.0)
     early = _spread(head) or abs(values[np.argmax(values != centre)] - centre)
     return centre, float(early * 2 ** np.rint(np.log2(whole / early)))
-
-
-def fill_value(y: np.ndarray) -> float | None:
-    """A customary code for missing data that lies far outside the other values, if there is one."""
-    suspect = (y[..., None] == _FILL_VALUES).any(-1) | (np.abs(y) >= _HUGE_FILL)
-    rest = y[~suspect & ~np.isnan(y)]
-    if not suspect.any() or len(rest) < _FEWEST_BESIDE_FILL:
-        return None
-    reach = _FILL_RANGES * np.ptp(rest) if rest.min() < 0 else np.array([0, _FILL_RANGES * np.ptp(rest)])
-    low, high = np.array([rest.min(), rest.max()]) + np.array([-1, 1]) * reach
-    far = y[suspect & ((y < low) | (y > high))]
-    return float(far[0]) if len(far) else None
 
 
 def box_cox(y: np.ndarray, power: float | None) -> np.ndarray:

@@ -9,16 +9,19 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.base.errors import InputError, unknown
-from dqlm_jax.data.calendar import EQUAL_STEPS, Calendar, as_rows, recognise, show
+from dqlm_jax.base.errors import InputError, named
+from dqlm_jax.data import cf, jitter, refusals
+from dqlm_jax.data.calendar import MAX_LENGTH, Calendar, are_dates, show
 from dqlm_jax.data.convert import as_floats, as_frame, as_series, as_times, by_dates, is_default
 from dqlm_jax.data.factors import Levels, as_amounts, as_codes, is_factor, levels_of
 from dqlm_jax.data.foreign import adopted
+from dqlm_jax.data.recognising import Found, as_rows, recognised
+from dqlm_jax.data.resampling import Resampling, resampled, resampled_columns
 
-MAX_LENGTH = 5_000_000
-"""Steps. Absent times are filled in, so without a limit one stray time could ask for all the memory there is."""
 _SAME = 1e-9
 """The relative difference within which a value repeats one of the past, as it may after being written as text."""
+
+_FIRST = np.zeros(1, int)
 
 ITSELF, TIMES, ONE_LEVEL = "it is the series itself", "it holds the times", "it has one level"
 """The reasons for which a column is left out at no loss."""
@@ -50,6 +53,10 @@ class Series:
     """Of the columns that are factors."""
     unused: Mapping[str, str] = field(default_factory=dict)
     """The columns that an automatic model was given and cannot use, each with the reason."""
+    resampling: Resampling | None = None
+    """How the rows that were given became these."""
+    moved: float = 0.0
+    """The most seconds by which a time was moved to be on the calendar."""
 
     def __len__(self) -> int:
         return len(self.y)
@@ -66,12 +73,26 @@ class Series:
         """The calendar's, or None if the times do not say what a season would be."""
         return self.calendar.periods if self.calendar.dated and self.calendar.kind != "rows" else None
 
+    @property
+    def dates(self) -> pd.Index:
+        """The times, with any of a CF calendar as civil dates."""
+        return cf.civil(self.time)
+
+    @property
+    def facts(self) -> list[str]:
+        moved = [f"Times: {jitter.in_words(self.moved)}"] if self.moved else []
+        return moved + ([f"Values: {self.resampling}"] if self.resampling else [])
+
+    @property
+    def doubts(self) -> list[str]:
+        return [doubt] if self.resampling and (doubt := self.resampling.doubt) else []
+
     def followed_by(self, later: Series) -> Series:
         columns, filled = (
             {name: np.concatenate([values, more[name]]) for name, values in own.items() if name in more}
             for own, more in ((self.columns, later.columns), (self.filled or {}, later.filled or {}))
         )
-        y, time = np.concatenate([self.y, later.y]), self.time.append(later.time)
+        y, time = np.concatenate([self.y, later.y]), self.calendar.joined(self.time, later.time)
         calendar = as_rows(time) if self.calendar.kind == "rows" else self.calendar
         return replace(self, y=y, time=time, columns=columns, calendar=calendar, filled=filled)
 
@@ -96,10 +117,10 @@ def _check_length(length: int) -> None:
         )
 
 
-def _timed(y: object, equal_steps: bool) -> tuple[pd.Series, np.ndarray, pd.Index, np.ndarray]:
-    """The series as given, then its values and times in order, and that order."""
+def _timed(y: object, repeats: bool, limited: bool = True) -> tuple[pd.Series, np.ndarray, pd.Index, np.ndarray]:
+    """The series as given, then its values and times in order, and that order. `repeats` are allowed or not."""
     y = adopted(y)
-    if isinstance(y, pd.Series) or (isinstance(y, Sized) and not (isinstance(y, _Dimensioned) and y.ndim == 0)):
+    if limited and isinstance(y, Sized) and not (isinstance(y, _Dimensioned) and y.ndim == 0):
         _check_length(len(y))
     given = as_series(y)
     values = as_floats(given, "y" if given.name is None else f"Column {str(given.name)!r}")
@@ -109,12 +130,16 @@ def _timed(y: object, equal_steps: bool) -> tuple[pd.Series, np.ndarray, pd.Inde
         raise InputError(f"Row {int(times.isna().argmax())} has no time. Give it one, or drop the row.")
     order = np.arange(len(times)) if times.is_monotonic_increasing else times.argsort(kind="stable")
     times = times[order]
-    if not equal_steps and not times.is_unique:
-        raise InputError(
-            f"The time {show(times[times.duplicated()][0])} is repeated. Aggregate the rows, as with "
-            f"y.groupby(level=0).mean(); give hours across a clock change a time zone; or {EQUAL_STEPS}."
-        )
+    if not repeats and not times.is_unique:
+        raise InputError(refusals.repeated(times, given.attrs.get(refusals.NAMED_BY, ())))
     return given, values[order], times, order
+
+
+def with_times_of(y: object, X: object, names: tuple[str, ...] = ()) -> pd.DataFrame:
+    """`X` with the index of `y`, if it has no times and as many rows."""
+    index = as_series(y).index
+    frame = by_dates(as_frame(X, names), index)
+    return frame.set_axis(index) if is_default(frame.index) and len(frame) == len(index) else frame
 
 
 def _spread_out(calendar: Calendar, positions: np.ndarray, values: np.ndarray, times: pd.Index, first: int) -> Series:
@@ -124,9 +149,16 @@ def _spread_out(calendar: Calendar, positions: np.ndarray, values: np.ndarray, t
     if length > len(values):
         y = np.full(length, np.nan)
         y[positions - first] = values
-        absent = np.setdiff1d(np.arange(first, first + length), positions, assume_unique=True)
-        values, times = y, times.append(calendar.times(absent))[np.argsort(np.concatenate([positions, absent]))]
+        values, times = y, calendar.spanning(times, positions, first)
     return Series(values, times, calendar, first=first)
+
+
+def _settled(calendar: Calendar, times: pd.Index) -> pd.Index:
+    """The calendar's own times in place of those that are a little early or late."""
+    if calendar.kind not in ("clock", "day") or calendar.system:
+        return times
+    grid = calendar.times(calendar.place(times := calendar.conform(times))[0])
+    return grid if jitter.near(times, grid, calendar.days or 0) else times
 
 
 def _matched(
@@ -142,15 +174,16 @@ def _matched(
     if X is None:
         raise InputError(f"The model needs {', '.join(map(repr, needs))} for {span}: pass them as X.")
     frame, calendar = by_dates(as_frame(X, tuple(needs)), series.time[rows]), series.calendar
-    for name in needs:
+    own = {name: named("column", name, frame.columns) for name in needs}
+    for name in own.values():
         if (frame.columns == name).sum() != 1:
-            raise (
-                InputError(f"X has two columns named {name!r}.")
-                if name in frame
-                else unknown("column", name, frame.columns)
-            )
-    times, source = as_times(frame.index) if len(frame) else None, np.arange(len(frame))
-    timed = times is not None and isinstance(times, pd.DatetimeIndex) == calendar.dated and calendar.kind != "rows"
+            raise InputError(f"X has two columns named {name!r}.")
+    frame, times = frame[list(own.values())].set_axis(list(own), axis=1), as_times(frame.index) if len(frame) else None
+    timed = times is not None and are_dates(times) == calendar.dated and calendar.kind != "rows"
+    if timed and series.resampling and not is_default(frame.index):
+        frame = resampled_columns(frame.set_axis(calendar.conform(times)), series.resampling, calendar.times(_FIRST)[0])
+        times = frame.index
+    source = np.arange(len(frame))
     if timed and is_default(frame.index):
         # A default index counts as times only if it reaches over the whole span.
         timed = len(frame) != len(rows) and series.time.isin(times).all()
@@ -161,7 +194,7 @@ def _matched(
             raise InputError(
                 f"The time {show(frame.index[frame.index.duplicated()][0])} is repeated in X. Aggregate it."
             )
-        positions, fits = calendar.place(times)
+        positions, fits = calendar.place(_settled(calendar, times) if series.moved else times)
         source = np.flatnonzero(fits & (positions >= series.first) & (positions < series.first + len(series)))
         target = positions[source] - series.first
     elif len(frame) == len(rows) or (given is None and len(rows) < len(frame) < history):
@@ -210,27 +243,43 @@ def _rows(order: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def build_series(
-    y: object, X: object = None, needs: Needs | None = None, equal_steps: bool = False, factors: Factors | None = None
+    y: object,
+    X: object = None,
+    needs: Needs | None = None,
+    equal_steps: bool = False,
+    factors: Factors | None = None,
+    resampling: Resampling | None = None,
 ) -> Series:
-    given, values, times, order = _timed(y, equal_steps)
+    given, values, times, order = _timed(y, equal_steps or bool(resampling), resampling is None)
     if not len(values):
         raise InputError("The series is empty, and a fit needs at least 3 observed values.")
-    calendar = as_rows(times) if equal_steps else recognise(times)
-    positions = np.arange(len(values)) if equal_steps else calendar.locate(times)
+    index = given.index
+    if resampling is not None:
+        X = None if X is None else with_times_of(given, X, tuple(needs or ()))
+        values, times, resampling = resampled(values, times, resampling)
+        index, order = times, np.arange(len(times))
+    if (found := Found(as_rows(times), times) if equal_steps else recognised(times)) is None:
+        raise InputError(refusals.irregular(times))
+    positions = np.arange(len(values)) if equal_steps else found.calendar.locate(found.times)
+    series = _spread_out(found.calendar, positions, values, found.times, 0)
     series = replace(
-        _spread_out(calendar, positions, values, times, 0), name="y" if given.name is None else str(given.name)
+        series, name="y" if given.name is None else str(given.name), resampling=resampling, moved=found.moved
     )
-    own, places = _matched(series, X, needs := needs or {}, given.index, _rows(order, positions), 0)
+    own, places = _matched(series, X, needs := needs or {}, index, _rows(order, positions), 0)
     kinds = [name for name, always in (factors or {}).items() if always or is_factor(own[name])]
     series = replace(series, levels={name: levels_of(own[name]) for name in kinds})
     return _with_columns(series, _aligned(series, own, places), needs)
+
+
+def _like(past: Series, later: Series) -> Series:
+    return replace(later, name=past.name, levels=past.levels, resampling=past.resampling, moved=past.moved)
 
 
 def future_series(past: Series, steps: int, X: object, needs: Needs) -> Series:
     """The next `steps` times, with their regressors."""
     _check_length(len(past) + steps)
     time = past.calendar.times(len(past) + np.arange(steps))
-    series = Series(np.full(steps, np.nan), time, past.calendar, past.name, first=len(past), levels=past.levels)
+    series = _like(past, Series(np.full(steps, np.nan), time, past.calendar, first=len(past)))
     columns = _aligned(series, *_matched(series, X, needs, None, np.arange(steps), len(past)))
     return _with_columns(series, columns, dict.fromkeys(needs, True))
 
@@ -264,6 +313,8 @@ def _placed(past: Series, values: np.ndarray, times: pd.Index) -> tuple[np.ndarr
         return positions, calendar.times(positions)
     times = calendar.conform(times)
     if calendar.kind != "rows":
+        # A file's jitter was taken out as it was read, and a few new rows are too few to show their own.
+        times = times if calendar.place(times)[1].all() and not past.moved else _settled(calendar, times)
         return calendar.locate(times), times
     whole = repeats and times[:count].equals(past.time)
     return np.arange(len(values)) if whole else _labelled_rows(past, times), times
@@ -282,11 +333,36 @@ def _revised_columns(past: Series, series: Series, new: dict[str, np.ndarray], n
     return replace(series, filled={name: rows for name, rows in (series.filled or {}).items() if name in filled})
 
 
+def _in_periods(past: Series, y: object, how: Resampling) -> tuple[Series, pd.Series]:
+    """New rows as periods. The last of the past is opened again if they hold all of it, as it may have grown."""
+    given, values, times, _ = _timed(y, True, False)
+    if not len(values) or is_default(times):
+        return past, given
+    values, times, _ = resampled(values, past.calendar.conform(times), how, past.time[0])
+    later, last = pd.Series(values, times), past.time[-1]
+    if times[0] < last:
+        later = later.iloc[int(times[0] > past.time[0]) :]  # the rows may begin partway through a period
+        if last in times and not np.isclose(later[last], past.y[-1], _SAME, 0, True) and not np.isnan(later[last]):
+            past = replace(past, y=np.append(past.y[:-1], np.nan))
+    elif times[0] == last and not np.isclose(values[0], past.y[-1], _SAME, 0) and not np.isnan(past.y[-1]):
+        raise InputError(
+            f"The new rows begin within {show(last)}, which the fit has already aggregated. Pass that period's rows "
+            "whole, with a row of the one before."
+        )
+    elif how.empty == "zero" and times[0] > last and past.calendar.kind != "rows":
+        span = past.calendar.spanning(times, past.calendar.locate(times), len(past))
+        later = later.reindex(span, fill_value=0.0)
+    return past, later
+
+
 def later_series(past: Series, y: object, X: object, needs: Needs) -> Series | None:
     """What `y` adds to `past`, or None if nothing. Rows that repeat the past must agree with it.
 
     If `y` has a value for a time that was missing, the result is the whole series from its start.
     """
+    if past.resampling is not None:
+        X = None if X is None else with_times_of(y, X, tuple(needs))
+        past, y = _in_periods(past, y, past.resampling)
     count = len(past)
     given, values, times, order = _timed(y, past.calendar.kind == "rows")
     if not len(values):
@@ -306,8 +382,7 @@ def later_series(past: Series, y: object, X: object, needs: Needs) -> Series | N
         return None
     series = past[count:]
     if new.any():
-        series = _spread_out(past.calendar, positions[new], values[new], times[new], count)
-        series = replace(series, name=past.name, levels=past.levels)
+        series = _like(past, _spread_out(past.calendar, positions[new], values[new], times[new], count))
     if late.any():
         series = past.followed_by(series)
         series.y[positions[late]] = values[late]

@@ -1,4 +1,4 @@
-"""Name a time zone so that a calendar, and a saved fit on any machine, can find it again."""
+"""Time zones: their names, by which any machine finds them again, and the clock changes of times that lack one."""
 
 from __future__ import annotations
 
@@ -8,12 +8,33 @@ from collections.abc import Iterator
 from datetime import timedelta, timezone, tzinfo
 from typing import Protocol, runtime_checkable
 
+import numpy as np
 import pandas as pd
 
 from dqlm_jax.base.errors import InputError
 
 _AHEAD = timedelta(days=731)
 """Two zones must agree this far past the data to count as one, since forecasts go on from there."""
+_RULES = (
+    "Europe/Berlin",
+    "Europe/London",
+    "Europe/Helsinki",
+    "America/New_York",
+    "Australia/Sydney",
+    "Pacific/Auckland",
+    "America/Santiago",
+    "America/Sao_Paulo",
+    "America/Mexico_City",
+    "America/Havana",
+    "America/Asuncion",
+    "Africa/Cairo",
+    "Asia/Jerusalem",
+    "Asia/Tehran",
+)
+"""A zone for each of the common sets of dates and hours at which clocks change."""
+_HOUR = np.timedelta64(1, "h")
+_MOST_CHANGES = 1000
+"""Times that are looked up in each zone. More gaps or repeats than that are not those of clock changes."""
 
 
 @runtime_checkable
@@ -62,3 +83,53 @@ def zone_name(times: pd.DatetimeIndex) -> str | None:
 def in_named_zone(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
     """pandas joins times only if one library made both zones, so all take the zone that their calendar will make."""
     return times if times.tz is None else times.tz_convert(zone_name(times))
+
+
+def _readings(wall: pd.DatetimeIndex, zone: str) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+    """The earlier and the later instant that each time may be, and NaT for one that the clock skips."""
+    first, second = (wall.tz_localize(zone, np.full(len(wall), summer), "NaT") for summer in (True, False))
+    return first.where(first <= second, second), first.where(first > second, second)
+
+
+def repeating_zone(wall: pd.Index) -> str | None:
+    """One whose clocks go back at every time that is repeated."""
+    if not isinstance(wall, pd.DatetimeIndex) or wall.tz is not None:
+        return None
+    repeats = wall[wall.duplicated()][:_MOST_CHANGES]
+    # Times that mark the ends of their hours repeat the hour's last instant.
+    for zone in _RULES if len(repeats) else ():
+        for first, second in (_readings(repeats - pd.Timedelta(seconds=early), zone) for early in (0, 1)):
+            if (first < second).all():
+                return zone
+    return None
+
+
+def skipping_zone(wall: pd.Index) -> tuple[str, pd.Timestamp] | None:
+    """One whose clocks skip an hour that the times skip too, and none that they have; with the first such time."""
+    if not isinstance(wall, pd.DatetimeIndex) or wall.tz is not None or len(wall) < 3:
+        return None
+    times = wall.to_numpy() if wall.is_monotonic_increasing else np.sort(pd.unique(wall.to_numpy()))
+    gaps = np.diff(times)
+    step = np.append(gaps[gaps > 0 * _HOUR], 2 * _HOUR).min()
+    skipped = pd.DatetimeIndex(times[:-1][gaps == step + _HOUR] + step)
+    skipped = skipped[(skipped.hour <= 3) & skipped.month.isin((3, 4, 8, 9, 10, 11))][:_MOST_CHANGES]
+    for zone in _RULES if step <= _HOUR and len(skipped) else ():
+        for early in (pd.Timedelta(0), pd.Timedelta(seconds=1)):
+            if (lacking := _readings(skipped - early, zone)[0].isna()).any() and not _readings(wall - early, zone)[
+                0
+            ].hasnans:
+                return zone, skipped[lacking][0]
+    return None
+
+
+def localised(wall: pd.DatetimeIndex, zone: str, series: np.ndarray) -> pd.DatetimeIndex:
+    """With NaT for a time that the clock skips. One that it repeats is the earlier when first met in its series."""
+    first, second = _readings(wall, zone)
+    if not len(rows := np.flatnonzero(first < second)):
+        return first
+    ticks = wall.asi8
+    steps = np.diff(ticks[series == series[rows[0]]])
+    groups = pd.Series(rows).groupby([series[rows], ticks[rows]])
+    earlier = np.ones(len(wall), bool)
+    earlier[rows] = groups.cumcount(ascending=bool((steps > 0).sum() >= (steps < 0).sum())) == 0
+    return first.where(earlier, second)

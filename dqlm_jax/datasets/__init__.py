@@ -4,14 +4,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from dqlm_jax.base.errors import choice
+from dqlm_jax.base.errors import named
 
 __all__ = ["coal", "nile", "path", "seattle", "ukgas"]
 
 
 def path(name: str) -> Path:
     """The CSV file of a bundled data set."""
-    return Path(__file__).with_name(choice("data set", name, ("coal", "nile", "seattle", "ukgas")) + ".csv")
+    return Path(__file__).with_name(
+        named("data set", str(name).strip(" ."), ("coal", "nile", "seattle", "ukgas")) + ".csv"
+    )
 
 
 def nile() -> pd.Series:

@@ -24,7 +24,7 @@ from dqlm_jax.fitting.front import solve
 from dqlm_jax.fitting.prepare import read_series
 from dqlm_jax.model.component import Component, as_model
 from dqlm_jax.model.sums import Model
-from dqlm_jax.panel.sources import Member, named_regressors, open_source
+from dqlm_jax.panel.sources import Key, Member, named_regressors, open_source, with_names
 from dqlm_jax.panel.work import solved_each
 from dqlm_jax.problem.options import DEFAULT_QUANTILES, Options
 from dqlm_jax.result.distribution import QuantileDistribution
@@ -63,7 +63,9 @@ class Backtest:
 
     def __repr__(self) -> str:
         shown, count = self.scores, self.forecasts["time"].nunique()
-        about = f"{self.forecasts.iloc[:, 0].nunique():,} series" if self._is_panel else f"{count:,} forecasts"
+        about = f"{count:,} forecasts"
+        if self._is_panel:
+            about = f"{len(self.forecasts.loc[:, :'time'].iloc[:, :-1].drop_duplicates()):,} series"
         reach = f"at horizon {self.horizon}"
         if "horizon" in shown and shown["horizon"].nunique() > 1:
             means = shown.columns.intersection(["check_loss", "wql", "coverage", "ties", "crps"])
@@ -171,17 +173,15 @@ class _Panel:
                     self.failures[name] = str(error)
         self.tables |= {name: trial.table() for name, trial in trials.items() if name not in self.failures}
 
-    def result(self, key: str, order: Iterable[Hashable]) -> Backtest:
-        failures = pd.DataFrame(list(self.failures.items()), columns=[key, "error"])
+    def result(self, key: Key, order: Iterable[Hashable]) -> Backtest:
+        failures = with_names(pd.DataFrame({"error": list(self.failures.values())}), key, list(self.failures))
         if self.last is None or not self.tables:
             raise InputError(f"No series could be scored. {next(iter(self.failures.values()), 'The panel has none.')}")
         if len(failures):
             warn(f"{len(failures):,} series failed; see `failures`. The first: {failures['error'].iloc[0]}")
         names = [name for name in order if name in self.tables]
         forecasts = pd.concat([self.tables[name] for name in names], ignore_index=True)
-        forecasts.insert(
-            0, key, pd.Index(names, tupleize_cols=False).repeat([len(self.tables[name]) for name in names])
-        )
+        forecasts = with_names(forecasts, key, names, [len(self.tables[name]) for name in names])
         return Backtest(forecasts, _pooled(forecasts), Fit(self.last), max(self.scheme.horizons), failures)
 
 
@@ -205,7 +205,7 @@ def backtest(
     refit: int | None = None,
     windows: tuple[int, ...] = (30, 250),
     every: int = 1,
-    id_column: str | None = None,
+    id_column: str | Sequence[str] | None = None,
     time_column: str | None = None,
     value_column: str | None = None,
     regressors: str | Sequence[str] | None = None,
@@ -244,7 +244,16 @@ def backtest(
     if not panel:
         return _of_series(Trial.of(scheme, *read_series(y, model, X, settings)), several)
     inputs = [*settings.needs(None if model is None else as_model(model)), *named_regressors(regressors, y, model, X)]
-    source = open_source(y, id_column, time_column, value_column, inputs, None, lambda _: _TOGETHER)
+    source = open_source(
+        y,
+        id_column,
+        time_column,
+        value_column,
+        inputs,
+        None,
+        lambda _: _TOGETHER,
+        repeats=settings.resampling is not None,
+    )
     if model is None and X is None and regressors is None:
         source.tell_unused()
     found = _Panel(scheme, X, settings)
@@ -252,4 +261,4 @@ def backtest(
         for chunk in source.chunks:
             found.add(members := list(chunk().members()))
             tick(len(members))
-    return found.result(id_column or "unique_id", found.tables if source.order is None else source.order)
+    return found.result(source.key, found.tables if source.order is None else source.order)

@@ -159,7 +159,7 @@ def _weekend(seasons: Sequence[Seasonal], series: Series, y: Values) -> Profile 
     day, week = (clocks.steps_in(cycle, series.calendar) for cycle in ("day", "week"))
     if not (day and week and any(part.cycle == day for part in seasons)):
         return None
-    weekend = series.time.day_of_week[~np.isnan(y)] >= 5
+    weekend = series.dates.day_of_week[~np.isnan(y)] >= 5
     reach = max((max(part.frequencies) * day for part in seasons if part.cycle == week), default=0)
     fewest = _FEWEST_WEEKS if reach < _WEEKEND_HARMONICS / 3 else _FEWEST_FOR_DETAIL
     if min(weekend.sum() / 2, (~weekend).sum() / 5) < fewest * day:

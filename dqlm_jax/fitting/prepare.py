@@ -94,7 +94,8 @@ def read_series(y: object, model: object, X: object, options: Options) -> tuple[
     options, written = replace(options, family=family), None if model is None else as_model(model)
     names, unused = automatic_columns(y, X, family.size) if written is None else ([], {})
     own = dict.fromkeys(names, False)
-    series = build_series(y, X, own | options.needs(written), options.equal_steps, own | options.factors(written))
+    needs, factors = own | options.needs(written), own | options.factors(written)
+    series = build_series(y, X, needs, options.equal_steps, factors, options.resampling)
     return replace(series, unused=unused) if unused else series, options
 
 

@@ -34,7 +34,8 @@ def local(path: PathLike) -> Path:
 def existing(path: PathLike) -> Path:
     path = local(path)
     if not path.exists():
-        raise InputError(f"There is no file {path}.")
+        slashes = " Use forward slashes in its path." * ("\\" in str(path) and os.sep == "/")
+        raise InputError(f"There is no file {path}.{slashes}")
     return path
 
 

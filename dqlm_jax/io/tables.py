@@ -1,264 +1,187 @@
-"""Read a table from a file, and say how it was read."""
+"""Read a table from a file, stage by stage, and say how it was read."""
 
 from __future__ import annotations
 
-import re
-import warnings
-from collections.abc import Sequence
+import functools
+from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.base.errors import InputError, choice, require, unknown
-from dqlm_jax.data.convert import as_times
-from dqlm_jax.data.dates import parse_times
-from dqlm_jax.io import numbers
-from dqlm_jax.io.delimited import Rows, past_titles, read_rows
+from dqlm_jax.base.decisions import Decision, Log, counted, some
+from dqlm_jax.base.errors import InputError, alike, unknown, warn
+from dqlm_jax.base.options import one_of
+from dqlm_jax.base.spelling import spelt
+from dqlm_jax.data.convert import as_floats, as_times
+from dqlm_jax.data.factors import is_factor
+from dqlm_jax.data.refusals import NAMED_BY
+from dqlm_jax.data.resampling import AGGREGATES, EMPTY, Resampling, frequency, resampled, resampled_columns
+from dqlm_jax.data.times.column import stray
 from dqlm_jax.io.files import PathLike, existing
+from dqlm_jax.io.reader import across, axis, roles, stored, text, totals
+from dqlm_jax.io.reader.grid import Grid, delimited
+from dqlm_jax.io.reader.header import Table, empty_rows, framed
+from dqlm_jax.io.reader.settings import STAGES, Settings
+from dqlm_jax.io.reader.stored import open_cube as open_cube
+from dqlm_jax.io.reader.types import Types
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-_TIME_NAMES = re.compile(
-    r"(?i)(.*[ _])?(date|time|datetime|timestamp|year|month|quarter|week|day|period"
-    r"|datum|fecha|jahr|ano|año|année)|ds|t|yr"
-)
-_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
-_DATUM = re.compile(r"[-+−($€£'\s]*[.,]?\d[\d.,:/'’\sTZQMWeE+%)€$£-]*([AP]M)?|.*\b(19|20)\d\d\b.*\d\d:\d\d.*")
-_WORDY_DATE = re.compile(
-    r"(?i)(\w+,? )?(\d\d?\w{0,2}[ -])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-    r"[ -](\d\d?\w{0,2},? )?(\d{4}|\d\d)|Q[1-4][ -]?\d{4}"
-)
-_LEVELS = {"none", "nil", "-", "--", "–", "—"}
-_SHAPE_SAMPLE = 400
-"""Lines that settle a table's width and which columns hold data. Each cell costs two patterns, so not all are tried."""
-_TIME_SAMPLE = 20
-"""Cells that show whether a column holds dates. The column that is chosen is then parsed in full."""
-_PLAIN_SAMPLE, _AWKWARD_SAMPLE = 200, 2000
-"""Cells of a column that vote on the file's decimal mark. Only which marks get votes matters, so a sample serves."""
+_NO_TIME = "none"
 
 
-def find_column(name: object, names: Sequence[str]) -> str:
-    """`name` among `names`, overlooking case and surrounding spaces if that leaves one match."""
-    alike = [own for own in names if own.strip().casefold() == str(name).strip().casefold()]
-    if str(name) in names or len(alike) == 1:
-        return str(name) if str(name) in names else alike[0]
-    raise unknown("column", name, names)
+class Reading(NamedTuple):
+    table: pd.DataFrame
+    decisions: list[Decision]
+
+    def doubts(self, columns: Collection[object] | None = None) -> list[str]:
+        """Of the whole table, and of these columns or else of all."""
+        own = [each for each in self.decisions if each.doubt]
+        return [each.text for each in own if columns is None or each.column is None or each.column in columns]
 
 
 def is_cube(path: Path) -> bool:
-    return (
-        path.suffix.lower() in (".nc", ".nc4", ".cdf", ".netcdf", ".zarr")
-        or (path / "zarr.json").exists()
-        or (path / ".zgroup").exists()
-    )
+    return stored.format_of(path) == stored.CUBE
 
 
-def _masked(variable: xr.Variable, codes: Sequence[float]) -> xr.Variable:
-    """Through xarray's own decoding, which is applied to each part as it is read."""
-    import xarray as xr
-
-    if variable.dtype.kind not in "fiu":
-        return variable
-    marked = variable.copy(deep=False)
-    marked.encoding = {name: x for name, x in variable.encoding.items() if name in ("preferred_chunks", "source")}
-    # A code such as -999.9 is another number in single precision.
-    with np.errstate(over="ignore"), warnings.catch_warnings():
-        marked.attrs["missing_value"] = np.array(codes, variable.dtype if variable.dtype.kind == "f" else float)
-        warnings.simplefilter("ignore", xr.SerializationWarning)
-        return xr.decode_cf(xr.Dataset({"own": marked}), decode_times=False, decode_coords=False)["own"].variable
+def find_column(name: object, names: Sequence[str]) -> str:
+    """`name` among `names`, overlooking case and spacing if that leaves one match."""
+    if (found := alike(name, names)) is not None:
+        return found
+    error = unknown("column", name, names)
+    if not str(name).isascii() and not "".join(names).isascii():
+        raise InputError(f"{error} If its letters are garbled, name the file's code page with {spelt('encoding')}")
+    raise error
 
 
-def open_cube(path: Path, missing: Sequence[float] = ()) -> xr.Dataset:
-    """A NetCDF file or a Zarr store, read lazily, with NaN for the `missing` codes."""
-    import xarray as xr
-
-    if path.is_dir():
-        require("zarr", "zarr")
-    try:
-        data = xr.open_dataset(path, engine="zarr", consolidated=False) if path.is_dir() else xr.open_dataset(path)
-    except (OSError, ValueError, KeyError) as error:
-        raise InputError(f"{path} cannot be read as NetCDF or Zarr. It may be truncated.") from error
-    return data.assign({name: _masked(data[name].variable, missing) for name in data.data_vars}) if missing else data
+def find_columns(given: str | Sequence[str], names: Sequence[str]) -> list[str]:
+    """Several, perhaps as text with commas between them."""
+    if isinstance(given, str):
+        given = [given] if alike(given, names) else given.split(",")
+    return list(dict.fromkeys(find_column(name, names) for name in given))
 
 
-def _is_datum(cell: str) -> bool:
-    return bool(_DATUM.fullmatch(cell) or _WORDY_DATE.fullmatch(cell))
-
-
-def _framed(rows: Rows, path: Path, notes: list[str]) -> pd.DataFrame:
-    """The cells under the header, indexed by line. Titles above it and remarks below the data are left out."""
-    lines = list(rows)
-
-    def filled(line: int) -> int:
-        return sum(map(bool, rows[line]))
-
-    def kinds(line: int) -> list[bool | None]:
-        return [_is_datum(cell) if cell.lower() not in numbers.MISSING else None for cell in rows[line]]
-
-    sample = [line for line in lines[:_SHAPE_SAMPLE] if any(kinds(line))]
-    if not sample:
-        raise InputError(f"{path} has no rows of numbers.")
-    sample = past_titles(sample)
-    usual = int(np.median([len(rows[line]) for line in sample]))
-    votes = pd.DataFrame([kinds(line)[:usual] for line in sample], dtype=float).mean()
-    numeric = votes.index[votes > 0.5].tolist() or votes.index[votes > 0].tolist()
-
-    def is_data(line: int) -> bool:
-        own = kinds(line)
-        return len(own) > numeric[0] and bool(own[numeric[0]] or (own[numeric[0]] is None and any(own)))
-
-    start = next((i for i, line in enumerate(lines) if is_data(line) and 2 * len(rows[line]) > usual), 0)
-    above = [line for line in lines[:start] if len(rows[line]) >= usual - 1]
-    widest = [line for line in above if filled(line) == max(map(filled, above))]
-    # Under the names there may be a row of units, in brackets or short; the names are the last row that is neither.
-    units = [
-        line
-        for line in widest[1:]
-        if any(re.fullmatch(r"[(\[].*[)\]]|.*[/°%^³²].*|yyyy.*|\d+[sdn]|units?", cell, re.I) for cell in rows[line])
-    ]
-    header = next((line for line in reversed(widest) if line not in units), None)
-    names = list(rows[header]) if header else [""] * usual
-    names = (
-        [""] * (usual - len(names)) + names if len(names) < usual and any(rows[line][-1] for line in sample) else names
-    )
-    stop = len(lines)
-    while (
-        stop > start + 1
-        and not is_data(lines[stop - 1])
-        and (
-            filled(lines[stop - 1]) == 1 < len(names)
-            or re.match(r"(?i)(grand )?(total|sum|mean|average|source|note)", rows[lines[stop - 1]][0])
-        )
-    ):
-        stop -= 1
-    if skipped := [line for line in lines[:start] + lines[stop:] if line != header]:
-        listed = ", ".join(map(str, skipped[:6])) + ", ..." * (len(skipped) > 6)
-        notes.append(f"left out line{'s' * (len(skipped) > 1)} {listed} as titles or remarks")
-    body = [line for line in lines[start:stop] if header is None or rows[line] != rows[header]]
-    for line in body:
-        if any(rows[line][len(names) :]):
-            raise InputError(
-                f"Line {line} of {path} has {len(rows[line])} cells, and the header has {len(names)}. Put quotes "
-                "around values that hold the separator, or name the separator with --separator."
-            )
-    names = [" ".join(name.split()) or f"column_{i + 1}" for i, name in enumerate(names)]
-    names = [name if name not in names[:i] else f"{name}_{names[: i + 1].count(name)}" for i, name in enumerate(names)]
-    frame = pd.DataFrame([(rows[line] + [""] * len(names))[: len(names)] for line in body], body, names, dtype=object)
-    return frame.loc[:, [not name.startswith("column_") or frame[name].any() for name in names]]
-
-
-def _excel_rows(path: Path, sheet: str | None) -> tuple[Rows, str]:
-    calamine = require("python_calamine", "excel")
-    try:
-        book = calamine.CalamineWorkbook.from_path(str(path))
-    except calamine.CalamineError as error:
-        raise InputError(f"{path} cannot be read as a spreadsheet: {error}") from error
-    sheet = choice("sheet", sheet, book.sheet_names) if sheet else book.sheet_names[0]
-
-    def text(cell: object) -> str:
-        # An exponent marks a stored number, whose point cannot be a thousands separator.
-        return (
-            (str(int(cell)) if cell.is_integer() else f"{cell:.17e}") if isinstance(cell, float) else str(cell).strip()
-        )
-
-    cells = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-    rows = {line: [text(cell) for cell in row] for line, row in enumerate(cells, start=1)}
-    return {line: row for line, row in rows.items() if any(row) and not row[0].startswith("# ")}, sheet
-
-
-def _typed(path: Path) -> pd.DataFrame:
-    """A table whose columns already have types."""
-    if is_cube(path):
-        with open_cube(path) as cube:
-            cube = cube.squeeze()
-            if len(cube.sizes) > 1:
-                raise InputError(
-                    f"{path} has the dimensions {', '.join(map(str, cube.sizes))}. For a grid, use dqlm panel."
-                )
-            frame = cube.reset_coords(drop=True).to_dataframe()
+def _cells(path: Path, settings: Settings, log: Log) -> tuple[Table, str | None, bool]:
+    """The table before its types and its times, its separator, and whether the file has given it types."""
+    kind, separator = stored.format_of(path), None
+    if kind in (stored.CUBE, stored.PARQUET):
+        log.at("text").note(kind)
+        return Table(stored.typed_table(path, kind, log.at("header")), pd.DataFrame()), None, True
+    grid: Grid
+    if kind == stored.WORKBOOK:
+        grid = stored.sheet_cells(path, settings.sheet, log.at("grid"))
     else:
-        require("pyarrow", "parquet")
-        try:
-            frame = pd.read_parquet(path)
-        except (OSError, ValueError) as error:
-            raise InputError(f"{path} cannot be read as Parquet. It may be truncated.") from error
-    frame = frame.reset_index(drop=frame.index.names == [None] and frame.index.dtype.kind in "iu")
-    return frame.set_axis([str(name) for name in frame.columns], axis=1).set_axis(np.arange(len(frame)) + 1)
+        own = log.at("text")
+        content, encoding, guessed = text.decoded(text.unpacked(path, own), path, settings.encoding, settings.named)
+        own.note(encoding + f" by a guess (or {spelt('encoding')})" * guessed)
+        grid = delimited(content, path, settings.separator, log.at("grid"))
+        separator = grid.separator
+    return framed(grid, path, separator, settings, log.at("header")), separator, False
 
 
-def _time_columns(frame: pd.DataFrame, labels: Sequence[str]) -> list[str]:
-    """The columns that give the time, if any look like it."""
-    names = {name.lower(): name for name in frame if name not in labels}
-    for group in (("year", "month", "day"), ("year", "month"), ("year", "quarter"), ("date", "time")):
-        if set(group) <= set(names) and ("date" in group or "date" not in names):
-            return [names[part] for part in group]
-    for name in names.values():
-        head = frame[name].head(_TIME_SAMPLE)
-        text = head.astype(str)
-        dated = (
-            text.str.match(r"\d{4}-?[-/.QqMW]\d+(?:[-/.]\d|$)|\d\d?([-/.])\d\d?\1\d\d|\d\d?/\d{4}$")
-            & pd.to_numeric(text, errors="coerce").isna()
-        )
-        if head.dtype.kind == "M" or (dated | text.map(lambda cell: bool(_WORDY_DATE.fullmatch(cell)))).mean() > 0.5:
-            return [name]
-    return [name for name in names.values() if _TIME_NAMES.fullmatch(name) and len(names) > 1][:1]
+def _roles(frame: pd.DataFrame, labels: Collection[str], settings: Settings) -> roles.Roles:
+    time = settings.time
+    if isinstance(time, str) and time.lower() == _NO_TIME and not alike(time, frame):
+        return {}
+    if time is not None and len(time):
+        return roles.given_roles(frame, find_columns(time, list(frame)), settings)
+    return roles.found_roles(frame, [name for name in frame if name not in labels], settings)
 
 
-def _times(frame: pd.DataFrame, names: list[str], dayfirst: bool | None) -> pd.Index:
-    column, where = frame[names[0]], f"column {names[0]!r}"
-    if (blank := column.isna() | (column.astype(str) == "")).any():
-        raise InputError(f"Line {blank.idxmax()} has no time in {where}. Give it one, or delete the line.")
-    if len(names) == 1 and pd.api.types.infer_dtype(column) not in ("string", "date", "integer"):
-        times = as_times(pd.Index(column))
-        if times is not None:
-            return times
-    parts = [frame[name].astype(str).str.lstrip("'") for name in names]
-    if len(names) > 1:
-        joint = "Q" if names[1].lower() == "quarter" else "-" if parts[0].str.fullmatch(r"\d{4}").all() else " "
-        parts = [parts[0].str.cat([part.str.lstrip("Qq") if joint == "Q" else part for part in parts[1:]], sep=joint)]
-    return parse_times(parts[0], where, dayfirst)
+def _timed(types: Types, own: roles.Roles, log: Log) -> tuple[pd.DataFrame, axis.Axis]:
+    """The other columns and the times, without the rows that are totals, or that pad a month to 31 days."""
+    frame, said = types.table.frame, Log("time")
+    values, times = frame.drop(columns=list(own.values())), axis.axis_of(frame, own, types.settings, said)
+    if times.bad.any():
+        quiet = Types(types.table._replace(frame=values), types.separator, types.settings, Log())
+        numbers = functools.cache(lambda: quiet.columns((), (), False).select_dtypes("number").to_numpy(float))
+        padding = np.zeros(len(frame), bool)
+        if "day" in own and "days across" in frame:
+            padding = times.bad & (roles.part_values(frame[own["day"]], "day") > 28) & ~(numbers() > -99).any(1)
+        elif values.shape[1] and not times.bad.all():
+            padding[empty_rows(values)] = True
+            padding &= times.bad & (roles.part_values(frame[own["day"]], "day") > 28 if "day" in own else False)
+        sums = totals.totals(frame, times.bad & ~padding, own.values(), numbers)
+        if sums.any():
+            lines = [str(line) for line in frame.index[sums].unique()]
+            log.at("header").note(f"left out line{'s' * (len(lines) > 1)} {some(lines)} as totals")
+        if (left := sums | padding).any():
+            frame, values, said = frame[~left], values[~left], Log("time")
+            times = axis.axis_of(frame, own, types.settings, said)
+        if times.bad.any():
+            row = int(times.bad.argmax())
+            raise stray(axis.quoted(frame, own, [row]), bool(times.bad.all()))
+    names = [f"{name!r}" + f" ({role})" * (role not in ("date", roles.role_of(name))) for role, name in own.items()]
+    log.at("time").note(f"time from {' and '.join(names)}")
+    log.decisions.extend(said.decisions)
+    return values, times
 
 
-def _numeric(
-    frame: pd.DataFrame, decimal: str | None, separator: str | None, missing: list[str], notes: list[str]
-) -> dict[str, pd.Series]:
-    """Each column of text as numbers, or as it is if most of it is not."""
-    columns, awkward, evidence = {}, {}, {".": 0, ",": 0}
-    for name, text in frame.items():
-        text = text[~text.str.lower().isin([*numbers.MISSING, *missing])]
-        try:
-            columns[name] = plain = text.astype(float)
-            if decimal == "," or separator == ";":
-                raise ValueError
-            evidence["."] += (
-                int((text[plain % 1 != 0].head(_PLAIN_SAMPLE).str.partition(".")[2].str.len() != 3).sum())
-                if (plain % 1 != 0).any()
-                else 0
-            )
-        except ValueError:
-            awkward[name] = text, numbers.cleaned(text.astype(str))
-            evidence = {
-                mark: evidence[mark] + count
-                for mark, count in numbers.votes(awkward[name][1].head(_AWKWARD_SAMPLE)).items()
-            }
-    for name, (text, clean) in awkward.items():
-        if (numbers.readable(clean, ".") | numbers.readable(clean, ",")).mean() < 0.5:
-            # Among words, "none" is one more.
-            columns[name] = frame[name][~frame[name].str.lower().isin([*set(numbers.MISSING) - _LEVELS, *missing])]
-            continue
-        mark = decimal or numbers.decimal_mark(clean, name, evidence, separator)
-        columns[name] = numbers.to_numbers(clean, text, mark)
-        for sign, meaning in (
-            ((",", "decimal commas"), (".", "points between thousands"))
-            if mark == ","
-            else ((",", "commas between thousands"),)
-        ):
-            if meaning not in notes and clean.str.contains(sign, regex=False).any():
-                notes.append(meaning)
-    return {name: columns[name].reindex(frame.index) for name in frame}
+def _untimed(frame: pd.DataFrame, log: Log) -> pd.DataFrame:
+    log.at("time").note(f"no column of times, so rows are equal steps (or {spelt('time')})")
+    if len(frame) > 1 and totals.is_labelled(frame.iloc[-1]) and not totals.is_labelled(frame.iloc[-2]):
+        log.at("header").note(f"left out line {frame.index[-1]} as totals")
+        return frame.iloc[:-1]
+    return frame
+
+
+def _trimmed(frame: pd.DataFrame) -> pd.DataFrame:
+    """A table of years by months is padded to whole years."""
+    seen = frame.index[frame[across.VALUE].notna()]
+    return frame[(frame.index >= seen.min()) & (frame.index <= seen.max())] if len(seen) else frame
+
+
+def read(path: PathLike, settings: Settings) -> Reading:
+    path, log = existing(path), Log()
+    table, separator, typed = _cells(path, settings, log)
+    frame = table.frame
+    given = [part for name in settings.labels for part in ([name] if alike(name, frame) else str(name).split(","))]
+    labels = [name for name in frame if any(alike(label, [name]) for label in given)]
+    own = _roles(frame, labels, settings)
+    long = None if typed and settings.layout is None else across.melted(frame, own, labels, settings, log.at("header"))
+    frame, own = long or (frame, own)
+    naming: list[str] = []
+    if own:
+        frame, times = _timed(Types(table._replace(frame=frame), separator, settings, log), own, log)
+        naming = axis.naming_columns(frame.drop(columns=across.VALUE) if long else frame, times.times, labels)
+        index = axis.placed(times, frame[naming], settings, log.at("time"))
+        index = index.rename(next(iter(own.values())) if len(own) == 1 and not long else "time")
+    else:
+        index = pd.RangeIndex(len(frame := _untimed(frame, log)))
+    table = table._replace(frame=frame, sample=table.sample if long is None else pd.DataFrame())
+    frame = Types(table, separator, settings, log.at("types")).columns(labels, naming, typed)
+    frame.index = index
+    if long is not None:
+        frame = _trimmed(frame if naming else frame.iloc[frame.index.argsort(kind="stable")])
+    if naming:
+        log.at("time").note(f"a series for each {' and '.join(naming)}")
+        frame.attrs[NAMED_BY] = naming
+    decisions = sorted(log.decisions, key=lambda each: list(STAGES).index(each.stage))
+    frame.attrs["read"] = "; ".join([counted(len(frame), "row"), *(x.text for x in decisions if not x.doubt)])
+    return Reading(frame, decisions)
+
+
+def _aggregated(table: pd.DataFrame, how: Resampling) -> pd.DataFrame:
+    """Each column of numbers of each series. One of text keeps its first cell."""
+    if isinstance(table.index, pd.RangeIndex):
+        raise InputError(f"The table has no column of times to aggregate by. Name one with {spelt('time')}")
+    naming, parts, done = table.attrs.get(NAMED_BY, []), [], {}
+    ordered = table.iloc[table.index.argsort(kind="stable")]
+    for _, rows in ordered.groupby(naming, sort=False, dropna=False) if naming else [((), ordered)]:
+        times, columns = as_times(rows.index), {}
+        for name, cells in rows.items():
+            if name not in naming and not is_factor(cells):
+                values, periods, done[name] = resampled(as_floats(cells, f"Column {name!r}"), times, how)
+                columns[name] = pd.Series(values, periods)
+        rest = resampled_columns(rows.drop(columns=list(columns)), how, None)
+        own = pd.DataFrame(columns).join(rest) if columns else rest
+        parts.append(own.assign(**{name: rows[name].iloc[0] for name in naming})[list(table)])
+    found = pd.concat(parts).rename_axis(table.index.name)
+    for name in (name for name, each in done.items() if each.doubt):
+        warn(f"In {name!r}, {done[name].doubt}")
+    said = "".join(f"; {each._replace(rows=len(table))}" for each in list(done.values())[:1])
+    found.attrs = table.attrs | {"read": table.attrs["read"] + said}
+    return found
 
 
 def read_table(
@@ -273,68 +196,61 @@ def read_table(
     na_values: Sequence[object] = (),
     timezone: str | None = None,
     labels: Sequence[str] = (),
+    header_row: int | None = None,
+    layout: str | None = None,
+    censored: str | None = None,
+    trace: float | None = None,
+    keep_flags: bool = False,
+    time_format: str | None = None,
+    century: int | None = None,
+    language: str | None = None,
+    weeks: str | None = None,
+    calendar: str | None = None,
+    exact_times: bool = False,
+    resample: str | None = None,
+    aggregate: str | None = None,
+    empty: str | None = None,
 ) -> pd.DataFrame:
-    """Read CSV or TSV as people save it, Excel, Parquet, NetCDF or Zarr, indexed by time if a column gives it.
+    """Read CSV or TSV as people save it, Excel, Parquet, NetCDF or Zarr, indexed by time if columns give it.
 
-    What cannot be told from the file is an error that names the argument. `attrs["read"]` says how it was read.
+    `attrs["read"]` says what was decided, and a doubt is a `FitWarning`. What cannot be told from the file is an error
+    that names the argument. Repeated times and text among numbers are kept, and a fit of that column refuses them.
 
     Args:
-        time: The column of times, or those that make it up, such as ["year", "month"]. Found if left out.
+        time: The column of times, or those that make it up, such as ["year", "month"]; "none" if rows are equal steps.
+        dayfirst: How to read 03/04/2020.
+        decimal, separator, encoding, sheet: As the file has them.
         na_values: More marks of a missing value, such as -9999.
         timezone: The zone that times without an offset are in.
         labels: Columns to keep as text if they are there, such as identifiers with leading zeros.
+        header_row: The line that has the names, counted from 1; 0 if none does.
+        layout: "across" if the months, hours or dates are columns, or "down" to keep such columns as they are.
+        censored: What a value such as <0.5 stands for: "half", "limit", "zero" or "missing".
+        trace: The amount of a trace, T; 0 by default.
+        keep_flags: Leave words such as Ice among numbers as text, and not as missing.
+        time_format: "number", "excel", "excel1904", "unix", "hours since 1900-01-01" and the like, or %-codes.
+        century: That of the earliest two-digit year, such as 1900.
+        language: That of the months' names, such as "hr".
+        weeks: "iso", or "epi" for weeks that begin on Sunday.
+        calendar: A CF calendar, such as "360_day".
+        exact_times: Leave a logger's jitter in the times.
+        resample, aggregate, empty: As for `dq.fit`, applied to every column of numbers.
     """
-    path, notes = existing(path), []
-    if decimal is not None:
-        choice("decimal mark", decimal, ".,")
-    typed = is_cube(path) or path.suffix.lower() in (".parquet", ".pq") or path.is_dir()
-    if typed:
-        frame = _typed(path)
-        notes.append("NetCDF or Zarr" if is_cube(path) else "Parquet")
-    elif path.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods"):
-        rows, sheet = _excel_rows(path, sheet)
-        notes.append(f"sheet {sheet!r}")
-        frame = _framed(rows, path, notes)
-    else:
-        rows, encoding, separator = read_rows(path, encoding, separator)
-        notes.append(
-            encoding
-            + f", separated by {_SEPARATORS.get(separator, separator)}" * any(len(row) > 1 for row in rows.values())
-        )
-        frame = _framed(rows, path, notes)
-    labels = [own for own in frame if own.casefold() in [name.casefold() for name in labels]]
-    wanted = (
-        [] if time is None else ([time] if time in frame else time.split(",")) if isinstance(time, str) else list(time)
+    given = dict(locals())
+    rule = None if resample is None else frequency("resample", resample)
+    aggregate, empty = (
+        x and one_of(own)(name, x) for name, x, own in (("aggregate", aggregate, AGGREGATES), ("empty", empty, EMPTY))
     )
-    names = [find_column(name, list(frame)) for name in wanted] or _time_columns(frame, labels)
-    index = (
-        _times(frame, names, dayfirst).rename(names[0] if len(names) == 1 else "time")
-        if names
-        else pd.RangeIndex(len(frame))
-    )
-    notes.append(
-        f"time from {' and '.join(map(repr, names))}" if names else "no column of times, so rows are equal steps"
-    )
-    if timezone is not None and isinstance(index, pd.DatetimeIndex):
-        try:
-            index = index.tz_convert(timezone) if index.tz else index.tz_localize(timezone, ambiguous="infer")
-        except (KeyError, ValueError) as error:
-            raise InputError(f"The times cannot be placed in the zone {timezone!r}: {error}") from error
-    frame = frame.drop(columns=names)
-    marks = [str(value).strip().lower() for value in na_values]
-    values = frame.drop(columns=labels)
-    if not typed:
-        values = pd.DataFrame(_numeric(values, decimal, separator, marks, notes), frame.index)
-    if codes := pd.to_numeric(pd.Series(marks, dtype=object), errors="coerce").dropna().tolist():
-        values = values.mask(values.isin(codes))
-    frame = pd.concat([frame[labels], values], axis=1)[list(frame)].set_axis(index)
-    frame.attrs["read"] = f"{len(frame):,} rows; " + "; ".join(notes)
-    return frame
+    how = Resampling.of(rule, aggregate, empty)
+    reading = read(path, Settings(**{name: x for name, x in given.items() if name in Settings.__dataclass_fields__}))
+    for doubt in reading.doubts():
+        warn(doubt)
+    return reading.table if how is None else _aggregated(reading.table, how)
 
 
 def read_events(path: PathLike, dayfirst: bool | None) -> pd.DataFrame:
     """A table of holidays or other events, with its dates as a column."""
-    table = read_table(path, dayfirst=dayfirst)
+    table = read(path, Settings(dayfirst=dayfirst, layout="down", keep_flags=True, exact_times=True)).table
     if not isinstance(table.index, pd.DatetimeIndex):
         raise InputError(f"{path} has no column of dates, which a table of events needs.")
     return table.rename_axis("ds").reset_index()

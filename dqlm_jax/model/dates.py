@@ -49,7 +49,7 @@ class Dates(Penalised):
             return None
         if (t[-1] - t[0]) * (calendar.days or 1) < (_FEWEST_YEARS - 1) * YEAR:
             return None
-        x, time = y[t], series.time[t]
+        x, time = y[t], series.dates[t]
         weekday = np.asarray(time.day_of_week)
         usual = np.bincount(weekday, _less_median(x)) / np.maximum(np.bincount(weekday), 1)
         x = _less_median(x - usual[weekday])
@@ -78,7 +78,7 @@ class Dates(Penalised):
         return YEAR
 
     def timed(self, series: Series) -> dict[str, np.ndarray]:
-        return {_COLUMN: _codes(series.time).astype(float)}
+        return {_COLUMN: _codes(series.dates).astype(float)}
 
     def loadings(self, columns: Columns) -> Array:
         codes = [int(day.replace("-", "")) for day in self.days]

@@ -120,6 +120,15 @@ def _by_week(rules: Rules, time: pd.Index, calendar: Calendar) -> Table:
     return _around(rules, placed, (starts - starts[0]) // length, length)
 
 
+def _by_part(rules: Rules, time: pd.Index, calendar: Calendar) -> Table:
+    """Dekads and half months are labelled by their first days if one is the 1st, and otherwise by their last."""
+    days = wall_clock(time) // DAY
+    found = [each for each in rules.occasions(days[0] - _MARGIN, days[-1] + _MARGIN) if not each.observed]
+    ticks = calendar.ticks(pd.DatetimeIndex(np.array([each.day for each in found], "M8[D]")))
+    units = (np.floor if calendar.parts[0] == 1 else np.ceil)(ticks).astype(int).tolist()
+    return _around(rules, list(zip(units, found, strict=True)), calendar.ticks(time), round(calendar.days or 1))
+
+
 def _with_easter(found: list[Occasion], years: range) -> list[Occasion]:
     from dateutil.easter import easter
 
@@ -153,4 +162,6 @@ def holiday_table(rules: Rules, time: pd.Index, calendar: Calendar) -> Table:
     """For consecutive times. A term that is 0 throughout may be absent."""
     if calendar.kind == "month":
         return _by_month(rules, time, calendar)
+    if calendar.parts:
+        return _by_part(rules, time, calendar)
     return (_by_week if calendar.kind == "day" and calendar.step > 1 else _by_day)(rules, time, calendar)

@@ -224,7 +224,7 @@ class Holidays(Penalised):
         if isinstance(self.source, str):
             return found
         days = np.unique([day_number(row[1]) for row in self.source])
-        if len(days) >= _RECURRING and day_number(future.time[-1].date()) > days[-1] + np.diff(days).max():
+        if len(days) >= _RECURRING and day_number(future.dates[-1].date()) > days[-1] + np.diff(days).max():
             last = np.datetime64(int(days[-1]), "D")
             found.append(
                 f"The table of events ends at {last}, and the next is overdue. Fit again with later dates too."

@@ -81,7 +81,7 @@ class Profile(Penalised):
             steps = steps + clocks.slips(series, self.clock, self._season().cycle)
         if self.when not in _NAMED:
             return {self._waves: steps}
-        return {self._waves: steps, self._switch: np.isin(series.time.day_of_week, _NAMED[self.when]) * 1.0}
+        return {self._waves: steps, self._switch: np.isin(series.dates.day_of_week, _NAMED[self.when]) * 1.0}
 
     def _terms(self, steps: np.ndarray) -> tuple[Values, np.ndarray]:
         terms = replace(self._season(), clock=None).terms(steps, {})

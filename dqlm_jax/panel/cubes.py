@@ -26,6 +26,22 @@ if TYPE_CHECKING:
     from zarr.storage import StoreLike
 
 _ZARR_2 = (".zgroup", ".zarray", ".zmetadata")
+_OF_THE_VALUES = (
+    "actual_range",
+    "valid_range",
+    "valid_min",
+    "valid_max",
+    "_FillValue",
+    "missing_value",
+    "bounds",
+    "scale_factor",
+    "add_offset",
+    "climatology",
+    "ancillary_variables",
+    "coordinates",
+    "calendar",
+)
+"""Attributes that say how the input was stored, or name variables that the results lack."""
 
 
 def _variables(skeleton: xr.Dataset) -> dict[str, xr.DataArray]:
@@ -182,16 +198,32 @@ def _failures(part: Part) -> list[tuple[Hashable, ...]]:
     return [(*label, error) for label, (_, error) in zip(part.labels, part.mark.notes["errors"], strict=True)]
 
 
+def _lasting(attrs: Mapping[Hashable, object]) -> dict[str, Any]:
+    """Those that are true of the results too, as JSON can hold them."""
+    plain = {str(key): np.asarray(value) for key, value in attrs.items() if key not in _OF_THE_VALUES}
+    kept = {key: value for key, value in plain.items() if value.dtype.kind in "Ubiuf"}
+    return {key: value.tolist() for key, value in kept.items() if value.dtype.kind != "f" or np.isfinite(value).all()}
+
+
 def cube_skeletons(
-    cube: xr.DataArray, quantiles: tuple[float, ...], times: dict[str, pd.Index], judged: bool
+    cube: xr.DataArray,
+    quantiles: tuple[float, ...],
+    times: dict[str, pd.Index],
+    judged: bool,
+    whole: Mapping[Hashable, object] | None = None,
 ) -> dict[str, xr.Dataset]:
+    """`whole` are the attributes of the data set that the cube is from."""
     import xarray as xr
 
     time, space = cube.dims[0], cube.dims[1:]
     coords = {name: coord for name, coord in cube.coords.items() if time not in coord.dims} | (
         {"quantile": list(quantiles)} if quantiles else {}
     )
-    units = {key: cube.attrs[key] for key in ("units",) if key in cube.attrs}
+    own = _lasting(cube.attrs)
+    units = {key: own[key] for key in ("units",) if key in own}
+    of_time = {
+        key: x for key, x in _lasting(cube[time].attrs).items() if key != "units" or cube[time].dtype.kind in "fiu"
+    }
 
     def empty(names: tuple[str, ...], extra: dict[Hashable, pd.Index], attrs: Mapping[str, object]) -> xr.Dataset:
         sizes = (
@@ -199,14 +231,15 @@ def cube_skeletons(
             | {dim: len(index) for dim, index in extra.items()}
             | {d: cube.sizes[d] for d in space}
         )
+        blank = np.broadcast_to(np.nan, tuple(sizes.values()))
         return xr.Dataset(
-            {name: (tuple(sizes), np.broadcast_to(np.nan, tuple(sizes.values())), attrs) for name in names},
-            coords | extra,
+            {name: (tuple(sizes), blank, units if name in ("sd", "excess") else attrs) for name in names},
+            coords | {dim: (dim, index, of_time) for dim, index in extra.items()},
+            _lasting(whole or {}),
         )
 
     found = {
-        kind: empty(("mean", "sd", "lower", "upper"), {time: index.rename(time)}, units)
-        for kind, index in times.items()
+        kind: empty(("mean", "sd", "lower", "upper"), {time: index.rename(time)}, own) for kind, index in times.items()
     }
     if judged:
         found["excess"] = empty(("excess",), {time: times["smoothed"].rename(time)}, units)

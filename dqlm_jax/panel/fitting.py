@@ -32,7 +32,7 @@ from dqlm_jax.panel.cubes import CubeStore, cube_events, cube_skeletons
 from dqlm_jax.panel.parts import Results
 from dqlm_jax.panel.pinning import pinned
 from dqlm_jax.panel.running import Store
-from dqlm_jax.panel.sources import Capacity, Source, named_regressors, open_source
+from dqlm_jax.panel.sources import Capacity, Source, columns_of, named_regressors, names_in, open_source, with_names
 from dqlm_jax.panel.tables import TableStore
 from dqlm_jax.panel.work import Plan
 from dqlm_jax.result import events
@@ -74,17 +74,17 @@ class PanelFit:
     def _gather(self, kind: str) -> pd.DataFrame | xr.Dataset:
         table = self._store.gather(kind, self._results)
         if table is None and kind == "failures" and isinstance(self._store, TableStore):
-            return pd.DataFrame(columns=[self._store.key, "error"])
+            return pd.DataFrame(columns=[*columns_of(self._store.key), "error"])
         if table is None and kind == "runs" and isinstance(self._store, TableStore):
             none = events.runs(np.zeros((0, 0)), pd.Index([]), ())
-            return pd.concat([pd.DataFrame(columns=[self._store.key]), none], axis=1)
+            return with_names(none, self._store.key, [])
         if table is None:
             raise InputError(
                 "There is no forecast: pass horizon." if kind == "forecast" else "No series was fitted. See `failures`."
             )
         if self._order is None:
             return table
-        rank = self._order.get_indexer(table.iloc[:, 0])
+        rank = self._order.get_indexer(names_in(table, narrowed(self._store, TableStore).key))
         return (
             table if (np.diff(rank) >= 0).all() else table.iloc[np.argsort(rank, kind="stable")].reset_index(drop=True)
         )
@@ -144,7 +144,7 @@ def _default_client(source: Source) -> Client | None:
         return None
 
 
-def _store(source: Source, plan: Plan, key: str, folder: Path | None, format: str | None) -> Store:
+def _store(source: Source, plan: Plan, folder: Path | None, format: str | None) -> Store:
     if source.cube is None:
         format = choice(
             "format for a table", format or ("parquet" if find_spec("pyarrow") else "csv"), ("parquet", "csv")
@@ -152,17 +152,17 @@ def _store(source: Source, plan: Plan, key: str, folder: Path | None, format: st
         if folder is not None and format == "parquet":
             require("pyarrow", "parquet")
         return TableStore(
-            key, plan.quantiles, ("forecast",) * (plan.horizon > 0) + ("runs",) * plan.has_events, folder, format
+            source.key, plan.quantiles, ("forecast",) * (plan.horizon > 0) + ("runs",) * plan.has_events, folder, format
         )
     choice("format for a cube", format or "zarr", ("zarr",))
     index = source.cube.get_index(source.cube.dims[0])
-    calendar = build_series(pd.Series(0.0, index), None, None, plan.options.equal_steps)
+    calendar = build_series(pd.Series(0.0, index), None, None, plan.options.equal_steps, None, plan.options.resampling)
     times = {"smoothed": calendar.time} | (
         {"forecast": future_series(calendar, plan.horizon, None, {}).time} if plan.horizon else {}
     )
     if folder is not None:
         require("zarr", "zarr")
-    skeletons = cube_skeletons(source.cube, plan.quantiles, times, plan.has_events)
+    skeletons = cube_skeletons(source.cube, plan.quantiles, times, plan.has_events, source.attrs)
     return CubeStore(skeletons, source.cube.dims[1:], source.block or {}, folder)
 
 
@@ -175,7 +175,7 @@ def fit_panel(
     X: object = None,
     future: object = None,
     regressors: str | Sequence[str] | None = None,
-    id_column: str | None = None,
+    id_column: str | Sequence[str] | None = None,
     time_column: str | None = None,
     value_column: str | None = None,
     out: PathLike | Folder | None = None,
@@ -195,7 +195,7 @@ def fit_panel(
         X, future: Regressors that all series share, and their future values. For a long table, `future`
             may be long too.
         id_column, time_column, value_column: Other names for those three; for a cube, the last two are
-            its time dimension and its variable.
+            its time dimension and its variable. Several columns may name a series, as ["shop", "item"].
         out: A local folder to write to chunk by chunk. Calling again resumes.
         format: "parquet" or "csv" for a table; a cube is written as "zarr".
         memory, chunk_size: The working memory for one chunk, or the number of series in one.
@@ -227,22 +227,21 @@ def fit_panel(
     )
     if chooses and regressors is None and shared[1] is not None:
         inputs += list(shared[1])  # a long table's other columns may be anything, and have no future
-    source = open_source(
-        data, id_column, time_column, value_column, inputs, future, _capacity(plan, chunk_size), plan.budget
-    )
+    capacity, repeats = _capacity(plan, chunk_size), settings.resampling is not None
+    source = open_source(data, id_column, time_column, value_column, inputs, future, capacity, plan.budget, repeats)
     if not source.count:
         raise InputError("The panel has no series.")
     unused = source.unused if chooses and regressors is None else ()
     if unused and shared[1] is None:
         source.tell_unused()
-    if shared[1] is not None and (id_column or "unique_id") in shared[1]:
+    if shared[1] is not None and set(columns_of(source.key)) <= set(shared[1]):
         plan = replace(plan, future=None)
     client = client or _default_client(source)
     with ExitStack() as stack:
         stack.callback(source.close)
         # The command passes a folder that it already holds, and adds files of its own.
         folder = out if out is None or isinstance(out, Folder) else stack.enter_context(Folder(out))
-        store = _store(source, plan, id_column or "unique_id", folder.path if folder else None, format)
+        store = _store(source, plan, folder.path if folder else None, format)
         tick = stack.enter_context(progress_bar(f"Fitting {source.count:,} series", source.count, settings.progress))
         if folder is None:
             results = running.in_memory(source, plan, store, client, tick)

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.base.errors import InputError, choice, unknown, warn
+from dqlm_jax.base.errors import InputError, alike, named, unknown, warn
 from dqlm_jax.base.options import either
 from dqlm_jax.base.padding import padded_length
+from dqlm_jax.base.spelling import in_python, spelt
+from dqlm_jax.data import cf
+from dqlm_jax.data.calendar import are_dates
 from dqlm_jax.data.convert import as_frame, as_times
-from dqlm_jax.data.foreign import adopted, is_dataset, is_xarray
+from dqlm_jax.data.foreign import adopted, is_dataset, is_xarray, measured
 from dqlm_jax.model.columns import any_columns
 from dqlm_jax.panel.cube_reader import CubeReader, Region, regions
 
@@ -28,6 +31,26 @@ _BUDGET = 5e8
 """The bytes that reading a cube may take, unless the caller says."""
 
 
+Key = str | tuple[str, ...]
+"""The column that names a series; or several, and then each name is a tuple."""
+
+
+def columns_of(key: Key) -> list[str]:
+    return [key] if isinstance(key, str) else list(key)
+
+
+def with_names(table: pd.DataFrame, key: Key, names: Sequence[Hashable], rows: ArrayLike = 1) -> pd.DataFrame:
+    """`table`, changed to have its series' names first. Each has so many `rows`."""
+    each = [names] if isinstance(key, str) else list(zip(*names, strict=True)) or [()] * len(key)
+    for place, (column, own) in enumerate(zip(columns_of(key), each, strict=True)):
+        table.insert(place, column, pd.Index(list(own), tupleize_cols=False).repeat(rows))
+    return table
+
+
+def names_in(table: pd.DataFrame, key: Key) -> pd.Index:
+    return pd.Index(table[key]) if isinstance(key, str) else pd.MultiIndex.from_frame(table[list(key)])
+
+
 class Member(NamedTuple):
     name: Hashable
     y: pd.Series
@@ -38,9 +61,13 @@ class Member(NamedTuple):
 class Names(NamedTuple):
     """The columns of a long table."""
 
-    id: str
+    id: Key
     time: str
     value: str
+
+    @property
+    def ids(self) -> list[str]:
+        return columns_of(self.id)
 
 
 @dataclass(frozen=True)
@@ -52,10 +79,11 @@ class LongChunk:
     future: pd.DataFrame | None
 
     def members(self) -> Iterator[Member]:
-        key, value = self.names.id, self.names.value
+        ids, value = self.names.ids, self.names.value
+        key = ids if len(ids) > 1 else ids[0]
         futures = {} if self.future is None else dict(list(self.future.groupby(key, sort=False, observed=True)))
         for name, rows in self.rows.groupby(key, sort=False, observed=True):
-            X = rows.drop(columns=[key, value]) if rows.shape[1] > 2 else None
+            X = rows.drop(columns=[*ids, value]) if rows.shape[1] > len(ids) + 1 else None
             yield Member(name, rows[value].rename(str(name)), X, futures.get(name))
 
 
@@ -89,6 +117,9 @@ class Source:
     cube: xr.DataArray | None = None
     block: dict[Hashable, int] | None = None
     reader: CubeReader | None = None
+    attrs: Mapping[Hashable, object] | None = None
+    """Of the data set that the cube is from."""
+    key: Key = "unique_id"
     unused: Sequence[str] = ()
     """The columns of a long table that were not asked for, though they change within a series."""
 
@@ -96,12 +127,16 @@ class Source:
         if self.unused:
             warn(
                 f"The model does not use {either(self.unused, 'or')}. Name the columns that are known ahead in "
-                "regressors (--regressors), or pass regressors=[] to use none."
+                f"{spelt('regressors')}, or pass {spelt('regressors', [] if in_python() else 'none')} to use none."
             )
 
     def close(self) -> None:
         if self.reader is not None:
             self.reader.close()
+
+
+def _has_dates(column: pd.Series) -> bool:
+    return column.dtype.kind == "M" or cf.system_of(column) is not None
 
 
 def _indexed(frame: pd.DataFrame, column: str) -> pd.DataFrame:
@@ -128,15 +163,23 @@ def _changes(column: pd.Series, codes: np.ndarray) -> bool:
     return bool((own[codes] != values).any())
 
 
+def _coded(frame: pd.DataFrame, names: Names) -> tuple[np.ndarray, pd.Index]:
+    """The series of each row, and their names in the order given."""
+    if isinstance(names.id, str):
+        codes, order = pd.factorize(frame[names.id])
+        return codes, pd.Index(order)
+    codes = frame.groupby(names.ids, sort=False, observed=True).ngroup().to_numpy()
+    return codes, names_in(frame.iloc[np.unique(codes, return_index=True)[1]], names.id)
+
+
 def _long(frame: pd.DataFrame, names: Names, inputs: list[str], future: object, capacity: Capacity) -> Source:
-    for name in names:
-        if name not in frame:
-            raise unknown("column", name, frame.columns)
-    codes, order = pd.factorize(frame[names.id])
-    unused = [str(name) for name, column in frame.items() if name not in (*names, *inputs) and _changes(column, codes)]
-    frame = frame[list(dict.fromkeys([*names, *(name for name in inputs if name in frame)]))]
-    if (codes < 0).any():
-        raise InputError(f"Row {int(codes.argmin())} has no {names.id}. Give it one, or drop the row.")
+    for name in names.ids:
+        if frame[name].hasnans:
+            raise InputError(f"Row {int(frame[name].isna().argmax())} has no {name}. Give it one, or drop the row.")
+    codes, order = _coded(frame, names)
+    read = [*names.ids, names.time, names.value, *filter(None, (alike(name, frame) for name in inputs))]
+    unused = [str(name) for name, column in frame.items() if name not in read and _changes(column, codes)]
+    frame = frame[list(dict.fromkeys(read))]
     if frame[names.time].dtype.kind == "O":
         distinct, labels = pd.factorize(frame[names.time], use_na_sentinel=False)
         frame = frame.assign(**{names.time: _indexed(pd.DataFrame({names.time: labels}), names.time).index[distinct]})
@@ -144,8 +187,8 @@ def _long(frame: pd.DataFrame, names: Names, inputs: list[str], future: object, 
     # Series of one length share most work, and so go together.
     by_length, buckets = np.argsort(lengths, kind="stable"), np.array([padded_length(int(n)) for n in lengths])
     later = None if future is None else _flat(future)
-    later = _indexed(later, names.time) if later is not None and names.id in later and names.time in later else None
-    later_rows_of = _rows_by(codes[:0] if later is None else pd.Index(order).get_indexer(later[names.id]), len(order))
+    later = _indexed(later, names.time) if later is not None and {*names.ids, names.time} <= set(later) else None
+    later_rows_of = _rows_by(codes[:0] if later is None else order.get_indexer(names_in(later, names.id)), len(order))
 
     def make(members: np.ndarray) -> LongChunk:
         own = None if later is None else later.iloc[later_rows_of(members)]
@@ -157,7 +200,7 @@ def _long(frame: pd.DataFrame, names: Names, inputs: list[str], future: object, 
         for alike in [by_length[buckets[by_length] == bucket]]
         for first in range(0, len(alike), capacity(int(bucket)))
     ]
-    return Source(len(order), [partial(make, group) for group in groups], pd.Index(order), unused=unused)
+    return Source(len(order), [partial(make, group) for group in groups], order, key=names.id, unused=unused)
 
 
 def _wide(frame: pd.DataFrame, capacity: Capacity) -> Source:
@@ -174,15 +217,15 @@ def _wide(frame: pd.DataFrame, capacity: Capacity) -> Source:
 
 
 def _variable(data: xr.Dataset, name: str | None) -> xr.DataArray:
-    if name is None and len(data.data_vars) != 1:
-        raise InputError(f"Say which variable to fit: {', '.join(map(str, data.data_vars))}.")
-    if name is not None and name not in data:
-        raise unknown("variable", name, data.data_vars)
-    return data[name or next(iter(data.data_vars))]
+    if name is None and len(own := measured(data).data_vars) != 1:
+        raise InputError(f"Say which variable to fit with {spelt('value_column')}: {', '.join(map(str, own))}.")
+    return data[next(iter(own)) if name is None else name if name in data else named("variable", name, data.data_vars)]
 
 
 def _cube(cube: xr.DataArray, time: Hashable, capacity: Capacity, budget: float) -> Source:
-    time = time or next((dim for dim in cube.dims if cube[dim].dtype.kind == "M" and "time" not in cube.dims), "time")
+    time = time or next(
+        (dim for dim in cube.dims if "time" not in cube.dims and are_dates(cube.get_index(dim))), "time"
+    )
     if time not in cube.dims:
         raise unknown("time dimension", time, cube.dims)
     if cube.ndim < 2:
@@ -223,33 +266,40 @@ def named_regressors(regressors: object, data: object, model: object, X: object)
             "regressors names a long table's columns for the automatic model, and goes with no model or X."
         )
     columns = () if is_xarray(data) else _flat(adopted(data)).columns
-    return [choice("column", name, map(str, columns)) for name in names]
+    return [named("column", name, map(str, columns)) for name in names]
 
 
 def open_source(
     data: object,
-    id_: str | None,
+    id_: str | Sequence[str] | None,
     time: str | None,
     value: str | None,
     inputs: list[str],
     future: object,
     capacity: Capacity,
     budget: float = _BUDGET,
+    repeats: bool = False,
 ) -> Source:
+    """`repeats` says that a wide table's times may be repeated, as they are to be aggregated."""
     if is_xarray(data):
-        return _cube(_variable(data, value) if is_dataset(data) else data, time, capacity, budget)
+        source = _cube(_variable(data, value) if is_dataset(data) else data, time, capacity, budget)
+        return replace(source, attrs=data.attrs) if is_dataset(data) else source
     data = adopted(data)
     frame = _flat(data)
     if id_ is not None or "unique_id" in frame:
-        dated = [name for name, dtype in frame.dtypes.items() if dtype.kind == "M"]
+        dated = [name for name, column in frame.items() if _has_dates(column)]
         time = time or ("ds" if "ds" in frame or len(dated) != 1 else dated[0])
-        return _long(frame, Names(id_ or "unique_id", time, value or "y"), inputs, future, capacity)
-    if time is not None and time not in frame:
-        raise unknown("column", time, frame.columns)
-    time = time or next((name for name, dtype in frame.dtypes.items() if dtype.kind == "M" or name == "ds"), None)
+        given = list(id_) if isinstance(id_, list | tuple) and id_ else [id_ or "unique_id"]
+        *ids, time, value = (
+            named("column", name, frame.columns) for name in (*dict.fromkeys(given), time, value or "y")
+        )
+        return _long(frame, Names(ids[0] if len(ids) == 1 else tuple(ids), time, value), inputs, future, capacity)
+    time = None if time is None else named("column", time, frame.columns)
+    time = time or next((name for name, column in frame.items() if _has_dates(column) or name == "ds"), None)
     frame = _indexed(frame, time) if time is not None else data if isinstance(data, pd.DataFrame) else frame
-    if not frame.index.is_unique:
+    if not (repeats or frame.index.is_unique):
         raise InputError(
-            "Times are repeated, so this is no wide table. If it is a long one, name its id_column (--id)."
+            "Times are repeated, so this is no wide table. If it is a long one, name the series' column with "
+            f"{spelt('id_column')}; if not, combine the rows with {spelt('aggregate', 'mean')}."
         )
     return _wide(frame, capacity)

@@ -11,10 +11,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from dqlm_jax.data import cf
 from dqlm_jax.data.zones import in_named_zone
 from dqlm_jax.io.files import as_written, csv_text
 from dqlm_jax.panel.parts import Content, Notes, Part, Results, read_checked
-from dqlm_jax.panel.sources import Chunk
+from dqlm_jax.panel.sources import Chunk, Key, columns_of, with_names
 from dqlm_jax.panel.work import Outcome, tables
 
 
@@ -35,6 +36,10 @@ def _times(text: pd.Series, dtype: str) -> pd.Series:
     return times
 
 
+def _dtype(column: pd.Series) -> str:
+    return cf.system_of(column) or str(column.dtype)
+
+
 def _typed(text: pd.Series, dtype: str) -> pd.Series:
     if dtype.startswith("datetime"):
         return _times(text, dtype)
@@ -44,22 +49,25 @@ def _typed(text: pd.Series, dtype: str) -> pd.Series:
     return text == "True" if dtype == "bool" else as_written(text)
 
 
-def _from_csv(content: bytes, dtypes: dict[str, str]) -> pd.DataFrame:
-    """All columns but the first, which holds the names."""
-    cells = pd.read_csv(
-        io.BytesIO(content), header=0, names=["", *dtypes], dtype=str, na_filter=False, lineterminator="\n"
-    )
+def _from_csv(content: bytes, dtypes: dict[str, str], keys: int) -> pd.DataFrame:
+    """All columns but the first `keys`, which hold the names."""
+    names = [*range(keys), *dtypes]
+    cells = pd.read_csv(io.BytesIO(content), header=0, names=names, dtype=str, na_filter=False, lineterminator="\n")
     return pd.DataFrame({name: _typed(cells[name], dtype) for name, dtype in dtypes.items()})
 
 
 @dataclass(frozen=True)
 class TableStore:
-    key: str
+    key: Key
     quantiles: tuple[float, ...]
     extras: tuple[str, ...]
     """Which of "forecast" and "runs" it has."""
     folder: Path | None = None
     format: str = "parquet"
+
+    @property
+    def _keys(self) -> list[str]:
+        return columns_of(self.key)
 
     def _name(self, kind: str, index: int) -> str:
         return f"{kind}/part-{index:06d}.{self.format}"
@@ -80,8 +88,10 @@ class TableStore:
     def _encoded(self, table: pd.DataFrame) -> bytes:
         if self.format == "csv":
             return csv_text(table).encode()
-        if pd.api.types.infer_dtype(table[self.key]).startswith("mixed"):  # a column of Parquet has one type
-            table[self.key] = table[self.key].map(str)
+        for name, column in table.items():
+            # A column of Parquet has one type, and none is a CF calendar's.
+            if cf.system_of(column) or (name in self._keys and pd.api.types.infer_dtype(column).startswith("mixed")):
+                table[name] = column.map(str)
         return bytes(table.to_parquet(index=False))
 
     def pack(self, index: int, chunk: Chunk, outcomes: list[Outcome]) -> tuple[Content, Notes]:
@@ -91,7 +101,7 @@ class TableStore:
         notes = {
             kind: {
                 "rows": [_rows(kind, outcome) for outcome in outcomes],
-                "dtypes": table.dtypes.iloc[1:].astype(str).to_dict(),
+                "dtypes": {name: _dtype(table[name]) for name in table.columns[len(self._keys) :]},
             }
             for kind, table in found.items()
         }
@@ -112,11 +122,13 @@ class TableStore:
         name, notes = self._name(kind, index), part.mark.notes[kind]
         content = read_checked(self.folder / name, part.mark.files[name])
         if self.format == "csv":
-            table = _from_csv(content, notes["dtypes"])
+            table = _from_csv(content, notes["dtypes"], len(self._keys))
         else:
             table = pd.read_parquet(io.BytesIO(content), columns=list(notes["dtypes"]))
             for column in table.select_dtypes(["datetime", "datetimetz"]):
                 table[column] = in_named_zone(pd.DatetimeIndex(table[column]))
+        for column in (name for name, dtype in notes["dtypes"].items() if dtype in cf.NAMES):
+            codes, distinct = pd.factorize(table[column])
+            table[column] = cf.in_calendar(distinct, notes["dtypes"][column]).to_numpy()[codes]
         labels, rows = zip(*(pair for pair in zip(part.labels, notes["rows"], strict=True) if pair[1]), strict=True)
-        table.insert(0, self.key, pd.Index(list(labels), tupleize_cols=False).repeat(rows))
-        return table
+        return with_names(table, self.key, labels, rows)

@@ -21,7 +21,7 @@ from dqlm_jax.fitting.front import solve
 from dqlm_jax.fitting.prepare import prepare
 from dqlm_jax.fitting.start import start
 from dqlm_jax.model.sums import Model
-from dqlm_jax.panel.sources import Chunk, Member
+from dqlm_jax.panel.sources import Chunk, Key, Member, with_names
 from dqlm_jax.problem.options import Options
 from dqlm_jax.result import events
 from dqlm_jax.result.solution import Solution
@@ -117,30 +117,25 @@ def fit_chunk(chunk: Chunk, plan: Plan) -> list[Outcome]:
     return outcomes
 
 
-def tables(outcomes: list[Outcome], key: str, quantiles: tuple[float, ...]) -> dict[str, pd.DataFrame]:
+def tables(outcomes: list[Outcome], key: Key, quantiles: tuple[float, ...]) -> dict[str, pd.DataFrame]:
     """A chunk's results as long tables, each with the series' name first."""
     done = [outcome for outcome in outcomes if outcome.error is None]
-    found = {
-        "failures": pd.DataFrame([(o.name, o.error) for o in outcomes if o.error is not None], columns=[key, "error"])
-    }
+    failed = [outcome for outcome in outcomes if outcome.error is not None]
+    found = {"failures": with_names(pd.DataFrame({"error": [o.error for o in failed]}), key, [o.name for o in failed])}
     if not done:
         return found
-    names = pd.Index([outcome.name for outcome in done], tupleize_cols=False)
-    found["summary"] = pd.DataFrame([{key: outcome.name, **row} for outcome in done for row in outcome.summary])
+    names, summary = [o.name for o in done], pd.DataFrame([row for outcome in done for row in outcome.summary])
+    found["summary"] = with_names(summary, key, names, [len(outcome.summary) for outcome in done])
     if done[0].excess is not None:
         each = [events.runs(narrowed(o.excess, np.ndarray), o.bands["smoothed"][1], quantiles) for o in done]
-        found["runs"] = pd.concat(each, ignore_index=True)
-        found["runs"].insert(0, key, names.repeat([len(table) for table in each]))
+        found["runs"] = with_names(pd.concat(each, ignore_index=True), key, names, [len(table) for table in each])
     for kind in done[0].bands:
         bands, times = zip(*(outcome.bands[kind] for outcome in done), strict=True)
         count, lengths = max(len(quantiles), 1), np.array([len(time) for time in times])
         repeated = [time for time in times for _ in range(count)]
-        columns = {
-            key: names.repeat(count * lengths),
-            "time": repeated[0].append(repeated[1:]),
-        }
+        columns = {"time": repeated[0].append(repeated[1:])}
         if quantiles:
             columns["quantile"] = np.tile(quantiles, len(done)).repeat(lengths.repeat(count))
         columns |= {name: np.concatenate([band[i].ravel() for band in bands]) for i, name in enumerate(Band._fields)}
-        found[kind] = pd.DataFrame(columns, copy=False)
+        found[kind] = with_names(pd.DataFrame(columns, copy=False), key, names, count * lengths)
     return found

@@ -12,6 +12,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
+from dqlm_jax.data import cf
+
 Canvas = TypeVar("Canvas", bound=Figure | SubFigure)
 """What the caller gave to draw on, and gets back. Given None, a function makes a figure."""
 Colour = str | tuple[float, float, float, float]
@@ -47,14 +49,14 @@ def tidy(axes: Axes, time: pd.Index | pd.Series | None = None) -> None:
     axes.grid(axis="y", color="0.92", linewidth=0.6)
     axes.set_axisbelow(True)
     axes.tick_params(labelsize=9)
-    if time is not None and time.dtype.kind == "M":
+    if time is not None and wall(time[:1]).dtype.kind == "M":
         locator = matplotlib.dates.AutoDateLocator(minticks=4, maxticks=10)
         axes.xaxis.set(major_locator=locator, major_formatter=matplotlib.dates.ConciseDateFormatter(locator))
 
 
 def wall(time: pd.Index | pd.Series) -> np.ndarray:
     """Times as an array, on the local clock."""
-    index = pd.Index(time)
+    index = cf.civil(pd.Index(time))
     return np.asarray(index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index)
 
 

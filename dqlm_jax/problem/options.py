@@ -14,6 +14,7 @@ from dqlm_jax.base.options import counting, declared, one_of, option, positive, 
 from dqlm_jax.base.records import given_fields
 from dqlm_jax.data.bounds import Limits, limits
 from dqlm_jax.data.periods import Period, duration, period
+from dqlm_jax.data.resampling import AGGREGATES, EMPTY, Resampling, frequency
 from dqlm_jax.families.common.family import Family
 from dqlm_jax.model.columns import any_columns
 from dqlm_jax.model.events import Intervention
@@ -63,6 +64,9 @@ class Options:
     by_default: bool = False
     """Whether the target was settled from the model, and not asked for."""
     equal_steps: bool = setting(_flag, False)
+    resample: str | None = option(frequency, simulated=False)
+    aggregate: str | None = option(one_of(AGGREGATES), simulated=False)
+    empty: str | None = option(one_of(EMPTY), simulated=False)
     seed: int = setting(counting(0, 2**32 - 1), 0)
     tolerance: float = setting(positive, 1e-3)
     max_iterations: int = setting(counting(), 300)
@@ -94,6 +98,7 @@ class Options:
             )
         if self.spread and not self.family.located:
             raise InputError(f"Under likelihood {self.family.name!r} the spread follows the mean: leave out spread.")
+        Resampling.of(self.resample, self.aggregate, self.empty)
         if self.target == FORECAST and self._describes_threshold:
             raise InputError('timescale and baseline describe a threshold: leave them out, or use target="threshold".')
 
@@ -116,6 +121,10 @@ class Options:
     def has_events(self, quantiles: tuple[float, ...]) -> bool:
         """Whether panels and updates keep them. A forecast's are runs by chance, and there are very many."""
         return self.target == THRESHOLD and bool(quantiles)
+
+    @property
+    def resampling(self) -> Resampling | None:
+        return Resampling.of(self.resample, self.aggregate, self.empty, self.family.size)
 
     @property
     def placement(self) -> Placement:

@@ -11,7 +11,8 @@ from dqlm_jax.base.options import either
 from dqlm_jax.base.records import narrowed
 from dqlm_jax.data.bands import Band
 from dqlm_jax.data.calendar import show
-from dqlm_jax.data.scaling import fill_value, median_of
+from dqlm_jax.data.fills import fill_doubt
+from dqlm_jax.data.scaling import median_of
 from dqlm_jax.data.series import Series
 from dqlm_jax.engines.choosing import engines_for
 from dqlm_jax.engines.common.posterior import Online, Posterior
@@ -178,9 +179,7 @@ def doubts(posteriors: Sequence[Posterior], smoothed: Band | None, one_step: Cal
     values = y[problem.seen]
     reach = _ASTRAY * np.ptp(values) or np.inf
     astray = [] if smoothed is None else np.abs(smoothed.mean[:, problem.seen] - median_of(values)).max(1) > reach
-    if (code := fill_value(problem.series.y)) is not None:
-        remedy = f"If it is, make it NaN, or pass --na-values={code:g}."
-        found.append((None, f"The value {code:g} looks like a code for missing data. {remedy}"))
+    found += [(None, reason) for reason in (*problem.series.doubts, fill_doubt(problem.series.y)) if reason]
     if problem.wild.any():
         at = show(problem.series.time[int(problem.wild.argmax())])
         moved = f"Values over a thousand ranges from the rest, first at {at}, were moved to the edge of the rest."

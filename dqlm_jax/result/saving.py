@@ -14,7 +14,8 @@ from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.options import is_prior
 from dqlm_jax.base.records import fields_of, given_fields
 from dqlm_jax.data.bounds import Bounds, Ties
-from dqlm_jax.data.calendar import Calendar
+from dqlm_jax.data.calendar import Calendar, microseconds
+from dqlm_jax.data.resampling import Resampling
 from dqlm_jax.data.series import Series
 from dqlm_jax.data.spread import Spread
 from dqlm_jax.engines.choosing import foreseen_engine, read_options
@@ -83,14 +84,13 @@ def build_options(given: Mapping[str, Any]) -> dict[str, object]:
 
 
 def _ticks(series: Series) -> np.ndarray:
-    return series.time.as_unit("us").asi8 if series.calendar.dated else np.asarray(series.time)
+    return microseconds(series.time) if series.calendar.dated else np.asarray(series.time)
 
 
 def _described(solution: Solution) -> container.Described:
     problem, series = solution.problem, solution.problem.series
-    units = (
-        {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"} if series.calendar.dated else {}
-    )
+    system = series.calendar.system or "proleptic_gregorian"
+    units = {"units": "microseconds since 1970-01-01", "calendar": system} if series.calendar.dated else {}
     variables: container.Described = {
         "time": (("time",), _ticks(series), units),
         "y": (("time",), series.y, {"long_name": series.name}),
@@ -117,6 +117,8 @@ def save(solution: Solution, path: PathLike) -> None:
             "filled": series.filled or {},
             "levels": dict(series.levels),
             "unused": dict(series.unused),
+            "resampling": series.resampling and series.resampling._asdict(),
+            "moved": series.moved,
         },
         "model": description.describe(layout.model),
         "options": _describe_options(problem),
@@ -139,12 +141,18 @@ def save(solution: Solution, path: PathLike) -> None:
 
 
 def _series(tree: dict[str, Any]) -> Series:
-    calendar, time = Calendar(**tree["calendar"]), pd.Index(tree["time"])
-    if calendar.dated:
-        time = Calendar("clock", 0, zone=calendar.zone, unit=calendar.unit).times(tree["time"])
-    levels = {name: tuple(each) for name, each in tree.get("levels", {}).items()}
+    calendar, resampling = Calendar(**tree["calendar"]), tree.get("resampling")
     return Series(
-        tree["y"], time, calendar, tree["name"], tree["columns"], 0, tree.get("filled"), levels, tree.get("unused", {})
+        tree["y"],
+        calendar.instants(tree["time"]) if calendar.dated else pd.Index(tree["time"]),
+        calendar,
+        tree["name"],
+        tree["columns"],
+        filled=tree.get("filled"),
+        levels={name: tuple(each) for name, each in tree.get("levels", {}).items()},
+        unused=tree.get("unused", {}),
+        resampling=resampling and Resampling(**resampling),
+        moved=tree.get("moved", 0.0),
     )
 
 

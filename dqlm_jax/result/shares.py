@@ -21,7 +21,7 @@ _FEW_YEARS, _PARTS = 20, 4
 def _splits(problem: Problem) -> Iterator[tuple[str, np.ndarray, list[str]]]:
     """What each is by, the index of each time's part, and the parts' names."""
     series, rows = problem.series, np.arange(len(problem))
-    time, step = series.time, step_in_days(series)
+    time, step = series.dates, step_in_days(series)
     yearly = step is not None and len(series) * step >= YEAR
     if yearly and series.calendar.dated and time.month.nunique() > 1:
         yield "season", np.asarray(time.month) % 12 // 3, list(_SEASONS)

@@ -106,6 +106,7 @@ def facts(posteriors: Sequence[Posterior], smoothed: Band | None) -> list[str]:
     return [
         f"Fit of {series.name}: {len(series):,} steps ({series.calendar}), "
         f"{show(series.time[0])} to {show(series.time[-1])}" + f", {missing:,} missing" * bool(missing),
+        *series.facts,
         f"Model: {problem.layout.model!r}",
         f"Likelihood {problem.family.name!r}, method {problem.engine.name!r}"
         + ("" if problem.power is None else f", Box-Cox power {problem.power:g}"),

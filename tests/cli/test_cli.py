@@ -7,24 +7,14 @@ import pytest
 from cases import WALK, Y
 
 import dqlm_jax as dq
-from dqlm_jax.cli import main
 
 MODEL = ["--model", "Trend(1, sd=0.1)"]
 
 
 @pytest.fixture
-def dqlm(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def dqlm(dqlm):
     Y.rename_axis("day").to_csv("y.csv")
-
-    def run(*arguments, status=0):
-        with pytest.raises(SystemExit) as stop:
-            main([str(argument) for argument in arguments])
-        printed = capsys.readouterr()
-        assert stop.value.code == status, printed.err
-        return printed
-
-    return run
+    return dqlm
 
 
 def test_fit_writes_its_folder_and_the_config_reproduces_it(dqlm, tmp_path):

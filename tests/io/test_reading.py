@@ -69,24 +69,19 @@ def test_typed_formats(tmp_path, suffix):
     np.testing.assert_array_equal(table["flow"], [*VALUES[:-1], np.nan])
 
 
-def read(tmp_path, content, *arguments, **options):
-    (tmp_path / "a.csv").write_text(content)
-    return dq.read_table(tmp_path / "a.csv", *arguments, **options)
-
-
-def test_ambiguity_is_settled_by_the_column_or_refused(tmp_path):
+def test_ambiguity_is_settled_by_the_column_or_refused(read):
     unclear = "d,v\n03/04/2020,1\n04/04/2020,2\n05/04/2020,3\n"
-    with pytest.raises(dq.InputError, match=r"03/04/2020.*--dayfirst"):
-        read(tmp_path, unclear)
-    assert read(tmp_path, unclear, dayfirst=False).index.month.tolist() == [3, 4, 5]
-    assert read(tmp_path, unclear + "13/04/2020,4\n").index.month.tolist() == [4] * 4
-    with pytest.raises(dq.InputError, match=r"1,250 at line 2.*--decimal"):
-        read(tmp_path, "year\tv\n2000\t1,250\n2001\t2,500\n")
-    assert read(tmp_path, "year;v\n2000;1.120\n2001;963\n")["v"].tolist() == [1120, 963]
-    assert read(tmp_path, "v\n1,5\n2,25\n")["v"].tolist() == [1.5, 2.25]
-    assert read(tmp_path, "year,month,v\n2000,12,1\n2001,1,2\n").index[1] == pd.Timestamp("2001-01-01")
+    with pytest.raises(dq.InputError, match=r"03/04/2020.*dayfirst=True or dayfirst=False"):
+        read(unclear)
+    assert read(unclear, dayfirst=False).index.month.tolist() == [3, 4, 5]
+    assert read(unclear + "13/04/2020,4\n").index.month.tolist() == [4] * 4
+    with pytest.raises(dq.InputError, match=r"1,250 at line 2.*decimal=','"):
+        read("year\tv\n2000\t1,250\n2001\t2,500\n")
+    assert read("year;v\n2000;1.120\n2001;963\n")["v"].tolist() == [1120, 963]
+    assert read("v\n1,5\n2,25\n")["v"].tolist() == [1.5, 2.25]
+    assert read("year,month,v\n2000,12,1\n2001,1,2\n").index[1] == pd.Timestamp("2001-01-01")
     autumn = "t,v\n" + "".join(f"2021-10-31 0{hour}:00,1\n" for hour in (0, 1, 1, 2))
-    assert read(tmp_path, autumn, timezone="Europe/London").index.is_unique
+    assert read(autumn, timezone="Europe/London").index.is_unique
 
 
 @pytest.mark.parametrize(
@@ -99,6 +94,6 @@ def test_ambiguity_is_settled_by_the_column_or_refused(tmp_path):
         ("date,v\n2020-01-01,1\n2020-01-02,broken\n2020-01-03,1\n", r"'broken' at row 1 \(2020-01-02\)"),
     ],
 )
-def test_broken_tables_name_the_line(tmp_path, content, message):
+def test_broken_tables_name_the_line(read, content, message):
     with pytest.raises(dq.InputError, match=message):
-        dq.fit(read(tmp_path, content)["v"])
+        dq.fit(read(content)["v"])

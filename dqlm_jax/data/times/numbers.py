@@ -1,0 +1,180 @@
+"""Times that are written as numbers: packed as 2023031418, or counted from an epoch."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from dqlm_jax.base.decisions import Log
+from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.spelling import spelt
+from dqlm_jax.data import cf
+from dqlm_jax.data.slots import DAY
+from dqlm_jax.data.times.parts import (
+    HOUR,
+    MINUTE,
+    SECOND,
+    Hints,
+    Parts,
+    Times,
+    as_pandas_has_them,
+    assembled,
+    whole_years,
+)
+
+_YEARS = (1600, 2199)
+"""Those that a packed number may begin with."""
+_PACKINGS = {
+    5: ("YYYYQ",),
+    6: ("YYYYMM", "YYYYWW"),
+    7: ("YYYYDDD",),
+    8: ("YYYYMMDD",),
+    10: ("YYYYMMDDhh",),
+    12: ("YYYYMMDDhhmm",),
+    14: ("YYYYMMDDhhmmss",),
+}
+_UNITS = {"days": DAY, "hours": HOUR, "minutes": MINUTE, "seconds": SECOND, "milliseconds": 1000, "microseconds": 1}
+_UNIX = {"seconds": 1, "milliseconds": 10**3, "microseconds": 10**6, "nanoseconds": 10**9}
+_UNIX_SECONDS = (1e8, 4.2e9)
+"""1973 to 2103. Smaller numbers are as likely to count from the start of the record."""
+_NAMED = {"excel": "days since 1899-12-30", "excel1904": "days since 1904-01-01", "unix": "seconds since 1970-01-01"}
+_SINCE = re.compile(r"(?i)(day|hour|minute|(?:milli|micro|nano)?second)s?[ _]since[ _](\d+-\d+-\d+(?:[ T][\d:]+)?)")
+_SERIALS, _LIKELY_SERIALS = (3000, 73051), (29221, 54789)
+"""A spreadsheet's days of 1908 to 2099, in a column that says it has dates; and of 1980 to 2049, in one that may."""
+_SAYS_DATE = re.compile(r"(?i)date|datum|fecha|stamp|epoch|unix|^(ds|data)$")
+_SAYS_YEAR = re.compile(r"(?i)(.*[ _])?(year|yr|yy|jahr|ano|año|année)")
+_SAYS_WEEK = re.compile(r"(?i)week|wk|ww|woche|sem[ae]")
+_SAYS_EPI = re.compile(r"(?i)epi|mmwr")
+_TRIED = 200
+"""Values on which a packing is tried before the whole column is."""
+
+
+def plain(values: np.ndarray) -> pd.Index:
+    return pd.Index(values.astype(np.int64) if (values % 1 == 0).all() and np.abs(values).max() < 2**63 else values)
+
+
+def with_week_rule(hints: Hints, names: str) -> Hints:
+    """A column's name may say that its weeks are epidemiological."""
+    return replace(hints, weeks="epi") if hints.weeks is None and _SAYS_EPI.search(names) else hints
+
+
+def _unpacked(values: np.ndarray, packing: str) -> Parts:
+    fields, rest = {}, values
+    for run in reversed([each[0] for each in re.finditer(r"(.)\1*", packing)]):
+        rest, fields[run[0]] = np.divmod(rest, 10 ** len(run))
+    hour, minute, second = (fields.get(name, 0) for name in "hms")
+    clock, short = hour * HOUR + minute * MINUTE + second * SECOND, "YYYY" not in packing
+    bad = (rest != 0) | (clock > DAY) | (minute > 59) | (second > 59)
+    bad |= False if short else (fields["Y"] < _YEARS[0]) | (fields["Y"] > _YEARS[1])
+    month = fields["Q"] * 3 - 2 if "Q" in fields else fields.get("M")
+    return Parts(bad, fields["Y"], month, fields.get("W"), fields.get("D"), clock, short=short)
+
+
+def _filled(times: Times) -> float:
+    """The share of the gaps that are the usual one, give or take a month's length."""
+    gaps = np.diff(np.unique(cf.civil(times.values[~times.bad]).as_unit("us").asi8))
+    return float(np.mean(np.abs(gaps / np.median(gaps) - 1) < 0.2)) if len(gaps) else 1.0
+
+
+def _packings(values: np.ndarray, name: str) -> Iterator[str]:
+    width = len(str(abs(int(np.median(values[:: len(values) // _TRIED + 1])))))
+    # The years 2000 to 2009 lose their zeros.
+    short = width <= 6 and values.max() > 10_000 and (_SAYS_DATE.search(name) or "yy" in name.lower())
+    for packing in (*_PACKINGS.get(width, ()), *(["YYMMDD"] if short else [])):
+        if not (packing == "YYYYMM" and _SAYS_WEEK.search(name)) and (packing != "YYYYQ" or np.ptp(values) > 4):
+            yield packing
+
+
+def _packed(values: np.ndarray, bad: np.ndarray, cells: pd.Series, name: str, hints: Hints, log: Log) -> Times | None:
+    """In the packing that makes dates of all, and the most even ones. Nearly all will do: the rest are then named."""
+    found, whole = {}, np.where(bad, 0, values).astype(np.int64)
+    for packing in _packings(whole[~bad], name):
+        for rows in (slice(None, None, len(whole) // _TRIED + 1), slice(None))[len(whole) < _TRIED :]:
+            own, parts = Log(log.stage), _unpacked(whole[rows], packing)
+            times = assembled(replace(parts, bad=parts.bad | bad[rows]), cells, with_week_rule(hints, name), own)
+            if (strays := np.mean(times.bad & ~bad[rows])) > (0.1 if name and packing != "YYYYQ" else 0):
+                break
+        else:
+            found[packing] = strays, times, own
+    if not found:
+        return None
+    found = {packing: each for packing, each in found.items() if each[0] == min(x[0] for x in found.values())}
+    packing = next(iter(found))
+    if len(found) > 1 and packing != "YYYYMM":
+        packing = max(found, key=lambda packing: _filled(found[packing][1]))
+    log.note(f"numbers are dates as {packing} (or {spelt('time_format', 'number')})")
+    log.decisions.extend(found[packing][2].decisions)
+    return found[packing][1]
+
+
+def counted_from(text: str) -> re.Match[str] | None:
+    """Of units such as "days since 1900-01-01", or a name for them."""
+    return _SINCE.search(_NAMED.get(text.lower(), text))
+
+
+def _since(values: np.ndarray, bad: np.ndarray, units: re.Match[str], hints: Hints) -> Times:
+    unit, system = _UNITS.get(units[1].lower() + "s", 1e-3), hints.calendar and cf.NAMES[hints.calendar]
+    bad = bad | ~(np.abs(values * float(unit)) < 5000 * 366 * DAY)
+    values = np.where(bad, values[bad.argmin()] * ~bad.all(), values)
+    # A fraction of a day is a time only to a second, as a spreadsheet writes some ten digits of it.
+    grain = 1 if values.dtype.kind != "f" else SECOND if unit == DAY else 1000 if unit >= SECOND else 1
+    ticks = values // 1000 if unit < 1 else values * unit
+    ticks = (np.rint(np.nan_to_num(ticks) / grain) if ticks.dtype.kind == "f" else ticks).astype(np.int64) * grain
+    try:
+        if system in cf.YEARS or system == "julian":
+            return Times(cf.after(cf.elapsed(cf.in_calendar([units[2]], system)) + ticks, system), bad)
+        origin = pd.Timestamp(units[2]).as_unit("us")
+    except ValueError as error:
+        raise InputError(f"{units[2]} in {units[0]!r} is no date.") from error
+    dates = as_pandas_has_them(origin.to_datetime64().astype(np.int64) + ticks)
+    return Times(dates.tz_localize("UTC") if origin == pd.Timestamp(0) and unit <= SECOND else dates, bad)
+
+
+def _guessed_units(values: np.ndarray, name: str) -> tuple[str, str] | None:
+    """The units, and what they are called."""
+    low, high, dated = float(values.min()), float(values.max()), bool(_SAYS_DATE.search(name))
+    if counted_from(name):
+        return name, name
+    for unit, each in _UNIX.items():
+        size = max(-low, high) / each
+        # Times before 1973 are told from elapsed ones by a name that says so, or by being negative.
+        if _UNIX_SECONDS[0] < size < _UNIX_SECONDS[1] and (low > _UNIX_SECONDS[0] * each or (dated and low < 0)):
+            return f"{unit} since 1970-01-01", f"{unit} since 1970 in UTC"
+    first, last = _SERIALS if dated else _LIKELY_SERIALS
+    return ("excel", "a spreadsheet's days") if first <= low and high <= last and len(name) > 1 else None
+
+
+def _years(values: np.ndarray, bad: np.ndarray, name: str, hints: Hints, log: Log) -> Times | None:
+    """Two-digit years that pass a century. Others may as well count the years of a study."""
+    own = values[~bad]
+    if not (_SAYS_YEAR.fullmatch(name) or hints.century) or (own % 1).any() or own.min() < 0 or own.max() > 99:
+        return None
+    years = whole_years(own.astype(np.int64), hints.century)
+    if hints.century is None and (years.min() // 100 == years.max() // 100 or np.abs(np.diff(own)).max() <= 50):
+        return None
+    log.note(f"two-digit years taken as {years.min()} to {years.max()} (or {spelt('century')})")
+    found = np.zeros(len(values), np.int64)
+    found[~bad] = years
+    return Times(pd.Index(found), bad)
+
+
+def number_times(values: np.ndarray, cells: pd.Series, name: str, hints: Hints, log: Log) -> Times:
+    """Dates if they spell some, and otherwise themselves. NaN is a stray. `name` is their column's, if it is known."""
+    bad = ~np.isfinite(values)
+    own, times = values[~bad], None
+    if hints.time_format and (units := counted_from(hints.time_format)):
+        return _since(values, bad, units, hints)
+    if hints.time_format is None and len(own):
+        said = Log(log.stage)
+        if np.abs(own).max() < 1e15 and not (own % 1).any():
+            times = _years(values, bad, name, hints, said) or _packed(values, bad, cells, name, hints, said)
+        guess = _guessed_units(own, name) if name and (times is None or times.bad.sum() > bad.sum()) else None
+        if guess and (units := counted_from(guess[0])):
+            log.note(f"numbers are {guess[1]} (or {spelt('time_format', 'number')})")
+            return _since(values, bad, units, hints)
+        log.decisions.extend(said.decisions)
+    return times or Times(plain(np.where(bad, 0, values)), bad)

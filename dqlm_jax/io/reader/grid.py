@@ -1,0 +1,277 @@
+"""From text to a grid of cells. Its first and last rows are split here, and its body by pandas."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from dqlm_jax.base.decisions import Log, counted
+from dqlm_jax.base.errors import InputError, quietly
+from dqlm_jax.base.spelling import spelt
+from dqlm_jax.io.reader.settings import check_size
+
+Rows = dict[int, list[str]]
+"""Cells by line number, without the rows that are empty."""
+Row = TypeVar("Row")
+
+HEAD, TAIL = 1000, 200
+"""Rows that settle a table's shape, and that are searched for remarks below it."""
+_MOST_SAMPLED = 1 << 21
+"""Characters of either, past the first few rows, so that a very wide table costs no more."""
+_TRIED = 200
+"""Lines on which each separator is tried."""
+_PREAMBLE = 0.25
+"""The share of a sample's first rows that may be titles, and so has no say in the table's shape."""
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_COMMENT = r'(?m)^[ "]*#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NULL!|NAME\?|{data})(.*)'
+_LONGEST_LINE = 1 << 26
+_SPARE = 64
+"""Empty cells that a row may have beyond the widest of the first rows."""
+
+
+class Native(NamedTuple):
+    """Columns that pandas may make numbers of, with their decimal mark and their marks of a missing value."""
+
+    places: Collection[int]
+    decimal: str
+    missing: list[str]
+
+
+class Grid(Protocol):
+    @property
+    def head(self) -> Rows: ...
+    @property
+    def tail(self) -> Rows: ...
+    @property
+    def comments(self) -> Rows:
+        """Those of the head, split as if they were rows."""
+
+    def body(self, first: int, stop: int | None, width: int, native: Native) -> pd.DataFrame:
+        """At least `width` columns, indexed by line. An empty cell is NaN."""
+
+
+def past_titles(rows: list[Row]) -> list[Row]:
+    return rows[int(len(rows) * _PREAMBLE) :]
+
+
+def too_long(path: Path, line: object, cells: object, width: int) -> InputError:
+    return InputError(
+        f"Line {line} of {path} has {cells} cells, and the header has {width}. Put quotes around values that hold "
+        f"the separator, or name the separator with {spelt('separator')}"
+    )
+
+
+def _lines(text: str, start: int = 0) -> Iterator[str]:
+    while start < len(text):
+        stop = text.find("\n", start) + 1 or len(text)
+        if stop - start > _LONGEST_LINE:
+            raise csv.Error("a line is longer than any table's")
+        yield text[start:stop]
+        start = stop
+
+
+def _split(lines: Iterator[str], separator: str, most: int, first: int = 1) -> Rows:
+    if separator == " ":
+        lines = (line.strip().replace("\t", " ") + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
+    rows, size, before = dict[int, list[str]](), 0, 0
+    for row in reader:
+        if any(cells := [cell.strip() for cell in row]):
+            rows[first + before], size = cells, size + sum(map(len, cells))
+        before = reader.line_num
+        if len(rows) >= most or (size > _MOST_SAMPLED and len(rows) > 20):
+            break
+    return rows
+
+
+def _separator(text: str) -> str:
+    """The one that splits most lines, the header among them, into the same number of cells."""
+    for separator in _SEPARATORS:
+        rows = list(_split(_lines(text), separator, _TRIED).values())
+        width, count = Counter(len(row) for row in past_titles(rows)).most_common(1)[0] if rows else (1, 0)
+        full = [row for row in rows if len(row) >= width]
+        # A lone column of "1,5" or "2020-01-01 10:00" splits evenly too, but its header does not.
+        headed = bool(full) and (
+            full[0] is rows[0] or any(re.search(r"[^\W\d]{2}|^[^\W\d]$", cell) for cell in full[0])
+        )
+        if width > 1 and count >= 0.5 * len(past_titles(rows)) and (headed or width > 2 or separator not in ", "):
+            return separator
+    return "\t"
+
+
+def _by_position(text: str, width: int) -> str | None:
+    """Aligned columns with tabs between them, so that a blank one does not move those after it."""
+    lines = text.expandtabs().split("\n")
+    if (longest := max(map(len, lines))) * len(lines) > 4 * len(text) + _MOST_SAMPLED:
+        return None
+    used = (np.array(lines, f"U{longest}").view(np.uint32).reshape(len(lines), -1) > ord(" ")).any(0)
+    spans = np.flatnonzero(np.diff(used, prepend=False, append=False)).reshape(-1, 2).tolist()
+    return "\n".join("\t".join(line[a:b].strip() for a, b in spans) for line in lines) if len(spans) == width else None
+
+
+@dataclass(frozen=True)
+class Delimited:
+    path: Path
+    text: str
+    """With its comments blanked."""
+    separator: str
+    head: Rows
+    tail: Rows
+    comments: Rows
+    lines: int
+    log: Log
+
+    def _offset(self, line: int) -> int:
+        """Of a line of the head or the tail."""
+        if 2 * line < self.lines:
+            return sum(map(len, islice(_lines(self.text), line - 1)))
+        at = len(self.text)
+        for _ in range(self.lines - line + 1):
+            at = self.text.rfind("\n", 0, at)
+        return at + 1
+
+    def _parsed(self, text: str, separator: str, first: int, width: int, native: Native) -> pd.DataFrame:
+        """A row of our own sets the width, and an unknown number of spare cells is tried for last."""
+        for spare in (0, _SPARE):
+            places = range(width + spare)
+            try:
+                with quietly():
+                    return pd.read_csv(
+                        io.BytesIO((separator.join(map(str, places)) + "\n" + text).encode(errors="replace")),
+                        sep=r"\s+" if separator == " " else separator,
+                        engine="c",
+                        index_col=False,
+                        dtype={str(place): object for place in places if place not in native.places},
+                        decimal=native.decimal,
+                        na_values={str(place): ["", *native.missing * (place in native.places)] for place in places},
+                        keep_default_na=False,
+                        skip_blank_lines=False,
+                        skipinitialspace=True,
+                        float_precision="round_trip",
+                        low_memory=False,
+                    )
+            except (ValueError, OverflowError) as error:
+                long = re.search(r"in line (\d+), saw (\d+)", str(error))
+                if long is None:
+                    raise _malformed(self.path, error) from error
+                if spare or int(long[2]) > width + _SPARE:
+                    raise too_long(self.path, int(long[1]) + first - 2, long[2], width) from error
+        raise AssertionError
+
+    def body(self, first: int, stop: int | None, width: int, native: Native) -> pd.DataFrame:
+        text, separator = self.text[self._offset(first) : None if stop is None else self._offset(stop)], self.separator
+        count = (stop or self.lines + 1) - first
+        check_size(self.path, count * width, "cells")
+        if not separator.isascii():
+            text, separator = text.replace(separator, "\x1f"), "\x1f"
+        frame = self._parsed(text, separator, first, width, native)
+        if separator == " " and (short := _short_rows(text, frame, width)):
+            if (aligned := _by_position(text, width)) is not None:
+                self.log.note("columns are cut by position, as some cells are blank")
+                frame = self._parsed(aligned, "\t", first, width, native)
+            elif 2 * short < len(frame):
+                self.log.doubt(
+                    f"{counted(short, 'line')} of {self.path.name} lack a cell, and spaces do not show which. The "
+                    "last columns were taken as the empty ones."
+                )
+        lines = first + np.arange(len(frame))
+        if len(frame) < count - 1:  # some cells hold line ends
+            for _, column in frame.select_dtypes(exclude=["number", "bool"]).items():
+                lines[1:] += column.astype(str).str.count("\n").fillna(0).to_numpy(int).cumsum()[:-1]
+        return frame.set_axis(lines).set_axis(range(frame.shape[1]), axis=1)
+
+
+def _short_rows(text: str, frame: pd.DataFrame, width: int) -> int:
+    if not frame.iloc[:, width - 1].hasnans:
+        return 0
+    lines = text.split("\n")
+    return sum(
+        0 < len(lines[row].split()) < width for row in np.flatnonzero(frame.iloc[: len(lines), width - 1].isna())
+    )
+
+
+def _malformed(path: Path, error: Exception) -> InputError:
+    return InputError(f"{path} is not a well-formed table: {str(error).strip()}. Look for an unclosed quote.")
+
+
+def _without_comments(text: str) -> tuple[str, dict[int, str]]:
+    """And those near the start, by line. Lines that all begin with a number such as #1041 are data."""
+    if "#" not in text:
+        return text, {}
+    start = text[:_MOST_SAMPLED]
+    numbered = 2 * len(re.findall(r'(?m)^"?#\w+"?[,;\t|]', start)) > max(start.count("\n"), 4)
+    pattern = re.compile(_COMMENT.format(data=r'\w+"?[,;\t|]' if numbered else "$^."))
+    lines = enumerate(start.split("\n"), start=1)
+    found = {line: match[1].lstrip("# ") for line, own in lines if "#" in own and (match := pattern.match(own))}
+    return pattern.sub("", text), found
+
+
+def _tail(text: str, separator: str, lines: int) -> Rows:
+    """From the start of a row, which is where no quote is open."""
+    last = text[-_MOST_SAMPLED:]
+    start = end = len(text) - len(last) + len(last.rstrip(" \t\n,;|"))
+    for _ in range(TAIL):
+        start = text.rfind("\n", 0, max(start, 0))
+        if end - start > _MOST_SAMPLED:
+            break
+    start += 1
+    if text.count('"', 0, start) % 2 and text.count('"') % 2 == 0:
+        start = text.find("\n", text.find('"', start)) + 1 or len(text)
+    return _split(_lines(text, start), separator, 2 * TAIL, lines - text.count("\n", start))
+
+
+def delimited(text: str, path: Path, separator: str | None, log: Log) -> Delimited:
+    if "\x00" in text:
+        raise InputError(
+            f"{path} is damaged, or is not a text table. The formats are CSV, TSV, Excel, Parquet, NetCDF and Zarr."
+        )
+    if re.match(r"(?i)\s*<(!doctype|html|\?xml|table)|\s*[\[{]\s*[\[{\"]", text[:200]):
+        raise InputError(f"{path} holds a web page, XML or JSON, and not a table. Export it, or download it again.")
+    if declared := re.match(r'(?i)"?sep=(.)"?[^\w\n]*(?=\n)', text):
+        separator, text = separator or declared[1], text[declared.end() :]
+    separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator or "", separator)
+    if separator is not None and (len(separator) != 1 or separator in '"\n\r'):
+        raise InputError(f"The separator must be one character, 'tab' or 'space'; got {separator!r}.")
+    text, comments = _without_comments(text)
+    lines = text.count("\n") + 1
+    try:
+        separator = separator or _separator(text)
+        head = _split(_lines(text), separator, HEAD)
+        tail = _tail(text, separator, lines) if len(head) == HEAD or len(text) > _MOST_SAMPLED else head
+        split = {line: row for line, own in comments.items() for row in _split(iter([own]), separator, 1).values()}
+    except csv.Error as error:
+        raise _malformed(path, error) from error
+    if any(len(row) > 1 for row in head.values()):
+        log.note(f"separated by {_SEPARATORS.get(separator, separator)}")
+    return Delimited(path, text, separator, head, tail, split, lines, log)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A grid that came in cells, as a sheet does."""
+
+    rows: Rows
+    comments: Rows
+
+    @property
+    def head(self) -> Rows:
+        return dict(islice(self.rows.items(), HEAD))
+
+    @property
+    def tail(self) -> Rows:
+        return {line: self.rows[line] for line in list(self.rows)[-TAIL:]}
+
+    def body(self, first: int, stop: int | None, width: int, native: Native) -> pd.DataFrame:
+        rows = {line: row for line, row in self.rows.items() if first <= line and (stop is None or line < stop)}
+        frame = pd.DataFrame(list(rows.values()), list(rows), dtype=object)
+        return frame.reindex(columns=range(max(width, frame.shape[1]))).astype(object).where(lambda cells: cells != "")
