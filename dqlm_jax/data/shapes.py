@@ -11,7 +11,8 @@ import pandas as pd
 
 _WIDEST = 96
 """Bytes. No time or number is longer, and one such cell would set the width of all."""
-_ZERO = ord("0")
+_BLOCK = 1 << 15
+"""Cells that are worked on at once, which fit in a processor's cache."""
 
 
 def _encoded(cells: np.ndarray) -> np.ndarray:
@@ -23,6 +24,18 @@ def _encoded(cells: np.ndarray) -> np.ndarray:
     texts = [unicodedata.normalize("NFKC", cell).encode(errors="replace") for cell in cells]
     texts = [text if len(text) <= _WIDEST else b"too long" for text in texts]
     return np.array(texts, f"S{-(-max(1, *map(len, texts)) // 8) * 8}")
+
+
+def _distinct(rows: np.ndarray) -> tuple[np.ndarray, list[bytes]]:
+    """Which of the distinct rows of bytes each is, and those. They are compared eight bytes at a time."""
+    codes = np.zeros(len(rows), np.int64)
+    for word in rows.view(np.uint64).T:
+        if (word != word[0]).any():
+            own, distinct = pd.factorize(word)
+            codes = pd.factorize(codes * len(distinct) + own)[0]
+    examples = np.zeros(codes.max() + 1, np.int64)
+    examples[codes] = np.arange(len(rows))
+    return codes, rows[examples].view(f"S{rows.shape[1]}").ravel().tolist()
 
 
 @dataclass(frozen=True)
@@ -38,19 +51,18 @@ class Shapes:
     @staticmethod
     def of(cells: np.ndarray) -> Shapes:
         """Of an array of `str` objects."""
-        text = _encoded(cells)
-        raw = text.view(np.uint8).reshape(len(cells), text.itemsize)
-        digits = raw - np.uint8(_ZERO)
-        digits *= digits < 10
-        raw -= digits
-        codes = np.zeros(len(cells), np.int64)
-        for word in raw.view(np.uint64).T:
-            if (word != word[:1]).any():
-                own, distinct = pd.factorize(word)
-                codes = pd.factorize(codes * len(distinct) + own)[0]
-        examples = np.zeros(codes.max(initial=-1) + 1, np.int64)
-        examples[codes] = np.arange(len(cells))
-        return Shapes([shape.decode() for shape in text[examples].tolist()], codes, digits)
+        text, known, codes = _encoded(cells), dict[bytes, int](), np.zeros(len(cells), np.int32)
+        digits = text.view(np.uint8).reshape(len(cells), text.itemsize)
+        for start in range(0, len(cells), _BLOCK):
+            own = digits[start : start + _BLOCK]
+            shapes = own.copy()
+            own -= np.uint8(ord("0"))
+            own *= own < 10
+            shapes -= own
+            places, distinct = _distinct(shapes)
+            numbers = [known.setdefault(shape, len(known)) for shape in distinct]
+            codes[start : start + _BLOCK] = np.array(numbers)[places]
+        return Shapes([shape.decode() for shape in known], codes, digits)
 
     def rows(self) -> Iterator[np.ndarray | slice]:
         """Of each shape."""
@@ -67,4 +79,4 @@ def number_at(digits: np.ndarray, shape: str, span: tuple[int, int]) -> np.ndarr
     for place in range(start, start + span[1] - span[0]):
         value *= 10
         value += digits[:, place]
-    return value.astype(np.int64)
+    return value

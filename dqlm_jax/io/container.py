@@ -12,13 +12,15 @@ import numpy as np
 
 from dqlm_jax import __version__
 from dqlm_jax.base.errors import InputError
+from dqlm_jax.io import hdf5
 from dqlm_jax.io.files import PathLike, atomic, existing, local
+from dqlm_jax.io.limits import check_size
 
 if TYPE_CHECKING:
     import h5netcdf
 
 FORMAT, VERSION = "dqlm-jax fit", 2
-_UNREADABLE = (OSError, KeyError, ValueError, TypeError, RuntimeError)
+_UNREADABLE = (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, ArithmeticError)
 _INLINE = 64
 """An array of up to this many values goes in the JSON, where it costs less than a variable of its own."""
 _LONGEST_NAME = 80
@@ -82,14 +84,19 @@ class Label(NamedTuple):
         )
 
 
-def label(path: Path) -> Label | None:
-    """None for anything but a saved fit."""
+def _opened(path: Path) -> h5netcdf.File:
     import h5netcdf
 
+    hdf5.vouch(path)
+    return h5netcdf.File(path, "r")
+
+
+def label(path: Path) -> Label | None:
+    """None for anything but a saved fit."""
     if not path.is_file():
         return None
     try:
-        with h5netcdf.File(path, "r") as file:
+        with _opened(path) as file:
             if file.attrs.get("format") != FORMAT or "state" not in file.groups:
                 return None
             settings = tuple(str(file.attrs[key]) for key in ("model", "likelihood", "method"))
@@ -100,27 +107,31 @@ def label(path: Path) -> Label | None:
 
 def _may_be_saved_over(path: Path) -> bool:
     """Nothing, an empty file, a saved fit, or what is left of one."""
-    import h5netcdf
-
     if not path.is_file() or not path.stat().st_size:
         return True
     try:
-        with h5netcdf.File(path, "r") as file:
+        with _opened(path) as file:
             return bool(file.attrs.get("format") == FORMAT and "state" in file.groups)
     except _UNREADABLE as error:
         with open(path, "rb") as damaged:
             head = damaged.read(_HEAD)
-        return head.startswith(b"\x89HDF") and (FORMAT.encode() in head or "truncated file" in str(error))
+        return head.startswith(hdf5.MAGIC) and (FORMAT.encode() in head or "truncated file" in str(error))
 
 
 def write(path: PathLike, tree: Mapping[str, object], described: Described, attributes: dict[str, str]) -> None:
-    import h5netcdf
-
     if not _may_be_saved_over(path := local(path)):
         raise InputError(f"{path} is not a saved fit, so it is not replaced. Save under another name, or delete it.")
+    with atomic(path) as draft:
+        _write(draft, tree, described, attributes)
+        hdf5.seal(draft)
+
+
+def _write(path: Path, tree: Mapping[str, object], described: Described, attributes: dict[str, str]) -> None:
+    import h5netcdf
+
     arrays: dict[str, np.ndarray] = {}
     text = json.dumps(_encode(dict(tree), arrays, ""))
-    with atomic(path) as draft, h5netcdf.File(draft, "w") as file:
+    with h5netcdf.File(path, "w") as file:
         file.attrs.update({"format": FORMAT, "format_version": VERSION, "library_version": __version__} | attributes)
         for name, (dims, values, notes) in described.items():
             file.dimensions.update(
@@ -140,11 +151,9 @@ def write(path: PathLike, tree: Mapping[str, object], described: Described, attr
 
 
 def read(path: PathLike) -> dict[str, Any]:
-    import h5netcdf
-
     path = existing(path)
     try:
-        with h5netcdf.File(path, "r") as file:
+        with _opened(path) as file:
             if file.attrs.get("format") != FORMAT:
                 raise InputError(f"{path} is a NetCDF file, but not a fit saved by dqlm-jax.")
             if (version := int(file.attrs["format_version"])) > VERSION:
@@ -152,6 +161,8 @@ def read(path: PathLike) -> dict[str, Any]:
                     f"{path} has format version {version}, and this release reads up to {VERSION}. Upgrade dqlm-jax."
                 )
             state = file["state"]
+            if (size := sum(np.prod(x.shape, dtype=float) for x in state.variables.values())) > path.stat().st_size:
+                check_size(path, int(size), "cells", True)  # we pack nothing, so another program has
             tree: dict[str, Any] = json.loads(state.attrs["tree"], object_hook=lambda node: _decode(node, state))
             return tree
     except InputError:

@@ -13,11 +13,13 @@ import threading
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 from typing import IO, TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from dqlm_jax.base.errors import InputError
+from dqlm_jax.io.reader.stored import CUBE, reading
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -35,11 +37,18 @@ def regions(sizes: Mapping[Hashable, int], block: Mapping[Hashable, int]) -> lis
     return [dict(zip(sizes, each, strict=True)) for each in itertools.product(*cuts)]
 
 
+def _loaded(part: xr.DataArray) -> np.ndarray:
+    if "source" not in part.encoding and "chunks" not in part.encoding:
+        return part.to_numpy()
+    with reading(Path(part.encoding.get("source", "The cube")), CUBE):
+        return part.to_numpy()
+
+
 def _grain(cube: xr.DataArray) -> dict[Hashable, int] | None:
     """The shape of what is read at once, or None if the cube is in memory. A file without chunks holds whole maps."""
     if cube.chunks is not None:
         return {dim: max(sizes) for dim, sizes in cube.chunksizes.items()}
-    once, again = (cube[(slice(1),) * cube.ndim].to_numpy() for _ in range(2))
+    once, again = (_loaded(cube[(slice(1),) * cube.ndim]) for _ in range(2))
     if np.shares_memory(once, again):
         return None
     stored = cube.encoding.get("preferred_chunks") or {cube.dims[0]: 1}
@@ -75,7 +84,7 @@ class CubeReader:
     def _copied(self) -> _Copy:
         with ExitStack() as stack:
             file = stack.enter_context(tempfile.TemporaryFile(prefix="dqlm-cube-"))
-            each = [_saved(file, np.moveaxis(self._cube.isel(piece).to_numpy(), 0, -1)) for piece in self._pieces]
+            each = [_saved(file, np.moveaxis(_loaded(self._cube.isel(piece)), 0, -1)) for piece in self._pieces]
             stack.pop_all()
         return _Copy(file, each)
 
@@ -83,7 +92,7 @@ class CubeReader:
         """With time first. Those of a Dask array that needs no copy stay lazy, for a worker to read."""
         part = self._cube.isel(region)
         if not self._pieces:
-            return part.to_numpy() if part.chunks is None else part.data
+            return _loaded(part) if part.chunks is None else part.data
         with self._lock:
             self._copy = copy = self._copy or self._copied()
         found = np.empty(part.shape, part.dtype)

@@ -185,7 +185,9 @@ def restore(path: PathLike, model: object) -> Solution:
             restored(problem, stream, jax.tree.map(lambda part, stream=stream: part[stream, ...], tree["tracks"]))
             for stream, _ in enumerate(problem.labels or [None])
         ]
-    except (KeyError, TypeError, IndexError) as error:
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, AssertionError) as error:
         raise InputError(
             f"{path} is damaged: its contents are not those of a saved fit. Save the fit again."
         ) from error

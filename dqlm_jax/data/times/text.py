@@ -141,7 +141,7 @@ def _clock(form: Form, shape: str, digits: np.ndarray) -> tuple[np.ndarray, np.n
     hour, minute, second = number_at(digits, shape, form.spans["hour"]), value("minute"), value("second")
     if form.half:
         hour = np.where(hour > 12, hour, hour % 12 + 12 * (form.half == "p"))
-    clock = hour * HOUR + minute * MINUTE + second * SECOND
+    clock = ((hour * 60 + minute) * 60 + second) * np.int64(SECOND)
     if "fraction" in form.spans:
         start, stop = form.spans["fraction"]
         clock += number_at(digits, shape, (start, min(stop, start + 6))) * 10 ** max(6 - stop + start, 0)
@@ -150,7 +150,11 @@ def _clock(form: Form, shape: str, digits: np.ndarray) -> tuple[np.ndarray, np.n
 
 def _offset(form: Form, shape: str, digits: np.ndarray) -> np.ndarray:
     units = {"zone_hour": HOUR, "zone_minute": MINUTE}
-    each = (number_at(digits, shape, form.spans[name]) * unit for name, unit in units.items() if name in form.spans)
+    each = (
+        number_at(digits, shape, form.spans[name]) * np.int64(unit)
+        for name, unit in units.items()
+        if name in form.spans
+    )
     return np.asarray((form.sign or 0) * sum(each, np.zeros(len(digits), np.int64)))
 
 
@@ -174,7 +178,9 @@ def _filled(shapes: Shapes, forms: list[Form | None], log: Log) -> tuple[dict[st
         elif form.zone and form.zone.isupper():
             log.note("the zone's letters are left out, so times are as on the wall clock")
         for name, values in own.items():
-            fields.setdefault(name, np.full(count, int(name == "day"), np.int64))[rows] = values
+            if name not in fields:
+                fields[name] = np.full(count, int(name == "day"), np.int64)
+            fields[name][rows] = values
     return fields, bad
 
 

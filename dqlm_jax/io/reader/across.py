@@ -106,10 +106,6 @@ def melted(
         log.note(f"left out {some(list(map(repr, numeric)))}, as not among them")
     long = frame[[*spread.rows.values(), *kept]].iloc[np.repeat(np.arange(len(frame)), count)]
     cells = frame[list(spread.parts)]
-    if any(dtype.kind == "O" for dtype in cells.dtypes):
-        cells = cells.map(lambda cell: f"{cell:.17e}" if isinstance(cell, int | float) else cell, "ignore").astype(
-            object
-        )
     own = f"{spread.role}s across"
     long = long.assign(**{own: np.tile(np.array(parts, object if isinstance(parts[0], str) else int), len(frame))})
     long = long.drop(columns=VALUE, errors="ignore").assign(**{VALUE: cells.to_numpy().ravel()})

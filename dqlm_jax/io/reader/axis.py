@@ -44,7 +44,7 @@ def quoted(frame: pd.DataFrame, roles: Roles, rows: slice | list[int] = slice(No
     names = list(roles.values())
     where = f"column{'s' * (len(names) > 1)} {' and '.join(map(repr, names))}"
     if len(names) == 1:
-        return frame[names[0]].iloc[rows].rename(where)
+        return pd.Series(frame[names[0]].iloc[rows], name=where, copy=False)
     own = frame[names].iloc[rows]
     cells = np.array([as_text(column) for _, column in own.items()]).T
     return pd.Series([" ".join(row) if all(row) else "" for row in cells], own.index, object, where)

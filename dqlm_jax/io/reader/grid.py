@@ -7,7 +7,9 @@ import io
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from importlib.util import find_spec
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple, Protocol, TypeVar
@@ -15,10 +17,10 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.base.decisions import Log, counted
+from dqlm_jax.base.decisions import Log
 from dqlm_jax.base.errors import InputError, quietly
 from dqlm_jax.base.spelling import spelt
-from dqlm_jax.io.reader.settings import check_size
+from dqlm_jax.io.limits import check_size
 
 Rows = dict[int, list[str]]
 """Cells by line number, without the rows that are empty."""
@@ -35,6 +37,9 @@ _PREAMBLE = 0.25
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _COMMENT = r'(?m)^[ "]*#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NULL!|NAME\?|{data})(.*)'
 _LONGEST_LINE = 1 << 26
+_PIECE = 1 << 22
+"""Characters that are parsed at once, and more if there are very many columns."""
+_PEEK = 10_000
 _SPARE = 64
 """Empty cells that a row may have beyond the widest of the first rows."""
 
@@ -57,7 +62,7 @@ class Grid(Protocol):
         """Those of the head, split as if they were rows."""
 
     def body(self, first: int, stop: int | None, width: int, native: Native) -> pd.DataFrame:
-        """At least `width` columns, indexed by line. An empty cell is NaN."""
+        """At least `width` columns, indexed by line. An empty cell is NaN, and one of text may hold numbers too."""
 
 
 def past_titles(rows: list[Row]) -> list[Row]:
@@ -119,6 +124,40 @@ def _by_position(text: str, width: int) -> str | None:
     return "\n".join("\t".join(line[a:b].strip() for a, b in spans) for line in lines) if len(spans) == width else None
 
 
+def _by_pandas(data: bytes, separator: str, width: int, native: Native, precision: str) -> pd.DataFrame:
+    return pd.read_csv(
+        io.BytesIO(data),
+        sep=r"\s+" if separator == " " else separator,
+        engine="c",
+        dtype={str(place): object for place in range(width) if place not in native.places},
+        decimal=native.decimal,
+        na_values={str(place): native.missing if place in native.places else [""] for place in range(width)},
+        keep_default_na=False,
+        skip_blank_lines=False,
+        skipinitialspace=True,
+        float_precision=precision,
+        low_memory=False,
+    )
+
+
+def _exactly(data: bytes, separator: str, width: int, native: Native) -> pd.DataFrame:
+    """To the last digit. pandas is then slow on long numbers, so Arrow reads those again if it is installed."""
+    if len(data) > _PIECE and separator != " " and re.search(rb"\d{14}", data[:_PEEK]) and find_spec("pyarrow"):
+        from pyarrow import ArrowException
+        from pyarrow import csv as arrow
+
+        frame = _by_pandas(data, separator, width, native, "high")
+        floats = dict.fromkeys(frame.select_dtypes(float), "float64")
+        how = arrow.ConvertOptions(
+            column_types=floats, include_columns=list(floats), null_values=native.missing, decimal_point=native.decimal
+        )
+        with suppress(ArrowException):
+            exact = arrow.read_csv(io.BytesIO(data), None, arrow.ParseOptions(delimiter=separator), how)
+            if floats and len(exact) == len(frame):
+                return frame.assign(**{name: exact[name].to_numpy() for name in floats})
+    return _by_pandas(data, separator, width, native, "round_trip")
+
+
 @dataclass(frozen=True)
 class Delimited:
     path: Path
@@ -141,63 +180,60 @@ class Delimited:
         return at + 1
 
     def _parsed(self, text: str, separator: str, first: int, width: int, native: Native) -> pd.DataFrame:
-        """A row of our own sets the width, and an unknown number of spare cells is tried for last."""
+        """Two rows of our own set the width: pandas would cut a first row that is too long without a word."""
         for spare in (0, _SPARE):
-            places = range(width + spare)
+            data = (2 * (separator.join(map(str, range(width + spare))) + "\n") + text).encode(errors="replace")
             try:
-                with quietly():
-                    return pd.read_csv(
-                        io.BytesIO((separator.join(map(str, places)) + "\n" + text).encode(errors="replace")),
-                        sep=r"\s+" if separator == " " else separator,
-                        engine="c",
-                        index_col=False,
-                        dtype={str(place): object for place in places if place not in native.places},
-                        decimal=native.decimal,
-                        na_values={str(place): ["", *native.missing * (place in native.places)] for place in places},
-                        keep_default_na=False,
-                        skip_blank_lines=False,
-                        skipinitialspace=True,
-                        float_precision="round_trip",
-                        low_memory=False,
-                    )
+                return _exactly(data, separator, width + spare, native).iloc[1:]
             except (ValueError, OverflowError) as error:
                 long = re.search(r"in line (\d+), saw (\d+)", str(error))
                 if long is None:
                     raise _malformed(self.path, error) from error
                 if spare or int(long[2]) > width + _SPARE:
-                    raise too_long(self.path, int(long[1]) + first - 2, long[2], width) from error
+                    raise too_long(self.path, int(long[1]) + first - 3, long[2], width) from error
         raise AssertionError
 
-    def body(self, first: int, stop: int | None, width: int, native: Native) -> pd.DataFrame:
-        text, separator = self.text[self._offset(first) : None if stop is None else self._offset(stop)], self.separator
-        count = (stop or self.lines + 1) - first
-        check_size(self.path, count * width, "cells")
-        if not separator.isascii():
+    def _piece(self, text: str, first: int, width: int, native: Native) -> pd.DataFrame:
+        separator = self.separator
+        if not separator.isascii() or separator.isdigit():
             text, separator = text.replace(separator, "\x1f"), "\x1f"
         frame = self._parsed(text, separator, first, width, native)
         if separator == " " and (short := _short_rows(text, frame, width)):
             if (aligned := _by_position(text, width)) is not None:
                 self.log.note("columns are cut by position, as some cells are blank")
                 frame = self._parsed(aligned, "\t", first, width, native)
-            elif 2 * short < len(frame):
+            elif 2 * len(short) < len(frame):
                 self.log.doubt(
-                    f"{counted(short, 'line')} of {self.path.name} lack a cell, and spaces do not show which. The "
-                    "last columns were taken as the empty ones."
+                    f"Lines such as {first + short[0]} of {self.path.name} lack a cell, and spaces do not show which. "
+                    "The last columns were taken as the empty ones."
                 )
-        lines = first + np.arange(len(frame))
-        if len(frame) < count - 1:  # some cells hold line ends
+        lines = pd.RangeIndex(first, first + len(frame))
+        if '"' in text and len(frame) < text.count("\n"):  # some cells hold line ends
             for _, column in frame.select_dtypes(exclude=["number", "bool"]).items():
-                lines[1:] += column.astype(str).str.count("\n").fillna(0).to_numpy(int).cumsum()[:-1]
-        return frame.set_axis(lines).set_axis(range(frame.shape[1]), axis=1)
+                lines += np.append(0, column.astype(str).str.count("\n").fillna(0).to_numpy(int).cumsum()[:-1])
+        frame.index, frame.columns = lines, range(frame.shape[1])
+        return frame
+
+    def body(self, first: int, stop: int | None, width: int, native: Native) -> pd.DataFrame:
+        """In pieces, which keeps the parser's memory small. Each ends where no quote is open."""
+        text, start, pieces = self.text, self._offset(first), []
+        end = len(text) if stop is None else self._offset(stop)
+        check_size(self.path, ((stop or self.lines + 1) - first) * width, "cells")
+        while start < end:
+            cut = text.find("\n", start + _PIECE + width * _PIECE // 1000, end) + 1 or end
+            if text.count('"', start, cut) % 2 and (closed := text.find('"', cut, end)) > 0:
+                cut = text.find("\n", closed, end) + 1 or end
+                cut = end if text.count('"', start, cut) % 2 else cut
+            pieces.append(self._piece(text[start:cut], first, width, native))
+            first, start = first + text.count("\n", start, cut), cut
+        with quietly():
+            return pd.concat(pieces) if len(pieces) > 1 else pieces[0]
 
 
-def _short_rows(text: str, frame: pd.DataFrame, width: int) -> int:
-    if not frame.iloc[:, width - 1].hasnans:
-        return 0
-    lines = text.split("\n")
-    return sum(
-        0 < len(lines[row].split()) < width for row in np.flatnonzero(frame.iloc[: len(lines), width - 1].isna())
-    )
+def _short_rows(text: str, frame: pd.DataFrame, width: int) -> list[int]:
+    rows = np.flatnonzero(frame.iloc[:, width - 1].isna()).tolist()
+    lines = text.split("\n") if rows else []
+    return [row for row in rows if row < len(lines) and 0 < len(lines[row].split()) < width]
 
 
 def _malformed(path: Path, error: Exception) -> InputError:

@@ -300,11 +300,12 @@ def framed(grid: Grid, path: Path, separator: str | None, settings: Settings, lo
     if (native := _native(sample, separator, settings)).decimal == "," and native.places:
         log.at("types").note(numbers.DECIMAL_COMMAS)
     frame = grid.body(start, remarks[0] if remarks else None, width, native)
-    spare = frame.iloc[:, len(names) :].map(lambda cell: bool(str(cell).strip()), "ignore").eq(True)
-    if spare.any(axis=None):
+    spare = frame.iloc[:, len(names) :].dropna(how="all") if frame.shape[1] > len(names) else pd.DataFrame()
+    if (spare := spare.map(lambda cell: bool(str(cell).strip()), "ignore").eq(True)).any(axis=None):
         line = spare.any(axis=1).idxmax()
         raise too_long(path, line, len(names) + int(np.flatnonzero(spare.loc[line])[-1]) + 1, len(names))
-    frame = frame.iloc[:, : len(names)].set_axis(columns, axis=1)
+    frame = frame.iloc[:, : len(names)] if frame.shape[1] > len(names) else frame
+    frame.columns = columns
     frame = frame.drop(frame.index[empty]) if len(empty := empty_rows(frame)) else frame
     frame = _without_repeats(frame, [row for line, row in rows.items() if line < start], log)
     if blank := [name for name, own in zip(columns, names, strict=True) if not own and frame[name].isna().all()]:

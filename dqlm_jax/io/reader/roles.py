@@ -229,7 +229,7 @@ class _Search:
         return next(filter(None, (_fitting(cells, role, self.hints) for role in own)), None)
 
     def refined(self, roles: Roles) -> Roles:
-        """With the further parts that give the finest times. Unless a name leaves no doubt, they must tell rows apart."""
+        """With the further parts that give the finest times. Unless a name is sure, they must tell rows apart."""
         last, found = list(roles)[-1], []
         if last not in _AFTER or (last == "date" and _has_times_of_day(self.frame[roles["date"]])):
             return roles

@@ -1,12 +1,11 @@
-"""What the user may say about a file, and how large one may be."""
+"""What the user may say about a file."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
-from dqlm_jax.base.errors import InputError, choice, number, setting, whole
+from dqlm_jax.base.errors import InputError, choice, number, whole
 from dqlm_jax.base.spelling import spelt
 from dqlm_jax.data import cf
 from dqlm_jax.data.times.column import check_format
@@ -20,9 +19,6 @@ STAGES = {
     "time": ("time", "time_format", "dayfirst", "century", "language", "weeks", "calendar", "timezone", "exact_times"),
 }
 """Each with the options that overrule it."""
-_LIMIT, _MEGABYTES = "DQLM_MAX_FILE_MB", 1000
-_BYTES_IN = {"bytes": 1, "lines": 20, "cells": 4}
-"""A table takes several times its file's size in memory, and more still if its lines or cells are very short."""
 
 
 @dataclass(frozen=True)
@@ -74,21 +70,3 @@ class Settings(Hints):
         times = [self.time] if isinstance(self.time, str) else self.time or ()
         given = [str(name) for name in (*times, *self.labels, *self.wanted)]
         return list(dict.fromkeys(part for name in given for part in (name, *name.split(","))))
-
-
-def most(unit: str) -> int:
-    return (setting(_LIMIT) or _MEGABYTES) * 10**6 // _BYTES_IN[unit]
-
-
-def check_size(path: Path, count: int, unit: str, packed: bool = False) -> None:
-    if count > most(unit):
-        limit = f"{most(unit) // 10**6:,} MB" if unit == "bytes" else f"{most(unit):,} {unit}"
-        raise InputError(
-            f"{path} {'unpacks to' if packed else 'has'} more than the limit of {limit}. Split it, or if there is the "
-            f"memory, raise the environment variable {_LIMIT} from {most('bytes') // 10**6}."
-        )
-
-
-def damaged(path: Path, kind: str, error: BaseException) -> InputError:
-    cause = " ".join(str(error).split())[:120] or type(error).__name__
-    return InputError(f"{path} is damaged or truncated, and cannot be read as {kind} ({cause}). Get a new copy.")

@@ -17,8 +17,9 @@ from dqlm_jax.base.decisions import Log, some
 from dqlm_jax.base.errors import InputError, named, quietly, require
 from dqlm_jax.base.spelling import in_python, spelt
 from dqlm_jax.data.foreign import measured
+from dqlm_jax.io import hdf5
+from dqlm_jax.io.limits import check_size, damaged
 from dqlm_jax.io.reader.grid import Cells
-from dqlm_jax.io.reader.settings import check_size, damaged
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 CUBE, PARQUET, WORKBOOK, TEXT = "NetCDF or Zarr", "Parquet", "a spreadsheet", "text"
 _SUFFIXES = dict.fromkeys((".nc", ".nc4", ".cdf", ".netcdf", ".zarr"), CUBE) | {".parquet": PARQUET, ".pq": PARQUET}
 _SUFFIXES |= dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".ods"), WORKBOOK)
-_MAGIC = {b"\x89HDF": CUBE, b"CDF\x01": CUBE, b"CDF\x02": CUBE, b"PAR1": PARQUET, b"\xd0\xcf\x11\xe0": WORKBOOK}
+_MAGIC = {hdf5.MAGIC: CUBE, b"CDF\x01": CUBE, b"CDF\x02": CUBE, b"PAR1": PARQUET, b"\xd0\xcf\x11\xe0": WORKBOOK}
 _CELL = re.compile(rb'c r="([A-Z]{1,3})(\d{1,9})"[^>]{0,80}(?<!/)>')
 _BYTES_A_CELL = 8
 """A sheet's reader holds every cell up to the last one used, each in this many times the room of a number."""
@@ -49,7 +50,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     """A library may raise anything at a damaged file, and one written in Rust what is not even an `Exception`."""
     try:
         yield
-    except (InputError, PermissionError, ImportError, KeyboardInterrupt, SystemExit):
+    except (InputError, PermissionError, ImportError, MemoryError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:
         raise damaged(path, kind, error) from error
@@ -83,14 +84,19 @@ def _in_months(data: xr.Dataset) -> xr.Dataset:
     return xr.decode_cf(data)
 
 
+def _longest_in_zarr(path: Path) -> int:
+    """Of its vectors, since coordinates are read as soon as it is opened."""
+    arrays = require("zarr", "zarr").open_group(path, mode="r", use_consolidated=False).array_values()
+    return max((int(array.size) for array in arrays if array.ndim == 1), default=0)
+
+
 def open_cube(path: Path, missing: Sequence[float] = ()) -> xr.Dataset:
     """A NetCDF file or a Zarr store, read lazily, with NaN for the `missing` codes."""
     import xarray as xr
 
-    if path.is_dir():
-        require("zarr", "zarr")
     how: dict[str, Any] = {"engine": "zarr", "consolidated": False} if path.is_dir() else {}
     with reading(path, CUBE), quietly():
+        check_size(path, _longest_in_zarr(path) if path.is_dir() else hdf5.vouch(path), "lines", True)
         try:
             data = xr.open_dataset(path, **how)
         except ValueError as error:

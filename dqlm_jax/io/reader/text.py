@@ -18,7 +18,7 @@ from typing import IO, Any, NamedTuple
 from dqlm_jax.base.decisions import Log, some
 from dqlm_jax.base.errors import InputError, bare
 from dqlm_jax.base.spelling import spelt
-from dqlm_jax.io.reader.settings import check_size, damaged
+from dqlm_jax.io.limits import check_size, damaged
 
 BROKEN = (OSError, EOFError, ValueError, RuntimeError, OverflowError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 """What unpacking raises."""
@@ -30,7 +30,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CHUNK, _KEPT = 1 << 22, 1 << 26
+_CHUNK, _KEPT = 1 << 20, 1 << 25
 """Bytes that are read at once; and that are held before the file is known to be within the limits."""
 _HEAD = 4096
 """Bytes in which zeros are counted: a header and some rows, whatever the size of the file."""
@@ -73,7 +73,8 @@ def _within_limits(chunks: Iterator[bytes], path: Path, packed: bool, kept: floa
         size, lines = size + len(chunk), lines + (chunk.count(b"\n") or chunk.count(b"\r"))
         check_size(path, size, "bytes", packed)
         check_size(path, lines, "lines", packed)
-        held = [*held, chunk] if size <= kept else []
+        if size <= kept:
+            held.append(chunk)
     return b"".join(held) if size <= kept else None
 
 
@@ -87,7 +88,9 @@ def unpacked(path: Path, log: Log) -> bytes:
         packing = next((name for name, magic in _PACKINGS.items() if re.match(magic, head)), None)
         try:
             data = _within_limits(_chunks(file, packing, path), path, packing is not None, _KEPT)
-            data = b"".join(_chunks(file, packing, path)) if data is None else data
+            if data is None:
+                file.seek(0)
+                data = b"".join(_chunks(file, packing, path)) if packing else file.read()
         except InputError:
             raise
         except BROKEN as error:

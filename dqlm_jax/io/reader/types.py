@@ -130,14 +130,14 @@ class Types:
         """Whether it is a column of numbers."""
         settings, clean = self.settings, numbers.cleaned(column.text[column.open])
         digits = numbers.by_shape(clean, re.compile(r"[<>≤≥]?=? ?[+-]?[.,]?0.{0,40}").fullmatch)
-        if column.open.any() and not digits.any():
+        if column.open.any() and not digits.any() and np.isnan(column.values).all():
             return False
         evidence = clean[digits]
         if not (numbers.readable(evidence, ".") | numbers.readable(evidence, ",")).any():
             evidence = evidence.str.extract(r"([\d.,]*\d)")[0].astype(object).fillna("")
         mark = settings.decimal or numbers.decimal_mark(evidence, column.name, lambda: self._votes, self.separator)
         column.values[column.open] = numbers.to_numbers(clean, mark)
-        count = column.counts[column.open].sum()
+        count = column.counts[column.open | ~np.isnan(column.values)].sum()
         column.open &= np.isnan(column.values)
         infinite = column.matching(_INFINITE)
         column.values[infinite] = np.where(column.text[infinite].str.startswith("-"), -np.inf, np.inf)
@@ -171,14 +171,19 @@ class Types:
         codes, distinct = pd.factorize(cells.to_numpy(object))
         lines = np.zeros(len(distinct) + 1, np.int64)
         lines[codes[::-1]] = cells.index[::-1]
-        text = pd.Series([str(cell).strip() for cell in distinct], lines[:-1], object)
+        parsed = np.array([type(cell) in (int, float) for cell in distinct], bool)
+        text = pd.Series(
+            ["" if own else str(x).strip() for x, own in zip(distinct, parsed, strict=True)], lines[:-1], object
+        )
+        values = np.full(len(text), np.nan)
+        values[parsed] = distinct[parsed]
         lower = pd.Series([cell.lower() for cell in text.to_numpy()], dtype=object)
         counts, marked = np.bincount(codes + 1, minlength=len(text) + 1)[1:], lower.isin(self._marks).to_numpy()
         missing = marked | lower.isin(numbers.MISSING).to_numpy()
         if marked.any():
             self.log.note(f"{cells.name!r} has {counted(int(counts[marked].sum()), 'code')}, taken as missing")
-        column = _Column(str(cells.name), text, counts, np.full(len(text), np.nan), ~missing, self.log)
-        if self._read(column, names_series):
+        column = _Column(str(cells.name), text, counts, values, ~missing, self.log)
+        if self._read(column, names_series) or parsed.any():
             found = np.where(column.open, text.to_numpy(), column.values) if column.open.any() else column.values
         else:
             found = np.where(missing & (marked | ~lower.isin(_LEVELS).to_numpy()), np.nan, text.to_numpy())
@@ -210,6 +215,7 @@ class Types:
                 found[name] = cells if typed else pd.Series(text[codes], cells.index, object)
                 continue
             if not typed:
-                cells = cells.astype(float) if cells.dtype.kind in "fiu" else self.of_text(cells, name in naming)
+                numeric = cells.dtype.kind in "fiu"
+                cells = pd.Series(cells, dtype=float, copy=False) if numeric else self.of_text(cells, name in naming)
             found[name] = self._without_codes(cells, name)
         return pd.DataFrame(found, self.table.frame.index, copy=False)
