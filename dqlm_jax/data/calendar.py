@@ -226,6 +226,8 @@ class Calendar:
             found = found[found[0] == found[1] :]
         else:
             found = {"noleap": [7.0, 365.0], "month": [12 / self.step]}.get(self.kind, [12.0 * len(self.parts)])
+        if self.system in ("360_day", "all_leap") and self.kind in ("clock", "day"):
+            del found[-2]  # no week of the civil calendar runs through such years
         return tuple(round(period, _PERIOD_DECIMALS) for period in found if period >= 2)
 
     @property

@@ -93,6 +93,24 @@ def civil(times: pd.Index) -> pd.Index:
     return times if system_of(times) is None else dates_of(days_of(times))
 
 
+def edge(text: str, last: bool) -> pd.Timestamp:
+    """The first or the last instant of a year, a month or a day that is written as ISO has it, as `civil` gives it."""
+    if not (match := _ISO.fullmatch(text)):
+        raise ValueError(text)
+    usual = (1, 12, 31, 23, 59, 59) if last else (1, 1, 1, 0, 0, 0)
+    year, month, day, hour, minute, second = (int(x or own) for x, own in zip(match.groups(), usual, strict=True))
+    if not (0 < month <= 12 and 0 < day <= 31):
+        raise ValueError(text)
+    fields = (year - 1970) * 12 + month - 1, day, ((hour * 60 + minute) * 60 + second) * 10**6
+    return dates_of(Days(*(np.array([own]) for own in fields)))[0]
+
+
+def in_years(times: pd.Index) -> np.ndarray:
+    """As numbers, in which every month is a twelfth."""
+    months, day, clock = days_of(times)
+    return np.asarray(1970 + (months + (day - 1 + clock / DAY) / month_lengths(months, system_of(times))) / 12)
+
+
 def elapsed(times: pd.Index) -> np.ndarray:
     """In microseconds since 1970 began in their own calendar."""
     import cftime

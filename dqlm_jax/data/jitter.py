@@ -45,7 +45,9 @@ def on_grid(times: pd.Index, longest: int = 7 * DAY) -> tuple[pd.DatetimeIndex, 
     """
     if not isinstance(times, pd.DatetimeIndex) or len(times) < _FEWEST:
         return None
-    ticks = times.as_unit("us").asi8
+    if longest < DAY and (head := times[:_TRIED]).is_normalized and head.nunique() > 1:
+        return None
+    ticks = times.asi8 // 1000 if times.unit == "ns" else times.as_unit("us").asi8
     gaps = np.abs(np.diff(ticks))
     if len(gaps := gaps[gaps > 0]) < _FEWEST - 1:
         return None

@@ -107,8 +107,8 @@ def _edge(name: str, end: str | float, series: Series, last: bool) -> object:
     if not series.calendar.dated:
         return series.calendar.conform([end])[0]
     try:
-        if series.calendar.system and isinstance(end, str) and re.fullmatch(r"\d+-02-(29|30)", end):
-            end = show(cf.civil(series.calendar.conform([end]))[0])
+        if series.calendar.system:
+            return cf.edge(end if isinstance(end, str) else f"{end:g}", last)
         if not isinstance(end, str) and not (end == int(end) and _YEARS[0] <= end <= _YEARS[1]):
             raise ValueError
         text = end if isinstance(end, str) else str(int(end))

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, MultipleLocator
 
 from dqlm_jax.data import cf
 
@@ -44,19 +45,39 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def _tick_model_years(axes: Axes, system: str) -> None:
+    months = 12 * float(np.ptp(axes.get_xlim()))
+
+    def label(year: float, _: int) -> str:
+        whole, part = divmod((year - 1970) * 12 + 1e-6, 1)
+        day = 1 + int(part * cf.month_lengths(np.array([int(whole)]), system)[0])
+        return f"{1970 + int(whole // 12):04}-{int(whole % 12) + 1:02}" + f"-{day:02}" * (months < 3)
+
+    if months > 48:
+        axes.xaxis.set(major_locator=MaxNLocator(integer=True), major_formatter="{x:.0f}")
+    else:
+        step = next((step for step in (1, 2, 3, 6) if months <= 8 * step), 6)
+        locator = MaxNLocator(6) if months < 3 else MultipleLocator(step / 12)
+        axes.xaxis.set(major_locator=locator, major_formatter=FuncFormatter(label))
+
+
 def tidy(axes: Axes, time: pd.Index | pd.Series | None = None) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(axis="y", color="0.92", linewidth=0.6)
     axes.set_axisbelow(True)
     axes.tick_params(labelsize=9)
-    if time is not None and wall(time[:1]).dtype.kind == "M":
+    if time is not None and (system := cf.system_of(time)):
+        _tick_model_years(axes, system)
+    elif time is not None and time.dtype.kind == "M":
         locator = matplotlib.dates.AutoDateLocator(minticks=4, maxticks=10)
         axes.xaxis.set(major_locator=locator, major_formatter=matplotlib.dates.ConciseDateFormatter(locator))
 
 
 def wall(time: pd.Index | pd.Series) -> np.ndarray:
-    """Times as an array, on the local clock."""
-    index = cf.civil(pd.Index(time))
+    """Times as an array, on the local clock. Those of a CF calendar are years, as Matplotlib has no such dates."""
+    index = pd.Index(time)
+    if cf.system_of(index):
+        return cf.in_years(index)
     return np.asarray(index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index)
 
 

@@ -49,12 +49,17 @@ _SAYS_DATE = re.compile(r"(?i)date|datum|fecha|stamp|epoch|unix|^(ds|data)$")
 _SAYS_YEAR = re.compile(r"(?i)(.*[ _])?(year|yr|yy|jahr|ano|año|année)")
 _SAYS_WEEK = re.compile(r"(?i)week|wk|ww|woche|sem[ae]")
 _SAYS_EPI = re.compile(r"(?i)epi|mmwr")
+_FARTHEST = 5000 * 366.0 * DAY
 _TRIED = 200
 """Values on which a packing is tried before the whole column is."""
 
 
+def _are_whole(values: np.ndarray) -> bool:
+    return values.dtype.kind in "iu" or not (values % 1).any()
+
+
 def plain(values: np.ndarray) -> pd.Index:
-    return pd.Index(values.astype(np.int64) if (values % 1 == 0).all() and np.abs(values).max() < 2**63 else values)
+    return pd.Index(values.astype(np.int64) if _are_whole(values) and np.abs(values).max() < 2**63 else values)
 
 
 def with_week_rule(hints: Hints, names: str) -> Hints:
@@ -91,8 +96,8 @@ def _packings(values: np.ndarray, name: str) -> Iterator[str]:
 
 def _packed(values: np.ndarray, bad: np.ndarray, cells: pd.Series, name: str, hints: Hints, log: Log) -> Times | None:
     """In the packing that makes dates of all, and the most even ones. Nearly all will do: the rest are then named."""
-    found, whole = {}, np.where(bad, 0, values).astype(np.int64)
-    for packing in _packings(whole[~bad], name):
+    found, whole = {}, (np.where(bad, 0, values) if bad.any() else values).astype(np.int64, copy=False)
+    for packing in _packings(whole[~bad] if bad.any() else whole, name):
         for rows in (slice(None, None, len(whole) // _TRIED + 1), slice(None))[len(whole) < _TRIED :]:
             own, parts = Log(log.stage), _unpacked(whole[rows], packing)
             times = assembled(replace(parts, bad=parts.bad | bad[rows]), cells, with_week_rule(hints, name), own)
@@ -118,12 +123,13 @@ def counted_from(text: str) -> re.Match[str] | None:
 
 def _since(values: np.ndarray, bad: np.ndarray, units: re.Match[str], hints: Hints) -> Times:
     unit, system = _UNITS.get(units[1].lower() + "s", 1e-3), hints.calendar and cf.NAMES[hints.calendar]
-    bad = bad | ~(np.abs(values * float(unit)) < 5000 * 366 * DAY)
-    values = np.where(bad, values[bad.argmin()] * ~bad.all(), values)
+    bad = bad | ~((values < (reach := _FARTHEST / unit)) & (values > -reach))
+    values = np.where(bad, 0, values) if bad.any() else values
     # A fraction of a day is a time only to a second, as a spreadsheet writes some ten digits of it.
-    grain = 1 if values.dtype.kind != "f" else SECOND if unit == DAY else 1000 if unit >= SECOND else 1
+    grain = SECOND if unit == DAY else 1000 if unit >= SECOND else 1
+    values = values if values.dtype.kind == "f" else values.astype(np.int64, copy=False)
     ticks = values // 1000 if unit < 1 else values * unit
-    ticks = (np.rint(np.nan_to_num(ticks) / grain) if ticks.dtype.kind == "f" else ticks).astype(np.int64) * grain
+    ticks = np.rint(ticks / grain).astype(np.int64) * grain if ticks.dtype.kind == "f" else ticks
     try:
         if system in cf.YEARS or system == "julian":
             return Times(cf.after(cf.elapsed(cf.in_calendar([units[2]], system)) + ticks, system), bad)
@@ -150,8 +156,7 @@ def _guessed_units(values: np.ndarray, name: str) -> tuple[str, str] | None:
 
 def _years(values: np.ndarray, bad: np.ndarray, name: str, hints: Hints, log: Log) -> Times | None:
     """Two-digit years that pass a century. Others may as well count the years of a study."""
-    own = values[~bad]
-    if not (_SAYS_YEAR.fullmatch(name) or hints.century) or (own % 1).any() or own.min() < 0 or own.max() > 99:
+    if not (_SAYS_YEAR.fullmatch(name) or hints.century) or (own := values[~bad]).min() < 0 or own.max() > 99:
         return None
     years = whole_years(own.astype(np.int64), hints.century)
     if hints.century is None and (years.min() // 100 == years.max() // 100 or np.abs(np.diff(own)).max() <= 50):
@@ -164,13 +169,13 @@ def _years(values: np.ndarray, bad: np.ndarray, name: str, hints: Hints, log: Lo
 
 def number_times(values: np.ndarray, cells: pd.Series, name: str, hints: Hints, log: Log) -> Times:
     """Dates if they spell some, and otherwise themselves. NaN is a stray. `name` is their column's, if it is known."""
-    bad = ~np.isfinite(values)
-    own, times = values[~bad], None
+    bad, values = ~np.isfinite(values), values.astype(float) if values.dtype == np.float32 else values
+    own, times = values[~bad] if bad.any() else values, None
     if hints.time_format and (units := counted_from(hints.time_format)):
         return _since(values, bad, units, hints)
     if hints.time_format is None and len(own):
         said = Log(log.stage)
-        if np.abs(own).max() < 1e15 and not (own % 1).any():
+        if np.abs(own).max() < 1e15 and _are_whole(own):
             times = _years(values, bad, name, hints, said) or _packed(values, bad, cells, name, hints, said)
         guess = _guessed_units(own, name) if name and (times is None or times.bad.sum() > bad.sum()) else None
         if guess and (units := counted_from(guess[0])):

@@ -143,9 +143,9 @@ def zoned(wall: pd.DatetimeIndex, offset: np.ndarray) -> pd.DatetimeIndex:
 
 def as_pandas_has_them(microseconds: np.ndarray, offset: np.ndarray | None = None) -> pd.DatetimeIndex:
     """In the unit of dates that pandas reads, if that can hold them."""
-    dates = pd.DatetimeIndex(microseconds.astype("M8[us]"))
-    if len(dates) and pd.Timestamp.min.year < dates.min().year and dates.max().year < pd.Timestamp.max.year:
-        dates = dates.as_unit(pd.to_datetime(["2000-01-01"]).unit)
+    fine = pd.to_datetime(["2000-01-01"]).unit == "ns" and len(microseconds)
+    fine = fine and max(-microseconds.min(), microseconds.max()) < pd.Timestamp.max.value // 1000 - 2 * DAY
+    dates = pd.DatetimeIndex((microseconds * 1000).view("M8[ns]") if fine else microseconds.view("M8[us]"), copy=False)
     return dates if offset is None else zoned(dates, offset)
 
 

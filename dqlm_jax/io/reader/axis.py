@@ -25,7 +25,8 @@ from dqlm_jax.io.reader.roles import Roles, part_values
 from dqlm_jax.io.reader.settings import Settings
 
 _SAMPLE = 50_000
-"""Rows that show whether some columns name the series."""
+"""Rows that show whether times are repeated, and whether some columns name the series."""
+_TIMES = 37
 _STACKED, _LEFT, _MOST_NAMES = 0.25, 0.01, 4
 """In a long table that share of the rows or more repeat a time, and its names leave this share of those unexplained."""
 
@@ -45,7 +46,7 @@ def quoted(frame: pd.DataFrame, roles: Roles, rows: slice | list[int] = slice(No
     where = f"column{'s' * (len(names) > 1)} {' and '.join(map(repr, names))}"
     if len(names) == 1:
         return pd.Series(frame[names[0]].iloc[rows], name=where, copy=False)
-    own = frame[names].iloc[rows]
+    own = frame.iloc[rows][names]
     cells = np.array([as_text(column) for _, column in own.items()]).T
     return pd.Series([" ".join(row) if all(row) else "" for row in cells], own.index, object, where)
 
@@ -55,7 +56,11 @@ def _whole(cells: pd.Series, name: str, settings: Settings, log: Log) -> Times:
     stored = stored or pd.api.types.infer_dtype(cells.iloc[:1]) in ("datetime", "date")
     if (stored or cf.system_of(cells)) and (times := as_times(pd.Index(cells))) is not None:
         return Times(times, np.asarray(cells.isna()))
-    return column_times(cells, name, settings, log)
+    if not 0 < 2 * cells.iloc[:_SAMPLE].nunique() < min(len(cells), _SAMPLE):
+        return column_times(cells, name, settings, log)
+    codes, distinct = pd.factorize(cells.to_numpy())  # a long table has each time many times over
+    times, bad = column_times(pd.Series(distinct, name=cells.name, dtype=distinct.dtype), name, settings, log)
+    return Times(times[codes], np.append(bad, True)[codes])
 
 
 def _split(frame: pd.DataFrame, roles: Roles, settings: Settings, log: Log) -> Times:
@@ -111,9 +116,11 @@ def naming_columns(frame: pd.DataFrame, times: pd.Index, first: Sequence[str]) -
     """Those that tell the series of a long table apart, trying the `first` before the others."""
     if times.is_monotonic_increasing and times.is_unique:
         return []
-    codes = pd.factorize(times)[0]
-    rows = np.flatnonzero(codes < max(codes.max() * _SAMPLE // len(codes), 20))
-    keys, found = codes[rows], list[str]()
+    # All the rows of some times.
+    picked = times[np.random.default_rng(0).integers(len(times), size=_TIMES)] if len(times) > _SAMPLE else times
+    rows = np.flatnonzero(times.isin(picked.unique()))
+    keys, found = pd.factorize(times[rows])[0], list[str]()
+    each = len(rows) / (keys.max() + 1)
     if (repeats := len(keys) - len(pd.unique(keys))) < _STACKED * len(keys) or not repeats:
         return []
     columns = {}
@@ -128,7 +135,6 @@ def naming_columns(frame: pd.DataFrame, times: pd.Index, first: Sequence[str]) -
 
     while columns and len(found) < _MOST_NAMES:
         # A column of values tells rows apart too, but makes many more series than there are rows at a time.
-        each = len(rows) / len(pd.unique(codes[rows]))
         useful = [name for name in columns if left(name) < len(keys) - len(pd.unique(keys))]
         if not (useful := [name for name in useful if columns[name][1] <= 3 * each or name in first]):
             break

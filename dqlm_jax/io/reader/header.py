@@ -289,7 +289,7 @@ def framed(grid: Grid, path: Path, separator: str | None, settings: Settings, lo
         names = [""] * ((shape.width if names else widest) - len(names)) + names
     remarks = _remarks(grid.tail, start, shape)
     skipped = [line for line in rows if line < start and line != header] + remarks
-    if header != 1 or skipped:
+    if header != 1 or skipped or header in grid.comments:
         log.note(f"names from line {header}" if header else f"no names (or {spelt('header_row')})")
     if skipped:
         log.note(f"left out line{'s' * (len(skipped) > 1)} {some(list(map(str, skipped)))} as titles or remarks")

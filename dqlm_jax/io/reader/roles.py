@@ -104,6 +104,8 @@ def _sampled(cells: pd.Series) -> pd.Series:
 
 def part_values(cells: pd.Series, role: str, language: str | None = None) -> np.ndarray:
     """Whole numbers, also from cells such as Q3 or March, with -1 for the others."""
+    if cells.dtype == np.int64 and len(cells) and cells.min() >= 0 and cells.max() < 1e6:
+        return np.asarray(cells.to_numpy())
     if cells.dtype.kind in "fiu":
         values = cells.to_numpy(float, na_value=np.nan)
         with np.errstate(invalid="ignore"):
