@@ -232,7 +232,7 @@ class _Search:
 
     def refined(self, roles: Roles) -> Roles:
         """With the further parts that give the finest times. Unless a name is sure, they must tell rows apart."""
-        last, found = list(roles)[-1], []
+        last, found = list(roles)[-1], list[tuple[int, int, int, Roles]]()
         if last not in _AFTER or (last == "date" and _has_times_of_day(self.frame[roles["date"]])):
             return roles
         for name in (name for name in self.free if name not in roles.values()):
