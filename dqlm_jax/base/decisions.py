@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -19,10 +20,17 @@ class Decision(NamedTuple):
 class Log:
     stage: str = ""
     decisions: list[Decision] = field(default_factory=list)
+    settled: dict[str, object] = field(default_factory=dict)
+    """The options that the file has shown the value of."""
 
     def at(self, stage: str) -> Log:
-        """One that writes to the same list."""
-        return Log(stage, self.decisions)
+        """One that writes to the same lists."""
+        return Log(stage, self.decisions, self.settled)
+
+    def take(self, other: Log) -> None:
+        """What was logged of a reading that is now chosen."""
+        self.decisions.extend(other.decisions)
+        self.settled.update(other.settled)
 
     def note(self, text: str) -> None:
         self._add(Decision(self.stage, text))
@@ -37,6 +45,10 @@ class Log:
 
 def counted(count: int, thing: str) -> str:
     return f"{count:,} {thing}" + "s" * (count != 1)
+
+
+def lines_of(numbers: Collection[int]) -> str:
+    return f"line{'s' * (len(numbers) > 1)} {some(list(map(str, numbers)))}"
 
 
 def some(items: list[str], most: int = 6) -> str:

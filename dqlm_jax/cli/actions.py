@@ -15,7 +15,7 @@ from dqlm_jax.base.threads import asked_for, cores, limited_to
 from dqlm_jax.cli import outputs
 from dqlm_jax.cli.config import Config, event_files, fit_keywords, horizons_of, number_list, plain_value
 from dqlm_jax.cli.outputs import CONFIG, EVENTS, REPORT, SAVED
-from dqlm_jax.cli.reading import data_path, inputs, regressors_of, say, table_of
+from dqlm_jax.cli.reading import columns_read, data_path, inputs, regressors_of, say, table_of
 from dqlm_jax.data.refusals import NAMED_BY
 from dqlm_jax.data.series import Needs, future_series
 from dqlm_jax.engines.choosing import read_options
@@ -62,9 +62,11 @@ def _job(config: Config) -> tuple[dict[str, Any], tuple[pd.DataFrame | None, Nee
     """Keywords for a fit with its `y` and `X`, the future regressors, and how the file was read."""
     keywords = fit_keywords(config)
     options = _options(keywords)
-    table = table_of(config.data, needs=(needs := options.needs(keywords["model"])))
+    needs, columns = options.needs(keywords["model"]), columns_read(options, keywords["model"])
+    table = table_of(config.data, factors=columns, fitted=True)
     named = regressors_of(config, table)
-    y, X, future = inputs(config, table, bool(needs := dict.fromkeys(named or (), False) | needs))
+    needs, columns = (dict.fromkeys(named or (), False) | own for own in (needs, columns))
+    y, X, future = inputs(config, table, columns)
     if X is not None and keywords["model"] is None:
         X = X[[find_column(name, list(X)) for name in needs]]
     if keywords["model"] is None and named is None and (rest := [x for x in table if x not in (y.name, *needs)]):
@@ -112,12 +114,12 @@ def _same_file(one: Path, other: Path) -> bool:
     return other.exists() and one.samefile(other)
 
 
-def _panel_table(config: Config, id_column: str | None) -> tuple[pd.DataFrame, _Columns]:
+def _panel_table(config: Config, id_column: str | None, keywords: Mapping[str, Any]) -> tuple[pd.DataFrame, _Columns]:
     """A long table with the names of its columns, or a wide one."""
     label = id_column or "unique_id"
     if id_column is None and config.data.layout is None:  # each column is a series, even if it is named for a month
         config = config.model_copy(update={"data": config.data.model_copy(update={"layout": "down"})})
-    data = table_of(config.data, labels=[label])
+    data = table_of(config.data, labels=[label], factors=columns_read(_options(keywords), keywords["model"]))
     if not (id_column or label in data):
         if naming := data.attrs.get(NAMED_BY) if "aggregate" not in config.fit else None:
             raise InputError(
@@ -145,8 +147,8 @@ def backtest(
     if wide and (id_column or config.data.column):
         raise InputError("--wide takes every column as a series, and goes with neither --id nor --column.")
     if wide or id_column:
-        table, columns = _panel_table(config, id_column)
-        keywords, names = {**fit_keywords(config), "y": table, **columns}, [*names, "failures.csv"]
+        table, columns = _panel_table(config, id_column, keywords := fit_keywords(config))
+        keywords, names = {**keywords, "y": table, **columns}, [*names, "failures.csv"]
     else:
         keywords = _job(config)[0]
     with folder:
@@ -238,7 +240,7 @@ def panel(
         data: pd.DataFrame | xr.Dataset = open_cube(path, codes)
         names |= {"time_column": time, "value_column": config.data.column}
     else:
-        data, names = _panel_table(config, id_column)
+        data, names = _panel_table(config, id_column, keywords)
         future = config.output.future and table_of(config.data, config.output.future, [id_column or "unique_id"])
     with folder:
         folder.claim("panel", ["failures.csv", *["summary.csv"] * (not is_cube(path)), *[EVENTS] * judged])

@@ -47,6 +47,8 @@ class Data(_Section):
     weeks: str | None = None
     calendar: str | None = None
     exact_times: bool = False
+    year_named_for: str | None = None
+    fallback: dict[str, bool | str] = {}
 
 
 class Output(_Section):

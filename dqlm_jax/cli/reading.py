@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -14,6 +15,10 @@ from dqlm_jax.base.spelling import spelt
 from dqlm_jax.cli.config import Config, Data
 from dqlm_jax.io.reader.settings import Settings
 from dqlm_jax.io.tables import find_column, find_columns, read
+
+if TYPE_CHECKING:
+    from dqlm_jax.model.sums import Model
+    from dqlm_jax.problem.options import Options
 
 
 def say(message: str) -> None:
@@ -26,23 +31,38 @@ def data_path(data: Data) -> Path:
     return data.path or datasets.path(str(data.dataset))
 
 
-def settings_of(data: Data, labels: Sequence[str] = (), needs: Iterable[str] = ()) -> Settings:
+def settings_of(data: Data, labels: Sequence[str] = (), factors: Mapping[str, bool] | None = None) -> Settings:
+    """`factors` are the columns that the model reads, each with whether it must be a factor."""
     regressors = [data.regressors] if isinstance(data.regressors, str) else data.regressors or ()
-    wanted = [name for name in (data.column, *regressors, *needs) if name is not None]
-    return Settings(
-        **data.model_dump(exclude={"path", "dataset", "column", "regressors"}), labels=labels, wanted=wanted
+    wanted = [name for name in (data.column, *regressors, *(factors or ())) if name is not None]
+    known = {name: True for name, must in (factors or {}).items() if must} | (
+        {data.column: False} if data.column else {}
     )
+    own = data.model_dump(exclude={"path", "dataset", "column", "regressors"})
+    return Settings(**own, labels=labels, wanted=wanted, factors=known)
+
+
+def columns_read(options: Options, model: Model | None) -> dict[str, bool]:
+    return dict.fromkeys(options.needs(model), False) | options.factors(model)
 
 
 def table_of(
-    data: Data, path: Path | None = None, labels: Sequence[str] = (), needs: Iterable[str] = ()
+    data: Data,
+    path: Path | None = None,
+    labels: Sequence[str] = (),
+    factors: Mapping[str, bool] | None = None,
+    fitted: bool = False,
 ) -> pd.DataFrame:
-    """The doubts of columns that the job does not use are left unsaid, and the fit says those of its series."""
-    path, settings = path or data_path(data), settings_of(data, labels, needs)
-    table, _ = reading = read(path, settings)
+    """Warns of the columns that the job uses, but for one that is `fitted`, which the fit does itself.
+
+    What the file settles is kept in `data`, for later files of the series that are too short to show it.
+    """
+    path, settings = path or data_path(data), settings_of(data, labels, factors)
+    table = (reading := read(path, settings)).table
     say(f"Read {path.name}: {table.attrs['read']}")
-    used = {alike(name, table) for name in settings.named} - ({alike(data.column, table)} if not labels else set())
-    for doubt in reading.doubts(None if labels and data.column is None else used):
+    data.fallback = {name: x for name, x in reading.settled.items() if isinstance(x, bool | str)} | data.fallback
+    used = {alike(name, table) for name in settings.named} - ({alike(data.column, table)} if fitted else set())
+    for doubt in reading.doubts(None if data.column is None and not fitted else used):
         warn(doubt)
     return table
 
@@ -67,14 +87,14 @@ def regressors_of(config: Config, table: pd.DataFrame) -> list[str] | None:
 
 
 def inputs(
-    config: Config, table: pd.DataFrame, needs_regressors: bool
+    config: Config, table: pd.DataFrame, columns: Mapping[str, bool]
 ) -> tuple[pd.Series, pd.DataFrame | None, pd.DataFrame | None]:
     """The series, its regressors, and their future values: from a file, or from last rows that have no y."""
     y, output = column_of(table, config.data.column), config.output
-    if not needs_regressors:
+    if not columns:
         return y, None, None
     if output.future is not None:
-        return y, table, table_of(config.data.model_copy(update={"column": None}), output.future)
+        return y, table, table_of(config.data, output.future, factors=columns)
     if output.horizon and y.notna().any():
         past = table.index <= y.dropna().index.max()
         return y[past], table[past], None if past.all() else table[~past]

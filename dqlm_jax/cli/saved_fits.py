@@ -9,9 +9,9 @@ from pathlib import Path
 import pandas as pd
 
 import dqlm_jax as dq
-from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.errors import InputError, alike
 from dqlm_jax.cli import outputs
-from dqlm_jax.cli.config import Config, Data, Output, from_file
+from dqlm_jax.cli.config import Config, Data, from_file
 from dqlm_jax.cli.outputs import CONFIG, EVENTS, JOB, SAVED
 from dqlm_jax.cli.reading import data_path, inputs, say, table_of
 from dqlm_jax.data.convert import as_times
@@ -23,6 +23,7 @@ from dqlm_jax.result.fit import Fit, solution_of
 
 FORECAST, UPDATE = "forecast.csv", "update.csv"
 
+_OF_EVENTS, _OF_VALUES = ("min_duration", "max_gap"), ("na_values", "censored", "trace", "year_named_for")
 _PATIENCE = 30
 """Seconds to wait for the folder of a file that the user named: many such jobs may be started side by side."""
 
@@ -44,6 +45,11 @@ def _open(target: Path, usual: str, *inputs: Path | None) -> Folder:
 
 def _subject(fit: Fit, source: Path | None = None) -> Subject:
     return subject_of(fit.y.name, fit.y.to_numpy(float), source)
+
+
+def _columns(fit: Fit) -> dict[str, bool]:
+    problem = solution_of(fit).problem
+    return {name: name in problem.series.levels for name in problem.options.needs(fit.model)}
 
 
 def _carried_on(folder: Folder) -> Subject:
@@ -100,10 +106,11 @@ def _claim_forecast(folder: Folder, name: str, source: Path, fit: Fit) -> None:
 
 
 def forecast(saved: Path, horizon: int, future: Path | None, out: Path | None) -> None:
-    source = _saved(saved)
+    source, config = _saved(saved), Config(data=Data(path=future))
+    _keep_rules(config, source)
 
     def table(fit: Fit) -> pd.DataFrame:
-        return fit.forecast(horizon, future and table_of(Data(path=future)))
+        return fit.forecast(horizon, future and table_of(config.data, factors=_columns(fit)))
 
     if out is None:
         print(csv_text(table(dq.load(source))), end="")
@@ -142,26 +149,30 @@ def _one_step_table(new: Fit, added: int) -> pd.DataFrame:
     return table.assign(y=new.y.iloc[-added:].tolist() * max(len(new.quantiles), 1))
 
 
-def _keep_event_rules(output: Output, earlier: Path) -> None:
-    """Those that the flags leave out are as the config beside the fit has them."""
+def _keep_rules(config: Config, saved: Path) -> None:
+    """The rules for events and values that the flags leave out are as the config beside the fit has them."""
     with suppress(InputError, OSError):
-        before, given = from_file(earlier, None, None, None).output, output.model_fields_set
-        output.min_duration = output.min_duration if "min_duration" in given else before.min_duration
-        output.max_gap = output.max_gap if "max_gap" in given else before.max_gap
+        before = from_file(saved.with_name(CONFIG), None, None, None)
+        for own, earlier, names in ((config.output, before.output, _OF_EVENTS), (config.data, before.data, _OF_VALUES)):
+            for name in set(names) - own.model_fields_set:
+                setattr(own, name, getattr(earlier, name))
+        given = {name: x for name in ("dayfirst", "decimal", "weeks") if (x := getattr(before.data, name)) is not None}
+        config.data.fallback = before.data.fallback | given
 
 
 def update(config: Config, saved: Path, smooth: bool) -> None:
     source, output = _saved(saved), config.output
-    _keep_event_rules(output, source.with_name(CONFIG))
+    _keep_rules(config, source)
     target = source if output.directory is None else _target(output.directory, SAVED)
     if in_place := Path(os.path.realpath(target)) == source:
         target = source
     with _open(target, SAVED, data_path(config.data), output.future, None if in_place else source) as folder:
-        old, table = dq.load(source), table_of(config.data)
-        if config.data.column is None and old.y.name in table:
-            config.data.column = str(old.y.name)
-        options = solution_of(old).problem.options
-        y, X, future = inputs(config, table, bool(options.needs(old.model)))
+        options = solution_of(old := dq.load(source)).problem.options
+        columns = _columns(old)
+        table = table_of(config.data.model_copy(update={"column": config.data.column or old.y.name}), factors=columns)
+        if config.data.column is None:
+            config.data.column = alike(old.y.name, table)
+        y, X, future = inputs(config, table, columns)
         # The config that made the fit stays true of it; the flags of an update do not say what the model is.
         keep = {CONFIG} if in_place and os.path.lexists(folder.path / CONFIG) else set()
         names = [FORECAST] * bool(output.horizon) + [EVENTS] * options.has_events(old.quantiles)

@@ -23,6 +23,7 @@ READING: dict[str, object] = {
     "time_format": Annotated[Text, Option(help="number, excel, unix, 'hours since 1900-01-01', or as %d.%m.%Y.")],
     "dayfirst": Annotated[bool | None, Option("--dayfirst/--monthfirst", help="How to read 03/04/2020.")],
     "century": Annotated[int | None, Option(help="That of the earliest two-digit year, such as 1900.")],
+    "year_named_for": Annotated[Text, Option(help="start or end, for years that do not begin in January.")],
     "language": Annotated[Text, Option(help="That of the months' names, such as hr.")],
     "weeks": Annotated[Text, Option(help="iso, or epi for weeks that begin on Sunday.")],
     "calendar": Annotated[Text, Option(help="A CF calendar, such as 360_day.")],

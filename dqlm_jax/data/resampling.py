@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from dqlm_jax.data.slots import DAY
 
 AGGREGATES = ("sum", "mean", "median", "min", "max", "first", "last", "count")
 EMPTY = ("zero", "missing")
+ENDS = "times_are_ends"
+"""The key of a table's `attrs` that says that its times end their periods, so that midnight closes a day."""
 _WORDS = {
     "s": "s|sec|second",
     "min": "t|min|minute",
@@ -58,6 +61,7 @@ class Resampling(NamedTuple):
     """What a period with no rows sums to. None until the data have said."""
     size: str | None = None
     """The column of exposures or trials."""
+    ends: bool = False
     rows: int = 0
     short: int = 0
     """How many rows there were, and how many periods' sums lack many readings."""
@@ -69,6 +73,9 @@ class Resampling(NamedTuple):
         if rule is None and aggregate is None:
             return None
         return Resampling(rule, aggregate or "mean", empty, size if isinstance(size, str) else None)
+
+    def of_rows(self, attrs: Mapping[Hashable, object]) -> Resampling:
+        return self._replace(ends=self.rule is not None and bool(attrs.get(ENDS)))
 
     def __str__(self) -> str:
         text = f"the {self.aggregate} of {self.rows:,} rows " + (f"by {self.rule}" if self.rule else "at each time")
@@ -88,9 +95,9 @@ class Resampling(NamedTuple):
         )
 
 
-def _periods(times: pd.Index, rule: str | None, origin: object) -> tuple[pd.Index, np.ndarray]:
+def _periods(times: pd.Index, how: Resampling, origin: object) -> tuple[pd.Index, np.ndarray]:
     """The periods that sorted times span, and the period of each. One begins at `origin`, if that is given."""
-    if rule is None:
+    if (rule := how.rule) is None:
         codes, distinct = pd.factorize(times)
         found = recognised(distinct := distinct if cf.system_of(times) is None else cf.as_index(distinct))
         if found is None or found.length > MAX_LENGTH:
@@ -102,6 +109,8 @@ def _periods(times: pd.Index, rule: str | None, origin: object) -> tuple[pd.Inde
     offset, ends = pd.tseries.frequencies.to_offset(rule), cf.civil(times[[0, -1]])
     if isinstance(offset, pd.offsets.Tick) and (ends[1] - ends[0]).total_seconds() * 1e9 > MAX_LENGTH * offset.nanos:
         raise InputError(f"By {rule} the series would have over {MAX_LENGTH:,} steps. Take a longer period.")
+    if how.ends and isinstance(times, pd.DatetimeIndex):
+        times = times - pd.Timedelta(1, times.unit)
     lead, start = times[:0], {}
     if isinstance(offset, pd.offsets.Tick) and isinstance(origin, pd.Timestamp):
         start = {"origin": origin}
@@ -116,7 +125,8 @@ def _periods(times: pd.Index, rule: str | None, origin: object) -> tuple[pd.Inde
             ones = ones.set_axis(cf.as_index(ones.index).rename("time")).to_xarray()
             counts = ones.resample(time=rule).sum().fillna(0).to_series().astype(int)
     except (ValueError, TypeError, OverflowError) as error:
-        raise InputError(f"The times cannot be put in periods of {rule}: {error}") from error
+        dates = f"Dates of the {system} calendar" if (system := cf.system_of(times)) else "The times"
+        raise InputError(f"{dates} cannot be put in periods of {rule} ({error}). Count days, as in 7D.") from error
     counts = counts.iloc[int(counts.to_numpy().astype(bool).argmax()) :]
     return counts.index.rename(None), np.repeat(np.arange(len(counts)), counts)
 
@@ -139,7 +149,7 @@ def resampled(
     values: np.ndarray, times: pd.Index, how: Resampling, origin: object = None
 ) -> tuple[np.ndarray, pd.Index, Resampling]:
     """Of sorted times. A period whose rows are all missing is missing."""
-    periods, codes = _periods(times, how.rule, origin)
+    periods, codes = _periods(times, how, origin)
     groups, size = pd.Series(values).groupby(codes), len(periods)
     seen, found = np.bincount(codes, ~np.isnan(values), size), np.full(size, np.nan)
     own = groups.agg(how.aggregate)
@@ -157,7 +167,9 @@ def resampled(
 def resampled_columns(frame: pd.DataFrame, how: Resampling, origin: object) -> pd.DataFrame:
     """Regressors by time: the mean of each, the first level of a factor, and the sum of a size if y is summed."""
     frame = frame.iloc[frame.index.argsort(kind="stable")]
-    periods, codes = _periods(frame.index, how.rule, origin)
+    if how.ends and isinstance(frame.index, pd.DatetimeIndex) and frame.index.is_normalized:
+        how = how._replace(ends=False)  # they are by the day already
+    periods, codes = _periods(frame.index, how, origin)
 
     def combined(column: pd.Series) -> pd.Series:
         groups = column.reset_index(drop=True).groupby(codes)

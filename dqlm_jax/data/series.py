@@ -256,7 +256,7 @@ def build_series(
     index = given.index
     if resampling is not None:
         X = None if X is None else with_times_of(given, X, tuple(needs or ()))
-        values, times, resampling = resampled(values, times, resampling)
+        values, times, resampling = resampled(values, times, resampling.of_rows(given.attrs))
         index, order = times, np.arange(len(times))
     if (found := Found(as_rows(times), times) if equal_steps else recognised(times)) is None:
         raise InputError(refusals.irregular(times))

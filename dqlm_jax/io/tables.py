@@ -10,19 +10,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.base.decisions import Decision, Log, counted, some
+from dqlm_jax.base.decisions import Decision, Log, counted, lines_of
 from dqlm_jax.base.errors import InputError, alike, unknown, warn
 from dqlm_jax.base.options import one_of
 from dqlm_jax.base.spelling import spelt
 from dqlm_jax.data.convert import as_floats, as_times
 from dqlm_jax.data.factors import is_factor
 from dqlm_jax.data.refusals import NAMED_BY
-from dqlm_jax.data.resampling import AGGREGATES, EMPTY, Resampling, frequency, resampled, resampled_columns
+from dqlm_jax.data.resampling import AGGREGATES, EMPTY, ENDS, Resampling, frequency, resampled, resampled_columns
 from dqlm_jax.data.times.column import stray
 from dqlm_jax.io.files import PathLike, existing
-from dqlm_jax.io.reader import across, axis, roles, stored, text, totals
+from dqlm_jax.io.reader import across, axis, naming, placing, roles, stored, text, totals
 from dqlm_jax.io.reader.grid import Grid, delimited
-from dqlm_jax.io.reader.header import Table, empty_rows, framed
+from dqlm_jax.io.reader.header import Table, framed
 from dqlm_jax.io.reader.settings import STAGES, Settings
 from dqlm_jax.io.reader.stored import open_cube as open_cube
 from dqlm_jax.io.reader.types import Types
@@ -33,6 +33,7 @@ _NO_TIME = "none"
 class Reading(NamedTuple):
     table: pd.DataFrame
     decisions: list[Decision]
+    settled: dict[str, object]
 
     def doubts(self, columns: Collection[object] | None = None) -> list[str]:
         """Of the whole table, and of these columns or else of all."""
@@ -95,25 +96,24 @@ def _timed(types: Types, own: roles.Roles, log: Log) -> tuple[pd.DataFrame, axis
     if times.bad.any():
         quiet = Types(types.table._replace(frame=values), types.separator, types.settings, Log())
         numbers = functools.cache(lambda: quiet.columns((), (), False).select_dtypes("number").to_numpy(float))
-        padding = np.zeros(len(frame), bool)
-        if "day" in own and "days across" in frame:
-            padding = times.bad & (roles.part_values(frame[own["day"]], "day") > 28) & ~(numbers() > -99).any(1)
-        elif values.shape[1] and not times.bad.all():
-            padding[empty_rows(values)] = True
-            padding &= times.bad & (roles.part_values(frame[own["day"]], "day") > 28 if "day" in own else False)
+        padding = times.bad & (roles.part_values(frame[own["day"]], "day") > 28 if "day" in own else False)
+        if padding.any():  # with nothing in it, or a code such as -99
+            padding &= ~(numbers()[:, -1:] > -99 if across.VALUE in frame else np.isfinite(numbers())).any(1)
         sums = totals.totals(frame, times.bad & ~padding, own.values(), numbers)
         if sums.any():
-            lines = [str(line) for line in frame.index[sums].unique()]
-            log.at("header").note(f"left out line{'s' * (len(lines) > 1)} {some(lines)} as totals")
+            log.at("header").note(f"left out {lines_of(frame.index[sums].unique())} as totals")
         if (left := sums | padding).any():
             frame, values, said = frame[~left], values[~left], Log("time")
             times = axis.axis_of(frame, own, types.settings, said)
         if times.bad.any():
             row = int(times.bad.argmax())
             raise stray(axis.quoted(frame, own, [row]), bool(times.bad.all()))
-    names = [f"{name!r}" + f" ({role})" * (role not in ("date", roles.role_of(name))) for role, name in own.items()]
+    names = [
+        f"{name!r}" + f" ({role})" * (role not in ("date", roles.role_of(name)) and role not in name)
+        for role, name in own.items()
+    ]
     log.at("time").note(f"time from {' and '.join(names)}")
-    log.decisions.extend(said.decisions)
+    log.take(said)
     return values, times
 
 
@@ -140,47 +140,49 @@ def read(path: PathLike, settings: Settings) -> Reading:
     own = _roles(frame, labels, settings)
     long = None if typed and settings.layout is None else across.melted(frame, own, labels, settings, log.at("header"))
     frame, own = long or (frame, own)
-    naming: list[str] = []
+    keys: list[str] = []
     if own:
         frame, times = _timed(Types(table._replace(frame=frame), separator, settings, log), own, log)
-        naming = axis.naming_columns(frame.drop(columns=across.VALUE) if long else frame, times.times, labels)
-        index = axis.placed(times, frame[naming], settings, log.at("time"))
+        keys = naming.naming_columns(frame.drop(columns=across.VALUE) if long else frame, times.times, labels)
+        index = placing.placed(times, frame[keys], settings, log.at("time"))
         index = index.rename(next(iter(own.values())) if len(own) == 1 and not long else "time")
     else:
         index = pd.RangeIndex(len(frame := _untimed(frame, log)))
     table = table._replace(frame=frame, sample=table.sample if long is None else pd.DataFrame())
-    frame = Types(table, separator, settings, log.at("types")).columns(labels, naming, typed)
+    frame = Types(table, separator, settings, log.at("types")).columns(labels, keys, typed)
     frame.index = index
     if long is not None:
-        frame = _trimmed(frame if naming else frame.iloc[frame.index.argsort(kind="stable")])
-    if naming:
-        log.at("time").note(f"a series for each {' and '.join(naming)}")
-        frame.attrs[NAMED_BY] = naming
+        frame = _trimmed(frame if keys else frame.iloc[frame.index.argsort(kind="stable")])
+    if keys:
+        log.at("time").note(f"a series for each {' and '.join(keys)}")
+        frame.attrs[NAMED_BY] = keys
+    if own and times.ending:
+        frame.attrs[ENDS] = True
     decisions = sorted(log.decisions, key=lambda each: list(STAGES).index(each.stage))
     frame.attrs["read"] = "; ".join([counted(len(frame), "row"), *(x.text for x in decisions if not x.doubt)])
-    return Reading(frame, decisions)
+    return Reading(frame, decisions, log.settled)
 
 
 def _aggregated(table: pd.DataFrame, how: Resampling) -> pd.DataFrame:
     """Each column of numbers of each series. One of text keeps its first cell."""
     if isinstance(table.index, pd.RangeIndex):
         raise InputError(f"The table has no column of times to aggregate by. Name one with {spelt('time')}")
-    naming, parts, done = table.attrs.get(NAMED_BY, []), [], {}
+    keys, parts, done, how = table.attrs.get(NAMED_BY, []), [], {}, how.of_rows(table.attrs)
     ordered = table.iloc[table.index.argsort(kind="stable")]
-    for _, rows in ordered.groupby(naming, sort=False, dropna=False) if naming else [((), ordered)]:
+    for _, rows in ordered.groupby(keys, sort=False, dropna=False) if keys else [((), ordered)]:
         times, columns = as_times(rows.index), {}
         for name, cells in rows.items():
-            if name not in naming and not is_factor(cells):
+            if name not in keys and not is_factor(cells):
                 values, periods, done[name] = resampled(as_floats(cells, f"Column {name!r}"), times, how)
                 columns[name] = pd.Series(values, periods)
         rest = resampled_columns(rows.drop(columns=list(columns)), how, None)
         own = pd.DataFrame(columns).join(rest) if columns else rest
-        parts.append(own.assign(**{name: rows[name].iloc[0] for name in naming})[list(table)])
+        parts.append(own.assign(**{name: rows[name].iloc[0] for name in keys})[list(table)])
     found = pd.concat(parts).rename_axis(table.index.name)
     for name in (name for name, each in done.items() if each.doubt):
         warn(f"In {name!r}, {done[name].doubt}")
     said = "".join(f"; {each._replace(rows=len(table))}" for each in list(done.values())[:1])
-    found.attrs = table.attrs | {"read": table.attrs["read"] + said}
+    found.attrs = {key: x for key, x in table.attrs.items() if key != ENDS} | {"read": table.attrs["read"] + said}
     return found
 
 
@@ -207,6 +209,7 @@ def read_table(
     weeks: str | None = None,
     calendar: str | None = None,
     exact_times: bool = False,
+    year_named_for: str | None = None,
     resample: str | None = None,
     aggregate: str | None = None,
     empty: str | None = None,
@@ -233,6 +236,7 @@ def read_table(
         language: That of the months' names, such as "hr".
         weeks: "iso", or "epi" for weeks that begin on Sunday.
         calendar: A CF calendar, such as "360_day".
+        year_named_for: "start" or "end", for years that do not begin in January.
         exact_times: Leave a logger's jitter in the times.
         resample, aggregate, empty: As for `dq.fit`, applied to every column of numbers.
     """

@@ -19,6 +19,7 @@ from dqlm_jax.data import cf
 from dqlm_jax.data.calendar import are_dates
 from dqlm_jax.data.convert import as_frame, as_times
 from dqlm_jax.data.foreign import adopted, is_dataset, is_xarray, measured
+from dqlm_jax.data.resampling import ENDS
 from dqlm_jax.model.columns import any_columns
 from dqlm_jax.panel.cube_reader import CubeReader, Region, regions
 
@@ -95,9 +96,12 @@ class WideChunk:
     time: pd.Index
     labels: Sequence[Hashable]
     region: dict[Hashable, slice] | None = None
+    ends: bool = False
+    """Whether the times end their periods."""
 
     def members(self) -> Iterator[Member]:
         table = pd.DataFrame(np.asarray(self.values).reshape(len(self.time), -1), self.time)
+        table.attrs = {ENDS: True} if self.ends else {}
         for name, (_, column) in zip(self.labels, table.items(), strict=True):
             yield Member(name, column.rename(str(name)), None, None)
 
@@ -208,7 +212,9 @@ def _wide(frame: pd.DataFrame, capacity: Capacity) -> Source:
         raise InputError(f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}.")
 
     def make(columns: slice) -> WideChunk:
-        return WideChunk(frame.iloc[:, columns].to_numpy(), frame.index, list(frame.columns[columns]))
+        return WideChunk(
+            frame.iloc[:, columns].to_numpy(), frame.index, list(frame.columns[columns]), None, ENDS in frame.attrs
+        )
 
     size = capacity(len(frame))
     return Source(

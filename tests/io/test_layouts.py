@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -35,6 +36,9 @@ LAYOUTS = {
     "a rule under the header": "date       flow\n---------- ----\n" + ROWS.replace(",", " "),
     "markdown": "| date | flow |\n|---|---|\n" + "".join(f"| {x.replace(',', ' | ')} |\n" for x in ROWS.split()),
     "two files joined": "date,flow\n,m3/s\n" + ROWS.replace("2021-03-20", "date,flow\n,m3/s\n2021-03-20"),
+    "a header in a comment, apart": "Made = up\n# date,  flow\n\n" + ROWS.replace(",", ",  "),
+    "spaces and decimal commas": "Made up\ndate flow\n" + ROWS.replace(",", " ").replace(".", ","),
+    "words after some rows": "date flow\n" + ROWS.replace(",", " ").replace("\n2021-04", " Provisional\n2021-04"),
     "a long preamble": "Some words, and more\n" * 150 + "date,flow\n" + ROWS,
     "a wide remark": "date,flow\n" + ROWS + "Source: one, two, three, 2021\n(c) nobody\n",
     "statistics": "date,flow\n" + ROWS + "Summe,160\nMittelwert,4\n",
@@ -115,6 +119,13 @@ def grid(head, labels, width):
         (grid(["Year", "Q1", "Q2", "Q3", "Q4"], range(2001, 2007), 4), "2001", "QS"),
         (grid(["date", *(f"HE{h}" for h in range(1, 25))], DAYS[:5].date, 24), "2021-03-01 01:00", "h"),
         (grid(["date", *(f"{h:02}:00" for h in range(24))], DAYS[:5].date, 24), "2021-03-01", "h"),
+        (
+            grid(["date", *(f"{k // 2 % 24}:{k % 2 * 3}0" for k in range(1, 49))], DAYS[:5].date, 48),
+            "2021-03-01 00:30",
+            "30min",
+        ),
+        (grid(["Year", *NAMES[3:], *NAMES[:3]], ["2000/01", "2001/02", "2002/03"], 12), "2000-04", "MS"),
+        (grid(["geo\\TIME_PERIOD", *pd.period_range("2010", periods=9, freq="Q")], ["AT"], 9), "2010", "QS"),
         (grid(["region", *DAYS.date], ["north"], 40), "2021-03-01", "D"),
     ],
 )
@@ -143,7 +154,7 @@ def test_the_columns_of_a_year_are_kept_when_asked_for(read, dqlm):
 
 
 def test_a_water_year_is_a_doubt(read):
-    with pytest.warns(dq.FitWarning, match="begins with Oct"):
+    with pytest.warns(dq.FitWarning, match="do not begin in January"):
         values = read(grid(["Year", *NAMES[9:], *NAMES[:9]], range(2001, 2007), 12))["value"]
     assert values.index[0] == pd.Timestamp("2000-10-01") and values.is_monotonic_increasing
 
@@ -223,3 +234,56 @@ def test_a_wanted_name_settles_the_code_page(read, dqlm):
     read(f"date,yağış\n{ROWS}".encode("cp1254"))
     assert "cp1254" in dqlm("inspect", "a.csv", "--column", "yağış").out
     assert "--encoding" in dqlm("inspect", "a.csv", "--column", "流量", status=2).err
+
+
+def test_rows_that_are_short_or_odd_at_either_end_are_data(read):
+    rows = [f"{1990 + k},{k}.5" + ",7,8,9" * (3 < k < 28) for k in range(30)]
+    assert read("\n".join(["year,a,b,c,d", *rows]))["a"].tolist() == [k + 0.5 for k in range(30)]
+    rows = [f"{'Ice' if k in (0, 39) else value},{1980 + k}" for k, value in enumerate(FLOW)]
+    assert read("\n".join(["flow,year", *rows])).index.tolist() == list(range(1980, 2020))
+    assert read(pd.Series(FLOW).to_csv())["0"].tolist() == FLOW.tolist()
+
+
+def test_a_row_that_begins_with_a_hash(read):
+    rows = ["#" * (k % 3 == 0) + f"A{k},{row}" for k, row in enumerate(ROWS.split())]
+    assert read("\n".join(["order,date,flow", *rows]))["flow"].tolist() == FLOW.tolist()
+    table = read("date,flow\n" + ROWS.replace("2021-03-05", "#2021-03-05"))
+    assert len(table) == 39 and "line 6 as comments" in table.attrs["read"]
+
+
+def test_columns_beside_the_months_that_are_no_totals_keep_the_table_as_it_is(read):
+    assert read(grid(["year", "yield", *NAMES], range(2001, 2031), 13)).shape == (30, 13)
+    assert read(grid(["t", *range(2001, 2005)], range(1, 61), 4)).shape == (60, 4)
+
+
+def test_days_by_months(read):
+    days = pd.Series(np.arange(730.0), pd.date_range("2021-01-01", periods=730))
+    wide = (
+        days.groupby([days.index.year.rename("Year"), days.index.day.rename("Day"), days.index.month]).sum().unstack()
+    )
+    assert read(wide.set_axis(NAMES, axis=1).to_csv())["value"].to_dict() == days.to_dict()
+
+
+@pytest.mark.parametrize("levels", [(1, 2, 3, 4, 5, 6, 7, "7A"), (36, 38, 40, 42, 44, 46, "XL"), (1.5, 2.5, "ctl")])
+def test_few_numbers_among_words_are_levels(read, levels):
+    cells = {k: levels[k % len(levels)] for k in range(40)}
+    assert read(with_cells(cells))["flow"].nunique() == len(levels)
+
+
+def test_a_command_knows_its_factors_and_its_series(read, dqlm):
+    rows = [f"{1800 + k},{'NR' if k == 3 else k % 4},{'7A' if k % 15 == 0 else k % 15}" for k in range(120)]
+    read("\n".join(["year,cases,route", *rows]))
+    model = ["--model", "Trend(1, sd=1) + Factor('route')", "--likelihood", "normal", "--set", "scale=1"]
+    printed = dqlm("backtest", "a.csv", "--column", "cases", "--out", "out", *model).err
+    assert "'cases' has 1 flag (NR)" in printed and "qualified" not in printed
+
+
+def test_an_update_is_read_as_its_fit_was(read, dqlm, monkeypatch):
+    monkeypatch.setattr("dqlm_jax.cli.outputs._plots", lambda *_: {})
+    rows = [f"{day:%d/%m/%Y};{990 + k:,}" for k, day in enumerate(DAYS)]
+    read("\n".join(["date;v", *rows]))
+    dqlm("fit", "a.csv", "--na-values=-9", "--model", "Trend(1, sd=1)", "--likelihood", "normal", "--out", "out")
+    Path("b.csv").write_text("date;v\n10/04/2021;1,050\n11/04/2021;-9\n12/04/2021;1,060\n")
+    dqlm("update", "out", "b.csv")
+    y = dq.load("out/fit.nc").y
+    np.testing.assert_array_equal(y["2021-04-09":], [1029, 1050, np.nan, 1060])

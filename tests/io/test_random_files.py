@@ -59,14 +59,14 @@ WRITINGS = {
 }
 
 
-@st.composite
-def files(draw):
+def random_file(seed):
     """The bytes of a file, and the series that it holds."""
+    rng = np.random.default_rng(seed)
 
     def one(*choices):
-        return draw(st.sampled_from(choices))
+        return choices[rng.integers(len(choices))]
 
-    rng, step = np.random.default_rng(draw(st.integers(0, 10**6))), one(*WRITINGS)
+    step = one(*WRITINGS)
     start = pd.Timestamp("1985") + pd.Timedelta(days=int(rng.integers(9000)))
     times = pd.date_range(start, periods=int(rng.integers(120, 160)), freq=step)
     times = times.delete(rng.integers(1, 100, one(0, 5)))
@@ -100,14 +100,14 @@ def files(draw):
     units = one([], [line(["[m]" if own in others else "[-]" for own in columns])])
     below = one([], ["", "Source: nobody"], [line(total)])
     text = one("\n", "\r\n", "\r").join([*above, line(columns), *units, *map(line, rows), *below]) + one("", "\n")
-    data = text.encode(one("utf-8", "utf-8-sig", "utf-16", "cp1252"))
+    data = text.encode(one("utf-8", "utf-8-sig", "utf-16", "utf-16-be" if "ź" in text else "cp1252"))
     return one(bytes, gzip.compress)(data), pd.Series(values, times, name=name)
 
 
 @many
-@given(files(), st.booleans())
-def test_a_random_series_in_a_random_layout(read, file, as_if_large):
-    data, series = file
+@given(st.integers(0, 10**9), st.booleans())
+def test_a_random_series_in_a_random_layout(read, seed, as_if_large):
+    data, series = random_file(seed)
     with pytest.MonkeyPatch.context() as patch:
         if as_if_large:
             for name, value in {"HEAD": 40, "TAIL": 8, "_PIECE": 700}.items():

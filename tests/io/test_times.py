@@ -87,6 +87,18 @@ FORMS = [
     *((MONDAYS, "week", form) for form in ("%G-W%V", "%GW%V", "%G-%V", "%G%V", "KW %V/%G")),
     (MONDAYS, "iso_year,iso_week", "%G,%V"),
     (MONDAYS, "Jahr,KW", "%G,%V"),
+    *((DAYS, "Date", form) for form in ("%d%m%y", "%m%d%y", "%d%m%Y")),
+    (DAYS, "poste,AAAAMMJJ", "75114001,%Y%m%d"),
+    *((QUARTERS, "year_quarter", form) for form in ("%Y-%q", "%Y0%q", "%q/%Y")),
+    *((MONTHS, "Monat", "%m.%Y"), (MONTHS, "Date", lambda t: f"{t:%Y.%m}".rstrip("0"))),
+    (MONTHS, "Year,Month", lambda t: f"{t.year if t.month == 1 or t == MONTHS[0] else ''},{t:%b}"),
+    *((HOURS.tz_localize("UTC"), "Date,Hours", "%F,%H%M UTC"), (HOURS, "Date,Hours", "%F,%H - 00")),
+    (MINUTES[1:], "Date,Time", lambda t: f"{t - pd.Timedelta(minutes=1):%F},{t:%R}"),
+    (
+        MINUTES[1:],
+        "Date,Hour,Interval",
+        lambda t: f"{(s := t - pd.Timedelta(minutes=1)):%F},{s.hour + 1},{s.minute // 15 + 1}",
+    ),
 ]
 
 
@@ -122,7 +134,14 @@ def test_epoch_numbers(read, per_second):
 
 @pytest.mark.parametrize(
     ("head", "values"),
-    [("t", range(44927, 44990)), ("time", range(0, 10**9, 10**7)), ("year", range(1, 31)), ("day", range(1, 400))],
+    [
+        ("t", range(44927, 44990)),
+        ("time", range(0, 10**9, 10**7)),
+        ("year", range(1, 31)),
+        ("day", range(1, 400)),
+        ("time", range(40000, 46000, 60)),
+        ("time", range(2 * 10**8, 2 * 10**8 + 10**5, 1000)),
+    ],
 )
 def test_plain_numbers_stay_so(read, head, values):
     assert read(table(head, map(str, values))).index.tolist() == list(values)
@@ -205,6 +224,7 @@ def test_a_gap_at_another_hour_is_no_clock_change(read):
         ("2000-02-30", "%F"),
         ("20001301", "%Y%m%d"),
         ("2000", "%F"),
+        ("2000-01-3l", "%F"),
         ("soon", "%d %b %Y"),
         ("2000-01-05", "%d/%m/%Y"),
         ("2000-01-05 25:00", "%F %R"),
@@ -222,3 +242,71 @@ def test_jitter_is_taken_out_unless_it_is_asked_for(read):
     content = table("time", written(late, "%F %T"))
     assert read(content).index.tolist() == MINUTES.tolist()
     assert read(content, exact_times=True).index.tolist() == late.tolist()
+
+
+@pytest.mark.parametrize("start", [31475, 40101, 41200, 44927])
+@pytest.mark.parametrize("count", [20, 90, 400])
+def test_a_spreadsheets_days_that_spell_dates_are_days_still(read, start, count):
+    found = read(table("date", map(str, range(start, start + count))))
+    assert found.index.tolist() == pd.date_range("1899-12-30", periods=start + count)[start:].tolist()
+
+
+FISCAL = pd.date_range("2010-04", periods=40, freq="MS")
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_years_that_begin_in_another_month(read, order):
+    first, times = [t.year - (t.month < 4) for t in FISCAL], FISCAL.tolist()[::order]
+
+    def content(head, labels):
+        return table(f"{head},Month", [f"{label},{t:%b}" for label, t in zip(labels, FISCAL, strict=True)][::order])
+
+    assert read(content("Year", [f"{x}-{x - 1999}" for x in first])).index.tolist() == times
+    assert read(content("Water year", [x + 1 for x in first])).index.tolist() == times
+    assert read(content("Fiscal year", first), year_named_for="start").index.tolist() == times
+    with pytest.warns(dq.FitWarning, match="year_named_for='start'"):
+        assert read(content("Fiscal year", [x + 1 for x in first])).index.tolist() == times
+
+
+def test_weeks_under_another_year(read):
+    for times in (MONDAYS, MONDAYS + pd.Timedelta(days=6)):
+        assert read(table("year,week", written(times, "%Y,%V"))).index.tolist() == MONDAYS.tolist()
+    season = [t.isocalendar().year - (t.week < 41) for t in MONDAYS]
+    cells = [f"{x}/{x + 1},{t.week}" for x, t in zip(season, MONDAYS, strict=True)]
+    assert read(table("Season,Week", cells)).index.tolist() == MONDAYS.tolist()
+
+
+@pytest.mark.parametrize(
+    ("times", "form", "message"),
+    [(QUARTERS, "%Y-0%q", "time_format='%Y-%q'"), (DAYS[:10], "%b %d", "add their year")],
+)
+def test_numbers_that_may_be_other_parts_are_a_doubt(read, times, form, message):
+    with pytest.warns(dq.FitWarning, match=message):
+        read(table("date", written(times, form)))
+
+
+def test_formats_of_quarters_and_faulty_ones(read):
+    content = table("date", written(QUARTERS, "%Y-0%q"))
+    assert read(content, time_format="%Y-%q").index.tolist() == QUARTERS.tolist()
+    for form in ("%Y-%m-%m", "ymd"):
+        with pytest.raises(dq.InputError, match="time_format="):
+            read(content, time_format=form)
+
+
+def test_hours_that_end_their_periods_are_summed_in_their_own_day(read):
+    content = table("date,hour", [f"{t:%F},{t.hour + 1}" for t in HOURS[:96]])
+    expected = pd.Series(np.arange(96) % 7 + 0.5, HOURS[:96]).resample("D").sum().to_dict()
+    assert read(content, resample="D", aggregate="sum")["flow"].to_dict() == expected
+    options = {"model": dq.Trend(1, sd=1), "likelihood": "normal", "scale": 9, "resample": "D", "aggregate": "sum"}
+    assert dq.fit(read(content)["flow"], **options).y.to_dict() == expected
+    for data, names in (
+        (read(content), {}),
+        (read(content).assign(id="a"), {"id_column": "id", "value_column": "flow"}),
+    ):
+        assert dq.fit_panel(data, **options, **names).smoothed()["time"].tolist() == list(expected)
+
+
+def test_the_letters_of_a_zone(read):
+    times = pd.date_range("2021-10-29", periods=90, freq="h", tz="Europe/London")
+    assert read(table("time", written(times, "%F %R %Z")), timezone="Europe/London").index.tolist() == times.tolist()
+    assert read(table("time", written(times, "%a %b %d %Y %T GMT%z (British Time)"))).index.tolist() == times.tolist()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from dqlm_jax.base.decisions import Log
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.spelling import spelt
 from dqlm_jax.data import cf
+from dqlm_jax.data.calendar import are_dates, microseconds
 from dqlm_jax.data.slots import DAY
 from dqlm_jax.data.times.parts import (
     HOUR,
@@ -27,11 +29,11 @@ from dqlm_jax.data.times.parts import (
 )
 
 _YEARS = (1600, 2199)
-"""Those that a packed number may begin with."""
+"""Those that a packed number may have. K is a dekad of the month."""
 _PACKINGS = {
     5: ("YYYYQ",),
     6: ("YYYYMM", "YYYYWW"),
-    7: ("YYYYDDD",),
+    7: ("YYYYDDD", "YYYYMMK"),
     8: ("YYYYMMDD",),
     10: ("YYYYMMDDhh",),
     12: ("YYYYMMDDhhmm",),
@@ -39,12 +41,14 @@ _PACKINGS = {
 }
 _UNITS = {"days": DAY, "hours": HOUR, "minutes": MINUTE, "seconds": SECOND, "milliseconds": 1000, "microseconds": 1}
 _UNIX = {"seconds": 1, "milliseconds": 10**3, "microseconds": 10**6, "nanoseconds": 10**9}
-_UNIX_SECONDS = (1e8, 4.2e9)
-"""1973 to 2103. Smaller numbers are as likely to count from the start of the record."""
+_UNIX_SECONDS = (1e8, 6.3e8, 4.2e9)
+"""1973, 1990 and 2103. Smaller numbers are as likely to count from the start of the record."""
 _NAMED = {"excel": "days since 1899-12-30", "excel1904": "days since 1904-01-01", "unix": "seconds since 1970-01-01"}
 _SINCE = re.compile(r"(?i)(day|hour|minute|(?:milli|micro|nano)?second)s?[ _]since[ _](\d+-\d+-\d+(?:[ T][\d:]+)?)")
-_SERIALS, _LIKELY_SERIALS = (3000, 73051), (29221, 54789)
-"""A spreadsheet's days of 1908 to 2099, in a column that says it has dates; and of 1980 to 2049, in one that may."""
+_SERIALS, _LIKELY_SERIALS = (3000, 73051), (32874, 51136)
+"""A spreadsheet's days of 1908 to 2099, in a column that says it has dates; and of 1990 to 2039, in one that may."""
+_STEPS = (7, 14, 30.4, 91.3, 365.25)
+"""Days between the rows of a calendar, beside a day or less."""
 _SAYS_DATE = re.compile(r"(?i)date|datum|fecha|stamp|epoch|unix|^(ds|data)$")
 _SAYS_YEAR = re.compile(r"(?i)(.*[ _])?(year|yr|yy|jahr|ano|año|année)")
 _SAYS_WEEK = re.compile(r"(?i)week|wk|ww|woche|sem[ae]")
@@ -76,44 +80,61 @@ def _unpacked(values: np.ndarray, packing: str) -> Parts:
     bad = (rest != 0) | (clock > DAY) | (minute > 59) | (second > 59)
     bad |= False if short else (fields["Y"] < _YEARS[0]) | (fields["Y"] > _YEARS[1])
     month = fields["Q"] * 3 - 2 if "Q" in fields else fields.get("M")
-    return Parts(bad, fields["Y"], month, fields.get("W"), fields.get("D"), clock, short=short)
+    day = np.where(fields["K"] > 3, 0, fields["K"] * 10 - 9) if "K" in fields else fields.get("D")
+    return Parts(bad, fields["Y"], month, fields.get("W"), day, clock, short=short)
 
 
 def _filled(times: Times) -> float:
     """The share of the gaps that are the usual one, give or take a month's length."""
-    gaps = np.diff(np.unique(cf.civil(times.values[~times.bad]).as_unit("us").asi8))
+    gaps = np.diff(np.unique(microseconds(times.values[~times.bad])))
     return float(np.mean(np.abs(gaps / np.median(gaps) - 1) < 0.2)) if len(gaps) else 1.0
 
 
-def _packings(values: np.ndarray, name: str) -> Iterator[str]:
+def _days_spanned(times: Times) -> float:
+    return float(np.ptp(microseconds(times.values[~times.bad]))) / DAY if are_dates(times.values) else 0.0
+
+
+def _packings(values: np.ndarray, name: str, hints: Hints) -> Iterator[str]:
     width = len(str(abs(int(np.median(values[:: len(values) // _TRIED + 1])))))
-    # The years 2000 to 2009 lose their zeros.
-    short = width <= 6 and values.max() > 10_000 and (_SAYS_DATE.search(name) or "yy" in name.lower())
-    for packing in (*_PACKINGS.get(width, ()), *(["YYMMDD"] if short else [])):
+    for packing in _PACKINGS.get(width, ()):
         if not (packing == "YYYYMM" and _SAYS_WEEK.search(name)) and (packing != "YYYYQ" or np.ptp(values) > 4):
             yield packing
+    # A first number under 10 has lost its zero. As with 03/04/20, the rows settle the order of such numbers.
+    if (
+        values.max() > 10_000
+        and width <= 8
+        and (_SAYS_DATE.search(name) or "yy" in name.lower() or hints.dayfirst is not None)
+    ):
+        yield "MMDDYYYY" if width > 6 else "YYMMDD" if "yymmdd" in name.lower() else "MMDDYY"
+
+
+def _tried(values: np.ndarray, bad: np.ndarray, packing: str, cells: pd.Series, hints: Hints, log: Log) -> Times | None:
+    """None if over a tenth of the numbers are no such dates."""
+    if len(values) > _TRIED:
+        rows = slice(None, None, len(values) // _TRIED + 1)
+        with suppress(InputError):  # the rest may settle their order
+            if _tried(values[rows], bad[rows], packing, cells.iloc[rows], hints, Log()) is None:
+                return None
+    parts = _unpacked(values, packing)
+    times = assembled(replace(parts, bad=parts.bad | bad, either_order=packing[0] == "M"), cells, hints, log)
+    return times if np.mean(times.bad & ~bad) <= 0.1 else None
 
 
 def _packed(values: np.ndarray, bad: np.ndarray, cells: pd.Series, name: str, hints: Hints, log: Log) -> Times | None:
-    """In the packing that makes dates of all, and the most even ones. Nearly all will do: the rest are then named."""
-    found, whole = {}, (np.where(bad, 0, values) if bad.any() else values).astype(np.int64, copy=False)
-    for packing in _packings(whole[~bad] if bad.any() else whole, name):
-        for rows in (slice(None, None, len(whole) // _TRIED + 1), slice(None))[len(whole) < _TRIED :]:
-            own, parts = Log(log.stage), _unpacked(whole[rows], packing)
-            times = assembled(replace(parts, bad=parts.bad | bad[rows]), cells, with_week_rule(hints, name), own)
-            if (strays := np.mean(times.bad & ~bad[rows])) > (0.1 if name and packing != "YYYYQ" else 0):
+    """In the packing that makes dates of most, and the most even ones. In a named column the rest are then strays."""
+    found, whole = [], (np.where(bad, 0, values) if bad.any() else values).astype(np.int64, copy=False)
+    for packing in _packings(whole[~bad] if bad.any() else whole, name, hints):
+        times = _tried(whole, bad, packing, cells, with_week_rule(hints, name), own := Log(log.stage))
+        if times is not None and not ((strays := int((times.bad & ~bad).sum())) and (not name or packing == "YYYYQ")):
+            found.append((strays, packing, times, own))
+            if not strays and packing in ("YYYYMM", "YYYYMMDD"):
                 break
-        else:
-            found[packing] = strays, times, own
     if not found:
         return None
-    found = {packing: each for packing, each in found.items() if each[0] == min(x[0] for x in found.values())}
-    packing = next(iter(found))
-    if len(found) > 1 and packing != "YYYYMM":
-        packing = max(found, key=lambda packing: _filled(found[packing][1]))
-    log.note(f"numbers are dates as {packing} (or {spelt('time_format', 'number')})")
-    log.decisions.extend(found[packing][2].decisions)
-    return found[packing][1]
+    _, packing, times, own = min(found, key=lambda each: (each[0], len(found) > 1 and -_filled(each[2])))
+    log.note(f"numbers are dates{f' as {packing}' * (packing[0] != 'M')} (or {spelt('time_format', 'number')})")
+    log.take(own)
+    return times
 
 
 def counted_from(text: str) -> re.Match[str] | None:
@@ -145,13 +166,16 @@ def _guessed_units(values: np.ndarray, name: str) -> tuple[str, str] | None:
     low, high, dated = float(values.min()), float(values.max()), bool(_SAYS_DATE.search(name))
     if counted_from(name):
         return name, name
+    gaps = np.abs(np.diff(values[:_TRIED].astype(float)))
+    step = float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
     for unit, each in _UNIX.items():
-        size = max(-low, high) / each
-        # Times before 1973 are told from elapsed ones by a name that says so, or by being negative.
-        if _UNIX_SECONDS[0] < size < _UNIX_SECONDS[1] and (low > _UNIX_SECONDS[0] * each or (dated and low < 0)):
+        # Early times are told from elapsed ones by a name that says so, or by being whole minutes apart.
+        early = (dated and low < 0) or ((dated or step % (60 * each) == 0) and low > _UNIX_SECONDS[0] * each)
+        if _UNIX_SECONDS[0] < max(-low, high) / each < _UNIX_SECONDS[2] and (early or low > _UNIX_SECONDS[1] * each):
             return f"{unit} since 1970-01-01", f"{unit} since 1970 in UTC"
     first, last = _SERIALS if dated else _LIKELY_SERIALS
-    return ("excel", "a spreadsheet's days") if first <= low and high <= last and len(name) > 1 else None
+    likely = dated or (len(name) > 1 and (step <= 1 or any(abs(step - days) <= days / 15 for days in _STEPS)))
+    return ("excel", "a spreadsheet's days") if first <= low and high <= last and likely else None
 
 
 def _years(values: np.ndarray, bad: np.ndarray, name: str, hints: Hints, log: Log) -> Times | None:
@@ -174,12 +198,21 @@ def number_times(values: np.ndarray, cells: pd.Series, name: str, hints: Hints, 
     if hints.time_format and (units := counted_from(hints.time_format)):
         return _since(values, bad, units, hints)
     if hints.time_format is None and len(own):
-        said = Log(log.stage)
+        said, guess = Log(log.stage), _guessed_units(own, name) if name else None
         if np.abs(own).max() < 1e15 and _are_whole(own):
-            times = _years(values, bad, name, hints, said) or _packed(values, bad, cells, name, hints, said)
-        guess = _guessed_units(own, name) if name and (times is None or times.bad.sum() > bad.sum()) else None
-        if guess and (units := counted_from(guess[0])):
+            with suppress(InputError) if guess else nullcontext():
+                times = _years(values, bad, name, hints, said) or _packed(values, bad, cells, name, hints, said)
+        # A spreadsheet's days may happen to spell dates, but those then lie further apart than the numbers do.
+        weak = times is None or times.bad.sum() > bad.sum() or (own.max() < 1e5 and _days_spanned(times) >= np.ptp(own))
+        if guess and weak and (units := counted_from(guess[0])):
             log.note(f"numbers are {guess[1]} (or {spelt('time_format', 'number')})")
-            return _since(values, bad, units, hints)
-        log.decisions.extend(said.decisions)
+            times = _since(values, bad, units, hints)
+            if guess[0] == "excel" and (year := times.values[~times.bad].min().year) > pd.Timestamp.now().year + 1:
+                log.doubt(
+                    f"As a spreadsheet's days, the times begin in {year}. If they count from another day, say which, "
+                    f"as in {spelt('time_format', 'days since 1858-11-17')}; if not, pass "
+                    f"{spelt('time_format', 'excel')}."
+                )
+            return times
+        log.take(said)
     return times or Times(plain(np.where(bad, 0, values)), bad)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from datetime import timedelta, timezone
 from typing import NamedTuple
 
@@ -37,6 +39,8 @@ class Hints:
     calendar: str | None = None
     language: str | None = None
     time_format: str | None = None
+    fallback: Mapping[str, object] = field(default_factory=dict)
+    """What an earlier file of the series showed, for what this one cannot: `dayfirst`, `decimal` and `weeks`."""
 
 
 @dataclass(frozen=True)
@@ -104,7 +108,7 @@ def _by_week(parts: Parts, week: np.ndarray, hints: Hints, log: Log) -> tuple[np
         bad = parts.bad | (week < 1) | (days >= _first_weeks(parts.year + 1, rule))
         readings[rule], used = (days, bad), pd.unique(days[~bad])
         faults[rule] = bad.sum(), (np.ptp(used) // 7 - len(used) if len(used) else 0)
-    rule = min(faults, key=faults.__getitem__)
+    rule = log.settled["weeks"] = min(faults, key=lambda rule: (*faults[rule], rule != hints.fallback.get("weeks")))
     other = next(name for name in WEEKS if name != rule)
     log.note(WEEKS[rule] + f" (or {spelt('weeks', other)})" * (hints.weeks is None))
     days, bad = readings[rule]
@@ -198,10 +202,13 @@ def _ordered(parts: Parts, cells: pd.Series, hints: Hints, log: Log) -> Times:
         if in_order(year_first) and not any(map(in_order, others)):
             ticks = {"year": year_first}
         elif len(year_first) > 1 and in_order(year_first) and np.ptp(year_first) < min(map(np.ptp, others)):
+            form = re.sub(r"\d", "", str(cells.iloc[0]).strip())[:1].join(["%y", "%m", "%d"])
             log.doubt(
                 f"Dates such as {cells.iloc[0]} were taken to end with the year. If they begin with it, say so with "
-                f"{spelt('time_format', '%y-%m-%d')}; if not, with {spelt('dayfirst', 'day' in ticks)}."
+                f"{spelt('time_format', form)}; if not, with {spelt('dayfirst', 'day' in ticks)}."
             )
+    if len(ticks) == 2 and "dayfirst" in hints.fallback:
+        ticks = {name: ticks[name] for name in ["day" if hints.fallback["dayfirst"] else "month"]}
     if len(ticks) == 2 and not fewest and (differ := ticks["day"] != ticks["month"]).any():
         # Monthly dates on the 1st read the other way as twelve days each January, which no one records.
         uneven = {name: np.ptp(np.diff(x)) / DAY if len(x := np.unique(own)) > 2 else 0 for name, own in ticks.items()}
@@ -214,7 +221,9 @@ def _ordered(parts: Parts, cells: pd.Series, hints: Hints, log: Log) -> Times:
         ticks = {name: ticks[name] for name in [min(uneven, key=uneven.__getitem__)]}
     name = next(iter(ticks))
     log.note(f"dates have the {name} first")
-    log.decisions.extend(logs[name].decisions)
+    log.take(logs[name])
+    if name != "year":
+        log.settled["dayfirst"] = name == "day"
     return readings[name]
 
 

@@ -30,11 +30,11 @@ _CLOCKS = [
     )
 ]
 _CLOCK_ALONE = re.compile(
-    rf"['\s]*(?P<hour>00?)(?:[:.h](?P<minute>00)(?:[:.m]{_SECONDS})?)?{_ZONE}\s*(?:(?:[-–]|to)\s*00?[:.]00.*)?",
+    rf"['\s]*(?P<hour>00?)(?:[:.h]?(?P<minute>00)(?:[:.m]{_SECONDS})?)?{_ZONE}\s*(?:(?:[-–]|to)\s*00?\b.*)?",
     re.IGNORECASE,
 )
 _UNTIL = re.compile(
-    r"(?<=[0)a-z])\s+(?:[-–]|to)\s+0.*|(?<=00)/0000-00.*|\s*\[\w+/\w+\]|\s*\([a-z]\)\s*$", re.IGNORECASE
+    r"(?<=[0)a-z])\s+(?:[-–]|to)\s+0.*|(?<=00)/0000-00.*|\s*\[\w+/\w+\]|\s*\((?:[a-z]|[a-z ]{5,})\)\s*$", re.IGNORECASE
 )
 """The end of a range, which is dated by its start; the name of a zone after its offset; a mark such as (p)."""
 _MARKS = {
@@ -200,7 +200,10 @@ def date_parts(cells: np.ndarray, language: str | None, log: Log, foreign: bool 
     words: Counter[str] = Counter()
     for form, count in zip(forms, counts, strict=False):
         words.update(dict.fromkeys(form.words if 0 < len(form.numbers) < 4 else (), count))
-    meanings, name = meanings_of(words, language, foreign)
+    meanings, name = meanings_of(words if 2 * words.total() > len(cells) else Counter(), language, foreign)
+    if any(form.zone for form in forms):  # GMT is then the winter's name for the wall clock
+        for form in (form for form in forms if "zone_hour" not in form.spans):
+            form.sign = None
     for form in forms:
         form.take_date(meanings)
     kept, kind = _of_the_usual_kind(forms, counts)

@@ -3,32 +3,27 @@
 from __future__ import annotations
 
 import re
-import zoneinfo
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dqlm_jax.base.decisions import Log
-from dqlm_jax.base.errors import InputError, unknown
 from dqlm_jax.base.spelling import spelt
-from dqlm_jax.data import cf, jitter, zones
-from dqlm_jax.data.calendar import are_dates, microseconds, show
+from dqlm_jax.data import cf
+from dqlm_jax.data.calendar import are_dates, microseconds
 from dqlm_jax.data.convert import as_times
 from dqlm_jax.data.slots import DAY
 from dqlm_jax.data.times.column import as_text, column_times
 from dqlm_jax.data.times.numbers import with_week_rule
 from dqlm_jax.data.times.parts import HOUR, MINUTE, SECOND, Parts, Times, assembled, zoned
 from dqlm_jax.data.times.text import clock_parts
-from dqlm_jax.io.reader.roles import Roles, part_values
+from dqlm_jax.io.reader.roles import Roles, has_split_years, part_values
 from dqlm_jax.io.reader.settings import Settings
 
+_MOSTLY = 0.9
 _SAMPLE = 50_000
-"""Rows that show whether times are repeated, and whether some columns name the series."""
-_TIMES = 37
-_STACKED, _LEFT, _MOST_NAMES = 0.25, 0.01, 4
-"""In a long table that share of the rows or more repeat a time, and its names leave this share of those unexplained."""
+"""Rows that show whether times are repeated."""
 
 
 class Axis(NamedTuple):
@@ -38,6 +33,10 @@ class Axis(NamedTuple):
     """What a column of hours or periods added to each date."""
     ending: bool = False
     """Whether the times are the ends of their hours."""
+
+    @property
+    def has_long_days(self) -> bool:
+        return self.clock is not None and bool((self.clock > DAY - (not self.ending)).any())
 
 
 def quoted(frame: pd.DataFrame, roles: Roles, rows: slice | list[int] = slice(None)) -> pd.Series:
@@ -63,6 +62,52 @@ def _whole(cells: pd.Series, name: str, settings: Settings, log: Log) -> Times:
     return Times(times[codes], np.append(bad, True)[codes])
 
 
+def _rolled(year: np.ndarray, part: np.ndarray, cells: pd.Series, settings: Settings, log: Log) -> np.ndarray:
+    """Calendar years, where the rows show that the file's years begin in another month or week than the first."""
+    rows = np.flatnonzero((year >= 0) & (part > 0))
+    rows = rows[::-1] if np.sign(np.diff(year[rows] * 100 + part[rows])).sum() < 0 else rows
+    years, drops = np.diff(year[rows]), np.diff(part[rows]) < 0
+    if not (drops & (years == 0)).any():
+        return year
+    start = int(np.bincount(part[rows[1:]][years == 1]).argmax() if (years == 1).any() else part[rows[0]])
+    within = (part[rows] - start) % 100
+    if start == 1 or ((np.diff(within) < 0) & (years == 0)).any():
+        return year
+    end = settings.year_named_for or ("start" if has_split_years(cells) else "end")
+    log.note(f"years begin at {start}, not 1, and are named for their {end} (or {spelt('year_named_for')})")
+    if not (settings.year_named_for or has_split_years(cells) or re.search(r"(?i)water|hydro", str(cells.name))):
+        log.doubt(
+            f"The years of {cells.name!r} do not begin in January, and were taken to be named for their ends, as water "
+            f"years are. Say which with {spelt('year_named_for', 'end')} or {spelt('year_named_for', 'start')}."
+        )
+    return np.where(year < 0, year, year + (part < start) - (end == "end"))
+
+
+def _week_years(year: np.ndarray, week: np.ndarray, log: Log) -> np.ndarray:
+    """A week that straddles the new year may have been given the calendar's year, and not its own."""
+    same, turns = np.append(np.diff(year) == 0, False), np.append(np.diff(year) == 1, False)
+    wraps = same & (week >= 52) & (np.roll(week, -1) == 1)
+    late, early = np.roll(wraps, 1) & turns, wraps & np.roll(turns, 1)
+    if (late | early).any():
+        log.note("a week that straddles the new year is given its own year")
+    return np.asarray(year + late - early)
+
+
+def _carried(frame: pd.DataFrame, roles: Roles, log: Log) -> pd.DataFrame:
+    """A year or a date may be written once for its block of rows, as merged cells leave it."""
+    *coarse, finest = roles.values()
+    for name in coarse:
+        if not frame[name].iloc[:_SAMPLE].hasnans:
+            continue
+        blank = (frame[name].isna() & frame[finest].notna()).to_numpy()
+        if 2 * blank.sum() >= len(frame) and not blank[0]:
+            log.note(f"{name!r} is carried down its empty cells")
+            frame = frame.assign(
+                **{name: frame[name].to_numpy()[np.maximum.accumulate(np.arange(len(frame)) * ~blank)]}
+            )
+    return frame
+
+
 def _split(frame: pd.DataFrame, roles: Roles, settings: Settings, log: Log) -> Times:
     own = {role: part_values(frame[name], role, settings.language) for role, name in roles.items() if role != "clock"}
     month, day = own.get("month"), own.get("day", own.get("doy"))
@@ -71,7 +116,10 @@ def _split(frame: pd.DataFrame, roles: Roles, settings: Settings, log: Log) -> T
     if "dekad" in own:
         dekad = own["dekad"] - 1
         month, day = dekad // 3 + 1 if month is None else month, np.where(dekad < 0, 0, dekad % 3 * 10 + 1)
-    parts = Parts(own["year"] < 0, own["year"], month, own.get("week"), day, short=settings.calendar is None)
+    year = _week_years(own["year"], own["week"], log) if "week" in own else own["year"]
+    if (part := own.get("week", month)) is not None:
+        year = _rolled(year, part, frame[roles["year"]], settings, log)
+    parts = Parts(own["year"] < 0, year, month, own.get("week"), day, short=settings.calendar is None)
     return assembled(parts, quoted(frame, roles, [0]), with_week_rule(settings, " ".join(roles.values())), log)
 
 
@@ -81,7 +129,7 @@ def _time_of_day(frame: pd.DataFrame, roles: Roles, log: Log) -> tuple[np.ndarra
         clock, offset, bad = clock_parts(as_text(frame[roles["clock"]]), log)
         return clock, offset, bad, bool(clock.max() == DAY)
     first = part_values(frame[roles.get("hour") or roles["period"]], "hour")
-    if "period" in roles:
+    if "hour" not in roles:
         minutes = 60 if first.max() <= 25 else 30 if first.max() <= 50 else 15
         log.note(f"periods are of {minutes} minutes, dated by their starts")
         return (first - 1) * minutes * MINUTE, None, first < 1, False
@@ -91,10 +139,32 @@ def _time_of_day(frame: pd.DataFrame, roles: Roles, log: Log) -> tuple[np.ndarra
     ending = bool(hour.max() >= 24 or (re.search(r"(?i)end|\bhe\b", roles["hour"]) and hour[~bad].all()))
     if ending:
         log.note("hours count from 1 to 24, so times are their ends")
+    if "period" in roles:
+        within = part_values(frame[roles["period"]], "period")
+        minute, bad = (within - (not ending)) * 60 / max(within.max(), 1) - 60 * ending, bad | (within < 1)
+        return (hour * HOUR + np.rint(minute * MINUTE)).astype(np.int64), None, bad, ending
     return hour * HOUR + minute * MINUTE + second * SECOND, None, bad, ending
 
 
+def _at_next_midnight(axis: Axis, log: Log) -> Axis:
+    """In a day that runs from 00:30 to 00:00, the last row is the next midnight."""
+    times = axis.times
+    if not isinstance(times, pd.DatetimeIndex) or times.tz or times.is_monotonic_increasing or times[:99].is_normalized:
+        return axis
+    steps = np.diff(ticks := microseconds(times), prepend=0)
+    midnight = (ticks % DAY == 0) & ~axis.bad
+    late = midnight & (steps < -DAY // 2) & (steps > -DAY)
+    if not late.any() or late.sum() < _MOSTLY * midnight.sum() or np.mean(steps >= 0) < 0.5:
+        return axis
+    log.note("a 00:00 that ends a day's rows is the next midnight, so times are the ends of their periods")
+    return Axis(times + (late * DAY).astype("m8[us]"), axis.bad, None, True)
+
+
 def axis_of(frame: pd.DataFrame, roles: Roles, settings: Settings, log: Log) -> Axis:
+    return _at_next_midnight(_joined(_carried(frame, roles, log), roles, settings, log), log)
+
+
+def _joined(frame: pd.DataFrame, roles: Roles, settings: Settings, log: Log) -> Axis:
     if "date" in roles or len(roles) == 1:
         name = next(iter(roles.values()))
         times, bad = _whole(quoted(frame, {"date": name}), name, settings, log)
@@ -110,88 +180,3 @@ def axis_of(frame: pd.DataFrame, roles: Roles, settings: Settings, log: Log) -> 
         return Axis(cf.after(microseconds(times) + clock, system), bad)
     times = (times + clock.astype("m8[us]")).as_unit("us" if times.unit in ("s", "ms") else times.unit)
     return Axis(times if offset is None or times.tz else zoned(times, offset), bad, clock, ending)
-
-
-def naming_columns(frame: pd.DataFrame, times: pd.Index, first: Sequence[str]) -> list[str]:
-    """Those that tell the series of a long table apart, trying the `first` before the others."""
-    if times.is_monotonic_increasing and times.is_unique:
-        return []
-    # All the rows of some times.
-    picked = times[np.random.default_rng(0).integers(len(times), size=_TIMES)] if len(times) > _SAMPLE else times
-    rows = np.flatnonzero(times.isin(picked.unique()))
-    keys, found = pd.factorize(times[rows])[0], list[str]()
-    each = len(rows) / (keys.max() + 1)
-    if (repeats := len(keys) - len(pd.unique(keys))) < _STACKED * len(keys) or not repeats:
-        return []
-    columns = {}
-    for name, cells in frame.iloc[rows].items():
-        if cells.dtype.kind in "fiubO" and not (cells.dtype.kind == "f" and cells.hasnans):
-            own, distinct = pd.factorize(cells.astype(str) if cells.dtype == object else cells, use_na_sentinel=False)
-            if 1 < len(distinct) <= len(rows) / 3:
-                columns[name] = own, len(distinct), cells.dtype.kind == "O"
-
-    def left(name: str) -> int:
-        return len(keys) - len(pd.unique(keys * columns[name][1] + columns[name][0]))
-
-    while columns and len(found) < _MOST_NAMES:
-        # A column of values tells rows apart too, but makes many more series than there are rows at a time.
-        useful = [name for name in columns if left(name) < len(keys) - len(pd.unique(keys))]
-        if not (useful := [name for name in useful if columns[name][1] <= 3 * each or name in first]):
-            break
-        name = min(useful, key=lambda name: (name not in first, not columns[name][2], left(name), columns[name][1]))
-        keys, found = pd.factorize(keys * columns[name][1] + columns.pop(name)[0])[0], [*found, name]
-        still = times[rows][pd.Index(keys).duplicated()]
-        if len(still) <= _LEFT * repeats or zones.repeating_zone(still.append(still)):
-            return [name for name in frame if name in found]
-    return []
-
-
-def _in_zone(axis: Axis, zone: str, series: np.ndarray, log: Log) -> pd.DatetimeIndex:
-    """Hours that end at a change are those of the clock before it. Some are counted from midnight, up to 25."""
-    times, second = axis.times, pd.Timedelta(seconds=1)
-    if axis.clock is None or not (axis.clock > DAY - (not axis.ending)).any():
-        for early in (second, 0 * second) if axis.ending else (0 * second, second):
-            if not (found := zones.localised(times - early, zone, series)).hasnans:
-                return (found + early).as_unit(times.unit)
-    if axis.clock is not None:
-        since = axis.clock.astype("m8[us]")
-        if not (found := zones.localised(times - since, zone, np.arange(len(times)))).hasnans:
-            log.note("the time of day is counted from midnight, across clock changes too")
-            return (found + since).as_unit(times.unit)
-    skipped = times[zones.localised(times, zone, series).isna().argmax()]
-    raise InputError(
-        f"The clocks of {zone} skip {show(skipped)}, so the times are not in that zone. Check {spelt('timezone')}"
-    )
-
-
-def _check_zone(zone: str) -> None:
-    try:
-        pd.Timestamp(0, tz=zone)
-    except (KeyError, ValueError, OSError, TypeError) as error:
-        raise unknown("time zone", zone, sorted(zoneinfo.available_timezones()), listed=False) from error
-
-
-def placed(axis: Axis, names: pd.DataFrame, settings: Settings, log: Log) -> pd.Index:
-    """In their zone, and without jitter. `names` are the columns that name the series."""
-    times, zone = axis.times, settings.timezone
-    if not isinstance(times, pd.DatetimeIndex):
-        return times
-    if not settings.exact_times and (snapped := jitter.on_grid(times, DAY // 2)):
-        log.note(f"times are {jitter.in_words(snapped[1])} (or {spelt('exact_times', True)})")
-        times = snapped[0]
-    if zone is not None:
-        _check_zone(zone)
-        log.note(f"in the zone {zone}")
-        series = (
-            names.groupby(list(names), dropna=False).ngroup().to_numpy() if names.shape[1] else np.zeros(len(times))
-        )
-        return times.tz_convert(zone) if times.tz else _in_zone(axis._replace(times=times), zone, series, log)
-    if not names.shape[1] and not times.is_unique and (own := zones.repeating_zone(times)):
-        log.note(f"an hour is repeated, which a fit refuses without a zone such as {spelt('timezone', own)}")
-    elif found := zones.skipping_zone(times):
-        log.doubt(
-            f"There is no row for {show(found[1])}, which is when clocks go forward in {found[0]} and elsewhere. If "
-            f"the times are local, name their zone, as in {spelt('timezone', found[0])}; if not, pass "
-            f"{spelt('timezone', 'UTC')}."
-        )
-    return times

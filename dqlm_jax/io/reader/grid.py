@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import functools
 import io
 import re
 from collections import Counter
@@ -100,18 +101,24 @@ def _split(lines: Iterator[str], separator: str, most: int, first: int = 1) -> R
 
 
 def _separator(text: str) -> str:
-    """The one that splits most lines, the header among them, into the same number of cells."""
+    """The one that splits most lines into the same number of cells. Commas and spaces must split a header so too."""
+    even, commas = list[str](), False
     for separator in _SEPARATORS:
         rows = list(_split(_lines(text), separator, _TRIED).values())
         width, count = Counter(len(row) for row in past_titles(rows)).most_common(1)[0] if rows else (1, 0)
+        if width < 2 or count < 0.5 * len(past_titles(rows)):
+            continue
+        if separator == " " and any(cell.endswith(",") for cell in rows[len(rows) // 2]) and commas:
+            return ","
+        commas |= separator == ","
         full = [row for row in rows if len(row) >= width]
-        # A lone column of "1,5" or "2020-01-01 10:00" splits evenly too, but its header does not.
-        headed = bool(full) and (
-            full[0] is rows[0] or any(re.search(r"[^\W\d]{2}|^[^\W\d]$", cell) for cell in full[0])
-        )
-        if width > 1 and count >= 0.5 * len(past_titles(rows)) and (headed or width > 2 or separator not in ", "):
+        named = any(len(row) == width and not any(re.match(r"\W*\d", cell) for cell in row) for row in full)
+        if named or separator not in ", ":
             return separator
-    return "\t"
+        # A lone column of "1,5" or "2020-01-01 10:00" splits evenly too, but its header does not.
+        if width > 2 or full[0] is rows[0] or any(re.search(r"[^\W\d]{2}|^[^\W\d]$", cell) for cell in full[0]):
+            even.append(separator)
+    return next(iter(even), "\t")
 
 
 def _by_position(text: str, width: int) -> str | None:
@@ -124,7 +131,7 @@ def _by_position(text: str, width: int) -> str | None:
     return "\n".join("\t".join(line[a:b].strip() for a, b in spans) for line in lines) if len(spans) == width else None
 
 
-def _by_pandas(data: bytes, separator: str, width: int, native: Native, precision: str) -> pd.DataFrame:
+def _by_pandas(data: bytes, separator: str, width: int, native: Native, **precision: str) -> pd.DataFrame:
     return pd.read_csv(
         io.BytesIO(data),
         sep=r"\s+" if separator == " " else separator,
@@ -135,18 +142,27 @@ def _by_pandas(data: bytes, separator: str, width: int, native: Native, precisio
         keep_default_na=False,
         skip_blank_lines=False,
         skipinitialspace=True,
-        float_precision=precision,
         low_memory=False,
+        **precision,
     )
 
 
+@functools.cache
+def _keeps_digits() -> bool:
+    """Whether pandas does unasked."""
+    numbers = [1 / k / 1000 for k in range(3, 99)]
+    return bool(pd.read_csv(io.StringIO("\n".join(map(repr, numbers))), header=None)[0].tolist() == numbers)
+
+
 def _exactly(data: bytes, separator: str, width: int, native: Native) -> pd.DataFrame:
-    """To the last digit. pandas is then slow on long numbers, so Arrow reads those again if it is installed."""
+    """To the last digit. Older pandas is then slow on long numbers, so Arrow reads those again if it is installed."""
+    if _keeps_digits():
+        return _by_pandas(data, separator, width, native)
     if len(data) > _PIECE and separator != " " and re.search(rb"\d{14}", data[:_PEEK]) and find_spec("pyarrow"):
         from pyarrow import ArrowException
         from pyarrow import csv as arrow
 
-        frame = _by_pandas(data, separator, width, native, "high")
+        frame = _by_pandas(data, separator, width, native)
         floats = dict.fromkeys(frame.select_dtypes(float), "float64")
         how = arrow.ConvertOptions(
             column_types=floats, include_columns=list(floats), null_values=native.missing, decimal_point=native.decimal
@@ -155,7 +171,7 @@ def _exactly(data: bytes, separator: str, width: int, native: Native) -> pd.Data
             exact = arrow.read_csv(io.BytesIO(data), None, arrow.ParseOptions(delimiter=separator), how)
             if floats and len(exact) == len(frame):
                 return frame.assign(**{name: exact[name].to_numpy() for name in floats})
-    return _by_pandas(data, separator, width, native, "round_trip")
+    return _by_pandas(data, separator, width, native, float_precision="round_trip")
 
 
 @dataclass(frozen=True)
@@ -241,12 +257,12 @@ def _malformed(path: Path, error: Exception) -> InputError:
 
 
 def _without_comments(text: str) -> tuple[str, dict[int, str]]:
-    """And those near the start, by line. Lines that all begin with a number such as #1041 are data."""
+    """And those near the start, by line. A row that begins as #1041 is data if most do, or if a date follows."""
     if "#" not in text:
         return text, {}
     start = text[:_MOST_SAMPLED]
     numbered = 2 * len(re.findall(r'(?m)^"?#\w+"?[,;\t|]', start)) > max(start.count("\n"), 4)
-    pattern = re.compile(_COMMENT.format(data=r'\w+"?[,;\t|]' if numbered else "$^."))
+    pattern = re.compile(_COMMENT.format(data=r'\w+"?[,;\t|]' + r".*\d[-/.]\d+[-/.]\d" * (not numbered)))
     lines = enumerate(start.split("\n"), start=1)
     found = {line: match[1].lstrip("# ") for line, own in lines if "#" in own and (match := pattern.match(own))}
     return pattern.sub("", text), found

@@ -2,144 +2,29 @@
 
 from __future__ import annotations
 
-import functools
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.base.decisions import Log, some
+from dqlm_jax.base.decisions import Log, counted, lines_of
 from dqlm_jax.base.errors import InputError, alike
 from dqlm_jax.base.spelling import spelt
+from dqlm_jax.data.times.column import DOTTED_MONTH
 from dqlm_jax.io.reader import numbers
-from dqlm_jax.io.reader.grid import Grid, Native, Rows, past_titles, too_long
+from dqlm_jax.io.reader.grid import Grid, Native, Rows, too_long
 from dqlm_jax.io.reader.roles import is_time_name, role_of
+from dqlm_jax.io.reader.rows import DATE, LOOKED_AT, NUMBER, WORD, Shape, filled, first_of_data, kind_of, remarks_in
 from dqlm_jax.io.reader.settings import Settings
 
-NUMBER, DATE, WORD = "number", "date", "word"
-_NUMBER = re.compile(
-    r"[-+−($€£'<>≤\s]*[.,]?\d[\d.,:/'’\sTZQMWeE+%)€$£*#-]*([AP]M)?|=\"[\d.,]+\"|[-+]?[\d.,]*\d ?\D{1,4}"
-)
-_DATE = re.compile(
-    r"(?i)['\s]*(\d{4}[-/]\d\d?\b|\d{4}-?[qmw]\d|\d\d?([-/.])\d\d?\2\d\d|\d{4}\.\d\d?\.\d|\d\d?/\d{4}$|\d{4}[年년]).*"
-    r"|.*\b(19|20)\d\d\b.*\d\d:\d\d.*|q[1-4][ -]?\d{4}"
-    r"|(\w+,? )?(\d\d?\w{0,2}[ -])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-    r"[ -](\d\d?\w{0,2},? )?(\d{4}|\d\d)"
-)
 _UNIT = re.compile(
     r"(?i)[(\[].*[)\]]|[^\s(\[]{0,6} ?[/°%^³²]\S{0,8}|(yyyy|dd.mm|mm.dd|hh:).*|\d+[sdn]|units?|deg(rees?)?[ _]?[cfkt]?"
     r"|[mck]?m|[hk]?pa|[kmg]?wh?|m3|kg|ft|cfs|pp[mb]|volts?|usd|eur|gbp|utc|ts|float\d*|double|int(eger)?\d*|str(ing)?"
 )
-_LOOKED_AT = 60
-"""Columns whose cells tell a row of data from a title."""
-_STRAY_ROWS, _AHEAD = 3, 30
-"""So many rows of numbers, followed within that many by a header, are the file's details and not its table."""
-_YEARS = (1600, 2200)
-
-
-@functools.lru_cache(1 << 16)
-def kind_of(cell: str) -> str | None:
-    """None for a missing value."""
-    if cell.lower() in numbers.MISSING:
-        return None
-    if len(cell) < 100 and _DATE.fullmatch(cell):
-        return DATE
-    return NUMBER if len(cell) < 100 and _NUMBER.fullmatch(cell) and not re.fullmatch(r"\d+[sdn]", cell) else WORD
-
-
-def _kinds(row: list[str]) -> list[str | None]:
-    return [kind_of(cell) for cell in row[:_LOOKED_AT]]
-
-
-def _digits(cell: str) -> list[int]:
-    """The length of each of its numbers, where one digit is as good as two."""
-    return [max(len(run), 2) for run in re.findall(r"\d+", cell)]
-
-
-def _filled(row: Sequence[str]) -> int:
-    return sum(map(bool, row))
-
-
-@dataclass(frozen=True)
-class _Shape:
-    """Of the rows of data."""
-
-    width: int
-    kinds: list[str | None]
-    """What most of each column's cells are."""
-    key: int
-    """The column that tells them from other rows: the first of dates, or else of numbers."""
-
-    @staticmethod
-    def of(rows: list[list[str]]) -> _Shape | None:
-        if not (sample := [row for row in rows if {NUMBER, DATE} & set(_kinds(row))]):
-            return None
-        sample = past_titles(sample) if len(sample) > 3 else sample[-1:]
-        width, each = int(np.median([len(row) for row in sample])), [_kinds(row) for row in sample]
-        votes = [Counter(own[i] for own in each if i < len(own) and own[i]) for i in range(min(width, _LOOKED_AT))]
-        kinds = [max(own, key=own.__getitem__, default=None) for own in votes]
-        data = [i for i, own in enumerate(votes) if 2 * (own[NUMBER] + own[DATE]) > own.total()]
-        data = data or [i for i, own in enumerate(votes) if own[NUMBER] + own[DATE]] or [0]
-        return _Shape(
-            width, kinds, next((i for i in data if kinds[i] == DATE and votes[i][DATE] > len(each) / 2), data[0])
-        )
-
-    def is_data(self, row: list[str]) -> bool:
-        kinds = _kinds(row)
-        if len(kinds) <= self.key or 2 * len(row) <= self.width:
-            return False
-        if kinds[self.key] is None:
-            return any(own in (NUMBER, DATE) and own == usual for own, usual in zip(kinds, self.kinds, strict=False))
-        return kinds[self.key] != WORD
-
-    def is_like(self, row: list[str], data: list[str]) -> bool:
-        """Whether the row beside one of data has a time like it, though its month or its value is an unknown word."""
-        place = next((i for i, cell in enumerate(data) if kind_of(cell) != NUMBER and _digits(cell)), None)
-        return (
-            place is not None
-            and len(row) == len(data)
-            and _filled(row) > 1
-            and _digits(row[place]) == _digits(data[place])
-        )
-
-    def could_name(self, row: list[str]) -> bool:
-        return _filled(row) >= max(self.width, 2) and set(_kinds(row)) == {WORD} and len(set(row)) > 1
-
-    def has_times_across(self, row: list[str]) -> bool:
-        """Whether a row that passes for data is a header of dates or of years."""
-        own = [(cell, kind_of(cell)) for cell, usual in zip(row, self.kinds, strict=False) if usual == NUMBER]
-        if sum(kind == DATE for _, kind in own) >= max(3, len(own) / 2):
-            return True
-        years = [int(cell) for cell, _ in own if re.fullmatch(r"\d{4}", cell) and _YEARS[0] <= int(cell) <= _YEARS[1]]
-        rest = len(own) - len(years) - sum(kind != NUMBER for _, kind in own)
-        return len(years) > 3 and not rest and len(set(np.diff(years))) == 1 and years[0] != years[1]
-
-
-def _first_of_data(rows: Rows, shape: _Shape) -> int:
-    lines = list(rows)
-    data = [line for line in lines if shape.is_data(rows[line])] or lines[-1:]
-    if shape.has_times_across(rows[data[0]]) and len(data) > 1:
-        return data[1]
-    after, above = lines[lines.index(data[0]) :][:_AHEAD], [rows[line] for line in lines if line < data[0]]
-    for line in after:
-        before, rest = [own for own in data if own < line], [own for own in data if own > line]
-        if shape.could_name(rows[line]) and rows[line] not in above and len(rest) > _STRAY_ROWS:
-            odd = all(_kinds(rows[own])[: shape.width + 1] != shape.kinds for own in before)
-            if odd or (len(before) <= _STRAY_ROWS and any(map(is_time_name, rows[line]))):
-                return rest[0]
-    start = lines.index(data[0])
-    while (
-        start
-        and shape.is_like(rows[lines[start - 1]], rows[data[0]])
-        and not any(map(is_time_name, rows[lines[start - 1]]))
-    ):
-        start -= 1
-    return lines[start]
 
 
 def _without_leader(row: list[str], width: int) -> list[str]:
@@ -147,21 +32,21 @@ def _without_leader(row: list[str], width: int) -> list[str]:
     return row[1:] if len(row) > width and re.fullmatch(r"[%!;*/]+", row[0]) else row
 
 
-def _names_row(above: Rows, shape: _Shape, widest: int, wanted: Sequence[str]) -> int | None:
+def _names_row(above: Rows, shape: Shape, widest: int, wanted: Sequence[str]) -> int | None:
     """The fullest. Among those, the last that looks less like a title or a row of units than the others do."""
     rows = {line: row for line, row in above.items() if len(row) >= shape.width - 1}
     if shape.width > 1:
-        rows = {line: row for line, row in rows.items() if _filled(row) <= widest} or rows
+        rows = {line: row for line, row in rows.items() if filled(row) <= widest} or rows
 
     def merit(line: int) -> tuple[int, ...]:
         row = [""] * (shape.width - len(rows[line])) + rows[line]
         names = [cell for cell in row if cell]
         return (
             sum(alike(name, names) is not None for name in wanted),
-            min(_filled(row[: shape.key] + row[shape.key + 1 :]), widest),
-            sum(kind_of(cell) == WORD for cell in row[:_LOOKED_AT]) > 0 and kind_of(row[shape.key]) != DATE,
-            any(is_time_name(cell) or role_of(cell) is not None for cell in row[:_LOOKED_AT]),
-            -sum(bool(_UNIT.fullmatch(cell)) for cell in names[:_LOOKED_AT]) * (line != next(iter(rows))),
+            min(filled(row[: shape.key] + row[shape.key + 1 :]), widest),
+            sum(kind_of(cell) == WORD for cell in row[:LOOKED_AT]) > 0 and kind_of(row[shape.key]) != DATE,
+            any(is_time_name(cell) or role_of(cell) is not None for cell in row[:LOOKED_AT]),
+            -sum(bool(_UNIT.fullmatch(cell)) for cell in names[:LOOKED_AT]) * (line != next(iter(rows))),
             len(set(names)) == len(names),
             line,
         )
@@ -169,33 +54,22 @@ def _names_row(above: Rows, shape: _Shape, widest: int, wanted: Sequence[str]) -
     return max(rows, key=merit, default=None)
 
 
-def _found_header(grid: Grid, start: int, shape: _Shape, widest: int, wanted: Sequence[str]) -> tuple[int, list[str]]:
-    """Its line, or 0, and its cells. NumPy and others write it as a comment, right above the data."""
+def _found_header(grid: Grid, start: int, shape: Shape, widest: int, wanted: Sequence[str]) -> tuple[int, list[str]]:
+    """Its line, or 0, and its cells. NumPy and others write it as a comment, above the data."""
     above = {line: _without_leader(row, widest) for line, row in grid.head.items() if line < start}
     line = _names_row(above, shape, widest, wanted)
-    if line is None or _filled(above[line]) < min(shape.width - 1, 2):
-        block = range(start - 1, next(x for x in range(start - 1, -1, -1) if x not in grid.comments), -1)
-        commented = {own: grid.comments[own] for own in sorted(block[:3]) if len(grid.comments[own]) == shape.width}
-        if (own := _names_row(commented, shape, widest, wanted)) is not None:
-            return own, commented[own]
+    wide = [own for own, row in grid.comments.items() if (line or 0) < own < start and len(row) == shape.width]
+    beside = [own for own in wide[-3:] if all(x in grid.comments for x in range(own, start))]
+    timed = [
+        own
+        for own in wide[-3:]
+        if any(map(is_time_name, grid.comments[own])) and set(map(kind_of, grid.comments[own])) == {WORD}
+    ]
+    titled = line is None or filled(above[line]) < min(shape.width - 1, 2)
+    commented = sorted({*beside * titled, *timed * (titled or not any(map(is_time_name, above[line or 0])))})
+    if (own := _names_row({x: grid.comments[x] for x in commented}, shape, widest, wanted)) is not None:
+        return own, grid.comments[own]
     return (0, []) if line is None else (line, above[line])
-
-
-def _remarks(tail: Rows, start: int, shape: _Shape) -> list[int]:
-    """The lines below the table that have no number where it does. A row of totals has, and is looked at later."""
-    found, usual = [], next((row for row in reversed(tail.values()) if shape.is_data(row)), [])
-    for line, row in reversed(tail.items()):
-        numeric = any(own == NUMBER == kind for own, kind in zip(_kinds(row), shape.kinds, strict=False))
-        closing = re.match(r"(?i)\W*(source|note|copyright|last updated)", row[0])
-        cut_short = len(row) == 1 and kind_of(row[0]) == DATE == shape.kinds[0]
-        if line <= start or shape.is_data(row) or cut_short:
-            break
-        if not closing and (shape.is_like(row, usual) or (numeric and len(row) == shape.width)):
-            break
-        if shape.width == 1 and not (closing or " " in row[0] or not row[0][:1].isalnum()):
-            break
-        found.append(line)
-    return found[::-1]
 
 
 def _distinct(names: list[str]) -> list[str]:
@@ -217,7 +91,7 @@ def _native(sample: pd.DataFrame, separator: str | None, settings: Settings) -> 
     mark = "." if plain or separator == "," else settings.decimal or ("," if commas > points else ".")
 
     def is_native(name: str) -> bool:
-        own = texts[name].iloc[:_LOOKED_AT]
+        own = texts[name].iloc[:LOOKED_AT]
         if any(alike(label, [name]) for label in settings.labels):
             return False
         if name in timed:  # 03.2020 and 18.30 are no numbers
@@ -228,8 +102,24 @@ def _native(sample: pd.DataFrame, separator: str | None, settings: Settings) -> 
     given = [settings.time] if isinstance(settings.time, str) else settings.time or ()
     timed = {alike(part, texts) for name in given for part in (name, *str(name).split(","))}
     timed |= {name for name in texts if is_time_name(name) or role_of(name) in ("hour", "clock")}
+    timed |= {name for name in list(texts)[:2] if all(map(DOTTED_MONTH.fullmatch, texts[name]))}
     missing = sorted({form(own) for own in numbers.MISSING for form in (str, str.upper, str.title)} | {"NaN"})
     return Native([place for place, name in enumerate(texts) if is_native(name)], mark, missing)
+
+
+def _without_spare(frame: pd.DataFrame, width: int, shape: Shape, path: Path, log: Log) -> pd.DataFrame:
+    """A word after a row's last number is a remark. Anything else past the header's width has moved a cell."""
+    if frame.shape[1] == width:
+        return frame
+    spare, lines = frame.iloc[:, width:].dropna(how="all"), []
+    for line, row in zip(spare.index, spare.to_numpy(object).tolist(), strict=True):
+        cells = ["" if pd.isna(cell) else str(cell).strip() for cell in row]
+        if re.search(r"\d", "".join(cells)) or (any(cells) and shape.kinds[width - 1 : width] != [NUMBER]):
+            raise too_long(path, line, width + max(i for i, cell in enumerate(cells) if cell) + 1, width)
+        lines += [line] * any(cells)
+    if lines:
+        log.note(f"left out the words after {lines_of(lines)}")
+    return frame.iloc[:, :width]
 
 
 def _without_repeats(frame: pd.DataFrame, above: list[list[str]], log: Log) -> pd.DataFrame:
@@ -243,7 +133,7 @@ def _without_repeats(frame: pd.DataFrame, above: list[list[str]], log: Log) -> p
         for place, cell in cells.items():
             same = same[same.iloc[:, place].map(lambda own: " ".join(str(own).split())) == " ".join(cell.split())]
         if len(same := same[same.count(axis=1) == len(cells)]):
-            log.note(f"left out line{'s' * (len(same) > 1)} {some(list(map(str, same.index)))} as the header again")
+            log.note(f"left out {lines_of(same.index)} as the header again")
             frame = frame.drop(same.index)
     return frame
 
@@ -272,10 +162,10 @@ def framed(grid: Grid, path: Path, separator: str | None, settings: Settings, lo
     if given and given not in rows and given not in grid.comments:
         raise InputError(f"Line {given} of {path} is empty or past its first rows, so it is not the header.")
     below = {line: row for line, row in rows.items() if line > (given or 0)}
-    if (shape := _Shape.of(list(below.values()))) is None:
+    if (shape := Shape.of(list(below.values()))) is None:
         raise InputError(f"{path} has no rows of numbers" + f" below line {given}" * bool(given) + ".")
     start = (
-        _first_of_data(below, shape)
+        first_of_data(below, shape)
         if given is None
         else next((x for x in below if shape.is_data(below[x])), max(below))
     )
@@ -287,24 +177,25 @@ def framed(grid: Grid, path: Path, separator: str | None, settings: Settings, lo
         header, names = given, _without_leader(rows.get(given) or grid.comments.get(given, []), widest)
     if len(names) < shape.width and (not names or any(row[-1] for row in data.values() if len(row) >= shape.width)):
         names = [""] * ((shape.width if names else widest) - len(names)) + names
-    remarks = _remarks(grid.tail, start, shape)
+    remarks = remarks_in(grid.tail, start, shape)
     skipped = [line for line in rows if line < start and line != header] + remarks
     if header != 1 or skipped or header in grid.comments:
         log.note(f"names from line {header}" if header else f"no names (or {spelt('header_row')})")
     if skipped:
-        log.note(f"left out line{'s' * (len(skipped) > 1)} {some(list(map(str, skipped)))} as titles or remarks")
+        log.note(f"left out {lines_of(skipped)} as titles or remarks")
+
+    if amid := [line for line in grid.comments if start < line < max(grid.tail)]:
+        log.note(f"left out {lines_of(amid)} as comments")
 
     columns, kept = _distinct(names), [line for line in data if line not in remarks]
     sample = pd.DataFrame([(data[x] + [""] * len(names))[: len(names)] for x in kept], kept, columns, dtype=object)
     width = max(len(names), *(len(data[line]) for line in kept))
     if (native := _native(sample, separator, settings)).decimal == "," and native.places:
         log.at("types").note(numbers.DECIMAL_COMMAS)
+    if native.places and (native.decimal == "," or separator == ";"):
+        log.settled["decimal"] = native.decimal
     frame = grid.body(start, remarks[0] if remarks else None, width, native)
-    spare = frame.iloc[:, len(names) :].dropna(how="all") if frame.shape[1] > len(names) else pd.DataFrame()
-    if (spare := spare.map(lambda cell: bool(str(cell).strip()), "ignore").eq(True)).any(axis=None):
-        line = spare.any(axis=1).idxmax()
-        raise too_long(path, line, len(names) + int(np.flatnonzero(spare.loc[line])[-1]) + 1, len(names))
-    frame = frame.iloc[:, : len(names)] if frame.shape[1] > len(names) else frame
+    frame = _without_spare(frame, len(names), shape, path, log)
     frame.columns = columns
     frame = frame.drop(frame.index[empty]) if len(empty := empty_rows(frame)) else frame
     frame = _without_repeats(frame, [row for line, row in rows.items() if line < start], log)
@@ -312,5 +203,7 @@ def framed(grid: Grid, path: Path, separator: str | None, settings: Settings, lo
         frame = frame.drop(columns=blank)
     if frame.empty:
         raise InputError(f"{path} has no rows of numbers.")
+    if len(names) == 1 and (gaps := frame.index[-1] - frame.index[0] + 1 - len(frame) - len(amid)) > 0:
+        log.note(f"left out {counted(int(gaps), 'empty line')}; write NA where a value is missing")
     around = [*grid.comments.values(), *(row for x, row in {**rows, **grid.tail}.items() if x in skipped)]
     return Table(frame, sample, " ".join(cell for row in around for cell in row))

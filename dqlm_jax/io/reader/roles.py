@@ -15,7 +15,7 @@ from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.spelling import spelt
 from dqlm_jax.data import cf
 from dqlm_jax.data.calendar import are_dates
-from dqlm_jax.data.times.column import as_numbers, as_text, column_times
+from dqlm_jax.data.times.column import as_numbers, as_text, column_times, dotted_months
 from dqlm_jax.data.times.languages import WORD, folded, month_numbers, units_named
 from dqlm_jax.data.times.parts import Hints
 from dqlm_jax.data.times.text import clock_parts
@@ -27,7 +27,8 @@ _TIME_NAMES = re.compile(
     r"(.* )?(date|time|datetime|timestamp|year|month|quarter|week|day|period|datum|fecha|jahr|ano|annee)|ds|t|yr"
 )
 _STAMP_NAMES = re.compile(
-    r"(.* )?(timestamp|datetime|date|time|epoch|unix|unixtime|stamp|zeit|zeitstempel|yy(yy)?(mm|ww|q|dd)\w*)( .*)?"
+    r"(.* )?(timestamp|datetime|date|time|epoch|unix|unixtime|stamp|datum|fecha|zeit|zeitstempel"
+    r"|yy(yy)?(mm|ww|q|dd)\w*)( .*)?"
     r"|(epi|iso|year|mmwr) ?(week|month)|\w+ since .*|ts|data"
 )
 """Names that give the time if their numbers spell dates."""
@@ -51,7 +52,7 @@ _AFTER = {
     "month": ("day", "dekad"),
     "week": ("day",),
     **dict.fromkeys(("date", "day", "doy"), ("hour", "clock", "period")),
-    "hour": ("minute",),
+    "hour": ("minute", "period"),
     "minute": ("second",),
 }
 """The parts that may follow each."""
@@ -71,6 +72,8 @@ _RANGES = {
 _MARKED = re.compile(r"(?i)\s*(q|qtr|quarter|w|wk|week|kw|m|d|day|h|he|hour)?[ _]?(\d{1,4})\.?\s*")
 _SAMPLE, _MOSTLY = 400, 0.75
 """Cells that show what a column holds, and the share that must agree: the rest may be totals or slips."""
+_FIRST = 8
+"""Columns among which a time is looked for by its values alone."""
 _ENDS = 10_000
 """Rows at each end of a table in which repeated times are counted."""
 _FEWEST_HOURS = 12
@@ -102,6 +105,18 @@ def _sampled(cells: pd.Series) -> pd.Series:
     return cells.iloc[rows].dropna()
 
 
+def _split_year(cell: str) -> re.Match[str] | None:
+    match = re.fullmatch(r"\s*(\d{4}) ?[-/–] ?(\d\d|\d{4})\s*", cell)
+    return match if match and (int(match[2]) - int(match[1])) % 100 == 1 else None
+
+
+def has_split_years(cells: pd.Series) -> bool:
+    """Such as 2019/20."""
+    if cells.dtype.kind != "O" or not len(sample := _sampled(cells)):
+        return False
+    return bool(np.mean([bool(_split_year(cell)) for cell in as_text(sample)]) > _MOSTLY)
+
+
 def part_values(cells: pd.Series, role: str, language: str | None = None) -> np.ndarray:
     """Whole numbers, also from cells such as Q3 or March, with -1 for the others."""
     if cells.dtype == np.int64 and len(cells) and cells.min() >= 0 and cells.max() < 1e6:
@@ -111,7 +126,9 @@ def part_values(cells: pd.Series, role: str, language: str | None = None) -> np.
         with np.errstate(invalid="ignore"):
             return np.where((values % 1 == 0) & (values >= 0) & (values < 1e6), values, -1).astype(np.int64)
     codes, distinct = pd.factorize(as_text(cells))
-    matches = [_MARKED.fullmatch(re.sub(r"^'|[.,]0+$", "", cell)) for cell in distinct]
+    if role == "year":
+        distinct = [split[1] if (split := _split_year(cell)) else cell for cell in distinct]
+    matches = [_MARKED.fullmatch(re.sub(r"^'|[.,]0+$|\*+$", "", cell)) for cell in distinct]
     own = [int(match[2]) if match else -1 for match in matches]
     if role == "month" and not all(matches):
         named = month_numbers(dict(zip(distinct, np.bincount(codes).tolist(), strict=True)), language)
@@ -121,7 +138,9 @@ def part_values(cells: pd.Series, role: str, language: str | None = None) -> np.
 
 def _has_clocks(cells: pd.Series) -> bool:
     text = as_text(cells)
-    marked = np.array([bool(re.search(r"(?i)\d[:.h]\d\d|\d ?[ap]\.?m", cell)) for cell in text], bool)
+    marked = np.array(
+        [bool(re.search(r"(?i)\d[:.h]\d\d|\d ?([ap]\.?m|utc|z$)|\d\s+[-–]\s+\d", cell)) for cell in text], bool
+    )
     return bool(cells.dtype.kind == "O" and len(text) and np.mean(marked & ~clock_parts(text, Log())[2]) > _MOSTLY)
 
 
@@ -160,20 +179,23 @@ def holds_years(cells: pd.Series) -> bool:
     return bool(len(values) and np.mean((values >= _YEARS[0]) & (values <= _YEARS[1])) > _MOSTLY)
 
 
-def _holds_dates(cells: pd.Series, hints: Hints, numbers: bool = False, foreign: bool = False) -> bool:
+def holds_dates(cells: pd.Series, hints: Hints, numbers: bool = False, foreign: bool = False) -> bool:
     """Whether text, or else `numbers`, spell dates."""
     if cells.dtype.kind == "M" or isinstance(cells.dtype, pd.PeriodDtype) or cf.system_of(cells):
         return True
     if cells.dtype.kind not in "fiuO" or not len(sample := _sampled(cells)):
         return False
     patterned = "%" in (hints.time_format or "")
-    if (as_numbers(sample) is not None) != numbers and not patterned:
+    if (as_numbers(sample) is not None and dotted_months(sample) is None) != numbers and not patterned:
         return False
     try:
         times = column_times(sample, str(cells.name), hints, Log(), foreign)
     except InputError:  # they are dates, and the whole column may yet say which
         return True
-    written = not numbers and np.mean([bool(re.search(r"\d{4}[-/]\d\d", x)) for x in as_text(sample)]) > 0.5
+    written = (
+        not (numbers or has_split_years(sample))
+        and np.mean([bool(re.search(r"\d{4}[-/]\d\d", x)) for x in as_text(sample)]) > 0.5
+    )
     return bool((times.bad.mean() < 0.5 and are_dates(times.values)) or written)
 
 
@@ -248,34 +270,38 @@ class _Search:
         """The first column of dates that changes, or a later one that gives the same dates with their times of day."""
         frame, patterned = self.frame, "%" in (self.hints.time_format or "")
         names = [name for name in self.free if frame[name].dtype.kind not in "fiub" or patterned][:_SAMPLE]
-        names = [name for name in names if _holds_dates(frame[name], self.hints, foreign=foreign)]
+        names = [name for name in names if holds_dates(frame[name], self.hints, foreign=foreign)]
         names = [name for name in names if _sampled(frame[name]).nunique() > 1] or names
         starts = {name: as_text(frame[name].iloc[:1])[0].removesuffix(" 00:00:00") for name in names}
         same = [name for name in names if starts[names[0]] in starts[name]]
         return max(same, key=lambda name: self.distinct([name])) if len(same) > 1 else next(iter(same), None)
 
     def by_place(self) -> Roles:
-        """Where no name says so in English: years in one of the first columns, or packed dates in the first."""
+        """Where no name says so in English: years in one of the first columns, or packed dates."""
         for name in self.free[:3]:
             years = part_values(self._ends[name], "year") if holds_years(self.frame[name]) else np.zeros(0)
             steady = len(years) > 1 and np.mean(np.abs(np.diff(years)) <= 1) > _MOSTLY
             if steady and (_is_unnamed(name) or "year" in _in_any_language(name)):
                 return self.refined({"year": name})
-        first = self.frame[self.free[0]]
-        values = as_numbers(_sampled(first))
-        packed = values is not None and np.nanmin(values) > 1e7 and _holds_dates(first.rename(""), self.hints, True)
-        return self.refined({"date": self.free[0]}) if packed else {}
+        for place, name in enumerate(self.free[:_FIRST]):
+            cells, least = self.frame[name], 1e5 if _is_unnamed(name) and not place else 1e7
+            values = as_numbers(_sampled(cells))
+            varied = values is not None and least < np.nanmedian(values) < np.nanmax(values)
+            if varied and holds_dates(cells.rename(""), self.hints, True):
+                return self.refined({"date": name})
+        return {}
 
 
 def found_roles(frame: pd.DataFrame, free: Sequence[str], hints: Hints) -> Roles:
     """Among the `free` columns. Empty if none looks like a time."""
     search = _Search(frame, free, hints)
     years = [name for name in free if role_of(name) == "year" and _fitting(frame[name], "year", hints)]
+    years = years or [name for name in free[:_FIRST] if has_split_years(frame[name])]
     split = search.refined({"year": min(years, key=len)}) if years and not hints.time_format else {}
     stamps = [name for name in free if _STAMP_NAMES.fullmatch(_words(name)) or _TIME_NAMES.fullmatch(_words(name))]
     dated = search.dated(False)
     if len(free) > 1:
-        dated = dated or next((name for name in stamps if _holds_dates(frame[name], hints, True)), None)
+        dated = dated or next((name for name in stamps if holds_dates(frame[name], hints, True)), None)
     dated = dated or (None if len(split) > 1 else search.dated(True))
     whole = search.refined({"date": dated}) if dated else {}
     if len(split) > 1 and not any(_words(name) == "date" for name in whole.values()):
@@ -296,9 +322,7 @@ def given_roles(frame: pd.DataFrame, names: Sequence[str], hints: Hints) -> Role
         return {"date": names[0]}
     years = [name for name in names if role_of(name) == "year" and _fitting(frame[name], "year", hints)]
     years = years or [name for name in names if holds_years(frame[name])]
-    dated = (
-        [] if years else [x for x in names if any(_holds_dates(frame[x], hints, own, True) for own in (False, True))]
-    )
+    dated = [] if years else [x for x in names if any(holds_dates(frame[x], hints, own, True) for own in (False, True))]
     first = (years or dated or names)[0]
     roles, rest = {"date" if dated else "year": first}, [name for name in names if name != first]
     rest = rest[::-1] if not dated and names.index(first) == len(names) - 1 else rest

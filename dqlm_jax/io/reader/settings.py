@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 from dqlm_jax.base.errors import InputError, choice, number, whole
 from dqlm_jax.base.spelling import spelt
@@ -16,7 +16,18 @@ STAGES = {
     "grid": ("separator", "sheet"),
     "header": ("header_row", "layout"),
     "types": ("decimal", "na_values", "censored", "trace", "keep_flags"),
-    "time": ("time", "time_format", "dayfirst", "century", "language", "weeks", "calendar", "timezone", "exact_times"),
+    "time": (
+        "time",
+        "time_format",
+        "dayfirst",
+        "century",
+        "year_named_for",
+        "language",
+        "weeks",
+        "calendar",
+        "timezone",
+        "exact_times",
+    ),
 }
 """Each with the options that overrule it."""
 
@@ -39,14 +50,18 @@ class Settings(Hints):
     trace: float | None = None
     keep_flags: bool = False
     exact_times: bool = False
+    year_named_for: str | None = None
     wanted: Sequence[str] = ()
     """Other columns that the caller will ask for, whose names show the header and the code page."""
+    factors: Mapping[str, bool] = field(default_factory=dict)
+    """Those that the caller knows to be factors, or knows to be amounts."""
 
     def __post_init__(self) -> None:
         valid = {
             "decimal": ("decimal mark", ".,"),
             "weeks": ("kind of week", WEEKS),
             "calendar": ("calendar", cf.NAMES),
+            "year_named_for": ("end of a year", ("start", "end")),
             "layout": ("layout", ("down", "across")),
             "censored": ("choice for censored values", ("half", "limit", "zero", "missing")),
         }

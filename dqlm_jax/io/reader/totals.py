@@ -11,7 +11,7 @@ import pandas as pd
 from dqlm_jax.data.times.column import as_text
 
 _WORDS = re.compile(
-    r"(?i)\W*(.{0,30}\b)?((sub|grand)?totals?|sum|mean|average|avg|median|min|max|annual|overall|all)\b.{0,30}"
+    r"(?i)\W*(.{0,30}\b)?((sub|grand)?totals?|sum|mean|average|avg|median|min|max|annual|ann|overall|all)\b.{0,30}"
 )
 _MOST = 5000
 """Rows with no time that are looked at one by one."""

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dqlm_jax.base.decisions import Log, counted, some
+from dqlm_jax.base.errors import alike
 from dqlm_jax.base.spelling import spelt
 from dqlm_jax.data.convert import LIMIT
 from dqlm_jax.data.fills import fill_doubt
@@ -21,14 +22,15 @@ from dqlm_jax.io.reader.settings import Settings
 _LEVELS = {"none", "nil", "-", "--", "–", "—"}
 """Marks of a missing value that, among words, are one more."""
 _TRACE = re.compile(r"(?i)t|tr\.?|traces?")
-_CODE = re.compile(r"[A-Z][A-Za-z]{0,2}|[A-Z]{4}|[^\w]+|#[\w/]+[!?]?|Err:\d+|\([a-z]{1,2}\)|\[[a-z]{1,3}\]")
-"""What is a flag even if it stands once: a short code, a run of signs, or a spreadsheet's error."""
+_CODE = re.compile(r"[A-Z][A-Za-z]{0,2}|[A-Z]{4}|\([a-z]{1,2}\)|\[[a-z]{1,3}\]")
+_SIGNS = re.compile(r"\W+|#[\w/]+[!?]?|Err:\d+")
+"""A run of signs, or a spreadsheet's error, is no level of a factor either."""
 _INFINITE = re.compile(r"(?i)[+-]?(inf(inity)?|∞)")
 _SUFFIXED = re.compile(r"([+-]?[\d.,]*\d) ?([^\d.,\s+-][^\d.,]{0,7}[23]?)")
 _QUALIFIER = re.compile(r"[*#†‡]+|[AEPRaeprs]|[(\[][A-Za-z][)\]]")
 """As for estimated or provisional. A letter that may be a multiplier, a unit or a mistyped digit is none."""
-_FEWEST_VALUES, _MOST_FLAGS = 6, 12
-"""Fewer different whole numbers, or more different words, are the levels of a factor."""
+_MOST_LEVELS, _MOST_FLAGS = 12, 12
+"""So few different whole numbers, or more different words, may be the levels of a factor."""
 _MARKS = {",": {",": numbers.DECIMAL_COMMAS, ".": "points between thousands"}, ".": {",": "commas between thousands"}}
 
 
@@ -43,6 +45,7 @@ class _Column:
     values: np.ndarray
     open: np.ndarray
     log: Log
+    is_factor: bool | None
 
     def matching(self, pattern: re.Pattern[str]) -> np.ndarray:
         found = np.zeros(len(self.text), bool)
@@ -60,8 +63,12 @@ class _Column:
 
     @property
     def is_measured(self) -> bool:
-        known = self.values[~np.isnan(self.values)]
-        return len(known) >= _FEWEST_VALUES or bool((known % 1).any())
+        """Whether its numbers are amounts, among which a word is no level of a factor."""
+        if self.is_factor is not None:
+            return not self.is_factor
+        known = ~np.isnan(self.values)
+        fractions = known.sum() > _MOST_LEVELS / 2 and (self.values[known] % 1).any()
+        return bool(fractions or known.sum() > _MOST_LEVELS or 2 * known.sum() > self.counts[known].sum() > 0)
 
 
 def _suffixed(column: _Column, mark: str) -> None:
@@ -70,11 +77,13 @@ def _suffixed(column: _Column, mark: str) -> None:
         return
     number, suffix = (column.text[cells].str.extract(_SUFFIXED)[part].astype(object) for part in (0, 1))
     values = numbers.to_numbers(number, mark)
-    qualified = np.array([bool(_QUALIFIER.fullmatch(own)) for own in suffix]) & ~np.isnan(values)
+    qualified = np.array(
+        [bool(_QUALIFIER.fullmatch(own)) and (column.is_measured or not own.isalpha()) for own in suffix]
+    ) & ~np.isnan(values)
     varied = len(values) > _MOST_FLAGS or bool(np.nan_to_num(values % 1).any())
     if suffix.nunique() == 1 and varied and not np.nan_to_num(column.values).any() and not np.isnan(values).any():
         column.settle(cells, values, "value", f"taken without the unit {suffix.iloc[0]}")
-    elif column.is_measured:
+    else:
         cells[cells] = qualified
         column.settle(cells, values[qualified], "qualified value", f"taken as plain (or {spelt('keep_flags', True)})")
 
@@ -95,14 +104,19 @@ def _censored(column: _Column, mark: str, choice: str | None) -> None:
         column.settle(cells, values[known], "detection limit", f"taken as {meaning}" + capped)
 
 
+def _is_flag(word: str, count: int, legend: str) -> bool:
+    """One that is neither a code, nor repeated, nor explained, is a slip."""
+    known = count > 1 or re.search(rf"\b{re.escape(word)}\b", legend)
+    return bool(_CODE.fullmatch(word) or (known and not re.search(r"\d", word)))
+
+
 def _flags(column: _Column, legend: str) -> None:
-    """Words that stand for a missing value. One that is neither repeated, nor a code, nor explained, is a slip."""
+    """Words that stand for a missing value."""
     words = column.open & ~column.matching(LIMIT)
     if not 0 < words.sum() <= _MOST_FLAGS:
         return
     words[words] = [
-        bool(_CODE.fullmatch(cell))
-        or (not re.search(r"\d", cell) and (count > 1 or bool(re.search(rf"\b{re.escape(cell)}\b", legend))))
+        bool(_SIGNS.fullmatch(cell)) or (column.is_measured and _is_flag(cell, count, legend))
         for cell, count in zip(column.text[words], column.counts[words], strict=True)
     ]
     column.settle(words, np.nan, "flag", f"taken as missing (or {spelt('keep_flags', True)})")
@@ -124,9 +138,14 @@ class Types:
         """Of the whole file, for its decimal mark."""
         columns = (column for name, column in self.table.sample.items() if name in self.table.frame)
         each = [numbers.votes(numbers.cleaned(column)) for column in columns]
-        return {mark: sum(own[mark] for own in each) for mark in ".,"}
+        found = {mark: sum(own[mark] for own in each) for mark in ".,"}
+        return (
+            found
+            if any(found.values())
+            else {mark: int(mark == self.settings.fallback.get("decimal")) for mark in found}
+        )
 
-    def _read(self, column: _Column, names_series: bool) -> bool:
+    def _read(self, column: _Column) -> bool:
         """Whether it is a column of numbers."""
         settings, clean = self.settings, numbers.cleaned(column.text[column.open])
         digits = numbers.by_shape(clean, re.compile(r"[<>≤≥]?=? ?[+-]?[.,]?0.{0,40}").fullmatch)
@@ -143,25 +162,26 @@ class Types:
         column.values[infinite] = np.where(column.text[infinite].str.startswith("-"), -np.inf, np.inf)
         column.open &= ~infinite
         mostly = 2 * column.counts[column.open].sum() <= count
-        if column.open.any() and not (names_series or settings.keep_flags):
+        if column.open.any() and not column.is_factor:
             _suffixed(column, mark)
-        if not (mostly or (column.is_measured and column.open.sum() <= _MOST_FLAGS and not names_series)):
+        if not (mostly or (column.is_measured and column.open.sum() <= _MOST_FLAGS)):
             return False
         for sign, meaning in _MARKS[mark].items():
             if numbers.by_shape(evidence, re.compile(re.escape(sign)).search).any():
                 self.log.note(meaning)
-        if column.open.any() and not names_series:
+                self.log.settled["decimal"] = mark
+        if column.open.any():
             self._words(column, mark)
         return True
 
     def _words(self, column: _Column, mark: str) -> None:
         settings = self.settings
         _censored(column, mark, settings.censored)
-        guessing = column.is_measured and not settings.keep_flags
+        guessing = column.is_measured
         if settings.trace is not None or (guessing and not (column.values < 0).any()):
             amount = f"{settings.trace or 0:g}" + f" (or {spelt('trace')})" * (settings.trace is None)
             column.settle(column.matching(_TRACE), settings.trace or 0.0, "trace", f"taken as {amount}")
-        if guessing:
+        if not column.is_factor:
             _flags(column, self.table.legend)
         if (rest := column.open & ~column.matching(LIMIT)).any():
             column.tell(rest, "stray cell", f"first at line {column.text.index[rest].min()}, which a fit refuses")
@@ -182,8 +202,10 @@ class Types:
         missing = marked | lower.isin(numbers.MISSING).to_numpy()
         if marked.any():
             self.log.note(f"{cells.name!r} has {counted(int(counts[marked].sum()), 'code')}, taken as missing")
-        column = _Column(str(cells.name), text, counts, values, ~missing, self.log)
-        if self._read(column, names_series) or parsed.any():
+        known = next((kind for name, kind in self.settings.factors.items() if alike(name, [cells.name])), None)
+        known = names_series or self.settings.keep_flags or known
+        column = _Column(str(cells.name), text, counts, values, ~missing, self.log, known)
+        if self._read(column) or parsed.any():
             found = np.where(column.open, text.to_numpy(), column.values) if column.open.any() else column.values
         else:
             found = np.where(missing & (marked | ~lower.isin(_LEVELS).to_numpy()), np.nan, text.to_numpy())
