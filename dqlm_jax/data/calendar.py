@@ -191,7 +191,7 @@ class Calendar:
         """The nearest position of each time, and whether the time is on the calendar."""
         index = self.conform(times)
         exact = (self.ticks(index) - self.origin) / self.step
-        positions = np.rint(exact).astype(np.int64)
+        positions = np.rint(exact.clip(-(2.0**62), 2.0**62)).astype(np.int64)
         fractional = self.kind == "number" and isinstance(self.step, float)
         fits = np.abs(exact - positions) < (_ROUNDED if fractional else _EXACT)
         if self.kind == "noleap":

@@ -49,23 +49,28 @@ def as_index(dates: Iterable[object]) -> pd.Index:
 
 def month_starts(months: np.ndarray) -> np.ndarray:
     """In days since 1970, in the civil calendar. A long series has few months, and each is worked out once."""
-    first, last = (int(months.min()), int(months.max())) if months.size else (0, 0)
+    if months.size < 1000:
+        return months.astype("M8[M]").astype("M8[D]").view(np.int64)
+    first, last = int(months.min()), int(months.max())
     return np.asarray(np.arange(first, last + 1).astype("M8[M]").astype("M8[D]").astype(np.int64)[months - first])
 
 
 def month_lengths(months: np.ndarray, system: str | None = None) -> np.ndarray:
     if system is None:
-        return np.asarray(month_starts(months + 1) - month_starts(months))
+        starts = month_starts(np.stack([months, months + 1]))
+        return np.asarray(starts[1] - starts[0])
     import cftime
 
     codes, distinct = pd.factorize(months)
-    starts = (cftime.datetime(1970 + month // 12, month % 12 + 1, 1, calendar=system) for month in distinct.tolist())
-    return np.asarray(np.array([start.daysinmonth for start in starts], np.int64)[codes])
+    firsts = (cftime.datetime(1970 + month // 12, month % 12 + 1, 1, calendar=system) for month in distinct.tolist())
+    return np.asarray(np.array([first.daysinmonth for first in firsts], np.int64)[codes])
 
 
 def days_of(times: pd.Index) -> Days:
     if system_of(times) is None:
-        days, clock = np.divmod(times.tz_localize(None).as_unit("us").asi8, DAY)
+        days, clock = np.divmod(
+            np.asarray(times if times.tz is None else times.tz_localize(None), "M8[us]").view(np.int64), DAY
+        )
         months = days.astype("M8[D]").astype("M8[M]").astype(np.int64)
         return Days(months, days - month_starts(months) + 1, clock)
     each = [

@@ -44,7 +44,9 @@ def as_times(index: pd.Index) -> pd.Index | None:
         return cf.as_index(index)
     if pd.api.types.is_numeric_dtype(index):
         values = index.to_numpy(float, na_value=np.nan)
-        return pd.Index(values.astype(np.int64) if np.all(values == np.rint(values)) else values)
+        return pd.Index(
+            values.astype(np.int64) if np.all((values == np.rint(values)) & (np.abs(values) < 2**62)) else values
+        )
     labels = index.astype(str)
     if labels.str.fullmatch(r"\d{1,6}").all():
         return labels.astype(np.int64)

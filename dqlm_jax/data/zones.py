@@ -33,6 +33,8 @@ _RULES = (
 )
 """A zone for each of the common sets of dates and hours at which clocks change."""
 _HOUR = np.timedelta64(1, "h")
+EARLY = np.timedelta64(0, "s"), np.timedelta64(1, "s")
+"""A time that marks the end of its hour is on the clock of that hour's last second."""
 _MOST_CHANGES = 1000
 """Times that are looked up in each zone. More gaps or repeats than that are not those of clock changes."""
 
@@ -96,9 +98,8 @@ def repeating_zone(wall: pd.Index) -> str | None:
     if not isinstance(wall, pd.DatetimeIndex) or wall.tz is not None:
         return None
     repeats = wall[wall.duplicated()][:_MOST_CHANGES]
-    # Times that mark the ends of their hours repeat the hour's last instant.
     for zone in _RULES if len(repeats) else ():
-        for first, second in (_readings(repeats - pd.Timedelta(seconds=early), zone) for early in (0, 1)):
+        for first, second in (_readings(repeats - early, zone) for early in EARLY):
             if (first < second).all():
                 return zone
     return None
@@ -114,10 +115,9 @@ def skipping_zone(wall: pd.Index) -> tuple[str, pd.Timestamp] | None:
     skipped = pd.DatetimeIndex(times[:-1][gaps == step + _HOUR] + step)
     skipped = skipped[(skipped.hour <= 3) & skipped.month.isin((3, 4, 8, 9, 10, 11))][:_MOST_CHANGES]
     for zone in _RULES if step <= _HOUR and len(skipped) else ():
-        for early in (pd.Timedelta(0), pd.Timedelta(seconds=1)):
-            if (lacking := _readings(skipped - early, zone)[0].isna()).any() and not _readings(wall - early, zone)[
-                0
-            ].hasnans:
+        for early in EARLY:
+            lacking = _readings(skipped - early, zone)[0].isna()
+            if lacking.any() and not _readings(wall - early, zone)[0].hasnans:
                 return zone, skipped[lacking][0]
     return None
 

@@ -53,7 +53,10 @@ _SAYS_DATE = re.compile(r"(?i)date|datum|fecha|stamp|epoch|unix|^(ds|data)$")
 _SAYS_YEAR = re.compile(r"(?i)(.*[ _])?(year|yr|yy|jahr|ano|año|année)")
 _SAYS_WEEK = re.compile(r"(?i)week|wk|ww|woche|sem[ae]")
 _SAYS_EPI = re.compile(r"(?i)epi|mmwr")
-_FARTHEST = 5000 * 366.0 * DAY
+_FARTHEST = 10_000 * 366.0 * DAY
+"""From an epoch. More would overflow."""
+_WRITABLE = np.array(["0001-01-02", "9999-01-01"], "M8[us]").astype(np.int64)
+"""Python has no dates beyond these."""
 _TRIED = 200
 """Values on which a packing is tried before the whole column is."""
 
@@ -86,12 +89,12 @@ def _unpacked(values: np.ndarray, packing: str) -> Parts:
 
 def _filled(times: Times) -> float:
     """The share of the gaps that are the usual one, give or take a month's length."""
-    gaps = np.diff(np.unique(microseconds(times.values[~times.bad])))
+    gaps = np.diff(np.unique(microseconds(times.values)[~times.bad]))
     return float(np.mean(np.abs(gaps / np.median(gaps) - 1) < 0.2)) if len(gaps) else 1.0
 
 
 def _days_spanned(times: Times) -> float:
-    return float(np.ptp(microseconds(times.values[~times.bad]))) / DAY if are_dates(times.values) else 0.0
+    return float(np.ptp(microseconds(times.values)[~times.bad])) / DAY if are_dates(times.values) else 0.0
 
 
 def _packings(values: np.ndarray, name: str, hints: Hints) -> Iterator[str]:
@@ -157,7 +160,9 @@ def _since(values: np.ndarray, bad: np.ndarray, units: re.Match[str], hints: Hin
         origin = pd.Timestamp(units[2]).as_unit("us")
     except ValueError as error:
         raise InputError(f"{units[2]} in {units[0]!r} is no date.") from error
-    dates = as_pandas_has_them(origin.to_datetime64().astype(np.int64) + ticks)
+    ticks = origin.to_datetime64().astype(np.int64) + ticks
+    bad |= (ticks < _WRITABLE[0]) | (ticks > _WRITABLE[1])
+    dates = as_pandas_has_them(np.where(bad, 0, ticks) if bad.any() else ticks)
     return Times(dates.tz_localize("UTC") if origin == pd.Timestamp(0) and unit <= SECOND else dates, bad)
 
 
@@ -207,7 +212,7 @@ def number_times(values: np.ndarray, cells: pd.Series, name: str, hints: Hints, 
         if guess and weak and (units := counted_from(guess[0])):
             log.note(f"numbers are {guess[1]} (or {spelt('time_format', 'number')})")
             times = _since(values, bad, units, hints)
-            if guess[0] == "excel" and (year := times.values[~times.bad].min().year) > pd.Timestamp.now().year + 1:
+            if guess[0] == "excel" and (year := times.values[times.bad.argmin()].year) > pd.Timestamp.now().year + 1:
                 log.doubt(
                     f"As a spreadsheet's days, the times begin in {year}. If they count from another day, say which, "
                     f"as in {spelt('time_format', 'days since 1858-11-17')}; if not, pass "

@@ -15,6 +15,7 @@ from dqlm_jax.base.decisions import Log
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.spelling import spelt
 from dqlm_jax.data import cf
+from dqlm_jax.data.calendar import wall_clock
 from dqlm_jax.data.slots import DAY
 
 HOUR, MINUTE, SECOND = DAY // 24, DAY // 1440, 10**6
@@ -155,7 +156,7 @@ def as_pandas_has_them(microseconds: np.ndarray, offset: np.ndarray | None = Non
 
 def _dated(parts: Parts, hints: Hints, log: Log) -> Times:
     parts = _with_centuries(parts, hints, log)
-    bad = parts.bad | (parts.year < 1) | (parts.year > 9999)
+    bad = parts.bad | (parts.year < 1) | (parts.year >= 9999)
     usual = int(bad.argmin())
     parts = replace(parts, bad=bad, year=np.where(bad, 1970 if bad.all() else parts.year[usual], parts.year))
     offset = None if parts.offset is None else np.where(bad, parts.offset[usual], parts.offset)
@@ -186,7 +187,7 @@ def _orders(parts: Parts, hints: Hints) -> dict[str, Parts]:
 
 
 def _ticks(times: Times) -> np.ndarray:
-    return np.asarray(cf.civil(times.values[~times.bad]).tz_localize(None).as_unit("us").asi8)
+    return wall_clock(times.values)[~times.bad]
 
 
 def _ordered(parts: Parts, cells: pd.Series, hints: Hints, log: Log) -> Times:

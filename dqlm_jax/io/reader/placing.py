@@ -19,9 +19,9 @@ from dqlm_jax.io.reader.settings import Settings
 
 def _in_zone(axis: Axis, zone: str, series: np.ndarray, log: Log) -> pd.DatetimeIndex:
     """Hours that end at a change are those of the clock before it. Some are counted from midnight, up to 25."""
-    times, second = axis.times, pd.Timedelta(seconds=1)
+    times = axis.times
     if not axis.has_long_days:
-        for early in (second, 0 * second) if axis.ending else (0 * second, second):
+        for early in zones.EARLY[:: -1 if axis.ending else 1]:
             if not (found := zones.localised(times - early, zone, series)).hasnans:
                 return (found + early).as_unit(times.unit)
     if axis.clock is not None:

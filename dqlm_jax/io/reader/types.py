@@ -66,7 +66,7 @@ class _Column:
         """Whether its numbers are amounts, among which a word is no level of a factor."""
         if self.is_factor is not None:
             return not self.is_factor
-        known = ~np.isnan(self.values)
+        known = np.isfinite(self.values)
         fractions = known.sum() > _MOST_LEVELS / 2 and (self.values[known] % 1).any()
         return bool(fractions or known.sum() > _MOST_LEVELS or 2 * known.sum() > self.counts[known].sum() > 0)
 
