@@ -18,9 +18,6 @@ from dqlm_jax.data.foreign import adopted
 from dqlm_jax.data.recognising import Found, as_rows, recognised
 from dqlm_jax.data.resampling import Resampling, resampled, resampled_columns
 
-_SAME = 1e-9
-"""The relative difference within which a value repeats one of the past, as it may after being written as text."""
-
 _FIRST = np.zeros(1, int)
 
 ITSELF, TIMES, ONE_LEVEL = "it is the series itself", "it holds the times", "it has one level"
@@ -117,7 +114,7 @@ def _check_length(length: int) -> None:
         )
 
 
-def _timed(y: object, repeats: bool, limited: bool = True) -> tuple[pd.Series, np.ndarray, pd.Index, np.ndarray]:
+def in_order(y: object, repeats: bool, limited: bool = True) -> tuple[pd.Series, np.ndarray, pd.Index, np.ndarray]:
     """The series as given, then its values and times in order, and that order. `repeats` are allowed or not."""
     y = adopted(y)
     if limited and isinstance(y, Sized) and not (isinstance(y, _Dimensioned) and y.ndim == 0):
@@ -142,7 +139,7 @@ def with_times_of(y: object, X: object, names: tuple[str, ...] = ()) -> pd.DataF
     return frame.set_axis(index) if is_default(frame.index) and len(frame) == len(index) else frame
 
 
-def _spread_out(calendar: Calendar, positions: np.ndarray, values: np.ndarray, times: pd.Index, first: int) -> Series:
+def spread_out(calendar: Calendar, positions: np.ndarray, values: np.ndarray, times: pd.Index, first: int) -> Series:
     """Put values at their positions, with the absent times between them as missing."""
     length = int(positions[-1]) + 1 - first
     _check_length(first + length)
@@ -153,7 +150,7 @@ def _spread_out(calendar: Calendar, positions: np.ndarray, values: np.ndarray, t
     return Series(values, times, calendar, first=first)
 
 
-def _settled(calendar: Calendar, times: pd.Index) -> pd.Index:
+def settled(calendar: Calendar, times: pd.Index) -> pd.Index:
     """The calendar's own times in place of those that are a little early or late."""
     if calendar.kind not in ("clock", "day") or calendar.system:
         return times
@@ -161,7 +158,7 @@ def _settled(calendar: Calendar, times: pd.Index) -> pd.Index:
     return grid if jitter.near(times, grid, calendar.days or 0) else times
 
 
-def _matched(
+def matched(
     series: Series, X: object, needs: Needs, given: pd.Index | None, rows: np.ndarray, history: int
 ) -> tuple[dict[str, pd.Series], np.ndarray]:
     """The needed columns' values, and their places: by time where both have times, and otherwise row by row.
@@ -194,7 +191,7 @@ def _matched(
             raise InputError(
                 f"The time {show(frame.index[frame.index.duplicated()][0])} is repeated in X. Aggregate it."
             )
-        positions, fits = calendar.place(_settled(calendar, times) if series.moved else times)
+        positions, fits = calendar.place(settled(calendar, times) if series.moved else times)
         source = np.flatnonzero(fits & (positions >= series.first) & (positions < series.first + len(series)))
         target = positions[source] - series.first
     elif len(frame) == len(rows) or (given is None and len(rows) < len(frame) < history):
@@ -206,7 +203,7 @@ def _matched(
     return {name: frame[name].iloc[source] for name in needs}, target
 
 
-def _aligned(series: Series, given: Mapping[str, pd.Series], places: np.ndarray) -> dict[str, np.ndarray]:
+def aligned(series: Series, given: Mapping[str, pd.Series], places: np.ndarray) -> dict[str, np.ndarray]:
     """As numbers, with NaN where X has none."""
     columns = {name: np.full(len(series), np.nan) for name in given}
     for name, values in given.items():
@@ -215,7 +212,7 @@ def _aligned(series: Series, given: Mapping[str, pd.Series], places: np.ndarray)
     return columns
 
 
-def _with_columns(series: Series, given: dict[str, np.ndarray], needs: Needs) -> Series:
+def with_columns(series: Series, given: dict[str, np.ndarray], needs: Needs) -> Series:
     """Attach the columns, interpolated where they are absent and the model can do without them."""
     columns = {}
     for name, column in given.items():
@@ -236,7 +233,8 @@ def _with_columns(series: Series, given: dict[str, np.ndarray], needs: Needs) ->
     return replace(series, columns=columns, filled={name: np.isnan(column) for name, column in given.items()})
 
 
-def _rows(order: np.ndarray, places: np.ndarray) -> np.ndarray:
+def as_given(order: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """`places` are of the sorted rows, and the result of the rows as they came."""
     rows = np.empty_like(order)
     rows[order] = places
     return rows
@@ -250,7 +248,7 @@ def build_series(
     factors: Factors | None = None,
     resampling: Resampling | None = None,
 ) -> Series:
-    given, values, times, order = _timed(y, equal_steps or bool(resampling), resampling is None)
+    given, values, times, order = in_order(y, equal_steps or bool(resampling), resampling is None)
     if not len(values):
         raise InputError("The series is empty, and a fit needs at least 3 observed values.")
     index = given.index
@@ -261,17 +259,17 @@ def build_series(
     if (found := Found(as_rows(times), times) if equal_steps else recognised(times)) is None:
         raise InputError(refusals.irregular(times))
     positions = np.arange(len(values)) if equal_steps else found.calendar.locate(found.times)
-    series = _spread_out(found.calendar, positions, values, found.times, 0)
+    series = spread_out(found.calendar, positions, values, found.times, 0)
     series = replace(
         series, name="y" if given.name is None else str(given.name), resampling=resampling, moved=found.moved
     )
-    own, places = _matched(series, X, needs := needs or {}, index, _rows(order, positions), 0)
+    own, places = matched(series, X, needs := needs or {}, index, as_given(order, positions), 0)
     kinds = [name for name, always in (factors or {}).items() if always or is_factor(own[name])]
     series = replace(series, levels={name: levels_of(own[name]) for name in kinds})
-    return _with_columns(series, _aligned(series, own, places), needs)
+    return with_columns(series, aligned(series, own, places), needs)
 
 
-def _like(past: Series, later: Series) -> Series:
+def continuing(past: Series, later: Series) -> Series:
     return replace(later, name=past.name, levels=past.levels, resampling=past.resampling, moved=past.moved)
 
 
@@ -279,118 +277,6 @@ def future_series(past: Series, steps: int, X: object, needs: Needs) -> Series:
     """The next `steps` times, with their regressors."""
     _check_length(len(past) + steps)
     time = past.calendar.times(len(past) + np.arange(steps))
-    series = _like(past, Series(np.full(steps, np.nan), time, past.calendar, first=len(past)))
-    columns = _aligned(series, *_matched(series, X, needs, None, np.arange(steps), len(past)))
-    return _with_columns(series, columns, dict.fromkeys(needs, True))
-
-
-def _labelled_rows(past: Series, times: pd.Index) -> np.ndarray:
-    """Positions under equal steps, where a time is only a label and may be repeated."""
-    count, last, rows = len(past), past.time[-1], np.arange(len(times))
-    awaited = np.isnan(past.y[-1]) and (past.time == last).sum() == 1
-    if times[0] > last or (times[0] == last and not awaited):
-        return np.arange(count, count + len(times))
-    start, own_start = past.time.searchsorted(times), times.searchsorted(times)
-    had, has = past.time.searchsorted(times, "right") - start, times.searchsorted(times, "right") - own_start
-    unmatched = np.where(times < last, had != has, had > has)
-    if unmatched.any():
-        at = int(unmatched.argmax())
-        raise InputError(
-            f"The new data have {has[at]} rows at {show(times[at])}, before the fit ends, and the fit has {had[at]}. "
-            "Pass only later rows, or fit again."
-        )
-    old = rows - own_start < had
-    positions: np.ndarray = np.where(old, start + rows - own_start, count + rows - old.sum())
-    return positions
-
-
-def _placed(past: Series, values: np.ndarray, times: pd.Index) -> tuple[np.ndarray, pd.Index]:
-    """The positions and times of an update's rows. Those without times follow the past, unless they repeat it."""
-    calendar, count, seen = past.calendar, len(past), ~np.isnan(past.y)
-    repeats = len(values) >= count and np.allclose(values[:count][seen], past.y[seen], _SAME, 0)
-    if is_default(times) and not (repeats and is_default(past.time)):
-        positions = count + np.arange(len(values))
-        return positions, calendar.times(positions)
-    times = calendar.conform(times)
-    if calendar.kind != "rows":
-        # A file's jitter was taken out as it was read, and a few new rows are too few to show their own.
-        times = times if calendar.place(times)[1].all() and not past.moved else _settled(calendar, times)
-        return calendar.locate(times), times
-    whole = repeats and times[:count].equals(past.time)
-    return np.arange(len(values)) if whole else _labelled_rows(past, times), times
-
-
-def _revised_columns(past: Series, series: Series, new: dict[str, np.ndarray], needs: Needs) -> Series:
-    """`series` is `past` with late values, and perhaps more rows. Where y was missing, `new` has the last word."""
-    count, columns, filled = len(past), {}, past.filled or {}
-    missing = np.isnan(past.y)
-    for name, always in needs.items():
-        doubtful = filled.get(name, missing & ~np.isnan(series.y[:count]) & (not always))
-        column = new.get(name, np.full(len(series), np.nan))
-        old = np.where(doubtful, np.nan, past.columns[name])
-        columns[name] = np.append(np.where(missing & ~np.isnan(column[:count]), column[:count], old), column[count:])
-    series = _with_columns(series, columns, needs)
-    return replace(series, filled={name: rows for name, rows in (series.filled or {}).items() if name in filled})
-
-
-def _in_periods(past: Series, y: object, how: Resampling) -> tuple[Series, pd.Series]:
-    """New rows as periods. The last of the past is opened again if they hold all of it, as it may have grown."""
-    given, values, times, _ = _timed(y, True, False)
-    if not len(values) or is_default(times):
-        return past, given
-    values, times, _ = resampled(values, past.calendar.conform(times), how, past.time[0])
-    later, last = pd.Series(values, times), past.time[-1]
-    if times[0] < last:
-        later = later.iloc[int(times[0] > past.time[0]) :]  # the rows may begin partway through a period
-        if last in times and not np.isclose(later[last], past.y[-1], _SAME, 0, True) and not np.isnan(later[last]):
-            past = replace(past, y=np.append(past.y[:-1], np.nan))
-    elif times[0] == last and not np.isclose(values[0], past.y[-1], _SAME, 0) and not np.isnan(past.y[-1]):
-        raise InputError(
-            f"The new rows begin within {show(last)}, which the fit has already aggregated. Pass that period's rows "
-            "whole, with a row of the one before."
-        )
-    elif how.empty == "zero" and times[0] > last and past.calendar.kind != "rows":
-        span = past.calendar.spanning(times, past.calendar.locate(times), len(past))
-        later = later.reindex(span, fill_value=0.0)
-    return past, later
-
-
-def later_series(past: Series, y: object, X: object, needs: Needs) -> Series | None:
-    """What `y` adds to `past`, or None if nothing. Rows that repeat the past must agree with it.
-
-    If `y` has a value for a time that was missing, the result is the whole series from its start.
-    """
-    if past.resampling is not None:
-        X = None if X is None else with_times_of(y, X, tuple(needs))
-        past, y = _in_periods(past, y, past.resampling)
-    count = len(past)
-    given, values, times, order = _timed(y, past.calendar.kind == "rows")
-    if not len(values):
-        return None
-    positions, times = _placed(past, values, times)
-    new, inside = positions >= count, (positions >= 0) & (positions < count)
-    known = np.where(inside, past.y[np.clip(positions, 0, count - 1)], np.nan)
-    vacant = inside & np.isnan(known)
-    differs = ~new & ~vacant & ~np.isnan(values) & ~np.isclose(values, known, _SAME, 0)
-    if differs.any():
-        raise InputError(
-            f"The new data change the past at {show(times[int(differs.argmax())])}, and an update only adds missing "
-            f"values and times after {show(past.time[-1])}. Pass only those rows, or fit again."
-        )
-    late = vacant & ~np.isnan(values)
-    if not (new | late).any():
-        return None
-    series = past[count:]
-    if new.any():
-        series = _like(past, _spread_out(past.calendar, positions[new], values[new], times[new], count))
-    if late.any():
-        series = past.followed_by(series)
-        series.y[positions[late]] = values[late]
-    keep = _rows(order, new | (vacant & late.any())).astype(bool)
-    if needs and X is not None:
-        frame = by_dates(as_frame(X, tuple(needs)), times)
-        by_row = len(frame) == len(given) and (is_default(frame.index) or frame.index.equals(given.index))
-        X = frame.set_axis(given.index)[keep] if by_row else frame
-    index, rows = given.index[keep], _rows(order, positions - series.first)[keep]
-    columns = _aligned(series, *_matched(series, X, {} if X is None and late.any() else needs, index, rows, 0))
-    return _revised_columns(past, series, columns, needs) if late.any() else _with_columns(series, columns, needs)
+    series = continuing(past, Series(np.full(steps, np.nan), time, past.calendar, first=len(past)))
+    columns = aligned(series, *matched(series, X, needs, None, np.arange(steps), len(past)))
+    return with_columns(series, columns, dict.fromkeys(needs, True))

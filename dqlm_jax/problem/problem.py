@@ -19,10 +19,11 @@ from dqlm_jax.data.calendar import show
 from dqlm_jax.data.periods import rows_within
 from dqlm_jax.data.pilot import Look
 from dqlm_jax.data.scaling import WILD_RANGES
-from dqlm_jax.data.series import Series, future_series, later_series
+from dqlm_jax.data.series import Series, future_series
 from dqlm_jax.data.smoothing import WINDOW
 from dqlm_jax.data.spread import INDEX, Spread
 from dqlm_jax.data.units import Units
+from dqlm_jax.data.updates import later_series
 from dqlm_jax.families.common.family import Family
 from dqlm_jax.model.condensed import condensed
 from dqlm_jax.model.distance import Distance

@@ -187,7 +187,7 @@ def _orders(parts: Parts, hints: Hints) -> dict[str, Parts]:
 
 
 def _ticks(times: Times) -> np.ndarray:
-    return wall_clock(times.values)[~times.bad]
+    return np.asarray(wall_clock(times.values)[~times.bad])
 
 
 def _ordered(parts: Parts, cells: pd.Series, hints: Hints, log: Log) -> Times:
