@@ -21,7 +21,8 @@ from dateutil import tz
 
 import dqlm_jax as dq
 from dqlm_jax.data.convert import as_floats, as_frame, as_numbers, as_series
-from dqlm_jax.data.series import build_series, future_series, later_series
+from dqlm_jax.data.series import build_series, future_series
+from dqlm_jax.data.updates import later_series
 from dqlm_jax.result.fit import solution_of
 
 LEVEL = dq.Trend(1, sd=0.1, prior_mean=0.0, prior_cov=100.0)

@@ -116,7 +116,7 @@ def test_extreme_quantiles_and_fill_values_warn():
     with pytest.warns(dq.FitWarning, match="0.999: Too extreme for 120"):
         extreme = dq.fit(Y, WALK, quantiles=0.999).smoothed()["mean"].to_numpy()
     assert (extreme < Y).sum() <= 1 and extreme.max() < Y.max() + np.ptp(Y)
-    with pytest.warns(dq.FitWarning, match="--na-values=-9999"):
+    with pytest.warns(dq.FitWarning, match=r"na_values=\[-9999\]"):
         dq.fit(with_values(Y, [4, 50], -9999), WALK)
 
 

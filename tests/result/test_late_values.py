@@ -6,7 +6,8 @@ import pytest
 from cases import SHORT, assert_same, persistent, quick_few, walk
 
 import dqlm_jax as dq
-from dqlm_jax.data.series import build_series, later_series
+from dqlm_jax.data.series import build_series
+from dqlm_jax.data.updates import later_series
 from dqlm_jax.result.fit import solution_of
 
 LEVEL = dq.Trend(1, sd=0.1, prior_mean=0.0, prior_cov=100.0)
