@@ -121,7 +121,7 @@ def _panel_table(config: Config, id_column: str | None, keywords: Mapping[str, A
         config = config.model_copy(update={"data": config.data.model_copy(update={"layout": "down"})})
     data = table_of(config.data, labels=[label], factors=columns_read(_options(keywords), keywords["model"]))
     if not (id_column or label in data):
-        if naming := data.attrs.get(NAMED_BY) if "aggregate" not in config.fit else None:
+        if (naming := data.attrs.get(NAMED_BY)) and _options(keywords).resampling is None:
             raise InputError(
                 f"The table has a series for each {' and '.join(naming)}: pass {spelt('id_column', naming)}."
             )
@@ -130,10 +130,8 @@ def _panel_table(config: Config, id_column: str | None, keywords: Mapping[str, A
         return data, {}
     keys = find_columns(label, list(data))
     rest = data.columns.drop(keys)
-    value = find_column(
-        config.data.column or (rest[0] if len(rest) == 1 else VALUE if VALUE in rest and "y" not in rest else "y"),
-        list(data),
-    )
+    usual = next((name for name in ("y", VALUE) if name in rest), "y")
+    value = find_column(config.data.column or (rest[0] if len(rest) == 1 else usual), list(data))
     data = data.rename_axis(data.index.name or "ds")
     names = _Columns(id_column=keys[0] if len(keys) == 1 else keys, time_column=data.index.name, value_column=value)
     return data, names | {"regressors": regressors_of(config, data)}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +29,7 @@ from dqlm_jax.io.reader.settings import STAGES
 from dqlm_jax.io.tables import Reading, find_column, is_cube, open_cube, read
 
 Flags = dict[str, object]
-_MOST_COLUMNS, _MOST_GAPS = 40, 3
+_MOST_COLUMNS, _MOST_SHOWN = 40, 3
 
 
 def _numbers(cells: pd.Series) -> pd.Series:
@@ -66,23 +66,23 @@ def _gaps(series: Series) -> str:
         return "none"
     longest = [
         show(series.time[starts[k]]) + f" to {show(series.time[stops[k] - 1])}" * bool(stops[k] - starts[k] > 1)
-        for k in np.argsort(starts - stops, kind="stable")[:_MOST_GAPS]
+        for k in np.argsort(starts - stops, kind="stable")[:_MOST_SHOWN]
     ]
     return (
         f"{counted(int(missing.sum()), 'missing step')} in {counted(len(starts), 'run')}; longest {', '.join(longest)}"
     )
 
 
-def _remedies(y: pd.Series) -> Flags:
-    """Flags with which a fit would take the column, as a start."""
+def _remedies(y: pd.Series, given: Sequence[object]) -> Flags:
+    """Flags with which a fit would take the column, as a start. Some marks of a missing value are `given`."""
     found: Flags = {}
     words = y[y.notna() & _numbers(y).isna()].astype(str).unique().tolist()
-    marks: list[object] = [word for word in words if not LIMIT.fullmatch(word)][:5]
+    marks = [*given, *[word for word in words if not LIMIT.fullmatch(word)][:_MOST_SHOWN]]
     if any(map(LIMIT.fullmatch, words)):
         found["censored"] = "half"
     if (code := fill_value(_numbers(y).to_numpy())) is not None:
         marks.append(f"{code:.15g}")
-    return found | ({"na_values": marks} if marks else {})
+    return found | {"na_values": marks}
 
 
 def _time_remedies(times: pd.Index) -> Flags:
@@ -121,12 +121,13 @@ def _of_series(y: pd.Series, config: Config, doubts: list[str], flags: Flags) ->
 def _ending(doubts: list[str], command: str, path: Path, flags: Flags) -> Iterator[str]:
     yield "Doubts:" + " none" * (not doubts)
     yield from (f"  {doubt}" for doubt in doubts)
-    words = [as_flag(name, value) for name, value in flags.items() if value not in (None, [])]
+    words = [as_flag(name, value) for name, value in flags.items() if value is not None and value != []]
     yield "To start from:\n  " + " ".join(["dqlm", command, shlex.quote(str(path)), *words, "--out", "out"])
 
 
 def _of_table(reading: Reading, path: Path, config: Config, flags: Flags) -> Iterator[str]:
-    table, naming = reading.table, list(reading.table.attrs.get(NAMED_BY, ()))
+    table = reading.table
+    naming = [] if {"resample", "aggregate"} & set(config.fit) else table.attrs.get(NAMED_BY, [])
     yield f"{path.name}: {counted(len(table), 'row')}, {counted(table.shape[1], 'column')}"
     for stage, options in STAGES.items():
         own = [each.text for each in reading.decisions if each.stage == stage and not each.doubt]
@@ -141,10 +142,8 @@ def _of_table(reading: Reading, path: Path, config: Config, flags: Flags) -> Ite
     if name is None:
         raise InputError(f"{path} has no column of numbers beside its times.")
     doubts, y = reading.doubts(), table[name]
-    remedies = _remedies(y)
-    marks = [*config.data.na_values, *remedies.pop("na_values", [])]  # type: ignore[misc]
-    flags = {"column": name} | flags | remedies | {"na_values": marks}
-    if naming := [] if "aggregate" in config.fit else naming:
+    flags = {"column": name} | flags | _remedies(y, config.data.na_values)
+    if naming:
         groups = table.groupby(naming, sort=False, dropna=False).ngroup().to_numpy()
         yield f"Series: {groups.max() + 1:,}, of which the first is {', '.join(map(str, table[naming].iloc[0]))}"
         y, flags = y[groups == 0], {"id_column": naming} | flags

@@ -167,8 +167,9 @@ def update(config: Config, saved: Path, smooth: bool) -> None:
     if in_place := Path(os.path.realpath(target)) == source:
         target = source
     with _open(target, SAVED, data_path(config.data), output.future, None if in_place else source) as folder:
-        options = solution_of(old := dq.load(source)).problem.options
-        columns = _columns(old)
+        problem = solution_of(old := dq.load(source)).problem
+        options, columns = problem.options, _columns(old)
+        config.data.calendar = config.data.calendar or problem.series.calendar.system
         table = table_of(config.data.model_copy(update={"column": config.data.column or old.y.name}), factors=columns)
         if config.data.column is None:
             config.data.column = alike(old.y.name, table)

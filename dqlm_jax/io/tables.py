@@ -86,7 +86,9 @@ def _roles(frame: pd.DataFrame, labels: Collection[str], settings: Settings) -> 
         return {}
     if time is not None and len(time):
         return roles.given_roles(frame, find_columns(time, list(frame)), settings)
-    return roles.found_roles(frame, [name for name in frame if name not in labels], settings)
+    amounts = [alike(name, frame) for name, factor in settings.factors.items() if not factor]
+    free = [name for name in frame if name not in labels and name not in amounts]
+    return roles.found_roles(frame, free, frame.shape[1] - len(labels) < 2, settings)
 
 
 def _timed(types: Types, own: roles.Roles, log: Log) -> tuple[pd.DataFrame, axis.Axis]:
@@ -119,7 +121,8 @@ def _timed(types: Types, own: roles.Roles, log: Log) -> tuple[pd.DataFrame, axis
 
 def _untimed(frame: pd.DataFrame, log: Log) -> pd.DataFrame:
     log.at("time").note(f"no column of times, so rows are equal steps (or {spelt('time')})")
-    if len(frame) > 1 and totals.is_labelled(frame.iloc[-1]) and not totals.is_labelled(frame.iloc[-2]):
+    words = frame.select_dtypes(exclude="number")
+    if len(frame) > 1 and totals.is_labelled(words.iloc[-1][~words.iloc[:-1].eq(words.iloc[-1]).any()]):
         log.at("header").note(f"left out line {frame.index[-1]} as totals")
         return frame.iloc[:-1]
     return frame

@@ -287,3 +287,17 @@ def test_an_update_is_read_as_its_fit_was(read, dqlm, monkeypatch):
     dqlm("update", "out", "b.csv")
     y = dq.load("out/fit.nc").y
     np.testing.assert_array_equal(y["2021-04-09":], [1029, 1050, np.nan, 1060])
+
+
+def test_a_value_that_is_named_like_a_part_of_the_time_stays_a_value(read, dqlm):
+    rng = np.random.default_rng(0)
+    rows = [f"{name},{day:%F},{rng.integers(4, 20)}" for name in "abc" for day in DAYS]
+    table = read("\n".join(["site,date,peak_hour", *rows]))
+    assert list(table) == ["site", "peak_hour"] and table.index.tolist() == 3 * DAYS.tolist()
+    read("\n".join(["date,hours", *(row[2:] for row in rows)]))
+    assert "Calendar: daily" in dqlm("inspect", "a.csv", "--column", "hours", "--aggregate", "sum").out
+
+
+def test_a_table_with_no_times_loses_only_a_total(read):
+    rows = "kind,v\n" + "min,1\nmid,2\nmax,3\n" * 5
+    assert len(read(rows)) == len(read(rows + "Total,30\n")) == 15

@@ -252,6 +252,15 @@ class _Search:
         own = [role for role in _named_after(name, last, True) if role in _AFTER[last]]
         return next(filter(None, (_fitting(cells, role, self.hints) for role in own)), None)
 
+    def _are_series(self, roles: Roles, chain: Roles) -> bool:
+        """Whether the rows of one time are a series each, so that a column such as the hour of the peak is a value."""
+        ends, parts = self._ends, [name for name in chain.values() if name not in roles.values()]
+        most = ends.groupby(list(roles.values()), dropna=False).size().max()
+        keys = (name for name in ends if name not in chain.values() and ends[name].nunique() == most)
+        return any(
+            self.distinct([*roles.values(), key]) == len(ends) and self.distinct([key, *parts]) > most for key in keys
+        )
+
     def refined(self, roles: Roles) -> Roles:
         """With the further parts that give the finest times. Unless a name is sure, they must tell rows apart."""
         last, found = list(roles)[-1], list[tuple[int, int, int, Roles]]()
@@ -262,7 +271,7 @@ class _Search:
             if role in _AFTER[last] and (last != "week" or part_values(self._ends[name], "day").max() <= 7):
                 chain = self.refined(roles | {str(role): name})
                 count, sure = self.distinct(chain.values()), role == "minute" or _SURE.get(str(role)) == _words(name)
-                if sure or count > self.distinct(roles.values()):
+                if sure or (count > self.distinct(roles.values()) and not self._are_series(roles, chain)):
                     found.append((count, len(chain), -len(found), chain))
         return max(found)[-1] if found else roles
 
@@ -292,21 +301,21 @@ class _Search:
         return {}
 
 
-def found_roles(frame: pd.DataFrame, free: Sequence[str], hints: Hints) -> Roles:
-    """Among the `free` columns. Empty if none looks like a time."""
+def found_roles(frame: pd.DataFrame, free: Sequence[str], alone: bool, hints: Hints) -> Roles:
+    """Among the `free` columns; empty if none looks like a time. Numbers that stand `alone` are the values."""
     search = _Search(frame, free, hints)
     years = [name for name in free if role_of(name) == "year" and _fitting(frame[name], "year", hints)]
     years = years or [name for name in free[:_FIRST] if has_split_years(frame[name])]
     split = search.refined({"year": min(years, key=len)}) if years and not hints.time_format else {}
     stamps = [name for name in free if _STAMP_NAMES.fullmatch(_words(name)) or _TIME_NAMES.fullmatch(_words(name))]
     dated = search.dated(False)
-    if len(free) > 1:
+    if not alone:
         dated = dated or next((name for name in stamps if holds_dates(frame[name], hints, True)), None)
     dated = dated or (None if len(split) > 1 else search.dated(True))
     whole = search.refined({"date": dated}) if dated else {}
     if len(split) > 1 and not any(_words(name) == "date" for name in whole.values()):
         return split if search.distinct(split.values()) >= search.distinct(whole.values()) else whole
-    if whole or len(free) < 2:
+    if whole or alone or not free:
         return whole
     named = [name for name in stamps if _TIME_NAMES.fullmatch(_words(name))]
     numeric = [name for name in named if as_numbers(frame[name].iloc[:_SAMPLE]) is not None]
