@@ -48,7 +48,7 @@ class Data(_Section):
     calendar: str | None = None
     exact_times: bool = False
     year_named_for: str | None = None
-    fallback: dict[str, bool | str] = {}
+    fallback: dict[str, object] = {}
 
 
 class Output(_Section):

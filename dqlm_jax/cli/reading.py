@@ -60,7 +60,7 @@ def table_of(
     path, settings = path or data_path(data), settings_of(data, labels, factors)
     table = (reading := read(path, settings)).table
     say(f"Read {path.name}: {table.attrs['read']}")
-    data.fallback = {name: x for name, x in reading.settled.items() if isinstance(x, bool | str)} | data.fallback
+    data.fallback = data.fallback | reading.settled
     used = {alike(name, table) for name in settings.named} - ({alike(data.column, table)} if fitted else set())
     for doubt in reading.doubts(None if data.column is None and not fitted else used):
         warn(doubt)

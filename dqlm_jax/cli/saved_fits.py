@@ -15,6 +15,7 @@ from dqlm_jax.cli.config import Config, Data, from_file
 from dqlm_jax.cli.outputs import CONFIG, EVENTS, JOB, SAVED
 from dqlm_jax.cli.reading import data_path, inputs, say, table_of
 from dqlm_jax.data.convert import as_times
+from dqlm_jax.data.periods import counts_years
 from dqlm_jax.io import container, unrecorded
 from dqlm_jax.io.files import csv_text, existing, local
 from dqlm_jax.io.folder import Content, Folder, single_file
@@ -23,7 +24,10 @@ from dqlm_jax.result.fit import Fit, solution_of
 
 FORECAST, UPDATE = "forecast.csv", "update.csv"
 
-_OF_EVENTS, _OF_VALUES = ("min_duration", "max_gap"), ("na_values", "censored", "trace", "year_named_for")
+_OF_EVENTS, _OF_VALUES = (
+    ("min_duration", "max_gap"),
+    ("na_values", "censored", "trace", "year_named_for", "time_format", "language"),
+)
 _PATIENCE = 30
 """Seconds to wait for the folder of a file that the user named: many such jobs may be started side by side."""
 
@@ -107,9 +111,9 @@ def _claim_forecast(folder: Folder, name: str, source: Path, fit: Fit) -> None:
 
 def forecast(saved: Path, horizon: int, future: Path | None, out: Path | None) -> None:
     source, config = _saved(saved), Config(data=Data(path=future))
-    _keep_rules(config, source)
 
     def table(fit: Fit) -> pd.DataFrame:
+        _keep_rules(config, source, fit)
         return fit.forecast(horizon, future and table_of(config.data, factors=_columns(fit)))
 
     if out is None:
@@ -149,27 +153,33 @@ def _one_step_table(new: Fit, added: int) -> pd.DataFrame:
     return table.assign(y=new.y.iloc[-added:].tolist() * max(len(new.quantiles), 1))
 
 
-def _keep_rules(config: Config, saved: Path) -> None:
-    """The rules for events and values that the flags leave out are as the config beside the fit has them."""
+def _keep_rules(config: Config, saved: Path, fit: Fit) -> None:
+    """What the flags leave out is as the fit, and the config beside it, have it."""
+    data, series = config.data, solution_of(fit).problem.series
     with suppress(InputError, OSError):
         before = from_file(saved.with_name(CONFIG), None, None, None)
-        for own, earlier, names in ((config.output, before.output, _OF_EVENTS), (config.data, before.data, _OF_VALUES)):
+        for own, earlier, names in ((config.output, before.output, _OF_EVENTS), (data, before.data, _OF_VALUES)):
             for name in set(names) - own.model_fields_set:
                 setattr(own, name, getattr(earlier, name))
         given = {name: x for name in ("dayfirst", "decimal", "weeks") if (x := getattr(before.data, name)) is not None}
-        config.data.fallback = before.data.fallback | given
+        data.fallback = before.data.fallback | given
+    data.calendar = data.calendar or series.calendar.system
+    if series.calendar.dated or counts_years(series):
+        data.fallback = data.fallback | {
+            "year": int(series.time[-1].year if series.calendar.dated else series.time[-1])
+        }
+    else:
+        data.time_format = data.time_format or "number"
 
 
 def update(config: Config, saved: Path, smooth: bool) -> None:
     source, output = _saved(saved), config.output
-    _keep_rules(config, source)
     target = source if output.directory is None else _target(output.directory, SAVED)
     if in_place := Path(os.path.realpath(target)) == source:
         target = source
     with _open(target, SAVED, data_path(config.data), output.future, None if in_place else source) as folder:
-        problem = solution_of(old := dq.load(source)).problem
-        options, columns = problem.options, _columns(old)
-        config.data.calendar = config.data.calendar or problem.series.calendar.system
+        _keep_rules(config, source, old := dq.load(source))
+        options, columns = solution_of(old).problem.options, _columns(old)
         table = table_of(config.data.model_copy(update={"column": config.data.column or old.y.name}), factors=columns)
         if config.data.column is None:
             config.data.column = alike(old.y.name, table)

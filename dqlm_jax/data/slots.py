@@ -52,6 +52,8 @@ def _open(wall: np.ndarray, slots: np.ndarray, cycle: int) -> tuple[np.ndarray, 
     chances = (since[-1] - slots) // cycle - (since[0] - 1 - slots) // cycle
     filled = seen.sum() / chances[seen > 0].sum()
     closed = (seen == 0) & (chances >= _CYCLES) & (len(slots) * (1 - filled) ** chances < _CHANCE)
+    if cycle == DAY and closed.any():  # three days have three lunch breaks, but only two nights
+        closed |= (seen == 0) & (chances >= _CYCLES - 1)
     return ~closed, float(filled)
 
 

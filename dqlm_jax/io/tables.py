@@ -84,8 +84,13 @@ def _roles(frame: pd.DataFrame, labels: Collection[str], settings: Settings) -> 
     time = settings.time
     if isinstance(time, str) and time.lower() == _NO_TIME and not alike(time, frame):
         return {}
+    earlier = settings.fallback.get("time")
+    earlier = earlier if isinstance(earlier, dict) and set(earlier.values()) <= set(frame) else {}
     if time is not None and len(time):
-        return roles.given_roles(frame, find_columns(time, list(frame)), settings)
+        names = find_columns(time, list(frame))
+        return earlier if set(names) == set(earlier.values()) else roles.given_roles(frame, names, settings)
+    if earlier:
+        return earlier
     amounts = [alike(name, frame) for name, factor in settings.factors.items() if not factor]
     free = [name for name in frame if name not in labels and name not in amounts]
     return roles.found_roles(frame, free, frame.shape[1] - len(labels) < 2, settings)
@@ -140,7 +145,9 @@ def read(path: PathLike, settings: Settings) -> Reading:
     frame = table.frame
     given = [part for name in settings.labels for part in ([name] if alike(name, frame) else str(name).split(","))]
     labels = [name for name in frame if any(alike(label, [name]) for label in given)]
-    own = _roles(frame, labels, settings)
+    own = _roles(frame.drop(columns=stored.nested(frame)) if typed else frame, labels, settings)
+    if len(own) > 1 or (own and settings.time):
+        log.settled["time"] = own
     long = None if typed and settings.layout is None else across.melted(frame, own, labels, settings, log.at("header"))
     frame, own = long or (frame, own)
     keys: list[str] = []

@@ -72,3 +72,9 @@ def test_repeated_and_irregular_times():
     fit = dq.fit(irregular, WALK, equal_steps=True)
     np.testing.assert_allclose(fit.smoothed()["mean"], dq.fit(Y, WALK).smoothed()["mean"])
     assert fit.forecast(1)["time"][0] > irregular.index[-1]
+
+
+def test_three_days_with_a_lunch_break_have_their_nights_closed_too():
+    hours = pd.date_range("2023-03-06", periods=72, freq="h")
+    series = build_series(pd.Series(1.0, hours[hours.hour.isin([9, 10, 11, 13, 14])]))
+    assert len(series) == 15 and future_series(series, 1, None, {}).time[0] == pd.Timestamp("2023-03-09 09:00")

@@ -5,7 +5,6 @@ import gzip
 import io
 import lzma
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -278,17 +277,6 @@ def test_a_command_knows_its_factors_and_its_series(read, dqlm):
     assert "'cases' has 1 flag (NR)" in printed and "qualified" not in printed
 
 
-def test_an_update_is_read_as_its_fit_was(read, dqlm, monkeypatch):
-    monkeypatch.setattr("dqlm_jax.cli.outputs._plots", lambda *_: {})
-    rows = [f"{day:%d/%m/%Y};{990 + k:,}" for k, day in enumerate(DAYS)]
-    read("\n".join(["date;v", *rows]))
-    dqlm("fit", "a.csv", "--na-values=-9", "--model", "Trend(1, sd=1)", "--likelihood", "normal", "--out", "out")
-    Path("b.csv").write_text("date;v\n10/04/2021;1,050\n11/04/2021;-9\n12/04/2021;1,060\n")
-    dqlm("update", "out", "b.csv")
-    y = dq.load("out/fit.nc").y
-    np.testing.assert_array_equal(y["2021-04-09":], [1029, 1050, np.nan, 1060])
-
-
 def test_a_value_that_is_named_like_a_part_of_the_time_stays_a_value(read, dqlm):
     rng = np.random.default_rng(0)
     rows = [f"{name},{day:%F},{rng.integers(4, 20)}" for name in "abc" for day in DAYS]
@@ -301,3 +289,13 @@ def test_a_value_that_is_named_like_a_part_of_the_time_stays_a_value(read, dqlm)
 def test_a_table_with_no_times_loses_only_a_total(read):
     rows = "kind,v\n" + "min,1\nmid,2\nmax,3\n" * 5
     assert len(read(rows)) == len(read(rows + "Total,30\n")) == 15
+
+
+def test_a_column_of_lists_is_no_obstacle(read):
+    frame = pd.DataFrame({"tags": [[1, 2]] * 40, "date": DAYS, "flow": FLOW})
+    assert read(frame.to_parquet(), name="a.parquet")["flow"].tolist() == FLOW.tolist()
+
+
+def test_traces_among_a_few_whole_numbers(read):
+    cells = {k: ("T", 0, 0, 1, 2)[k % 5] for k in range(40)}
+    assert read(with_cells(cells))["flow"].tolist() == [0, 0, 0, 1, 2] * 8

@@ -87,6 +87,15 @@ FORMS = [
     *((MONDAYS, "week", form) for form in ("%G-W%V", "%GW%V", "%G-%V", "%G%V", "KW %V/%G")),
     (MONDAYS, "iso_year,iso_week", "%G,%V"),
     (MONDAYS, "Jahr,KW", "%G,%V"),
+    (QUARTERS, "Année,Trimestre", "%Y,T%q"),
+    (QUARTERS, "Rok,Kwartał", lambda t: f"{t.year},{['I', 'II', 'III', 'IV'][t.quarter - 1]}"),
+    (HOURS, "Data,Ora", "%F,%H.%M"),
+    (MINUTES, "Date,Hour", lambda t: f"{t:%F},{t.hour + t.minute / 60}"),
+    (MINUTES[::2], "Date,Hour", lambda t: f"{t:%F},{t.hour + t.minute / 60:.2f}"),
+    *(
+        (HOURS.tz_localize("UTC"), f"id,{x}", lambda t: f"7,{int(t.timestamp())}000")
+        for x in ("created_at", "unix", "x")
+    ),
     *((DAYS, "Date", form) for form in ("%d%m%y", "%m%d%y", "%d%m%Y")),
     (DAYS, "poste,AAAAMMJJ", "75114001,%Y%m%d"),
     *((QUARTERS, "year_quarter", form) for form in ("%Y-%q", "%Y0%q", "%q/%Y")),
@@ -139,6 +148,7 @@ def test_epoch_numbers(read, per_second):
         ("time", range(0, 10**9, 10**7)),
         ("year", range(1, 31)),
         ("day", range(1, 400)),
+        ("time", range(36000, 36100)),
         ("time", range(40000, 46000, 60)),
         ("time", range(2 * 10**8, 2 * 10**8 + 10**5, 1000)),
     ],
@@ -278,7 +288,11 @@ def test_weeks_under_another_year(read):
 
 @pytest.mark.parametrize(
     ("times", "form", "message"),
-    [(QUARTERS, "%Y-0%q", "time_format='%Y-%q'"), (DAYS[:10], "%b %d", "add their year")],
+    [
+        (QUARTERS, "%Y-0%q", "time_format='%Y-%q'"),
+        (DAYS[:10], "%b %d", "add their year"),
+        (pd.date_range("2015", "2062", freq="YS"), "%d-%b-%y", "century=2000"),
+    ],
 )
 def test_numbers_that_may_be_other_parts_are_a_doubt(read, times, form, message):
     with pytest.warns(dq.FitWarning, match=message):

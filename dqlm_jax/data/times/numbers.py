@@ -166,10 +166,10 @@ def _since(values: np.ndarray, bad: np.ndarray, units: re.Match[str], hints: Hin
     return Times(dates.tz_localize("UTC") if origin == pd.Timestamp(0) and unit <= SECOND else dates, bad)
 
 
-def _guessed_units(values: np.ndarray, name: str) -> tuple[str, str] | None:
+def _guessed_units(values: np.ndarray, name: str, log: Log) -> tuple[str, str] | None:
     """The units, and what they are called."""
     low, high, dated = float(values.min()), float(values.max()), bool(_SAYS_DATE.search(name))
-    if counted_from(name):
+    if _SINCE.search(name):
         return name, name
     gaps = np.abs(np.diff(values[:_TRIED].astype(float)))
     step = float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
@@ -179,18 +179,24 @@ def _guessed_units(values: np.ndarray, name: str) -> tuple[str, str] | None:
         if _UNIX_SECONDS[0] < max(-low, high) / each < _UNIX_SECONDS[2] and (early or low > _UNIX_SECONDS[1] * each):
             return f"{unit} since 1970-01-01", f"{unit} since 1970 in UTC"
     first, last = _SERIALS if dated else _LIKELY_SERIALS
-    likely = dated or (len(name) > 1 and (step <= 1 or any(abs(step - days) <= days / 15 for days in _STEPS)))
-    return ("excel", "a spreadsheet's days") if first <= low and high <= last and likely else None
+    # A time in whole and even steps is more often a count of seconds.
+    counts = _are_whole(values) and not np.ptp(gaps if len(gaps) else 0) and "time" in name.lower()
+    usual = len(name) > 1 and (step <= 1 or any(abs(step - days) <= days / 15 for days in _STEPS))
+    if first <= low and high <= last and usual and counts and not dated:
+        log.note(f"the numbers are kept, though they could be a spreadsheet's days ({spelt('time_format', 'excel')})")
+        return None
+    return ("excel", "a spreadsheet's days") if first <= low and high <= last and (dated or usual) else None
 
 
 def _years(values: np.ndarray, bad: np.ndarray, name: str, hints: Hints, log: Log) -> Times | None:
     """Two-digit years that pass a century. Others may as well count the years of a study."""
     if not (_SAYS_YEAR.fullmatch(name) or hints.century) or (own := values[~bad]).min() < 0 or own.max() > 99:
         return None
-    years = whole_years(own.astype(np.int64), hints.century)
-    if hints.century is None and (years.min() // 100 == years.max() // 100 or np.abs(np.diff(own)).max() <= 50):
+    placed, said = hints.century is not None or "year" in hints.fallback, Log(log.stage)
+    years = whole_years(own.astype(np.int64), hints, said)
+    if not placed and (years.min() // 100 == years.max() // 100 or np.abs(np.diff(own)).max() <= 50):
         return None
-    log.note(f"two-digit years taken as {years.min()} to {years.max()} (or {spelt('century')})")
+    log.take(said)
     found = np.zeros(len(values), np.int64)
     found[~bad] = years
     return Times(pd.Index(found), bad)
@@ -203,7 +209,7 @@ def number_times(values: np.ndarray, cells: pd.Series, name: str, hints: Hints, 
     if hints.time_format and (units := counted_from(hints.time_format)):
         return _since(values, bad, units, hints)
     if hints.time_format is None and len(own):
-        said, guess = Log(log.stage), _guessed_units(own, name) if name else None
+        said, guess = Log(log.stage), _guessed_units(own, name, log) if name else None
         if np.abs(own).max() < 1e15 and _are_whole(own):
             with suppress(InputError) if guess else nullcontext():
                 times = _years(values, bad, name, hints, said) or _packed(values, bad, cells, name, hints, said)

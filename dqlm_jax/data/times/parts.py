@@ -22,6 +22,8 @@ HOUR, MINUTE, SECOND = DAY // 24, DAY // 1440, 10**6
 WEEKS = {"iso": "ISO weeks, dated by their Mondays", "epi": "epidemiological weeks, dated by their Sundays"}
 _YEARS_AHEAD = 10
 """A two-digit year is at most this far in the future, which leaves room for a table of future regressors."""
+_LIFETIME = 90
+"""Years. No projection is longer."""
 _EVEN = 3
 """Days by which the gaps between monthly dates differ, as months have 28 to 31."""
 _UNEVEN = 200
@@ -41,7 +43,8 @@ class Hints:
     language: str | None = None
     time_format: str | None = None
     fallback: Mapping[str, object] = field(default_factory=dict)
-    """What an earlier file of the series showed, for what this one cannot: `dayfirst`, `decimal` and `weeks`."""
+    """What an earlier file of the series showed: `dayfirst`, `decimal`, `weeks`, the columns of the `time`, and its
+    last `year`."""
 
 
 @dataclass(frozen=True)
@@ -74,24 +77,32 @@ def in_order(values: np.ndarray) -> bool:
     return bool((steps >= 0).all() or (steps <= 0).all())
 
 
-def whole_years(years: np.ndarray, century: int | None) -> np.ndarray:
-    """Two-digit years as one unbroken stretch, which begins in the `century`, or else ends no later than it can."""
+def whole_years(years: np.ndarray, hints: Hints, log: Log) -> np.ndarray:
+    """Two-digit years as one unbroken stretch. Unless the hints place it, it ends as late as it can."""
     used = np.flatnonzero(np.bincount(years, minlength=100))
     gaps = np.diff(used, prepend=used[-1] - 100)
     since = (years - used[gaps.argmax()]) % 100 + used[gaps.argmax()]
     if gaps.max() == 1 and in_order(unwrapped := np.unwrap(years, period=100)):  # a century or more: the rows tell
         since = unwrapped - unwrapped.min() // 100 * 100
-    latest = pd.Timestamp.now().year + _YEARS_AHEAD
-    return np.asarray(since + ((latest - since.max()) // 100 * 100 if century is None else century))
+    soon, known = pd.Timestamp.now().year + _YEARS_AHEAD, hints.fallback.get("year")
+    latest = known + 50 if isinstance(known, int) else soon
+    found = since + ((latest - since.max()) // 100 * 100 if hints.century is None else hints.century)
+    span = f"taken as {found.min()} to {found.max()}"
+    log.note(f"two-digit years {span}" + f" (or {spelt('century')})" * (hints.century is None))
+    if hints.century is None and known is None and found.min() + 100 <= soon and np.ptp(found) < _LIFETIME:
+        first = int(found.min()) // 100 * 100
+        log.doubt(
+            f"Two-digit years were {span}, and may be a projection a century later. Say which with "
+            f"{spelt('century', first)} or {spelt('century', first + 100)}."
+        )
+    return np.asarray(found)
 
 
 def _with_centuries(parts: Parts, hints: Hints, log: Log) -> Parts:
     if not parts.short or not (short := ~parts.bad & (parts.year >= 0) & (parts.year < 100)).any():
         return parts
     year = parts.year.copy()
-    year[short] = own = whole_years(year[short], hints.century)
-    other = f" ({spelt('century', int(own.min()) // 100 * 100 - 100)} is earlier)" * (hints.century is None)
-    log.note(f"two-digit years taken as {own.min()} to {own.max()}{other}")
+    year[short] = whole_years(year[short], hints, log)
     return replace(parts, year=year, short=False)
 
 

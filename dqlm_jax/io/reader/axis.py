@@ -18,7 +18,7 @@ from dqlm_jax.data.times.column import as_text, column_times
 from dqlm_jax.data.times.numbers import with_week_rule
 from dqlm_jax.data.times.parts import HOUR, MINUTE, SECOND, Parts, Times, assembled, zoned
 from dqlm_jax.data.times.text import clock_parts
-from dqlm_jax.io.reader.roles import Roles, has_split_years, part_values
+from dqlm_jax.io.reader.roles import Roles, decimal_hours, has_split_years, part_values
 from dqlm_jax.io.reader.settings import Settings
 
 _MOSTLY = 0.9
@@ -125,6 +125,14 @@ def _split(frame: pd.DataFrame, roles: Roles, settings: Settings, log: Log) -> T
 
 def _time_of_day(frame: pd.DataFrame, roles: Roles, log: Log) -> tuple[np.ndarray, np.ndarray | None, np.ndarray, bool]:
     """In microseconds; any offsets; where there is none; and whether each is the end of its hour."""
+    if "clock" in roles and (hours := decimal_hours(frame[roles["clock"]])) is not None:
+        log.note("the time of day is in decimal hours")
+        return (
+            (np.nan_to_num(hours, posinf=0, neginf=0) * HOUR).astype(np.int64),
+            None,
+            ~np.isfinite(hours),
+            24 in hours,
+        )
     if "clock" in roles:
         clock, offset, bad = clock_parts(as_text(frame[roles["clock"]]), log)
         return clock, offset, bad, bool(clock.max() == DAY)

@@ -21,6 +21,8 @@ from dqlm_jax.io.reader.roles import is_time_name, role_of
 from dqlm_jax.io.reader.rows import DATE, LOOKED_AT, NUMBER, WORD, Shape, filled, first_of_data, kind_of, remarks_in
 from dqlm_jax.io.reader.settings import Settings
 
+_DOTTED = re.compile(rf"{DOTTED_MONTH.pattern}|([01]?\d|2[0-4])\.[0-5]\d")
+"""Months and times of day that pass for numbers."""
 _UNIT = re.compile(
     r"(?i)[(\[].*[)\]]|[^\s(\[]{0,6} ?[/°%^³²]\S{0,8}|(yyyy|dd.mm|mm.dd|hh:).*|\d+[sdn]|units?|deg(rees?)?[ _]?[cfkt]?"
     r"|[mck]?m|[hk]?pa|[kmg]?wh?|m3|kg|ft|cfs|pp[mb]|volts?|usd|eur|gbp|utc|ts|float\d*|double|int(eger)?\d*|str(ing)?"
@@ -102,7 +104,7 @@ def _native(sample: pd.DataFrame, separator: str | None, settings: Settings) -> 
     given = [settings.time] if isinstance(settings.time, str) else settings.time or ()
     timed = {alike(part, texts) for name in given for part in (name, *str(name).split(","))}
     timed |= {name for name in texts if is_time_name(name) or role_of(name) in ("hour", "clock")}
-    timed |= {name for name in list(texts)[:2] if all(map(DOTTED_MONTH.fullmatch, texts[name]))}
+    timed |= {name for name in list(texts)[:LOOKED_AT] if all(map(_DOTTED.fullmatch, texts[name]))}
     missing = sorted({form(own) for own in numbers.MISSING for form in (str, str.upper, str.title)} | {"NaN"})
     return Native([place for place, name in enumerate(texts) if is_native(name)], mark, missing)
 

@@ -29,7 +29,7 @@ _TIME_NAMES = re.compile(
 _STAMP_NAMES = re.compile(
     r"(.* )?(timestamp|datetime|date|time|epoch|unix|unixtime|stamp|datum|fecha|zeit|zeitstempel"
     r"|yy(yy)?(mm|ww|q|dd)\w*)( .*)?"
-    r"|(epi|iso|year|mmwr) ?(week|month)|\w+ since .*|ts|data"
+    r"|(epi|iso|year|mmwr) ?(week|month)|\w+ since .*|ts|dt|data|\w+ at"
 )
 """Names that give the time if their numbers spell dates."""
 _NAMES = {
@@ -69,7 +69,8 @@ _RANGES = {
     "minute": (0, 59),
     "second": (0, 60),
 }
-_MARKED = re.compile(r"(?i)\s*(q|qtr|quarter|w|wk|week|kw|m|d|day|h|he|hour)?[ _]?(\d{1,4})\.?\s*")
+_MARKED = re.compile(r"(?i)\s*(q|t|qtr|quarter|w|wk|week|kw|m|d|day|h|he|hour)?[ _]?(\d{1,4})\.?\s*")
+_ROMAN = ("I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X", "XI", "XII")
 _SAMPLE, _MOSTLY = 400, 0.75
 """Cells that show what a column holds, and the share that must agree: the rest may be totals or slips."""
 _FIRST = 8
@@ -130,7 +131,9 @@ def part_values(cells: pd.Series, role: str, language: str | None = None) -> np.
         distinct = [split[1] if (split := _split_year(cell)) else cell for cell in distinct]
     matches = [_MARKED.fullmatch(re.sub(r"^'|[.,]0+$|\*+$", "", cell)) for cell in distinct]
     own = [int(match[2]) if match else -1 for match in matches]
-    if role == "month" and not all(matches):
+    if role in ("month", "quarter") and set(distinct) - {""} <= set(_ROMAN):
+        own = [_ROMAN.index(cell) + 1 if cell else -1 for cell in distinct]
+    elif role == "month" and not all(matches):
         named = month_numbers(dict(zip(distinct, np.bincount(codes).tolist(), strict=True)), language)
         own = [named.get(cell, number) for cell, number in zip(distinct, own, strict=True)]
     return np.asarray(np.array(own, np.int64)[codes])
@@ -144,6 +147,13 @@ def _has_clocks(cells: pd.Series) -> bool:
     return bool(cells.dtype.kind == "O" and len(text) and np.mean(marked & ~clock_parts(text, Log())[2]) > _MOSTLY)
 
 
+def decimal_hours(cells: pd.Series) -> np.ndarray | None:
+    """Where every fraction is a number of quarters, as in 13.5. One of 13.30 or 13.10 would be minutes."""
+    if (values := as_numbers(cells)) is None or not len(own := values[np.isfinite(values)]):
+        return None
+    return values if (own % 1).any() and not (4 * own % 1).any() and own.min() >= 0 and own.max() <= 24 else None
+
+
 def _has_times_of_day(cells: pd.Series) -> bool:
     return any(re.search(r"[1-9]0?:\d\d|:0?[1-9]", cell) for cell in as_text(_sampled(cells)))
 
@@ -152,7 +162,7 @@ def _fitting(cells: pd.Series, role: str, hints: Hints) -> str | None:
     """The role that a column has, if its cells suit the one that its name or place suggests."""
     if not len(sample := _sampled(cells)):
         return None
-    if role in ("hour", "clock", "period") and _has_clocks(sample):
+    if role in ("hour", "clock", "period") and (_has_clocks(sample) or decimal_hours(sample) is not None):
         return "clock"
     if role in ("period", "month") and sample.dtype.kind == "O":
         marks = {(match[1] or "")[:1].lower() for cell in as_text(sample) if (match := _MARKED.fullmatch(cell))}
@@ -241,13 +251,12 @@ class _Search:
             return role
         if not beside or self.distinct(roles.values()) == len(self._ends):
             return None
-        count = self._ends[name].nunique()
         if "clock" in _AFTER[last] and _has_clocks(_sampled(cells)):
-            return "clock" if 2 * count <= len(self._ends) else None
+            return "clock"
         if _is_unnamed(name):
             return _by_values(cells, last, self.hints) if step == 1 else None
         # Every language is looked through only for a column whose values could be such a part.
-        if (last == "date" and count < _FEWEST_HOURS) or not _by_values(cells, last, self.hints):
+        if (last == "date" and self._ends[name].nunique() < _FEWEST_HOURS) or not _by_values(cells, last, self.hints):
             return None
         own = [role for role in _named_after(name, last, True) if role in _AFTER[last]]
         return next(filter(None, (_fitting(cells, role, self.hints) for role in own)), None)
@@ -296,7 +305,11 @@ class _Search:
             cells, least = self.frame[name], 1e5 if _is_unnamed(name) and not place else 1e7
             values = as_numbers(_sampled(cells))
             varied = values is not None and least < np.nanmedian(values) < np.nanmax(values)
-            if varied and holds_dates(cells.rename(""), self.hints, True):
+            # Seconds since 1970 are told from amounts by their even steps.
+            even = cells.dtype.kind in "iu" and cells.iloc[:_SAMPLE].diff().value_counts().max() > _MOSTLY * len(
+                cells[:_SAMPLE]
+            )
+            if varied and holds_dates(cells if even else cells.rename(""), self.hints, True):
                 return self.refined({"date": name})
         return {}
 

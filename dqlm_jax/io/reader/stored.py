@@ -153,6 +153,12 @@ def typed_table(path: Path, kind: str, log: Log) -> pd.DataFrame:
     return frame
 
 
+def nested(frame: pd.DataFrame) -> list[str]:
+    """The columns that hold lists or records."""
+    firsts = {name: cells.dropna().iloc[:1] for name, cells in frame.items() if cells.dtype == object}
+    return [name for name, first in firsts.items() if any(map(pd.api.types.is_list_like, first))]
+
+
 def _check_workbook(path: Path) -> None:
     """By unpacking it a piece at a time, since the sizes that it declares may be false."""
     with zipfile.ZipFile(path) as archive:

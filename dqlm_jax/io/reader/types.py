@@ -21,7 +21,7 @@ from dqlm_jax.io.reader.settings import Settings
 
 _LEVELS = {"none", "nil", "-", "--", "–", "—"}
 """Marks of a missing value that, among words, are one more."""
-_TRACE = re.compile(r"(?i)t|tr\.?|traces?")
+_TRACE = re.compile(r"(?i)t|tr\.?|traces?|spur")
 _CODE = re.compile(r"[A-Z][A-Za-z]{0,2}|[A-Z]{4}|\([a-z]{1,2}\)|\[[a-z]{1,3}\]")
 _SIGNS = re.compile(r"\W+|#[\w/]+[!?]?|Err:\d+")
 """A run of signs, or a spreadsheet's error, is no level of a factor either."""
@@ -107,7 +107,7 @@ def _censored(column: _Column, mark: str, choice: str | None) -> None:
 def _is_flag(word: str, count: int, legend: str) -> bool:
     """One that is neither a code, nor repeated, nor explained, is a slip."""
     known = count > 1 or re.search(rf"\b{re.escape(word)}\b", legend)
-    return bool(_CODE.fullmatch(word) or (known and not re.search(r"\d", word)))
+    return bool(_CODE.fullmatch(word) or (known and not re.search(r"(?i)\d|^zero$", word)))
 
 
 def _flags(column: _Column, legend: str) -> None:
@@ -149,7 +149,7 @@ class Types:
         """Whether it is a column of numbers."""
         settings, clean = self.settings, numbers.cleaned(column.text[column.open])
         digits = numbers.by_shape(clean, re.compile(r"[<>≤≥]?=? ?[+-]?[.,]?0.{0,40}").fullmatch)
-        if column.open.any() and not digits.any() and np.isnan(column.values).all():
+        if column.open.any() and not digits.any() and np.isnan(column.values).all() and column.is_factor is not False:
             return False
         evidence = clean[digits]
         if not (numbers.readable(evidence, ".") | numbers.readable(evidence, ",")).any():
@@ -177,7 +177,10 @@ class Types:
     def _words(self, column: _Column, mark: str) -> None:
         settings = self.settings
         _censored(column, mark, settings.censored)
-        guessing = column.is_measured
+        only = (
+            column.is_factor is None and (column.values == 0).any() and (column.matching(_TRACE) == column.open).all()
+        )
+        guessing = column.is_measured or only
         if settings.trace is not None or (guessing and not (column.values < 0).any()):
             amount = f"{settings.trace or 0:g}" + f" (or {spelt('trace')})" * (settings.trace is None)
             column.settle(column.matching(_TRACE), settings.trace or 0.0, "trace", f"taken as {amount}")
