@@ -113,13 +113,13 @@ def _first_weeks(year: np.ndarray, rule: str) -> np.ndarray:
 
 
 def _by_week(parts: Parts, week: np.ndarray, hints: Hints, log: Log) -> tuple[np.ndarray, np.ndarray]:
-    """A rule is refuted by a week 53 that it lacks, and made unlikely by one that the data lack."""
+    """A rule is refuted by a week 53 that it lacks, and made unlikely by one that is the data's only gap."""
     readings, faults = {}, {}
     for rule in [hints.weeks] if hints.weeks else WEEKS:
         days = _first_weeks(parts.year, rule) + 7 * (week - 1)
         bad = parts.bad | (week < 1) | (days >= _first_weeks(parts.year + 1, rule))
         readings[rule], used = (days, bad), pd.unique(days[~bad])
-        faults[rule] = bad.sum(), (np.ptp(used) // 7 - len(used) if len(used) else 0)
+        faults[rule] = bad.sum(), bool(len(used) and np.ptp(used) // 7 >= len(used))
     rule = log.settled["weeks"] = min(faults, key=lambda rule: (*faults[rule], rule != hints.fallback.get("weeks")))
     other = next(name for name in WEEKS if name != rule)
     log.note(WEEKS[rule] + f" (or {spelt('weeks', other)})" * (hints.weeks is None))

@@ -67,6 +67,7 @@ def _found_header(grid: Grid, start: int, shape: Shape, widest: int, wanted: Seq
         for own in wide[-3:]
         if any(map(is_time_name, grid.comments[own])) and set(map(kind_of, grid.comments[own])) == {WORD}
     ]
+    timed *= not any(re.fullmatch(r"column_\d+", name) for name in wanted)  # asked for as a file with no names has them
     titled = line is None or filled(above[line]) < min(shape.width - 1, 2)
     commented = sorted({*beside * titled, *timed * (titled or not any(map(is_time_name, above[line or 0])))})
     if (own := _names_row({x: grid.comments[x] for x in commented}, shape, widest, wanted)) is not None:
