@@ -1,7 +1,6 @@
 """Reading large files, against `pandas.read_csv` with dates, and refusing those that are too large."""
 
 import gzip
-import os
 import statistics
 import subprocess
 import sys
@@ -11,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import RUNS
 
 import dqlm_jax as dq
 
@@ -44,7 +44,7 @@ def large_files():
             table.to_csv(path, **written)
             ratios = [
                 _seconds(dq.read_table, path) / _seconds(pd.read_csv, path, parse_dates=["time"], **told)
-                for _ in range(int(os.environ.get("BENCHMARK_RUNS", 3)))
+                for _ in range(RUNS)
             ]
             yield f"5,000,000 rows, {name}", statistics.median(ratios), "of pandas"
 

@@ -154,7 +154,7 @@ WRITERS = {
     "a.xlsx": FRAME.to_excel,
     "a.parquet": FRAME.to_parquet,
     "classic.nc": lambda path: FRAME[["flow"]].to_xarray().to_netcdf(path, engine="scipy"),
-    "a.nc": lambda path: FRAME[["flow"]].to_xarray().to_netcdf(path),
+    "a.nc": lambda path: FRAME[["flow"]].to_xarray().to_netcdf(path, engine="h5netcdf"),
     "a.zarr": lambda path: FRAME[["flow"]].to_xarray().to_zarr(path, consolidated=False),
     "a.toml": lambda path: path.write_text(CONFIG),
     "fit.nc": saved,
@@ -247,7 +247,7 @@ def test_other_formats_past_the_limit_are_refused(tmp_path, monkeypatch):
     monkeypatch.setenv("DQLM_MAX_FILE_MB", "1")
     zeros = xr.Dataset({"y": ("time", np.zeros(300_000))})
     zeros.to_dataframe().to_parquet(tmp_path / "a.parquet")
-    zeros.to_netcdf(tmp_path / "a.nc", encoding={"y": {"zlib": True}})
+    zeros.to_netcdf(tmp_path / "a.nc", engine="h5netcdf", encoding={"y": {"zlib": True}})
     zeros.to_zarr(tmp_path / "a.zarr", consolidated=False)
     (tmp_path / "a.xz").write_bytes(lzma.compress(b"1\n" * 100_000))
     for name in ("a.parquet", "a.nc", "a.zarr", "a.xz"):
