@@ -1,13 +1,13 @@
 """Made-up files of the kinds that agencies publish, each from the command and from Python."""
 
 import shutil
-from contextlib import nullcontext
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 import pytest
 import xarray as xr
+from cases import warns_if
 
 import dqlm_jax as dq
 from dqlm_jax.base.spelling import as_flag
@@ -111,11 +111,11 @@ def python_fit(name, column, **options):
     return dq.fit(table[column] if column else table, **OPTIONS), table.attrs["read"]
 
 
-@pytest.mark.filterwarnings("ignore:Quantile 0.5")  # the scale is 1 whatever the data
 @pytest.mark.parametrize("name", CASES)
 def test_the_right_series(dqlm, name):
     case = CASES[name]
-    fit, said = python_fit(name, case.column, **case.options)
+    with warns_if(name == "years_by_months.csv", "autocorrelated"):  # it has a season, which this model lacks
+        fit, said = python_fit(name, case.column, **case.options)
     check(fit, case)
     flags = [word for option in case.options.items() for word in as_flag(*option).split()]
     printed = dqlm("fit", FILES / name, "--out", "out", *QUICK, *flags, *["--column", case.column] * bool(case.column))
@@ -170,13 +170,11 @@ def test_a_doubt_is_one_warning(dqlm, name, column, in_python, as_flags):
 )
 def test_a_forecast_keeps_to_the_calendar(dqlm, name, column, expected):
     dqlm("fit", FILES / name, "--column", column, "--horizon", len(expected), "--out", "out", *QUICK)
-    with pytest.warns(dq.FitWarning) if dq.load("out/fit.nc").warnings else nullcontext():
-        fit = python_fit(name, column)[0]
+    fit = python_fit(name, column)[0]
     for times in (pd.read_csv("out/forecast.csv")["time"], fit.forecast(len(expected))["time"]):
         assert all(part in str(time) for part, time in zip(expected, times, strict=True))
 
 
-@pytest.mark.filterwarnings("ignore:Quantile 0.5")
 def test_a_result_aligns_with_its_input():
     given = xr.load_dataset(FILES / "calendar_noleap.nc")["tas"]
     result = dq.fit(given, **OPTIONS).smoothed().set_index("time")["mean"].to_xarray()
