@@ -110,11 +110,13 @@ def _claim_forecast(folder: Folder, name: str, source: Path, fit: Fit) -> None:
 
 
 def forecast(saved: Path, horizon: int, future: Path | None, out: Path | None) -> None:
-    source, config = _saved(saved), Config(data=Data(path=future))
+    source = _saved(saved)
 
     def table(fit: Fit) -> pd.DataFrame:
-        _keep_rules(config, source, fit)
-        return fit.forecast(horizon, future and table_of(config.data, factors=_columns(fit)))
+        if future is None:
+            return fit.forecast(horizon)
+        _keep_rules(config := Config(data=Data(path=future)), source, fit)
+        return fit.forecast(horizon, table_of(config.data, factors=_columns(fit)))
 
     if out is None:
         print(csv_text(table(dq.load(source))), end="")

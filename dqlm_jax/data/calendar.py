@@ -39,8 +39,8 @@ def show(time: object) -> str:
     return str(time.date() if isinstance(time, pd.Timestamp) and time == time.normalize() else time)
 
 
-def are_dates(times: pd.Index) -> bool:
-    return isinstance(times, pd.DatetimeIndex) or cf.system_of(times) is not None
+def are_dates(times: pd.Index | pd.Series) -> bool:
+    return times.dtype.kind == "M" or cf.system_of(times) is not None
 
 
 def microseconds(times: pd.Index) -> np.ndarray:

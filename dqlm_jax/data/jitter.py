@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from dqlm_jax.data.calendar import wall_clock
 from dqlm_jax.data.slots import DAY
 
 _SECOND = 10**6
@@ -55,7 +56,7 @@ def on_grid(times: pd.Index, longest: int = 7 * DAY) -> tuple[pd.DatetimeIndex, 
     step = int(_ROUND[np.abs(np.log(_ROUND / usual)).argmin()])
     if step > longest or np.mean(np.abs(gaps - step) <= 2 * _FARTHEST * step) < _FILLED or not (gaps % step).any():
         return None
-    ticks = times.tz_localize(None).as_unit("us").asi8 if step >= DAY else ticks
+    ticks = wall_clock(times) if step >= DAY else ticks
     moves = _moves(ticks, step, _phase(ticks[:: len(ticks) // _TRIED + 1] % step, step))
     if moves is None or not moves.any() or len(pd.unique(ticks + moves)) < len(pd.unique(ticks)):
         return None

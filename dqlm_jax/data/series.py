@@ -114,7 +114,7 @@ def _check_length(length: int) -> None:
         )
 
 
-def in_order(y: object, repeats: bool, limited: bool = True) -> tuple[pd.Series, np.ndarray, pd.Index, np.ndarray]:
+def sorted_rows(y: object, repeats: bool, limited: bool = True) -> tuple[pd.Series, np.ndarray, pd.Index, np.ndarray]:
     """The series as given, then its values and times in order, and that order. `repeats` are allowed or not."""
     y = adopted(y)
     if limited and isinstance(y, Sized) and not (isinstance(y, _Dimensioned) and y.ndim == 0):
@@ -248,7 +248,7 @@ def build_series(
     factors: Factors | None = None,
     resampling: Resampling | None = None,
 ) -> Series:
-    given, values, times, order = in_order(y, equal_steps or bool(resampling), resampling is None)
+    given, values, times, order = sorted_rows(y, equal_steps or bool(resampling), resampling is None)
     if not len(values):
         raise InputError("The series is empty, and a fit needs at least 3 observed values.")
     index = given.index

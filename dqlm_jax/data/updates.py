@@ -17,9 +17,9 @@ from dqlm_jax.data.series import (
     aligned,
     as_given,
     continuing,
-    in_order,
     matched,
     settled,
+    sorted_rows,
     spread_out,
     with_columns,
     with_times_of,
@@ -80,7 +80,7 @@ def _revised_columns(past: Series, series: Series, new: dict[str, np.ndarray], n
 
 def _in_periods(past: Series, y: object, how: Resampling) -> tuple[Series, pd.Series]:
     """New rows as periods. The last of the past is opened again if they hold all of it, as it may have grown."""
-    given, values, times, _ = in_order(y, True, False)
+    given, values, times, _ = sorted_rows(y, True, False)
     if not len(values) or is_default(times):
         return past, given
     values, times, _ = resampled(values, past.calendar.conform(times), how, past.time[0])
@@ -109,7 +109,7 @@ def later_series(past: Series, y: object, X: object, needs: Needs) -> Series | N
         X = None if X is None else with_times_of(y, X, tuple(needs))
         past, y = _in_periods(past, y, past.resampling)
     count = len(past)
-    given, values, times, order = in_order(y, past.calendar.kind == "rows")
+    given, values, times, order = sorted_rows(y, past.calendar.kind == "rows")
     if not len(values):
         return None
     positions, times = _placed(past, values, times)

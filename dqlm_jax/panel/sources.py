@@ -15,7 +15,6 @@ from dqlm_jax.base.errors import InputError, alike, named, unknown, warn
 from dqlm_jax.base.options import either
 from dqlm_jax.base.padding import padded_length
 from dqlm_jax.base.spelling import in_python, spelt
-from dqlm_jax.data import cf
 from dqlm_jax.data.calendar import are_dates
 from dqlm_jax.data.convert import as_frame, as_times
 from dqlm_jax.data.foreign import adopted, is_dataset, is_xarray, measured
@@ -137,10 +136,6 @@ class Source:
     def close(self) -> None:
         if self.reader is not None:
             self.reader.close()
-
-
-def _has_dates(column: pd.Series) -> bool:
-    return column.dtype.kind == "M" or cf.system_of(column) is not None
 
 
 def _indexed(frame: pd.DataFrame, column: str) -> pd.DataFrame:
@@ -293,7 +288,7 @@ def open_source(
     data = adopted(data)
     frame = _flat(data)
     if id_ is not None or "unique_id" in frame:
-        dated = [name for name, column in frame.items() if _has_dates(column)]
+        dated = [name for name, column in frame.items() if are_dates(column)]
         time = time or ("ds" if "ds" in frame or len(dated) != 1 else dated[0])
         given = list(id_) if isinstance(id_, list | tuple) and id_ else [id_ or "unique_id"]
         *ids, time, value = (
@@ -301,7 +296,7 @@ def open_source(
         )
         return _long(frame, Names(ids[0] if len(ids) == 1 else tuple(ids), time, value), inputs, future, capacity)
     time = None if time is None else named("column", time, frame.columns)
-    time = time or next((name for name, column in frame.items() if _has_dates(column) or name == "ds"), None)
+    time = time or next((name for name, column in frame.items() if are_dates(column) or name == "ds"), None)
     frame = _indexed(frame, time) if time is not None else data if isinstance(data, pd.DataFrame) else frame
     if not (repeats or frame.index.is_unique):
         raise InputError(

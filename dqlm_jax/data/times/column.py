@@ -40,7 +40,7 @@ def _is_whole(value: object) -> bool:
     return isinstance(value, float) and value.is_integer()
 
 
-def as_numbers(cells: pd.Series) -> np.ndarray | None:
+def mostly_numbers(cells: pd.Series) -> np.ndarray | None:
     """With NaN for the others, if most cells are numbers."""
     if cells.dtype.kind in "fiu":
         return np.asarray(cells.to_numpy(float, na_value=np.nan) if cells.hasnans else cells.to_numpy())
@@ -155,7 +155,7 @@ def _read(cells: pd.Series, name: str, hints: Hints, log: Log, foreign: bool) ->
         return number_times(months, cells, "month", Hints(), Log())
     if hints.time_format and "%" in hints.time_format:
         return _by_format(cells, hints.time_format.replace("%q", "%m"))
-    if (numbers := as_numbers(cells)) is not None:
+    if (numbers := mostly_numbers(cells)) is not None:
         return number_times(numbers, cells, name, hints, log)
     parts = text_parts(cells, name, hints, log, foreign)
     if isinstance(parts, Times):

@@ -20,6 +20,7 @@ from dqlm_jax.data.times.parts import (
     HOUR,
     MINUTE,
     SECOND,
+    YEARS,
     Hints,
     Parts,
     Times,
@@ -28,8 +29,6 @@ from dqlm_jax.data.times.parts import (
     whole_years,
 )
 
-_YEARS = (1600, 2199)
-"""Those that a packed number may have. K is a dekad of the month."""
 _PACKINGS = {
     5: ("YYYYQ",),
     6: ("YYYYMM", "YYYYWW"),
@@ -39,6 +38,7 @@ _PACKINGS = {
     12: ("YYYYMMDDhhmm",),
     14: ("YYYYMMDDhhmmss",),
 }
+"""By their digits. K is a dekad of the month."""
 _UNITS = {"days": DAY, "hours": HOUR, "minutes": MINUTE, "seconds": SECOND, "milliseconds": 1000, "microseconds": 1}
 _UNIX = {"seconds": 1, "milliseconds": 10**3, "microseconds": 10**6, "nanoseconds": 10**9}
 _UNIX_SECONDS = (1e8, 6.3e8, 4.2e9)
@@ -81,7 +81,7 @@ def _unpacked(values: np.ndarray, packing: str) -> Parts:
     hour, minute, second = (fields.get(name, 0) for name in "hms")
     clock, short = hour * HOUR + minute * MINUTE + second * SECOND, "YYYY" not in packing
     bad = (rest != 0) | (clock > DAY) | (minute > 59) | (second > 59)
-    bad |= False if short else (fields["Y"] < _YEARS[0]) | (fields["Y"] > _YEARS[1])
+    bad |= False if short else (fields["Y"] < YEARS[0]) | (fields["Y"] > YEARS[1])
     month = fields["Q"] * 3 - 2 if "Q" in fields else fields.get("M")
     day = np.where(fields["K"] > 3, 0, fields["K"] * 10 - 9) if "K" in fields else fields.get("D")
     return Parts(bad, fields["Y"], month, fields.get("W"), day, clock, short=short)
@@ -146,7 +146,7 @@ def counted_from(text: str) -> re.Match[str] | None:
 
 
 def _since(values: np.ndarray, bad: np.ndarray, units: re.Match[str], hints: Hints) -> Times:
-    unit, system = _UNITS.get(units[1].lower() + "s", 1e-3), hints.calendar and cf.NAMES[hints.calendar]
+    unit, system = _UNITS.get(units[1].lower() + "s", 1e-3), hints.system
     bad = bad | ~((values < (reach := _FARTHEST / unit)) & (values > -reach))
     values = np.where(bad, 0, values) if bad.any() else values
     # A fraction of a day is a time only to a second, as a spreadsheet writes some ten digits of it.
@@ -155,7 +155,7 @@ def _since(values: np.ndarray, bad: np.ndarray, units: re.Match[str], hints: Hin
     ticks = values // 1000 if unit < 1 else values * unit
     ticks = np.rint(ticks / grain).astype(np.int64) * grain if ticks.dtype.kind == "f" else ticks
     try:
-        if system in cf.YEARS or system == "julian":
+        if system is not None:
             return Times(cf.after(cf.elapsed(cf.in_calendar([units[2]], system)) + ticks, system), bad)
         origin = pd.Timestamp(units[2]).as_unit("us")
     except ValueError as error:

@@ -20,6 +20,8 @@ from dqlm_jax.data.slots import DAY
 
 HOUR, MINUTE, SECOND = DAY // 24, DAY // 1440, 10**6
 WEEKS = {"iso": "ISO weeks, dated by their Mondays", "epi": "epidemiological weeks, dated by their Sundays"}
+YEARS = (1600, 2199)
+"""A number is taken for a year by its value alone only within these."""
 _YEARS_AHEAD = 10
 """A two-digit year is at most this far in the future, which leaves room for a table of future regressors."""
 _LIFETIME = 90
@@ -45,6 +47,12 @@ class Hints:
     fallback: Mapping[str, object] = field(default_factory=dict)
     """What an earlier file of the series showed: `dayfirst`, `decimal`, `weeks`, the columns of the `time`, and its
     last `year`."""
+
+    @property
+    def system(self) -> str | None:
+        """The calendar, if its dates are not the civil ones."""
+        name = self.calendar and cf.NAMES[self.calendar]
+        return name if name in (*cf.YEARS, "julian") else None
 
 
 @dataclass(frozen=True)
@@ -174,9 +182,7 @@ def _dated(parts: Parts, hints: Hints, log: Log) -> Times:
     if parts.week is not None:
         days, bad = _by_week(parts, parts.week, hints, log)
         return Times(as_pandas_has_them(np.where(bad, 0, days * DAY + parts.clock), offset), bad)
-    system = hints.calendar and cf.NAMES[hints.calendar]
-    system = system if system in (*cf.YEARS, "julian") else None
-    dates, bad = _days(parts, system)
+    dates, bad = _days(parts, system := hints.system)
     if hints.calendar is None and (bad & ~parts.bad).any() and (system := _model_calendar(parts)):
         log.note(f"the {system} calendar, as some dates are in no other (or {spelt('calendar')})")
         dates, bad = _days(parts, system)

@@ -12,9 +12,9 @@ import pandas as pd
 from dqlm_jax.base.decisions import Log, some
 from dqlm_jax.base.errors import InputError, alike
 from dqlm_jax.base.spelling import spelt
-from dqlm_jax.data.times.column import as_numbers
+from dqlm_jax.data.times.column import mostly_numbers
 from dqlm_jax.data.times.languages import month_numbers
-from dqlm_jax.io.reader.roles import Roles, holds_dates, holds_years, part_values
+from dqlm_jax.io.reader.roles import Roles, holds_dates, holds_years, is_unnamed, part_values
 from dqlm_jax.io.reader.rows import DATE, kind_of
 from dqlm_jax.io.reader.settings import Settings
 from dqlm_jax.io.reader.totals import is_labelled
@@ -49,7 +49,7 @@ def _numbered(names: list[str], roles: Roles, asked: bool) -> Spread | None:
         first = min(parts.values(), default=1)
         if len(parts) in counts and sorted(parts.values()) == list(range(first, first + len(parts))) and first <= 1:
             return Spread(role, parts, roles)
-        if len(names) in counts and all(name.startswith("column_") for name in names) and asked:
+        if len(names) in counts and all(map(is_unnamed, names)) and asked:
             return Spread(role, {name: place for place, name in enumerate(names, start=1)}, roles)
     return None
 
@@ -71,7 +71,7 @@ def _by_years(frame: pd.DataFrame, names: list[str], timed: bool, settings: Sett
 def _spread(frame: pd.DataFrame, roles: Roles, free: list[str], settings: Settings) -> Spread | None:
     asked, names = settings.layout == "across", [name for name in free if name not in roles.values()]
     first = frame[next(iter(roles.values()))] if roles else None
-    timed = first is not None and not asked and (as_numbers(first) is not None or holds_dates(first, settings))
+    timed = first is not None and not asked and (mostly_numbers(first) is not None or holds_dates(first, settings))
     if spread := _by_years(frame, names, timed, settings):
         return spread
     if set(roles) <= {"date", "year", "doy"} and 12 <= len(names) <= 36:
@@ -115,7 +115,7 @@ def melted(
         return None
     rest = [name for name in frame if name not in spread.parts and name not in spread.rows.values()]
     # A column of numbers that says which station or customer has few of them.
-    numeric = [x for x in rest if x not in labels and as_numbers(frame[x]) is not None]
+    numeric = [x for x in rest if x not in labels and mostly_numbers(frame[x]) is not None]
     numeric = [x for x in numeric if frame[x].nunique() > (1 if frame[x].dtype.kind == "f" else len(frame) / 2)]
     if not asked and any(alike(name, [*spread.parts, *numeric]) for name in settings.wanted):
         return None

@@ -17,7 +17,7 @@ from dqlm_jax.base.spelling import spelt
 from dqlm_jax.data.times.column import DOTTED_MONTH
 from dqlm_jax.io.reader import numbers
 from dqlm_jax.io.reader.grid import Grid, Native, Rows, too_long
-from dqlm_jax.io.reader.roles import is_time_name, role_of
+from dqlm_jax.io.reader.roles import is_time_name, is_unnamed, role_of
 from dqlm_jax.io.reader.rows import DATE, LOOKED_AT, NUMBER, WORD, Shape, filled, first_of_data, kind_of, remarks_in
 from dqlm_jax.io.reader.settings import Settings
 
@@ -60,18 +60,22 @@ def _found_header(grid: Grid, start: int, shape: Shape, widest: int, wanted: Seq
     """Its line, or 0, and its cells. NumPy and others write it as a comment, above the data."""
     above = {line: _without_leader(row, widest) for line, row in grid.head.items() if line < start}
     line = _names_row(above, shape, widest, wanted)
-    wide = [own for own, row in grid.comments.items() if (line or 0) < own < start and len(row) == shape.width]
-    beside = [own for own in wide[-3:] if all(x in grid.comments for x in range(own, start))]
-    timed = [
-        own
-        for own in wide[-3:]
-        if any(map(is_time_name, grid.comments[own])) and set(map(kind_of, grid.comments[own])) == {WORD}
-    ]
-    timed *= not any(re.fullmatch(r"column_\d+", name) for name in wanted)  # asked for as a file with no names has them
     titled = line is None or filled(above[line]) < min(shape.width - 1, 2)
-    commented = sorted({*beside * titled, *timed * (titled or not any(map(is_time_name, above[line or 0])))})
-    if (own := _names_row({x: grid.comments[x] for x in commented}, shape, widest, wanted)) is not None:
-        return own, grid.comments[own]
+    # A caller who asks for column_2 reads the file as one with no names.
+    unnamed = any(map(is_unnamed, wanted))
+    lacks_time = titled or not any(map(is_time_name, above[line or 0]))
+
+    def may_name(own: int) -> bool:
+        """Right above the data, in want of another header; or further up, if it alone names the time."""
+        row = grid.comments[own]
+        if titled and all(x in grid.comments for x in range(own, start)):
+            return True
+        return lacks_time and not unnamed and any(map(is_time_name, row)) and set(map(kind_of, row)) == {WORD}
+
+    wide = [own for own, row in grid.comments.items() if (line or 0) < own < start and len(row) == shape.width]
+    commented = {own: grid.comments[own] for own in wide[-3:] if may_name(own)}
+    if (own := _names_row(commented, shape, widest, wanted)) is not None:
+        return own, commented[own]
     return (0, []) if line is None else (line, above[line])
 
 
@@ -102,8 +106,7 @@ def _native(sample: pd.DataFrame, separator: str | None, settings: Settings) -> 
         numeric = 2 * sum(kind_of(cell) == NUMBER for cell in own) > len(own)
         return numeric and (plain or (votes[name][mark] > 0 and mark == (settings.decimal or mark)))
 
-    given = [settings.time] if isinstance(settings.time, str) else settings.time or ()
-    timed = {alike(part, texts) for name in given for part in (name, *str(name).split(","))}
+    timed = {alike(name, texts) for name in settings.times_named}
     timed |= {name for name in texts if is_time_name(name) or role_of(name) in ("hour", "clock")}
     timed |= {name for name in list(texts)[:LOOKED_AT] if all(map(_DOTTED.fullmatch, texts[name]))}
     missing = sorted({form(own) for own in numbers.MISSING for form in (str, str.upper, str.title)} | {"NaN"})
@@ -141,7 +144,7 @@ def _without_repeats(frame: pd.DataFrame, above: list[list[str]], log: Log) -> p
     return frame
 
 
-def empty_rows(frame: pd.DataFrame) -> np.ndarray:
+def _empty_rows(frame: pd.DataFrame) -> np.ndarray:
     """Their places. The quickest columns go first, and leave few rows for the others."""
     rows = np.arange(len(frame))
     for place in np.argsort([dtype.kind == "O" for dtype in frame.dtypes], kind="stable"):
@@ -200,7 +203,7 @@ def framed(grid: Grid, path: Path, separator: str | None, settings: Settings, lo
     frame = grid.body(start, remarks[0] if remarks else None, width, native)
     frame = _without_spare(frame, len(names), shape, path, log)
     frame.columns = columns
-    frame = frame.drop(frame.index[empty]) if len(empty := empty_rows(frame)) else frame
+    frame = frame.drop(frame.index[empty]) if len(empty := _empty_rows(frame)) else frame
     frame = _without_repeats(frame, [row for line, row in rows.items() if line < start], log)
     if blank := [name for name, own in zip(columns, names, strict=True) if not own and frame[name].isna().all()]:
         frame = frame.drop(columns=blank)

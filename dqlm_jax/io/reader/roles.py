@@ -13,11 +13,10 @@ import pandas as pd
 from dqlm_jax.base.decisions import Log
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.spelling import spelt
-from dqlm_jax.data import cf
 from dqlm_jax.data.calendar import are_dates
-from dqlm_jax.data.times.column import as_numbers, as_text, column_times, dotted_months
+from dqlm_jax.data.times.column import as_text, column_times, dotted_months, mostly_numbers
 from dqlm_jax.data.times.languages import WORD, folded, month_numbers, units_named
-from dqlm_jax.data.times.parts import Hints
+from dqlm_jax.data.times.parts import YEARS, Hints
 from dqlm_jax.data.times.text import clock_parts
 
 Roles = dict[str, str]
@@ -81,7 +80,6 @@ _FEWEST_HOURS = 12
 """Beside a date, a column with fewer different numbers more likely names shops or stations."""
 _SURE = {"month": "month", "quarter": "quarter", "day": "day", "clock": "time"}
 """The names under which a part is taken even if the times are distinct without it."""
-_YEARS = (1600, 2199)
 
 
 @functools.lru_cache(1 << 12)
@@ -149,7 +147,7 @@ def _has_clocks(cells: pd.Series) -> bool:
 
 def decimal_hours(cells: pd.Series) -> np.ndarray | None:
     """Where every fraction is a number of quarters, as in 13.5. One of 13.30 or 13.10 would be minutes."""
-    if (values := as_numbers(cells)) is None or not len(own := values[np.isfinite(values)]):
+    if (values := mostly_numbers(cells)) is None or not len(own := values[np.isfinite(values)]):
         return None
     return values if (own % 1).any() and not (4 * own % 1).any() and own.min() >= 0 and own.max() <= 24 else None
 
@@ -186,17 +184,17 @@ def _by_values(cells: pd.Series, last: str, hints: Hints) -> str | None:
 
 def holds_years(cells: pd.Series) -> bool:
     values = part_values(_sampled(cells), "year")
-    return bool(len(values) and np.mean((values >= _YEARS[0]) & (values <= _YEARS[1])) > _MOSTLY)
+    return bool(len(values) and np.mean((values >= YEARS[0]) & (values <= YEARS[1])) > _MOSTLY)
 
 
 def holds_dates(cells: pd.Series, hints: Hints, numbers: bool = False, foreign: bool = False) -> bool:
     """Whether text, or else `numbers`, spell dates."""
-    if cells.dtype.kind == "M" or isinstance(cells.dtype, pd.PeriodDtype) or cf.system_of(cells):
+    if are_dates(cells) or isinstance(cells.dtype, pd.PeriodDtype):
         return True
     if cells.dtype.kind not in "fiuO" or not len(sample := _sampled(cells)):
         return False
     patterned = "%" in (hints.time_format or "")
-    if (as_numbers(sample) is not None and dotted_months(sample) is None) != numbers and not patterned:
+    if (mostly_numbers(sample) is not None and dotted_months(sample) is None) != numbers and not patterned:
         return False
     try:
         times = column_times(sample, str(cells.name), hints, Log(), foreign)
@@ -209,7 +207,7 @@ def holds_dates(cells: pd.Series, hints: Hints, numbers: bool = False, foreign: 
     return bool((times.bad.mean() < 0.5 and are_dates(times.values)) or written)
 
 
-def _is_unnamed(name: str) -> bool:
+def is_unnamed(name: str) -> bool:
     return bool(re.fullmatch(r"column_\d+", name))
 
 
@@ -253,7 +251,7 @@ class _Search:
             return None
         if "clock" in _AFTER[last] and _has_clocks(_sampled(cells)):
             return "clock"
-        if _is_unnamed(name):
+        if is_unnamed(name):
             return _by_values(cells, last, self.hints) if step == 1 else None
         # Every language is looked through only for a column whose values could be such a part.
         if (last == "date" and self._ends[name].nunique() < _FEWEST_HOURS) or not _by_values(cells, last, self.hints):
@@ -299,11 +297,11 @@ class _Search:
         for name in self.free[:3]:
             years = part_values(self._ends[name], "year") if holds_years(self.frame[name]) else np.zeros(0)
             steady = len(years) > 1 and np.mean(np.abs(np.diff(years)) <= 1) > _MOSTLY
-            if steady and (_is_unnamed(name) or "year" in _in_any_language(name)):
+            if steady and (is_unnamed(name) or "year" in _in_any_language(name)):
                 return self.refined({"year": name})
         for place, name in enumerate(self.free[:_FIRST]):
-            cells, least = self.frame[name], 1e5 if _is_unnamed(name) and not place else 1e7
-            values = as_numbers(_sampled(cells))
+            cells, least = self.frame[name], 1e5 if is_unnamed(name) and not place else 1e7
+            values = mostly_numbers(_sampled(cells))
             varied = values is not None and least < np.nanmedian(values) < np.nanmax(values)
             # Seconds since 1970 are told from amounts by their even steps.
             even = cells.dtype.kind in "iu" and cells.iloc[:_SAMPLE].diff().value_counts().max() > _MOSTLY * len(
@@ -331,7 +329,7 @@ def found_roles(frame: pd.DataFrame, free: Sequence[str], alone: bool, hints: Hi
     if whole or alone or not free:
         return whole
     named = [name for name in stamps if _TIME_NAMES.fullmatch(_words(name))]
-    numeric = [name for name in named if as_numbers(frame[name].iloc[:_SAMPLE]) is not None]
+    numeric = [name for name in named if mostly_numbers(frame[name].iloc[:_SAMPLE]) is not None]
     if numeric and holds_years(frame[numeric[0]]) and len(own := search.refined({"year": numeric[0]})) > 1:
         return own
     placed = {} if numeric and numeric[0] == free[0] else search.by_place()

@@ -80,8 +80,15 @@ class Settings(Hints):
         check_format(self.time_format)
 
     @property
+    def times_named(self) -> list[str]:
+        return _with_parts([self.time] if isinstance(self.time, str) else self.time or ())
+
+    @property
     def named(self) -> list[str]:
-        """Every column that the caller has named, and the parts of any name with commas."""
-        times = [self.time] if isinstance(self.time, str) else self.time or ()
-        given = [str(name) for name in (*times, *self.labels, *self.wanted)]
-        return list(dict.fromkeys(part for name in given for part in (name, *name.split(","))))
+        """Every column that the caller has named."""
+        return _with_parts([*self.times_named, *self.labels, *self.wanted])
+
+
+def _with_parts(names: Sequence[object]) -> list[str]:
+    """A name with commas may be one column's, or several."""
+    return list(dict.fromkeys(part for name in map(str, names) for part in (name, *name.split(","))))
