@@ -33,7 +33,8 @@ _HOMES = {
         "skewness_constraint",
     ),
     "fitting.front": ("fit",),
-    "result.fit": ("Fit", "load"),
+    "result.fit": ("Fit",),
+    "loading": ("load",),
     "evaluation.search": ("Tuning", "tune"),
     "evaluation.backtesting": ("Backtest", "backtest"),
     "evaluation.comparison": ("compare",),
@@ -76,6 +77,7 @@ if TYPE_CHECKING:
     from dqlm_jax.joint.fitting import fit_hierarchy as fit_hierarchy
     from dqlm_jax.joint.fitting import fit_spatial as fit_spatial
     from dqlm_jax.joint.result import JointFit as JointFit
+    from dqlm_jax.loading import load as load
     from dqlm_jax.model.events import Intervention as Intervention
     from dqlm_jax.model.events import Monitor as Monitor
     from dqlm_jax.model.factor import Factor as Factor
@@ -100,7 +102,6 @@ if TYPE_CHECKING:
     from dqlm_jax.particle.custom import particle_filter as particle_filter
     from dqlm_jax.particle.custom import particle_smoother as particle_smoother
     from dqlm_jax.result.fit import Fit as Fit
-    from dqlm_jax.result.fit import load as load
     from dqlm_jax.simulation import simulate as simulate
 else:
     __all__ = ["datasets", *_HOME_OF]

@@ -12,7 +12,6 @@ import pandas as pd
 
 from dqlm_jax.base.errors import InputError, choice, whole
 from dqlm_jax.data.bands import LEVEL, Band
-from dqlm_jax.model.component import Component
 from dqlm_jax.model.sums import Model
 from dqlm_jax.problem.problem import Problem
 from dqlm_jax.result import criteria, events, forecasting, signals, structure, summary
@@ -296,8 +295,7 @@ def solution_of(fit: Fit) -> Solution:
     return fit._solution  # noqa: SLF001
 
 
-def load(path: str | os.PathLike[str], model: Model | Component | None = None) -> Fit:
-    """Read a saved fit. Files hold no code, so a `Nonlinear` component takes its functions from `model`."""
+def restored(tree: dict[str, Any], model: object) -> Fit:
     from dqlm_jax.result.saving import restore
 
-    return Fit(restore(path, model))
+    return Fit(restore(tree, model))

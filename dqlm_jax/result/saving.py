@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from dqlm_jax.bank.plan import Plan
-from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.options import is_prior
 from dqlm_jax.base.records import fields_of, given_fields
 from dqlm_jax.data.bounds import Bounds, Ties
@@ -87,14 +86,19 @@ def _ticks(series: Series) -> np.ndarray:
     return microseconds(series.time) if series.calendar.dated else np.asarray(series.time)
 
 
-def _described(solution: Solution) -> container.Described:
-    problem, series = solution.problem, solution.problem.series
+def described_series(series: Series) -> container.Described:
+    """Its times and values, for other programs to read."""
     system = series.calendar.system or "proleptic_gregorian"
     units = {"units": "microseconds since 1970-01-01", "calendar": system} if series.calendar.dated else {}
-    variables: container.Described = {
+    return {
         "time": (("time",), _ticks(series), units),
         "y": (("time",), series.y, {"long_name": series.name}),
     }
+
+
+def _described(solution: Solution) -> container.Described:
+    problem = solution.problem
+    variables = described_series(problem.series)
     if problem.quantiles:
         variables["quantile"] = (("quantile",), np.array(problem.quantiles), {})
     if solution.is_smoothed:
@@ -105,21 +109,25 @@ def _described(solution: Solution) -> container.Described:
     return variables
 
 
-def save(solution: Solution, path: PathLike) -> None:
-    problem, series, layout = solution.problem, solution.problem.series, solution.problem.layout
-    tree = {
-        "series": {
-            "name": series.name,
-            "y": series.y,
-            "time": _ticks(series),
-            "columns": series.columns,
-            "calendar": fields_of(series.calendar),
-            "filled": series.filled or {},
-            "levels": dict(series.levels),
-            "unused": dict(series.unused),
-            "resampling": series.resampling and series.resampling._asdict(),
-            "moved": series.moved,
-        },
+def plain_series(series: Series) -> dict[str, object]:
+    return {
+        "name": series.name,
+        "y": series.y,
+        "time": _ticks(series),
+        "columns": series.columns,
+        "calendar": fields_of(series.calendar),
+        "filled": series.filled or {},
+        "levels": dict(series.levels),
+        "unused": dict(series.unused),
+        "resampling": series.resampling and series.resampling._asdict(),
+        "moved": series.moved,
+    }
+
+
+def plain_problem(problem: Problem) -> dict[str, object]:
+    layout = problem.layout
+    return {
+        "series": plain_series(problem.series),
         "model": description.describe(layout.model),
         "options": _describe_options(problem),
         "quantiles": problem.quantiles,
@@ -132,15 +140,21 @@ def save(solution: Solution, path: PathLike) -> None:
         "plan": problem.plan and problem.plan.plain(),
         "index": problem.index and problem.index.plain(),
         "carries_forward": problem.carries_forward,
+    }
+
+
+def save(solution: Solution, path: PathLike) -> None:
+    problem = solution.problem
+    tree = plain_problem(problem) | {
         "fitted": solution.fitted,
         "law": solution.posteriors[0].law.saved_as,
         "tracks": jax.tree.map(lambda *parts: np.stack(parts), *map(stored, solution.posteriors)),
     }
-    about = {"model": repr(layout.model), "likelihood": problem.family.name, "method": problem.engine.name}
+    about = {"model": repr(problem.model), "likelihood": problem.family.name, "method": problem.engine.name}
     container.write(path, tree, _described(solution), about)
 
 
-def _series(tree: dict[str, Any]) -> Series:
+def built_series(tree: dict[str, Any]) -> Series:
     calendar, resampling = Calendar(**tree["calendar"]), tree.get("resampling")
     return Series(
         tree["y"],
@@ -156,39 +170,35 @@ def _series(tree: dict[str, Any]) -> Series:
     )
 
 
-def restore(path: PathLike, model: object) -> Solution:
-    tree = _NEW_IN_VERSION_2 | container.read(path)
-    try:
-        scaling, options = tree["standardisation"], read_options(build_options(tree["options"]))
-        layout = Layout(
-            description.build(tree["model"], as_model(model) if model else None),
-            scaling["centre"],
-            scaling["spread"],
-        )
-        problem = Problem(
-            _series(tree["series"]),
-            layout,
-            Prior(**tree["prior"]),
-            options.aimed(layout.model),
-            foreseen_engine(options),
-            tuple(tree["quantiles"]),
-            scaling["power"],
-            tree["automatic"],
-            Bounds(**tree["bounds"]),
-            tuple(Ties(**ties) for ties in tree["ties"]),
-            tree["spread"] and Spread(**tree["spread"]),
-            tree["plan"] and Plan.built(tree["plan"]),
-            tree["carries_forward"],
-            tree["index"] and SpreadIndex.built(tree["index"]),
-        )
-        posteriors = [
-            restored(problem, stream, jax.tree.map(lambda part, stream=stream: part[stream, ...], tree["tracks"]))
-            for stream, _ in enumerate(problem.labels or [None])
-        ]
-    except InputError:
-        raise
-    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, AssertionError) as error:
-        raise InputError(
-            f"{path} is damaged: its contents are not those of a saved fit. Save the fit again."
-        ) from error
+def built_problem(tree: dict[str, Any], model: object = None) -> Problem:
+    """`model` supplies the functions of any `Nonlinear` component."""
+    scaling, options = tree["standardisation"], read_options(build_options(tree["options"]))
+    layout = Layout(
+        description.build(tree["model"], as_model(model) if model else None), scaling["centre"], scaling["spread"]
+    )
+    return Problem(
+        built_series(tree["series"]),
+        layout,
+        Prior(**tree["prior"]),
+        options.aimed(layout.model),
+        foreseen_engine(options),
+        tuple(tree["quantiles"]),
+        scaling["power"],
+        tree["automatic"],
+        Bounds(**tree["bounds"]),
+        tuple(Ties(**ties) for ties in tree["ties"]),
+        tree["spread"] and Spread(**tree["spread"]),
+        tree["plan"] and Plan.built(tree["plan"]),
+        tree["carries_forward"],
+        tree["index"] and SpreadIndex.built(tree["index"]),
+    )
+
+
+def restore(tree: dict[str, Any], model: object) -> Solution:
+    tree = _NEW_IN_VERSION_2 | tree
+    problem = built_problem(tree, model)
+    posteriors = [
+        restored(problem, stream, jax.tree.map(lambda part, stream=stream: part[stream, ...], tree["tracks"]))
+        for stream, _ in enumerate(problem.labels or [None])
+    ]
     return Solution(posteriors, tree["fitted"])
