@@ -25,7 +25,7 @@ from dqlm_jax.data.series import (
     with_times_of,
 )
 
-_SAME = 1e-9
+SAME = 1e-9
 """The relative difference within which a value repeats one of the past, as it may after being written as text."""
 
 
@@ -49,10 +49,10 @@ def _labelled_rows(past: Series, times: pd.Index) -> np.ndarray:
     return positions
 
 
-def _placed(past: Series, values: np.ndarray, times: pd.Index) -> tuple[np.ndarray, pd.Index]:
+def placed(past: Series, values: np.ndarray, times: pd.Index) -> tuple[np.ndarray, pd.Index]:
     """The positions and times of an update's rows. Those without times follow the past, unless they repeat it."""
     calendar, count, seen = past.calendar, len(past), ~np.isnan(past.y)
-    repeats = len(values) >= count and np.allclose(values[:count][seen], past.y[seen], _SAME, 0)
+    repeats = len(values) >= count and np.allclose(values[:count][seen], past.y[seen], SAME, 0)
     if is_default(times) and not (repeats and is_default(past.time)):
         positions = count + np.arange(len(values))
         return positions, calendar.times(positions)
@@ -78,7 +78,7 @@ def _revised_columns(past: Series, series: Series, new: dict[str, np.ndarray], n
     return replace(series, filled={name: rows for name, rows in (series.filled or {}).items() if name in filled})
 
 
-def _in_periods(past: Series, y: object, how: Resampling) -> tuple[Series, pd.Series]:
+def in_periods(past: Series, y: object, how: Resampling) -> tuple[Series, pd.Series]:
     """New rows as periods. The last of the past is opened again if they hold all of it, as it may have grown."""
     given, values, times, _ = sorted_rows(y, True, False)
     if not len(values) or is_default(times):
@@ -87,9 +87,9 @@ def _in_periods(past: Series, y: object, how: Resampling) -> tuple[Series, pd.Se
     later, last = pd.Series(values, times), past.time[-1]
     if times[0] < last:
         later = later.iloc[int(times[0] > past.time[0]) :]  # the rows may begin partway through a period
-        if last in times and not np.isclose(later[last], past.y[-1], _SAME, 0, True) and not np.isnan(later[last]):
+        if last in times and not np.isclose(later[last], past.y[-1], SAME, 0, True) and not np.isnan(later[last]):
             past = replace(past, y=np.append(past.y[:-1], np.nan))
-    elif times[0] == last and not np.isclose(values[0], past.y[-1], _SAME, 0) and not np.isnan(past.y[-1]):
+    elif times[0] == last and not np.isclose(values[0], past.y[-1], SAME, 0) and not np.isnan(past.y[-1]):
         raise InputError(
             f"The new rows begin within {show(last)}, which the fit has already aggregated. Pass that period's rows "
             "whole, with a row of the one before."
@@ -100,6 +100,13 @@ def _in_periods(past: Series, y: object, how: Resampling) -> tuple[Series, pd.Se
     return past, later
 
 
+def changed(past: Series, time: object, what: str = "the past") -> InputError:
+    return InputError(
+        f"The new data change {what} at {show(time)}, and an update only adds missing values and times after "
+        f"{show(past.time[-1])}. Pass only those rows, or fit again."
+    )
+
+
 def later_series(past: Series, y: object, X: object, needs: Needs) -> Series | None:
     """What `y` adds to `past`, or None if nothing. Rows that repeat the past must agree with it.
 
@@ -107,21 +114,18 @@ def later_series(past: Series, y: object, X: object, needs: Needs) -> Series | N
     """
     if past.resampling is not None:
         X = None if X is None else with_times_of(y, X, tuple(needs))
-        past, y = _in_periods(past, y, past.resampling)
+        past, y = in_periods(past, y, past.resampling)
     count = len(past)
     given, values, times, order = sorted_rows(y, past.calendar.kind == "rows")
     if not len(values):
         return None
-    positions, times = _placed(past, values, times)
+    positions, times = placed(past, values, times)
     new, inside = positions >= count, (positions >= 0) & (positions < count)
     known = np.where(inside, past.y[np.clip(positions, 0, count - 1)], np.nan)
     vacant = inside & np.isnan(known)
-    differs = ~new & ~vacant & ~np.isnan(values) & ~np.isclose(values, known, _SAME, 0)
+    differs = ~new & ~vacant & ~np.isnan(values) & ~np.isclose(values, known, SAME, 0)
     if differs.any():
-        raise InputError(
-            f"The new data change the past at {show(times[int(differs.argmax())])}, and an update only adds missing "
-            f"values and times after {show(past.time[-1])}. Pass only those rows, or fit again."
-        )
+        raise changed(past, times[int(differs.argmax())])
     late = vacant & ~np.isnan(values)
     if not (new | late).any():
         return None

@@ -16,6 +16,7 @@ from dqlm_jax.base.errors import InputError, warn, whole
 from dqlm_jax.base.progress import progress_bar
 from dqlm_jax.data.calendar import show
 from dqlm_jax.data.foreign import adopted
+from dqlm_jax.data.long import Key
 from dqlm_jax.distributions.special import check_loss
 from dqlm_jax.engines.choosing import read_options
 from dqlm_jax.evaluation import scores
@@ -24,7 +25,7 @@ from dqlm_jax.fitting.front import solve
 from dqlm_jax.fitting.prepare import read_series
 from dqlm_jax.model.component import Component, as_model
 from dqlm_jax.model.sums import Model
-from dqlm_jax.panel.sources import Key, Member, named_regressors, open_source, with_names
+from dqlm_jax.panel.sources import Member, named_regressors, open_source, with_names
 from dqlm_jax.panel.work import solved_each
 from dqlm_jax.problem.options import DEFAULT_QUANTILES, Options
 from dqlm_jax.result.distribution import QuantileDistribution

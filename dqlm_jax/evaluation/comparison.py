@@ -9,12 +9,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.records import narrowed
 from dqlm_jax.data.convert import is_default
 from dqlm_jax.distributions.special import check_loss
 from dqlm_jax.evaluation.evidence import comparable_evidence
 from dqlm_jax.evaluation.scores import Hits
 from dqlm_jax.evaluation.search import Tuning
-from dqlm_jax.result.comparable import Comparable, Entry, entry_of
+from dqlm_jax.result.comparable import Comparable, Entry, Panel, entry_of
 
 
 def _same_data(a: pd.Series | pd.DataFrame, b: pd.Series | pd.DataFrame) -> bool:
@@ -25,15 +26,16 @@ def _same_data(a: pd.Series | pd.DataFrame, b: pd.Series | pd.DataFrame) -> bool
         return False
     if a.ndim == 1:
         return np.array_equal(a, b, equal_nan=True)
-    # A joint fit keeps its data standardised, which costs the last digit.
-    b = b[a.columns] if set(a.columns) == set(b.columns) else b
-    return np.allclose(a, b, 0, 1e-13 * np.nanmax(np.abs(a.to_numpy())), equal_nan=True)
+    return np.array_equal(a, b[a.columns] if set(a.columns) == set(b.columns) else b, equal_nan=True)
 
 
 def _rows(entry: Entry, counted: np.ndarray) -> pd.DataFrame:
-    if entry.solution is None or not (quantiles := entry.problem.quantiles):
+    if not (quantiles := entry.problem.quantiles) or not (entry.solution or entry.panel):
         return entry.rows
-    y, grid = entry.y.to_numpy()[counted], entry.solution.one_step().mean[:, counted]
+    y = entry.y.to_numpy().T
+    counted = counted & ~np.isnan(y)
+    every = entry.solution.one_step().mean if entry.solution else narrowed(entry.panel, Panel).one_step()
+    y, grid = y[counted], every[:, counted]
     return entry.rows.assign(
         one_step_check_loss=check_loss(y - grid, np.array(quantiles)[:, None]).mean(1),
         one_step_coverage=[Hits.of(y, forecast).coverage(p) for p, forecast in zip(quantiles, grid, strict=True)],
@@ -82,7 +84,7 @@ def compare(*fits: object, prior: Mapping[Hashable, float] | ArrayLike | None = 
     )
     if weights.shape != (len(named),) or not (weights > 0).all():
         raise InputError(f"prior must give a positive probability to each of the {len(named)} fits.")
-    counted = np.all([entry.problem.scored() for entry in named.values() if entry.solution], axis=0)
+    counted = np.all([entry.problem.scored() for entry in named.values() if entry.solution or entry.panel], axis=0)
     tables = [
         _rows(result, counted).assign(model=name, likelihood=result.problem.family.name, prior=weight)
         for (name, result), weight in zip(named.items(), weights, strict=True)

@@ -16,8 +16,8 @@ from dqlm_jax.result.solution import Solution
 
 def _scored(entry: Entry, powers_differ: bool) -> np.ndarray:
     """The observations that the evidence counts at their own values."""
-    if entry.y.ndim == 2:
-        return np.ones(len(entry.y), bool)  # a joint fit ignores nothing
+    if entry.panel is not None:
+        return entry.panel.scored
     problem = entry.problem
     # A power has no finite slope at 0, so the density there belongs to the transformed value.
     singular = (problem.series.y == 0) & (powers_differ and problem.power not in (None, 1))
@@ -61,6 +61,9 @@ def comparable_evidence(rows: list[tuple[Entry, int, float]]) -> tuple[list[floa
     scored = np.array([_scored(entry, len(powers) > 1) for entry in entries])
     common = np.asarray(scored.all(0))
     solved = [(entry.solution, row) for entry, row, _ in rows if entry.solution]
+    if len(rows) > 1 and any(entry.panel and entry.panel.tempered for entry in entries):
+        warn('A joint threshold that allows for dependence has no Bayes factor. Compare fits with target="forecast".')
+        return None
     if len(rows) > 1 and common.any() and any(is_tempered(entry.solution) for entry in entries):
         if len(solved) == len(rows) and all(entry.problem.labels for entry in entries):
             return at_one_scale(solved, common), None if (scored == common).all() else int(common.sum())

@@ -1,101 +1,234 @@
-"""Tune and fit a model whose observation at each time is a vector."""
+"""The passes over a joint problem. Outside its kernels, arrays have the shape (time, series)."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from dqlm_jax.base.arrays import Array, Values
-from dqlm_jax.base.errors import InputError
-from dqlm_jax.base.records import narrowed
-from dqlm_jax.data.pilot import Pilot, noise_of
-from dqlm_jax.data.series import Series
-from dqlm_jax.data.smoothing import QUIET
-from dqlm_jax.engines.common.engine import Moments
-from dqlm_jax.engines.common.posterior import Posterior
-from dqlm_jax.families.common.location import ScaledLaw
-from dqlm_jax.fitting.start import start
-from dqlm_jax.fitting.tune import tune
+from dqlm_jax.base.arrays import Array, Real, Values
+from dqlm_jax.base.fixed_point import Solution
+from dqlm_jax.engines.common.iterated import stopping
+from dqlm_jax.engines.common.propagation import Approximation, Pass, Start, settle, site_mass
+from dqlm_jax.families.common.family import Free
+from dqlm_jax.families.common.law import ObservationLaw
+from dqlm_jax.families.common.symmetric import GaussianLaw
+from dqlm_jax.joint.design import Design, Seating
+from dqlm_jax.joint.problem import JointProblem
 from dqlm_jax.model.keys import Params
-from dqlm_jax.model.template import Template, assemble
-from dqlm_jax.problem.problem import Problem, Span
-from dqlm_jax.statespace.filter import forecast
-from dqlm_jax.statespace.space import Belief
-
-_LEAST_SIZE = 1e-5
-"""Over the average. A series with no error at all would otherwise outweigh all the rest."""
-_FEWEST_ERRORS = 4
-"""With no more, the noise is taken from the series' mean."""
+from dqlm_jax.statespace import coupled
+from dqlm_jax.statespace.assimilate import fill_missing
+from dqlm_jax.statespace.coupled import Joint
+from dqlm_jax.statespace.coupled_smoother import States, evidence_terms, smooth
+from dqlm_jax.statespace.smoother import Smoothed
+from dqlm_jax.statespace.space import Sites, matching_site
 
 
-def relative_scales(rest: np.ndarray) -> np.ndarray:
-    """Each series' error size over the average, shrunk towards 1 by as much as chance would explain."""
-    # An offset that the model has no state for is no noise.
-    errors = np.ma.masked_invalid(rest)
-    size = np.abs(errors - errors.mean(0) * (errors.count(0) > 2))
-    if not size.count() or size.mean() == 0:
-        return np.ones(rest.shape[1])
-    logs, noise = (
-        np.log(np.maximum((size.mean(0) / size.mean()).filled(1), _LEAST_SIZE)),
-        size.var() / size.mean() ** 2 / np.maximum(size.count(0), 1),
+@dataclass(frozen=True, eq=False)
+class Track:
+    """The fit of one quantile, or of the one signal of a classical family. Units are standardised."""
+
+    params: Params
+    law: ObservationLaw
+    dependence: Values
+    """For each level, how many of its values are worth one independent one."""
+    sites: Sites = field(default_factory=lambda: Sites(np.zeros((0, 0)), np.zeros((0, 0))))
+    shift: float = 0.0
+    """From the centre to the quantile, in a series whose errors have the average size."""
+    floor: float = 0.0
+    errors: Values = field(default_factory=lambda: np.zeros(0))
+    blur: float = 0.0
+    """The quantiles of the leave-one-out errors over their size, and the signal's part in their variance."""
+    log_evidence: float = np.nan
+    converged: bool = True
+    tuned: bool = True
+
+    @property
+    def variants(self) -> list[tuple[float, Values]]:
+        """Weights, and each level's share of its variances. The first has the fit's mean, and their sum its variance.
+
+        To count values for less is to trust the prior more, and to multiply the variance that results. Where levels
+        differ in that, each adds the variance that it would have if the others were known.
+        """
+        least, shares = float(self.dependence.min()), 1 / self.dependence
+        more = np.unique(self.dependence[self.dependence > least]).tolist()
+        return [(least, shares), *((each - least, shares * (self.dependence == each)) for each in more)]
+
+
+class Ahead(NamedTuple):
+    """Each signal given the times before it, and each variant's last state."""
+
+    mean: Values
+    variance: Values
+    lasts: Sequence[Joint]
+
+
+def _pass(system: coupled.Coupled, sites: Sites, seen: Array) -> Pass[None]:
+    passed = coupled.filter_sites(system, sites, seen)
+    f, rest = evidence_terms(passed)
+    return Pass(smooth(system, passed, seen)[0], f, passed.pulls.q, rest, None)
+
+
+def _smoothed(design: Design, params: Params, shares: Array, sites: Sites, seen: Array) -> tuple[Smoothed, Array]:
+    """Also the evidence of the sites, each scaled to 1 at its signal's mean."""
+    found = _pass(design.system(params, shares), sites, seen)
+    return found.smoothed, site_mass(sites, found.smoothed.mean, found.f, found.q).sum() + found.rest
+
+
+def _filtered(
+    design: Design, params: Params, shares: Array, sites: Sites, seen: Array, start: Joint | None
+) -> tuple[Array, Array, Joint]:
+    passed = coupled.filter_sites(design.system(params, shares), sites, seen, start)
+    return passed.mean, passed.variance, passed.last
+
+
+def _states(design: Design, params: Params, shares: Array, sites: Sites, seen: Array, start: Joint | None) -> States:
+    system = design.system(params, shares)
+    return smooth(system, coupled.filter_sites(system, sites, seen, start), seen, start)[1]
+
+
+def _assimilated(
+    design: Design, params: Params, shares: Array, law: ObservationLaw, y: Array, size: Array, start: Joint | None
+) -> tuple[Sites, Array]:
+    pulls = coupled.assimilate(design.system(params, shares), law, y, size, start).pulls
+    return pulls.sites, pulls.log_density.sum()
+
+
+def _settled(
+    design: Design,
+    params: Params,
+    shares: Array,
+    law: ObservationLaw,
+    y: Array,
+    size: Array,
+    cavity: tuple[Array, Array],
+    free: Free,
+    floor: Real,
+    tolerance: Real,
+    max_iterations: Array,
+) -> Solution[Approximation[None, ObservationLaw]]:
+    system, (filled, seen), (f, q) = design.system(params, shares), fill_missing(y), cavity
+    _, g, h = (jnp.where(seen, part, 0) for part in law.tilt(filled, f, q, size))
+    start = Start(matching_site(f, q, g, h), f + q * g, q, None)
+    return settle(
+        lambda sites: _pass(system, sites, seen), start, law, y, size, jnp.array(free), floor, tolerance, max_iterations
     )
-    between = max(logs.var() - noise.mean(), 0)
-    return np.asarray(np.exp(logs * between / (between + noise + 1e-12)))
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class JointProblem(Problem):
-    """Its `series` is the series' mean, on which first guesses rest. Engines see them all."""
+@dataclass(frozen=True, eq=False)
+class Seated:
+    """A problem over some times, as the kernels take it. Each method takes all tracks, which run side by side."""
 
-    values: Values
-    """Standardised, shape (time, series)."""
-    loadings: Values
-    """How much of each state each series takes."""
-    size: Values
-
-    def for_tuning(self) -> Problem:
-        return self
-
-    def template(self, series: Series, loadings: Values) -> Template:
-        template = self.span(series, pad=False).template
-        return replace(template, F=np.atleast_2d(template.F)[:, None, :] * loadings)
+    problem: JointProblem
+    seating: Seating
 
     @cached_property
-    def whole(self) -> Span:
-        return Span(
-            self.template(self.series, self.loadings), self.values, np.broadcast_to(self.size, self.values.shape)
+    def design(self) -> Design:
+        return Design.of(self.problem.levels, self.problem.related, self.seating)
+
+    @cached_property
+    def _seen(self) -> np.ndarray:
+        return self.seating.seated(self.problem.seen, False)
+
+    def offset(self, track: Track) -> Values:
+        """A noisier series has its quantile further from its centre. That much is known, and is no state."""
+        return track.shift * (self.problem.relative - 1)
+
+    def _data(self, track: Track) -> tuple[Values, Values]:
+        return self.seating.seated(self.problem.y - self.offset(track)), self.seating.seated(self.problem.size, 1)
+
+    def _sites(self, sites: Sites | None) -> Sites:
+        return Sites(*(self.seating.seated(np.asarray(part), 0) for part in sites or [0 * self.problem.size] * 2))
+
+    def _signal(self, track: Track, found: Smoothed) -> Smoothed:
+        mean, variance, cavity_mean, cavity_variance = map(self.seating.by_series, found)
+        return Smoothed(mean + self.offset(track), variance, cavity_mean + self.offset(track), cavity_variance)
+
+    def _task(self, track: Track, shares: Values, *more: object) -> tuple[object, ...]:
+        return self.design, track.params, shares, *more
+
+    def smoothed(self, tracks: Sequence[Track]) -> list[Smoothed]:
+        """From their sites, in the first variant."""
+        tasks = [self._task(each, each.variants[0][1], self._sites(each.sites), self._seen) for each in tracks]
+        found = self.problem.options.placement.map(_smoothed, tasks)
+        return [self._signal(track, own[0]) for track, own in zip(tracks, found, strict=True)]
+
+    def variance(self, track: Track, signal: Smoothed) -> Values:
+        """Of the smoothed signal, over all variants."""
+        (weight, _), *others = track.variants
+        tasks = [self._task(track, shares, self._sites(track.sites), self._seen) for _, shares in others]
+        found = (
+            self.seating.by_series(own[0].variance) for own in self.problem.options.placement.map(_smoothed, tasks)
         )
+        return np.asarray(weight * signal.variance + sum(w * x for (w, _), x in zip(others, found, strict=True)))
 
+    def _variant_tasks(
+        self, track: Track, sites: Sites | None, starts: Sequence[Joint] | None
+    ) -> list[tuple[object, ...]]:
+        sites, each = self._sites(sites), zip(track.variants, starts or [None] * len(track.variants), strict=True)
+        return [self._task(track, shares, sites, self._seen, start) for (_, shares), start in each]
 
-class JointSolution(NamedTuple):
-    problem: JointProblem
-    posteriors: Sequence[Posterior]
-    moments: list[Moments]
-
-
-def solve_joint(mean: Problem, joint: JointProblem, rest: Values) -> JointSolution:
-    """`mean` is the problem of the series' mean alone, and `rest` a first guess at each one's errors."""
-    family, errors, jobs = joint.family, (rest / joint.size)[~np.isnan(rest)], []
-    # The mean's noise is smaller than that of one series.
-    own = Pilot(errors, noise_of(errors) + QUIET, 0, 0) if len(errors) > _FEWEST_ERRORS else mean.look.pilot
-    for job, quantile in zip(start(mean), joint.labels or (0.5,), strict=True):
-        law = narrowed(job.law, ScaledLaw)
-        law = replace(law, scale=own.scale(quantile) if joint.labels else own.noise) if job.free.scale else law
-        jobs.append(replace(job, problem=joint, law=law, floor=own.floor(quantile)))
-    # A scale that was tuned is held: no variance is learned on top of it.
-    posteriors = joint.engine.fit([replace(job, held=not family.for_quantiles) for job in tune(jobs)])
-    moments = joint.engine.states(posteriors)
-    if not all(np.isfinite(part).all() for pair in moments for part in pair):
-        raise InputError(
-            "The joint fit broke down numerically. Look for wild values, and give sds in place of discounts."
+    def filtered(self, track: Track, sites: Sites | None, starts: Sequence[Joint] | None = None) -> Ahead:
+        """With no sites, this is a forecast."""
+        means, variances, lasts = zip(
+            *self.problem.options.placement.map(_filtered, self._variant_tasks(track, sites, starts)), strict=True
         )
-    return JointSolution(joint, posteriors, moments)
+        variance = sum(weight * own for (weight, _), own in zip(track.variants, variances, strict=True))
+        return Ahead(self.seating.by_series(means[0]) + self.offset(track), self.seating.by_series(variance), lasts)
 
+    def states(self, track: Track, sites: Sites | None, starts: Sequence[Joint] | None = None) -> States:
+        first, *others = self.problem.options.placement.map(_states, self._variant_tasks(track, sites, starts))
+        weights = [weight for weight, _ in track.variants]
+        total: States = jax.tree.map(
+            lambda *each: sum(w * x for w, x in zip(weights, each, strict=True)), first, *others
+        )
+        return total._replace(mean=first.mean, top_mean=first.top_mean)
 
-def future_states(template: Template, params: Params, last: Belief, *, steps: int) -> tuple[Array, Array]:
-    filtered = forecast(assemble(template, params), last, (steps,))
-    return filtered.a, filtered.R
+    def assimilated(self, tracks: Sequence[Track], starts: Sequence[Joint | None]) -> list[tuple[Sites, float]]:
+        """Sites that have seen nothing after their own time, and the log density of the values."""
+        tasks = [
+            self._task(each, each.variants[0][1], each.law, *self._data(each), start)
+            for each, start in zip(tracks, starts, strict=True)
+        ]
+        found = self.problem.options.placement.map(_assimilated, tasks)
+        return [(Sites(*map(self.seating.by_series, sites)), float(total)) for sites, total in found]
+
+    def _exact(self, track: Track, law: GaussianLaw) -> tuple[Track, Smoothed]:
+        problem = self.problem
+        precision = np.where(problem.seen, 1 / law.noise_variance(problem.size, problem.size), 0)
+        track = replace(track, sites=Sites(precision, precision * np.nan_to_num(problem.y)))
+        task = self._task(track, track.variants[0][1], self._sites(track.sites), self._seen)
+        found, mass = problem.options.placement.run(_smoothed, *task)
+        signal, seen = self._signal(track, found), problem.seen
+        heights = np.log(precision[seen] / (2 * np.pi)) - precision[seen] * (problem.y - signal.mean)[seen] ** 2
+        return replace(track, log_evidence=float(mass + heights.sum() / 2)), signal
+
+    def fitted(
+        self, tracks: Sequence[Track], cavities: Sequence[tuple[Array, Array]], free: Free
+    ) -> list[tuple[Track, Smoothed]]:
+        """With new sites, from a guess at the mean and variance of each signal given all other values."""
+        if isinstance(law := tracks[0].law, GaussianLaw):
+            return [self._exact(tracks[0], law)]
+        options, seating, tasks = self.problem.options, self.seating, []
+        for track, (f, q) in zip(tracks, cavities, strict=True):
+            cavity = seating.seated(np.asarray(f - self.offset(track)), 0), seating.seated(np.asarray(q), 1)
+            more = track.law, *self._data(track), cavity, free, track.floor, *stopping(options)
+            tasks.append(self._task(track, track.variants[0][1], *more))
+        return [
+            (
+                replace(
+                    track,
+                    law=found.law,
+                    sites=Sites(*map(seating.by_series, found.sites)),
+                    log_evidence=float(found.log_evidence),
+                    converged=bool(converged),
+                ),
+                self._signal(track, found.smoothed),
+            )
+            for track, (found, _, converged, _) in zip(tracks, options.placement.map(_settled, tasks), strict=True)
+        ]

@@ -2,30 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from statistics import NormalDist
-from typing import TYPE_CHECKING, NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.errors import InputError, choice, whole
+from dqlm_jax.base.records import fields_of
 from dqlm_jax.data.bands import LEVEL, Band
-from dqlm_jax.data.convert import is_default
-from dqlm_jax.data.foreign import adopted
-from dqlm_jax.data.series import Series
-from dqlm_jax.distributions import host
-from dqlm_jax.distributions.special import check_loss
-from dqlm_jax.engines.common.engine import all_at_once
-from dqlm_jax.joint.copies import Copies
-from dqlm_jax.joint.engine import JointProblem, JointSolution, future_states
-from dqlm_jax.model.keys import SCALE
-from dqlm_jax.multivariate.basis import SpatialBasis
-from dqlm_jax.result import structure
-from dqlm_jax.result.comparable import Comparable, Entry, rows_of
-from dqlm_jax.result.doubts import COVERAGE_SDS, FEWEST_BEYOND, odd_coverage
+from dqlm_jax.engines.choosing import foreseen_engine
+from dqlm_jax.joint import states, summary
+from dqlm_jax.joint.asking import read_places
+from dqlm_jax.joint.problem import JointProblem, Space, given_sizes
+from dqlm_jax.joint.reading import elsewhere, future_of, later_of
+from dqlm_jax.joint.related import Related
+from dqlm_jax.joint.solution import JointSolution, band_of
+from dqlm_jax.problem.problem import Problem
+from dqlm_jax.result import events
+from dqlm_jax.result.comparable import Comparable, Entry, Panel, rows_of
+from dqlm_jax.statespace.coupled_smoother import States
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,119 +33,33 @@ if TYPE_CHECKING:
     from dqlm_jax.plots.style import Canvas
 
 
-class Field(NamedTuple):
-    basis: SpatialBasis
-    columns: tuple[str, ...]
-    """The names of the coordinates."""
-    blocks: tuple[str, ...]
-    """The blocks that vary over space."""
-
-
-def read_places(coordinates: object) -> pd.DataFrame:
-    """One row a place, indexed by its name."""
-    try:
-        table = (
-            pd.DataFrame.from_dict({site: adopted(at) for site, at in coordinates.items()}, orient="index")
-            if isinstance(coordinates, dict)
-            else pd.DataFrame(adopted(coordinates))
-        )
-        text = [name for name in table if pd.to_numeric(table[name], errors="coerce").isna().all()]
-        if len(text) == 1 and table[text[0]].notna().all() and is_default(table.index):
-            table = table.set_index(text[0])
-        table = table.astype(float)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            "coordinates is a table of numbers with one row a site, or a dict from site to its coordinates."
-        ) from error
-    if table.empty or not np.isfinite(table.to_numpy()).all():
-        raise InputError("Every site needs finite coordinates.")
-    return table
-
-
-class _Unseen(NamedTuple):
-    share: Values
-    """Of the field, that the basis misses at each place."""
-    states: np.ndarray
-
-
-def _band(
-    solution: JointSolution,
-    loadings: Values,
-    size: Values | float,
-    level: float = LEVEL,
-    future: Series | None = None,
-    unseen: _Unseen | None = None,
-) -> Band:
-    """Shape (quantile, series, time), over the fitted times or the `future` ones."""
-    problem, posteriors, moments = solution
-    series = problem.series if future is None else future
-    if future is not None:
-        tasks = [(problem.span(series, pad=False).template, each.params, each.last) for each in posteriors]
-        moments = [
-            (np.asarray(m), np.asarray(C)) for m, C in problem.placement.map(future_states, tasks, steps=len(future))
-        ]
-
-    def signal(loadings: Values) -> Values:
-        F = np.asarray(problem.template(series, loadings).F)
-        return np.array([((F @ m[:, :, None])[..., 0].T, ((F @ C) * F).sum(-1).T) for m, C in moments]).swapaxes(0, 1)
-
-    mean, variance = signal(loadings)
-    if unseen is not None:
-        part, spread = signal(problem.loadings * unseen.states)
-        variance = variance + unseen.share[:, None] * (part**2 + spread).mean(1, keepdims=True)
-    band = Band.normal(mean, variance, level)
-    if problem.quantiles and not problem.labels:
-        z = host.ndtri(problem.quantiles)[:, None, None]
-        noise = float(posteriors[0].law.parameters()[SCALE]) * np.reshape(size, (-1, 1))
-        band = band.affine(np.ones_like(z), z * noise)
-        if future is not None:
-            # A forecast is a quantile of the observation, whose variance includes the signal's.
-            centre = mean + z * np.sqrt(variance + noise**2)
-            band = Band(centre, band.sd, np.minimum(band.lower, centre), np.maximum(band.upper, centre))
-    return band.uncrossed().in_data_units(problem.units)
-
-
-def doubts(solution: JointSolution, names: pd.Index) -> Iterator[str]:
-    """The engine's, and one for each quantile that some series lies far from, which overall coverage would hide."""
-    problem = solution.problem
-    yield from dict.fromkeys(reason for posterior in solution.posteriors for reason in posterior.doubts())
-    if not problem.labels:
-        return
-    band, y = _band(solution, problem.loadings, problem.size), problem.units.to_data(problem.values).T
-    sds = -NormalDist().inv_cdf(NormalDist().cdf(-COVERAGE_SDS) / len(y))
-    for p, means, spreads in zip(problem.labels, band.mean, band.sd, strict=True):
-        shares = {
-            name: odd_coverage(own, mean, sd, p, sds)
-            for name, own, mean, sd in zip(names, y, means, spreads, strict=True)
-            if np.isfinite(own).sum() * min(p, 1 - p) >= FEWEST_BEYOND
-        }
-        if off := [(name, share) for name, share in shares.items() if share is not None]:
-            yield (
-                f"Quantile {p:g}: The coverage is off in {len(off)} of {len(y)} series: {off[0][1]:.1%} of "
-                f"{off[0][0]} lies below the fit. Give each series more of its own, or fit such series apart."
-            )
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class JointFit(Comparable):
-    """Tables are those of `Fit` with a `series` column, and describe each series' quantiles or its mean."""
+    """A fit of related series. It never changes. Its tables are those of `Fit`, with a `series` column."""
 
     _solution: JointSolution
-    series: pd.Index
-    _field: Field | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return fields_of(self)
 
     def __repr__(self) -> str:
-        problem = self._problem
         table = self.summary().to_string(index=False, float_format="{:.4g}".format)
-        size = f"{len(self.series)} series over {len(problem):,} steps, with {problem.layout.model.size} states"
-        return f"Joint fit of {size}\n{table}"
+        return "\n".join([*summary.facts(self._solution), table, *(f"Warning: {each}" for each in self.warnings)])
 
     @property
     def _problem(self) -> JointProblem:
         return self._solution.problem
 
     def _entry(self) -> Entry:
-        return Entry(self.y, rows_of(self.summary(), self.method), self._problem)
+        own, solution, top = self._problem, self._solution, self._problem.levels[0]
+        engine, tempered = foreseen_engine(own.options), any(each.dependence.max() > 1 for each in solution.tracks)
+        problem = Problem(own.related.mean, top.layout, top.prior, own.options, engine, own.quantiles, own.units.power)
+        panel = Panel(lambda: solution.one_step().mean, own.seen.any(1), tempered)
+        return Entry(self.y, rows_of(self.summary(), self.method), problem, panel=panel)
+
+    @property
+    def series(self) -> pd.Index:
+        return self._problem.related.names
 
     @property
     def quantiles(self) -> tuple[float, ...]:
@@ -157,118 +71,188 @@ class JointFit(Comparable):
 
     @property
     def method(self) -> str:
-        return self._problem.engine.name
+        return "filter" if self._problem.family.located and not self._problem.labels else "ep"
+
+    @property
+    def target(self) -> str:
+        """The question that it answers: "threshold" or "forecast"."""
+        return str(self._problem.options.target)
+
+    @property
+    def length_scale(self) -> float | None:
+        """Of a spatial fit, as given or as estimated."""
+        return None if self._problem.basis is None else float(self._problem.basis.length)
 
     @property
     def y(self) -> pd.DataFrame:
         """The observations on their calendar, one column a series."""
-        problem = self._problem
-        values = problem.units.to_data(problem.values)
-        return pd.DataFrame(values, problem.series.time.rename("time"), self.series)
+        related = self._problem.related
+        return pd.DataFrame(related.y, related.frame.time.rename("time"), related.names, copy=True)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Every reason to doubt this fit."""
+        return tuple(summary.doubts(self._solution))
 
     @property
     def log_evidence(self) -> float | pd.Series:
-        values = self.summary()["log_evidence"]
-        return (
-            float(values.iloc[0])
-            if len(self._solution.posteriors) == 1
-            else values.set_axis(pd.Index(self.quantiles, name="quantile"))
-        )
+        values = [track.log_evidence + self._problem.log_jacobian() for track in self._solution.tracks]
+        index = pd.Index(self.quantiles, name="quantile")
+        return values[0] if len(values) == 1 else pd.Series(values, index, name="log_evidence")
 
-    def _future(self, steps: int, X: object) -> Series:
-        return self._problem.future(whole("steps", steps), X)
-
-    def _table(self, names: pd.Index | None, band: Band, future: Series | None = None) -> pd.DataFrame:
-        return band.table((future or self._problem.series).time, quantile=self.quantiles or None, series=names)
+    def _table(self, band: Band, related: Related | None = None) -> pd.DataFrame:
+        related = self._problem.related if related is None else related
+        return band.table(related.frame.time, quantile=self.quantiles or None, series=related.names)
 
     def smoothed(self, level: float = LEVEL) -> pd.DataFrame:
-        return self._table(self.series, _band(self._solution, self._problem.loadings, self._problem.size, level))
+        """The estimate at each time, given all the data."""
+        return self._table(self._solution.band(level))
+
+    def one_step(self, level: float = LEVEL) -> pd.DataFrame:
+        """The forecast of each time from all series' observations before it, given the hyperparameters."""
+        return self._table(self._solution.one_step(level))
 
     def forecast(self, steps: int, X: object = None, level: float = LEVEL) -> pd.DataFrame:
-        problem, future = self._problem, self._future(steps, X)
-        return self._table(self.series, _band(self._solution, problem.loadings, problem.size, level, future), future)
+        """The next `steps` times. `X` holds their regressors, in any form that the fit takes."""
+        future = future_of(self._problem.related, whole("steps", steps), X)
+        return self._table(self._solution.forecast(future, level), future)
+
+    def update(self, data: object, X: object = None) -> JointFit:
+        """A new fit over the old and the new data, with the hyperparameters held. A series may be left out.
+
+        Only the new times are filtered. A late value, for a time that was missing, runs the whole again.
+        """
+        later = later_of(self._problem.related, data, X)
+        return self if later is None else JointFit(self._solution.updated(later))
+
+    def events(self, min_duration: int = 1, max_gap: int = 0) -> pd.DataFrame:
+        """One row for each run of a series beyond a quantile, as in `Fit.events`."""
+        excess, count = self._solution.excess(), len(self.quantiles)
+        rows = excess.reshape(-1, excess.shape[-1])
+        table = events.events(
+            events.runs(rows, self._problem.related.frame.time, range(len(rows))), min_duration, max_gap
+        )
+        which = table["quantile"].to_numpy(int)
+        table.insert(0, "series", self.series[which // count])
+        return table.assign(quantile=np.array(self.quantiles)[which % count])
+
+    def _states(self, future: Related | None = None) -> list[States]:
+        if future is None:
+            own = self._solution.smoothed
+            return [own.seated.states(track, track.sites) for track in own.tracks]
+        seated, each = self._solution.over(future), zip(self._solution.tracks, self._solution.recent, strict=True)
+        return [seated.states(track, None, recent.lasts) for track, recent in each]
+
+    def _elsewhere(self, other: Related, places: Values | None, future: Related | None, level: float) -> Band:
+        problem, solution, moments = self._problem, self._solution, []
+        weights = [each.arrays(other)[1] for each in problem.levels]
+        for track, found in zip(solution.tracks, self._states(future), strict=True):
+            mean, variance = states.at_places(problem, solution.seating, found, weights, places)
+            moments.append((mean, variance + (places is not None) * solution.seated.offset(track).var()))
+        size = np.ones(1) if places is None else given_sizes(other, problem.family)
+        return band_of(problem, solution.tracks, moments, size, level, future is not None)
 
     def shared(self, level: float = LEVEL) -> pd.DataFrame:
-        """The part that all series have in common: the regional threshold, or the top of the hierarchy."""
-        common = np.concatenate([np.full(part.size, not isinstance(part, Copies)) for part in self._problem.model])
-        return self._table(None, _band(self._solution, common[None] * 1.0, 1.0, level))
+        """The part that all series have in common: the regional threshold, or the top of the hierarchy.
+
+        A regressor that differs by series is taken at its mean over them, and an exposure as 1.
+        """
+        related = self._problem.related
+        band = self._elsewhere(related.averaged(), None, None, level)
+        return band.table(related.frame.time, quantile=self.quantiles or None)
+
+    def _places(self, coordinates: object) -> tuple[Space, pd.DataFrame]:
+        if (space := self._problem.brief.space) is None:
+            raise InputError("Only a fit from dq.fit_spatial has coordinates.")
+        places = read_places(space.sites if coordinates is None else coordinates)
+        places = places[list(space.axes)] if set(space.axes) <= set(places) else places
+        if places.shape[1] != len(space.axes):
+            raise InputError(f"Each site needs {len(space.axes)} coordinates.")
+        return space, places
 
     def predict(
         self, coordinates: object, steps: int | None = None, X: object = None, level: float = LEVEL
     ) -> pd.DataFrame:
-        """A spatial fit at new sites: over the fitted times, or over the next `steps`."""
-        if self._field is None:
-            raise InputError("Only a fit from dq.fit_spatial has coordinates.")
-        places, (basis, columns, blocks) = read_places(coordinates), self._field
-        places = places[list(columns)] if set(columns) <= set(places) else places
-        if places.shape[1] != len(columns):
-            raise InputError(f"Each site needs {len(columns)} coordinates.")
-        phi, pairs = basis.at(places.to_numpy()), self._problem.layout.pairs()
-        varying = np.concatenate([np.full(part.size, block.name in blocks) for block, part in pairs])
-        parts = [
-            np.repeat(phi, part.size // phi.shape[1], 1) if block.name in blocks else np.ones((len(phi), part.size))
-            for block, part in pairs
-        ]
-        unseen, future = (
-            _Unseen(np.maximum(1 - (phi**2).sum(1), 0), varying),
-            None if steps is None else self._future(steps, X),
-        )
-        band = _band(self._solution, np.concatenate(parts, axis=1), 1.0, level, future, unseen)
-        return self._table(places.index, band, future)
+        """A spatial fit at new sites: over the fitted times, or over the next `steps`.
+
+        `X` has the new sites' values of any regressor that differs by site, and with `steps` those of the others too.
+        """
+        places, related = self._places(coordinates)[1], self._problem.related
+        if steps is None:
+            other, future = elsewhere(related, places.index, X), None
+        else:
+            other = future_of(related.renamed(places.index), whole("steps", steps), X)
+            future = other.averaged().renamed(related.names, True)
+        return self._table(self._elsewhere(other, places.to_numpy(), future, level), other)
 
     def states(self, level: float = LEVEL) -> pd.DataFrame:
-        return structure.states(self._problem, [*map(all_at_once, self._solution.moments)], level)
+        """Each smoothed state. A number in brackets counts the series, the sorted groups or the basis functions."""
+        problem = self._problem
+        names, *moments = zip(
+            *(states.by_name(problem, self._solution.seating, x) for x in self._states()), strict=True
+        )
+        band = Band.normal(np.array(moments[0]), np.array(moments[1]), level)
+        return band.table(problem.related.frame.time, quantile=problem.labels, state=names[0])
+
+    def coefficients(self, coordinates: object = None, level: float = LEVEL) -> pd.DataFrame:
+        """Each series' level, slope, regression coefficients and so on, added up over all that it shares and has.
+
+        With `coordinates`, those of a spatial fit at other places. They are on the scale that was fitted.
+        """
+        problem, seating, kinds = self._problem, self._solution.seating, states.coefficients(self._problem.levels)
+        places = None if coordinates is None else self._places(coordinates)[1]
+
+        def summed(found: States, weights: states.Weights) -> Sequence[Values]:
+            if places is None:
+                return states.at_series(seating, found, weights)
+            return states.at_places(problem, seating, found, weights, places.to_numpy())
+
+        moments = np.array([[summed(found, weights) for weights, _ in kinds.values()] for found in self._states()])
+        band = Band.normal(*moments.transpose(2, 0, 4, 1, 3), level)
+        band = band.affine(1.0, np.array([origin for _, origin in kinds.values()])[:, None])
+        names = self.series if places is None else places.index
+        return band.table(problem.related.frame.time, quantile=problem.labels, series=names, coefficient=list(kinds))
 
     def hyperparameters(self) -> pd.DataFrame:
-        return structure.hyperparameters(self._solution.posteriors, LEVEL)
+        """The scale, each sd, how far the copies differ (`prior_sd`), and a field's length scale and transition."""
+        return summary.hyperparameters(self._solution)
 
-    def summary(self) -> pd.DataFrame:
-        """One row a quantile, over all series."""
-        (problem, posteriors, _), y, rows = self._solution, self.y.to_numpy().T, []
-        seen, means = ~np.isnan(y), _band(self._solution, problem.loadings, problem.size).mean
-        for index, quantile in enumerate(self.quantiles or [None]):
-            posterior, error = posteriors[index % len(posteriors)], (y - means[index])[seen]
-            row = (
-                {}
-                if quantile is None
-                else {
-                    "quantile": quantile,
-                    "coverage": np.mean(error < 0),
-                    "check_loss": check_loss(error, quantile).mean(),
-                }
-            )
-            evidence = posterior.log_evidence - seen.sum() * np.log(problem.layout.spread)
-            rows.append(
-                row
-                | {
-                    "scale": float(posterior.law.parameters()[SCALE]) * problem.layout.spread,
-                    "converged": posterior.converged,
-                    "log_evidence": evidence,
-                }
-            )
-        return pd.DataFrame(rows)
+    def summary(self, by_series: bool = False) -> pd.DataFrame:
+        """One row a quantile, over all series; or one for each series too, with the `size` of its errors."""
+        return summary.by_series(self._solution) if by_series else summary.overall(self._solution)
 
     def plot(
-        self, kind: str = "fit", *, time: object = None, quantile: float | None = None, figure: Canvas | None = None
+        self,
+        kind: str = "fit",
+        *,
+        time: object = None,
+        quantile: float | None = None,
+        figure: Canvas | None = None,
+        series: Sequence[object] | None = None,
+        steps: int | None = None,
+        X: object = None,
+        coefficient: str | None = None,
     ) -> Canvas | Figure:
-        """Draw the first twelve series ("fit"), or a "map"; by default of the last time and highest quantile."""
-        from dqlm_jax.plots import joint
+        """Draw the "fit" or a "forecast" of `steps` for some `series`, by default the first twelve; or a "map".
 
-        times = self._problem.series.time
-        if choice("kind of plot", kind, ("fit", "map")) == "fit":
-            return joint.panels(self.y, self.smoothed(), figure)
-        if self._field is None or len(self._field.columns) != 2:
-            raise InputError("A map needs a fit from dq.fit_spatial with two coordinates.")
-        row = len(times) - 1 if time is None else self._problem.series.position(time)
-        if not 0 <= row < len(times):
-            raise InputError(f"{time} is outside the series.")
-        sites = self._field.basis.sites
-        axes = [np.linspace(x.min() - 0.1 * np.ptp(x), x.max() + 0.1 * np.ptp(x), 25) for x in sites.T]
-        table = self.predict(np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2))
-        table = table[table["time"] == times[row]]
-        if self.quantiles:
-            quantile = choice("quantile", quantile or self.quantiles[-1], self.quantiles)
-            table = table[table["quantile"] == quantile]
-        return joint.field_map(
-            axes, table, sites, self._field.columns, "Mean" if quantile is None else f"{quantile:g} quantile", figure
-        )
+        A map is of the last time and the highest quantile unless told, and of the signal or of one `coefficient`.
+        """
+        from dqlm_jax.joint import figures
+
+        drawings: dict[str, Callable[[], Canvas | Figure]] = {
+            "fit": lambda: figures.of_series(self._solution, series, None, None, figure),
+            "forecast": lambda: figures.of_series(self._solution, series, whole("steps", steps), X, figure),
+            "map": lambda: figures.of_field(self._solution, time, quantile, coefficient, figure),
+        }
+        return drawings[choice("kind of plot", kind, drawings)]()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one NetCDF file, atomically. `dq.load` reads it."""
+        from dqlm_jax.joint.saving import save
+
+        save(self._solution, path)
+
+
+def joint_solution(fit: JointFit) -> JointSolution:
+    """For the package's own use: whatever is a member of `JointFit` is public for good."""
+    return fit._solution  # noqa: SLF001

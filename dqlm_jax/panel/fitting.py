@@ -20,6 +20,7 @@ from dqlm_jax.base.progress import progress_bar
 from dqlm_jax.base.records import narrowed
 from dqlm_jax.data.convert import as_frame
 from dqlm_jax.data.foreign import adopted
+from dqlm_jax.data.long import columns_of
 from dqlm_jax.data.series import build_series, future_series
 from dqlm_jax.engines.choosing import choose_engine, chosen_forecaster, foreseen_engine, read_options
 from dqlm_jax.io.files import PathLike
@@ -32,7 +33,7 @@ from dqlm_jax.panel.cubes import CubeStore, cube_events, cube_skeletons
 from dqlm_jax.panel.parts import Results
 from dqlm_jax.panel.pinning import pinned
 from dqlm_jax.panel.running import Store
-from dqlm_jax.panel.sources import Capacity, Source, columns_of, named_regressors, names_in, open_source, with_names
+from dqlm_jax.panel.sources import Capacity, Source, named_regressors, names_in, open_source, with_names
 from dqlm_jax.panel.tables import TableStore
 from dqlm_jax.panel.work import Plan
 from dqlm_jax.result import events

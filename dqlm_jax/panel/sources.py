@@ -16,8 +16,8 @@ from dqlm_jax.base.options import either
 from dqlm_jax.base.padding import padded_length
 from dqlm_jax.base.spelling import in_python, spelt
 from dqlm_jax.data.calendar import are_dates
-from dqlm_jax.data.convert import as_frame, as_times
 from dqlm_jax.data.foreign import adopted, is_dataset, is_xarray, measured
+from dqlm_jax.data.long import Key, Names, columns_of, flat, indexed, not_wide
 from dqlm_jax.data.resampling import ENDS
 from dqlm_jax.model.columns import any_columns
 from dqlm_jax.panel.cube_reader import CubeReader, Region, regions
@@ -29,14 +29,6 @@ if TYPE_CHECKING:
 
 _BUDGET = 5e8
 """The bytes that reading a cube may take, unless the caller says."""
-
-
-Key = str | tuple[str, ...]
-"""The column that names a series; or several, and then each name is a tuple."""
-
-
-def columns_of(key: Key) -> list[str]:
-    return [key] if isinstance(key, str) else list(key)
 
 
 def with_names(table: pd.DataFrame, key: Key, names: Sequence[Hashable], rows: ArrayLike = 1) -> pd.DataFrame:
@@ -56,18 +48,6 @@ class Member(NamedTuple):
     y: pd.Series
     X: pd.DataFrame | None
     future: pd.DataFrame | None
-
-
-class Names(NamedTuple):
-    """The columns of a long table."""
-
-    id: Key
-    time: str
-    value: str
-
-    @property
-    def ids(self) -> list[str]:
-        return columns_of(self.id)
 
 
 @dataclass(frozen=True)
@@ -138,13 +118,6 @@ class Source:
             self.reader.close()
 
 
-def _indexed(frame: pd.DataFrame, column: str) -> pd.DataFrame:
-    times = as_times(pd.Index(frame[column]))
-    if times is None:
-        raise InputError(f"Column {column!r} must hold dates or numbers.")
-    return frame.drop(columns=column).set_axis(times)
-
-
 def _rows_by(codes: np.ndarray, count: int) -> Callable[[np.ndarray], np.ndarray]:
     """A function that gives the rows of some series, at a cost that does not grow with the number of the others."""
     rows = np.argsort(codes, kind="stable")
@@ -172,26 +145,24 @@ def _coded(frame: pd.DataFrame, names: Names) -> tuple[np.ndarray, pd.Index]:
 
 
 def _long(frame: pd.DataFrame, names: Names, inputs: list[str], future: object, capacity: Capacity) -> Source:
-    for name in names.ids:
-        if frame[name].hasnans:
-            raise InputError(f"Row {int(frame[name].isna().argmax())} has no {name}. Give it one, or drop the row.")
+    names.check(frame)
     codes, order = _coded(frame, names)
     read = [*names.ids, names.time, names.value, *filter(None, (alike(name, frame) for name in inputs))]
     unused = [str(name) for name, column in frame.items() if name not in read and _changes(column, codes)]
     frame = frame[list(dict.fromkeys(read))]
     if frame[names.time].dtype.kind == "O":
         distinct, labels = pd.factorize(frame[names.time], use_na_sentinel=False)
-        frame = frame.assign(**{names.time: _indexed(pd.DataFrame({names.time: labels}), names.time).index[distinct]})
+        frame = frame.assign(**{names.time: indexed(pd.DataFrame({names.time: labels}), names.time).index[distinct]})
     rows_of, lengths = _rows_by(codes, len(order)), np.bincount(codes)
     # Series of one length share most work, and so go together.
     by_length, buckets = np.argsort(lengths, kind="stable"), np.array([padded_length(int(n)) for n in lengths])
-    later = None if future is None else _flat(future)
-    later = _indexed(later, names.time) if later is not None and {*names.ids, names.time} <= set(later) else None
+    later = None if future is None else flat(future)
+    later = indexed(later, names.time) if later is not None and {*names.ids, names.time} <= set(later) else None
     later_rows_of = _rows_by(codes[:0] if later is None else order.get_indexer(names_in(later, names.id)), len(order))
 
     def make(members: np.ndarray) -> LongChunk:
         own = None if later is None else later.iloc[later_rows_of(members)]
-        return LongChunk(_indexed(frame.iloc[rows_of(members)], names.time), names, own)
+        return LongChunk(indexed(frame.iloc[rows_of(members)], names.time), names, own)
 
     groups = [
         alike[first : first + capacity(int(bucket))]
@@ -250,14 +221,6 @@ def _cube(cube: xr.DataArray, time: Hashable, capacity: Capacity, budget: float)
     return Source(cube.size // max(cube.sizes[time], 1), chunks, None, cube, block, reader)
 
 
-def _flat(data: object) -> pd.DataFrame:
-    """A table with any named index as columns."""
-    frame = (
-        data if isinstance(data, pd.DataFrame) else data.to_frame() if isinstance(data, pd.Series) else as_frame(data)
-    )
-    return frame.reset_index() if any(name is not None and name not in frame for name in frame.index.names) else frame
-
-
 def named_regressors(regressors: object, data: object, model: object, X: object) -> list[str]:
     """Checked against the table."""
     if regressors is None or not (names := any_columns("regressors", regressors)):
@@ -266,7 +229,7 @@ def named_regressors(regressors: object, data: object, model: object, X: object)
         raise InputError(
             "regressors names a long table's columns for the automatic model, and goes with no model or X."
         )
-    columns = () if is_xarray(data) else _flat(adopted(data)).columns
+    columns = () if is_xarray(data) else flat(adopted(data)).columns
     return [named("column", name, map(str, columns)) for name in names]
 
 
@@ -286,21 +249,12 @@ def open_source(
         source = _cube(_variable(data, value) if is_dataset(data) else data, time, capacity, budget)
         return replace(source, attrs=data.attrs) if is_dataset(data) else source
     data = adopted(data)
-    frame = _flat(data)
-    if id_ is not None or "unique_id" in frame:
-        dated = [name for name, column in frame.items() if are_dates(column)]
-        time = time or ("ds" if "ds" in frame or len(dated) != 1 else dated[0])
-        given = list(id_) if isinstance(id_, list | tuple) and id_ else [id_ or "unique_id"]
-        *ids, time, value = (
-            named("column", name, frame.columns) for name in (*dict.fromkeys(given), time, value or "y")
-        )
-        return _long(frame, Names(ids[0] if len(ids) == 1 else tuple(ids), time, value), inputs, future, capacity)
+    frame = flat(data)
+    if (names := Names.of(frame, id_, time, value)) is not None:
+        return _long(frame, names, inputs, future, capacity)
     time = None if time is None else named("column", time, frame.columns)
     time = time or next((name for name, column in frame.items() if are_dates(column) or name == "ds"), None)
-    frame = _indexed(frame, time) if time is not None else data if isinstance(data, pd.DataFrame) else frame
+    frame = indexed(frame, time) if time is not None else data if isinstance(data, pd.DataFrame) else frame
     if not (repeats or frame.index.is_unique):
-        raise InputError(
-            "Times are repeated, so this is no wide table. If it is a long one, name the series' column with "
-            f"{spelt('id_column')}; if not, combine the rows with {spelt('aggregate', 'mean')}."
-        )
+        raise not_wide()
     return _wide(frame, capacity)

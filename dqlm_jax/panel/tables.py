@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from dqlm_jax.data import cf
+from dqlm_jax.data.long import Key, columns_of
 from dqlm_jax.data.zones import in_named_zone
 from dqlm_jax.io.files import as_written, csv_text
 from dqlm_jax.panel.parts import Content, Notes, Part, Results, read_checked
-from dqlm_jax.panel.sources import Chunk, Key, columns_of, with_names
+from dqlm_jax.panel.sources import Chunk, with_names
 from dqlm_jax.panel.work import Outcome, tables
 
 

@@ -16,12 +16,13 @@ from dqlm_jax.base.collector import collecting_seldom
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.records import narrowed
 from dqlm_jax.data.bands import Band
+from dqlm_jax.data.long import Key
 from dqlm_jax.engines.common.job import Job
 from dqlm_jax.fitting.front import solve
 from dqlm_jax.fitting.prepare import prepare
 from dqlm_jax.fitting.start import start
 from dqlm_jax.model.sums import Model
-from dqlm_jax.panel.sources import Chunk, Key, Member, with_names
+from dqlm_jax.panel.sources import Chunk, Member, with_names
 from dqlm_jax.problem.options import Options
 from dqlm_jax.result import events
 from dqlm_jax.result.solution import Solution

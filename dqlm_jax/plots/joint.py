@@ -8,44 +8,46 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from dqlm_jax.data.calendar import show
 from dqlm_jax.plots.series import points
-from dqlm_jax.plots.style import Canvas, band, by_quantile, canvas, plain, tidy
+from dqlm_jax.plots.style import Canvas, band, by_quantile, canvas, plain, quantile_label, tidy
+
+_FLATTENED = 4
+"""A series that would span under one part in this many of a common axis gets its own."""
 
 
-def panels(y: pd.DataFrame, smoothed: pd.DataFrame, figure: Canvas | None) -> Canvas | Figure:
-    names = y.columns[:12]
-    rows = -(-len(names) // 3)
-    page = canvas(figure, 11, 0.5 + 2.1 * rows)
-    grid = page.subplots(rows, min(len(names), 3), sharex=True, sharey=True, squeeze=False).ravel()
-    for axes, name in zip(grid, names, strict=False):
+def panels(y: pd.DataFrame, estimates: pd.DataFrame, figure: Canvas | None) -> Canvas | Figure:
+    """The series share one vertical axis, unless that would flatten some."""
+    rows, reach = -(-y.shape[1] // 3), y.max() - y.min()
+    page = canvas(figure, 11, 0.7 + 2.1 * rows)
+    alike = bool(y.max().max() - y.min().min() <= _FLATTENED * reach.min())
+    grid = page.subplots(rows, min(y.shape[1], 3), sharex=True, sharey=alike, squeeze=False).ravel()
+    for axes, (name, own) in zip(grid, estimates.groupby("series", sort=False), strict=False):
         points(axes, y[name])
-        for _, table, colour in by_quantile(smoothed[smoothed["series"] == name]):
-            band(axes, table, colour)
+        for quantile, table, colour in by_quantile(own):
+            band(axes, table, colour, label=quantile_label(quantile, 1))
         axes.set_title(plain(name), fontsize=10)
         tidy(axes, y.index)
-    for axes in grid[len(names) :]:
+    for axes in grid[y.shape[1] :]:
         axes.set_visible(False)
+    if "quantile" in estimates:
+        page.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=9, frameon=False)
     return page
 
 
 def field_map(
     grid: list[np.ndarray],
-    table: pd.DataFrame,
+    mean: np.ndarray,
+    sd: np.ndarray,
     sites: np.ndarray,
     names: Sequence[object],
     what: str,
     figure: Canvas | None,
 ) -> Canvas | Figure:
     page = canvas(figure, 10, 4.6)
-    titles = {"mean": f"{what} at {show(table['time'].iloc[0])}", "sd": "Its posterior sd"}
-    for axes, (column, title), colours in zip(
-        page.subplots(1, 2, sharey=True), titles.items(), ("viridis", "Greys"), strict=True
-    ):
-        filled = axes.contourf(*grid, table[column].to_numpy().reshape(len(grid[1]), -1), 12, cmap=colours)
-        axes.scatter(*sites.T, s=18, color="white", edgecolors="black", linewidths=0.8)
-        axes.set(
-            title=title, xlabel=plain(names[0]), ylabel=plain(names[1]) if column == "mean" else None, aspect="equal"
-        )
+    shown = (mean, plain(what), "viridis", plain(names[1])), (sd, "Its posterior sd", "Greys", None)
+    for axes, (values, title, colours, label) in zip(page.subplots(1, 2, sharey=True), shown, strict=True):
+        filled = axes.contourf(*grid, values.reshape(len(grid[1]), -1), 12, cmap=colours)
+        axes.scatter(*sites.T, s=min(18, 2000 / len(sites)), color="white", edgecolors="black", linewidths=0.6)
+        axes.set(title=title, xlabel=plain(names[0]), ylabel=label, aspect="equal")
         page.colorbar(filled, ax=axes, shrink=0.85)
     return page

@@ -3,12 +3,25 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import pandas as pd
 
+from dqlm_jax.base.arrays import Mask, Values
 from dqlm_jax.problem.problem import Problem
 from dqlm_jax.result.solution import Solution
+
+
+class Panel(NamedTuple):
+    """What a joint fit has beside the problem of its series' mean."""
+
+    one_step: Callable[[], Values]
+    """Gives its forecasts, of shape (quantile, series, time)."""
+    scored: Mask
+    """The times that its evidence counts."""
+    tempered: bool
+    """Whether it counts its values for less, as a threshold does."""
 
 
 class Entry(NamedTuple):
@@ -18,6 +31,7 @@ class Entry(NamedTuple):
     problem: Problem
     solution: Solution | None = None
     """If it has one-step forecasts of a single series."""
+    panel: Panel | None = None
 
 
 class Comparable(ABC):

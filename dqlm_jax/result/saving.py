@@ -27,6 +27,7 @@ from dqlm_jax.model.events import Intervention, Monitor
 from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.spread_index import SpreadIndex
 from dqlm_jax.model.template import Prior
+from dqlm_jax.problem.options import Options
 from dqlm_jax.problem.problem import Problem
 from dqlm_jax.result.solution import Solution
 
@@ -63,9 +64,9 @@ def _plain_option(value: object) -> object:
     )
 
 
-def _describe_options(problem: Problem) -> dict[str, object]:
+def plain_options(options: Options) -> dict[str, object]:
     """As plain data, leaving out those that are unset or belong to this machine."""
-    keywords = problem.options.keywords() | {"method": problem.engine.name}
+    keywords = options.keywords()
     return {
         name: _plain_option(value) for name, value in keywords.items() if name not in _OF_THE_MACHINE + _IN_THE_MODEL
     }
@@ -129,7 +130,7 @@ def plain_problem(problem: Problem) -> dict[str, object]:
     return {
         "series": plain_series(problem.series),
         "model": description.describe(layout.model),
-        "options": _describe_options(problem),
+        "options": plain_options(problem.options) | {"method": problem.engine.name},
         "quantiles": problem.quantiles,
         "standardisation": {"centre": layout.centre, "spread": layout.spread, "power": problem.power},
         "prior": fields_of(problem.prior),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -189,6 +189,13 @@ def law_values(posterior: Posterior) -> dict[Key, Real]:
     return values if learned is None else values | {SCALE: values[SCALE] * np.sqrt(learned.ratio)}
 
 
+def entries(key: Key, value: Values) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """The name and index of each that is shown: of a matrix, the diagonal and what is not 0 above it."""
+    for index in np.ndindex(value.shape):
+        if len(index) < 2 or index[0] == index[1] or (index[0] < index[1] and value[index]):
+            yield str(key) + (str(list(index)) if value.size > 1 else ""), index
+
+
 def hyperparameters(posteriors: Sequence[Posterior], level: float) -> pd.DataFrame:
     problem, tables = posteriors[0].problem, []
     for posterior in posteriors:
@@ -196,10 +203,6 @@ def hyperparameters(posteriors: Sequence[Posterior], level: float) -> pd.DataFra
         for key, given in (law_values(posterior) | posterior.params).items():
             value, spread = np.asarray(given, float), posterior.spread_of(key, [tail_of(level), 1 - tail_of(level)])
             summary = np.array([value, *[np.nan * value] * 3] if spread is None else spread) * unit_of(problem, key)
-            for index in np.ndindex(value.shape):
-                if len(index) < 2 or index[0] == index[1] or (index[0] < index[1] and value[index]):
-                    rows.append(
-                        (str(key) + (str(list(index)) if value.size > 1 else ""), *summary[(slice(None), *index)])
-                    )
+            rows += [(name, *summary[(slice(None), *index)]) for name, index in entries(key, value)]
         tables.append(pd.DataFrame(rows, columns=["parameter", "mean", "sd", "lower", "upper"]))
     return labelled(problem, tables)

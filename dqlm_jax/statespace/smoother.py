@@ -35,6 +35,23 @@ class Backward(NamedTuple):
     """`r` and `N` include the observations of their own time; `kr` and `kNk` count only later ones."""
 
 
+def taken_back(
+    r: Array, N: Array, F: Array, g: Array, h: Array, kr: Array, Nk: Array, kNk: Array
+) -> tuple[Array, Array]:
+    """`r` and `N` with one more observation in them."""
+    side = h * (0.5 * (1 + h * kNk) * F - Nk)
+    return r + F * (g - h * kr), N + outer(F, side) + outer(side, F)
+
+
+def signal_moments(f: Array, q: Array, g: Array, h: Array, kr: Array, kNk: Array, surplus: Array) -> Smoothed:
+    """`surplus` is `1 + h kNk`, kept from what rounding could make of it."""
+    eps = jnp.finfo(q.dtype).eps
+    kept = jnp.maximum(1 - h * q, eps)
+    mean, rest = f + q * g + kept * kr, jnp.maximum(q - kept * kNk, eps * q)
+    cavity_variance = rest / surplus
+    return Smoothed(mean, kept * rest, mean - cavity_variance * (g - h * kr), cavity_variance)
+
+
 def backward(space: StateSpace, trace: Trace, end: tuple[Array, Array] | None = None) -> Backward:
     """De Jong's recursion. Under `jit`, `N` is not computed unless a variance is used.
 
@@ -48,8 +65,7 @@ def backward(space: StateSpace, trace: Trace, end: tuple[Array, Array] | None = 
         (r, N), (F, k, g, h) = state, row
         Nk = matvec(N, k)
         kr, kNk = (k * r).sum(), (k * Nk).sum()
-        side = h * (0.5 * (1 + h * kNk) * F - Nk)
-        return (r + F * (g - h * kr), N + outer(F, side) + outer(side, F)), (kr, kNk)
+        return taken_back(r, N, F, g, h, kr, Nk, kNk), (kr, kNk)
 
     def retreat(
         state: tuple[Array, Array], row: tuple[Parts, Array, Array, Array]
@@ -75,19 +91,16 @@ def _sites(filtered: Filtered[object, object]) -> Sites:
 def smooth(filtered: Filtered[object, object], back: Backward | None = None) -> Smoothed:
     """Moments of the signal, by a backward pass if none is given. Memory is O(T p), or O(T p²) in single precision."""
     f, q, _, g, h = filtered.trace
-    eps = jnp.finfo(q.dtype).eps
-    kept = jnp.maximum(1 - h * q, eps)
     if _needs_roots(filtered):
+        eps = jnp.finfo(q.dtype).eps
+        kept = jnp.maximum(1 - h * q, eps)
         precision, shift = sites = _sites(filtered)
         mean, variance, _, _ = smooth_by_roots(filtered.space, sites, filtered.noise)
         variance = jnp.maximum(variance, eps**2 * q)
         cavity_variance = variance / jnp.maximum(1 - precision * variance, jnp.minimum(kept, 1))
         return Smoothed(mean, variance, mean - cavity_variance * (shift - precision * mean), cavity_variance)
     kr, kNk, _, _ = back or backward(filtered.space, filtered.trace)
-    mean = f + q * g + kept * kr
-    rest = jnp.maximum(q - kept * kNk, eps * q)
-    cavity_variance = rest / (1 + h * jnp.maximum(kNk, 0))
-    return Smoothed(mean, kept * rest, mean - cavity_variance * (g - h * kr), cavity_variance)
+    return signal_moments(f, q, g, h, kr, kNk, 1 + h * jnp.maximum(kNk, 0))
 
 
 def smooth_states(filtered: Filtered[object, object]) -> tuple[Float[Array, "T p"], Float[Array, "T p p"]]:

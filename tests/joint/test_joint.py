@@ -106,7 +106,7 @@ def test_a_hierarchy_keeps_distinct_states_when_the_means_are_equal(kind):
     fit = dq.fit_hierarchy(wide, own if kind == "slope" else STATIC + own, own=own, X={"x": X}, likelihood="normal")
     check_sizes(fit, shape, wide)
     assert fit.summary()["scale"].item() == pytest.approx(0.5, rel=4 / 1200**0.5)
-    assert np.ptp(fit._solution.problem.size) < 0.2
+    assert np.ptp(fit.summary(by_series=True)["size"]) < 0.2
 
 
 def test_groups_fields_and_quantiles_keep_distinct_slopes():

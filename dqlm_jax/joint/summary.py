@@ -1,0 +1,154 @@
+"""What a joint fit says of itself: its summary, its hyperparameters, and every reason to doubt it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from statistics import NormalDist
+
+import numpy as np
+import pandas as pd
+
+from dqlm_jax.data.fills import fill_doubt
+from dqlm_jax.data.periods import in_words
+from dqlm_jax.distributions.special import check_loss
+from dqlm_jax.joint import weather
+from dqlm_jax.joint.design import LENGTH
+from dqlm_jax.joint.guesses import of_space
+from dqlm_jax.joint.problem import JointProblem
+from dqlm_jax.joint.solution import JointSolution
+from dqlm_jax.model.keys import SCALE, Key
+from dqlm_jax.result.doubts import COVERAGE_SDS, FEWEST_BEYOND, odd_coverage
+from dqlm_jax.result.structure import entries
+from dqlm_jax.result.summary import share_below
+
+_AT_A_LIMIT = 1.05
+"""A length scale within this factor of a limit has run into it."""
+_FEWEST_SPELLS = 32
+"""Errors that stay on one side for longer than this part of the record are no weather, and excuse no miss."""
+_CHASING = 0.9
+"""Where a signal's variance is under this share of what it would be without its own value, it follows the values."""
+
+
+def _unit(problem: JointProblem, key: Key) -> np.ndarray | float:
+    """Multiplies a standardised hyperparameter to give it in the data's units."""
+    for level in problem.levels:
+        if key in level.layout.hyperparameters.units:
+            return np.asarray(level.layout.hyperparameters.units[key])
+        if key in level.pooled:
+            return problem.units.spread
+    return problem.units.spread if key == SCALE else 1.0
+
+
+def hyperparameters(solution: JointSolution) -> pd.DataFrame:
+    problem, rows = solution.problem, []
+    for quantile, track in zip(problem.labels or (None,), solution.tracks, strict=True):
+        for key, given in (track.law.parameters() | dict(sorted(track.params.items()))).items():
+            value = np.asarray(given, float) * _unit(problem, key)
+            rows += [(quantile, name, value[index], np.nan, np.nan, np.nan) for name, index in entries(key, value)]
+    table = pd.DataFrame(rows, columns=["quantile", "parameter", "mean", "sd", "lower", "upper"])
+    return table if problem.labels else table.drop(columns="quantile")
+
+
+def overall(solution: JointSolution) -> pd.DataFrame:
+    """One row a quantile, over all series."""
+    problem, rows = solution.problem, []
+    y, tracks = problem.related.y.T, solution.smoothed.tracks
+    for index, quantile in enumerate(problem.quantiles or [None]):
+        track, row = tracks[index % len(tracks)], dict[str, object]()
+        if quantile is not None:
+            values, fitted = y[problem.seen.T], solution.band().mean[index][problem.seen.T]
+            coverage, loss = share_below(values, fitted, quantile)[0], check_loss(values - fitted, quantile).mean()
+            row = {"quantile": quantile, "coverage": coverage, "check_loss": loss}
+        row |= {str(key): float(x) * _unit(problem, key) for key, x in track.law.parameters().items()}
+        row |= {
+            "converged": track.converged and track.tuned,
+            "log_evidence": track.log_evidence + problem.log_jacobian(),
+        }
+        if weather.applies(problem):
+            row |= {"timescale": weather.timescale_of(problem, track), "dependence": track.dependence[-1]}
+            row["shared_dependence"] = track.dependence[0]
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def by_series(solution: JointSolution) -> pd.DataFrame:
+    """One row a series and quantile."""
+    problem, rows = solution.problem, []
+    for index, quantile in enumerate(problem.quantiles or [None]):
+        for k, (name, y, seen) in enumerate(
+            zip(problem.related.names, problem.related.y.T, problem.seen.T, strict=True)
+        ):
+            row: dict[str, object] = {"series": name} | ({} if quantile is None else {"quantile": quantile})
+            row |= {"values": int(seen.sum())} | ({"size": problem.relative[k]} if problem.family.located else {})
+            if quantile is not None and seen.any():
+                fitted = solution.band().mean[index, k, seen]
+                row["coverage"] = share_below(y[seen], fitted, quantile)[0]
+                row["check_loss"] = check_loss(y[seen] - fitted, quantile).mean()
+            rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def facts(solution: JointSolution) -> list[str]:
+    problem, related = solution.problem, solution.problem.related
+    count, groups = len(related.names), problem.brief.groups
+    found = [
+        f"Joint fit of {count:,} series over {len(problem):,} steps: {problem.family.name}, a {problem.options.target}"
+    ]
+    if problem.is_threshold and not weather.applies(problem):
+        found[0] += " that takes the errors as independent"
+    for kind, model in problem.brief.models.items():
+        more = {"group": groups is not None and f", in {groups.max() + 1} groups"}.get(kind) or ""
+        if kind == "field" and problem.basis is not None:
+            more = f", on {problem.basis.weights.shape[1]} basis functions of length scale {problem.basis.length:.4g}"
+        found.append(f"{kind.capitalize()}: {model!r}{more}")
+    if weather.applies(problem):
+        steps = min(weather.timescale_of(problem, track) for track in solution.tracks)
+        pace = (
+            f"ignores changes faster than {in_words(steps, related.frame)}" if steps < 2 * len(problem) else "is still"
+        )
+        found.append(f"The shared level {pace}.")
+    return found + related.frame.facts
+
+
+def _coverage(solution: JointSolution) -> Iterator[str]:
+    """Of each quantile that some series lies far from, which the overall coverage would hide."""
+    problem, own, names = solution.problem, solution.smoothed, solution.problem.related.names
+    sds = -NormalDist().inv_cdf(NormalDist().cdf(-COVERAGE_SDS) / len(names))
+    y = np.where(problem.seen, problem.related.y, np.nan).T
+    for index, (p, track, signal) in enumerate(zip(problem.labels or (), own.tracks, own.signals, strict=False)):
+        if (count := problem.seen.sum()) * min(p, 1 - p) < FEWEST_BEYOND:
+            yield f"Quantile {p:g}: {count} values are too few to place it. Take a less extreme one."
+            continue
+        if not problem.is_threshold and np.mean(signal.variance / signal.cavity_variance) < _CHASING:
+            continue
+        band, allowed = solution.band(), sds * np.clip(len(problem) / _FEWEST_SPELLS, 1, track.dependence[-1]) ** 0.5
+        shares = {
+            name: odd_coverage(values, mean, sd, p, allowed)
+            for name, values, mean, sd in zip(names, y, band.mean[index], band.sd[index], strict=True)
+            if np.isfinite(values).sum() * min(p, 1 - p) >= FEWEST_BEYOND
+        }
+        if off := [(name, share) for name, share in shares.items() if share is not None]:
+            yield (
+                f"Quantile {p:g}: The coverage is off in {len(off)} of {len(y)} series: {off[0][1]:.1%} of "
+                f"{off[0][0]} lies below the fit. Give each series more of its own, or fit such series apart."
+            )
+
+
+def doubts(solution: JointSolution) -> Iterator[str]:
+    problem, tracks = solution.problem, solution.smoothed.tracks
+    yield from problem.related.frame.doubts
+    if doubt := fill_doubt(problem.related.y.T.ravel()):
+        yield doubt
+    if not all(track.tuned for track in tracks):
+        yield "Tuning found no stable filter, so the first guesses were kept. Give sds in place of discounts."
+    for quantile, track in zip(problem.labels or (None,), tracks, strict=True):
+        if not track.converged:
+            which = "The fit" if quantile is None else f"Quantile {quantile:g}: The fit"
+            yield f"{which} did not converge in {problem.options.max_iterations} iterations. Raise max_iterations."
+    limits = of_space(problem).get(LENGTH)
+    if limits is not None and tracks[0].params[LENGTH] < _AT_A_LIMIT * np.asarray(limits.low):
+        yield (
+            "The length scale ran down to under the distance between neighbours, so these sites say little of the "
+            "places between them. Give length_scale, or use dq.fit_hierarchy."
+        )
+    yield from _coverage(solution)
