@@ -6,24 +6,21 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import TYPE_CHECKING, Any
 
 import dqlm_jax as dq
 from dqlm_jax.base.errors import InputError, require, whole
-from dqlm_jax.base.spelling import spelt
 from dqlm_jax.base.threads import asked_for, cores, limited_to
 from dqlm_jax.cli import outputs
 from dqlm_jax.cli.config import Config, event_files, fit_keywords, horizons_of, number_list, plain_value
 from dqlm_jax.cli.outputs import CONFIG, EVENTS, REPORT, SAVED
-from dqlm_jax.cli.reading import columns_read, data_path, inputs, regressors_of, say, table_of
-from dqlm_jax.data.refusals import NAMED_BY
+from dqlm_jax.cli.reading import Columns, columns_read, data_path, inputs, panel_table, regressors_of, say, table_of
 from dqlm_jax.data.series import Needs, future_series
 from dqlm_jax.engines.choosing import read_options
 from dqlm_jax.fitting.prepare import read_series
 from dqlm_jax.io.files import existing
 from dqlm_jax.io.folder import Folder
-from dqlm_jax.io.reader.across import VALUE
-from dqlm_jax.io.tables import find_column, find_columns, is_cube, open_cube
+from dqlm_jax.io.tables import find_column, is_cube, open_cube
 from dqlm_jax.plots.recipe import encode
 from dqlm_jax.problem.options import Options
 
@@ -36,15 +33,6 @@ _DEVICE_MEMORY = 0.8
 """The share of an accelerator's memory that local workers divide among them."""
 _CONNECT = 20
 """Seconds to wait for a scheduler to answer."""
-
-
-class _Columns(TypedDict, total=False):
-    """Keywords of `dq.fit_panel`."""
-
-    id_column: str | list[str] | None
-    time_column: str | None
-    value_column: str | None
-    regressors: list[str] | None
 
 
 def _folder(config: Config, *more_inputs: Path | None) -> Folder:
@@ -76,6 +64,10 @@ def _job(config: Config) -> tuple[dict[str, Any], tuple[pd.DataFrame | None, Nee
 
 def fit(config: Config, file: Path | None = None, overridden: bool = False) -> None:
     """`file` is the one that the config was read from, and `overridden` says that flags changed its data or options."""
+    if config.joint is not None:
+        from dqlm_jax.cli import joint
+
+        return joint.fit(config, file)
     folder, horizon = _folder(config, file), whole("The horizon", config.output.horizon, 0)
     keywords, (future, needs, options), how_read = _job(config)
     if horizon and needs:
@@ -114,29 +106,6 @@ def _same_file(one: Path, other: Path) -> bool:
     return other.exists() and one.samefile(other)
 
 
-def _panel_table(config: Config, id_column: str | None, keywords: Mapping[str, Any]) -> tuple[pd.DataFrame, _Columns]:
-    """A long table with the names of its columns, or a wide one."""
-    label = id_column or "unique_id"
-    if id_column is None and config.data.layout is None:  # each column is a series, even if it is named for a month
-        config = config.model_copy(update={"data": config.data.model_copy(update={"layout": "down"})})
-    data = table_of(config.data, labels=[label], factors=columns_read(_options(keywords), keywords["model"]))
-    if not (id_column or label in data):
-        if (naming := data.attrs.get(NAMED_BY)) and _options(keywords).resampling is None:
-            raise InputError(
-                f"The table has a series for each {' and '.join(naming)}: pass {spelt('id_column', naming)}."
-            )
-        if regressors_of(config, data):
-            raise InputError("--regressors needs a long table: name the column that says which series with --id.")
-        return data, {}
-    keys = find_columns(label, list(data))
-    rest = data.columns.drop(keys)
-    usual = next((name for name in ("y", VALUE) if name in rest), "y")
-    value = find_column(config.data.column or (rest[0] if len(rest) == 1 else usual), list(data))
-    data = data.rename_axis(data.index.name or "ds")
-    names = _Columns(id_column=keys[0] if len(keys) == 1 else keys, time_column=data.index.name, value_column=value)
-    return data, names | {"regressors": regressors_of(config, data)}
-
-
 def backtest(
     config: Config, horizon: str, start: str, refit: int | None, every: int, id_column: str | None, wide: bool
 ) -> None:
@@ -144,8 +113,14 @@ def backtest(
     names = ["scores.csv", "forecasts.csv", "backtest.png"]
     if wide and (id_column or config.data.column):
         raise InputError("--wide takes every column as a series, and goes with neither --id nor --column.")
-    if wide or id_column:
-        table, columns = _panel_table(config, id_column, keywords := fit_keywords(config))
+    if config.joint is not None:
+        from dqlm_jax.cli import joint
+
+        table, keywords = joint.keywords_of(config)
+        keywords, wide = {**keywords, "y": table, "joint": True}, True
+        folder.protect(joint.inputs_of(config))
+    elif wide or id_column:
+        table, columns = panel_table(config, id_column, _options(keywords := fit_keywords(config)), keywords["model"])
         keywords, names = {**keywords, "y": table, **columns}, [*names, "failures.csv"]
     else:
         keywords = _job(config)[0]
@@ -229,7 +204,7 @@ def panel(
 ) -> None:
     if workers is not None:
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # this process needs none of the device
-    keywords, path, names = fit_keywords(config), existing(data_path(config.data)), _Columns(id_column=id_column)
+    keywords, path, names = fit_keywords(config), existing(data_path(config.data)), Columns(id_column=id_column)
     folder, future, output = _folder(config), None, config.output
     options = _options(keywords).aimed(keywords["model"])
     judged = options.has_events(options.quantiles(keywords.get("quantiles")))
@@ -238,7 +213,7 @@ def panel(
         data: pd.DataFrame | xr.Dataset = open_cube(path, codes)
         names |= {"time_column": time, "value_column": config.data.column}
     else:
-        data, names = _panel_table(config, id_column, keywords)
+        data, names = panel_table(config, id_column, _options(keywords), keywords["model"])
         future = config.output.future and table_of(config.data, config.output.future, [id_column or "unique_id"])
     with folder:
         folder.claim("panel", ["failures.csv", *["summary.csv"] * (not is_cube(path)), *[EVENTS] * judged])

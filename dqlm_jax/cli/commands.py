@@ -10,7 +10,7 @@ from dqlm_jax import __version__
 from dqlm_jax.base.collector import importing
 from dqlm_jax.base.spelling import speaking
 from dqlm_jax.cli import painter
-from dqlm_jax.cli.shared_flags import READING, STEPS, taking
+from dqlm_jax.cli.shared_flags import READING, RELATIONS, STEPS, taking
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
 
@@ -88,7 +88,7 @@ def run(
     out: Annotated[Path | None, Option(help="The folder to write to, in place of the config's.")] = None,
     settings: Settings = None,
 ) -> None:
-    """Do what `fit` does, from a config file."""
+    """Do what `fit` or `joint` does, from a config file."""
     painter.start()
     with importing():
         from dqlm_jax.cli import actions
@@ -125,7 +125,7 @@ def update(
 
 
 @app.command()
-@taking(READING, STEPS)
+@taking(RELATIONS, READING, STEPS)
 def backtest(
     file: File, out: Out, column: Column = None, time: Time = None, quantiles: Quantiles = None,
     horizon: Annotated[str, Option(help="How far ahead each forecast is: one number, or such as 1,7 or 1-12.")] = "1",
@@ -134,6 +134,7 @@ def backtest(
     every: Annotated[int, Option(help="The steps between origins.")] = 1,
     id_column: Id = None,
     wide: Annotated[bool, Option("--wide", help="Every column of numbers is a series.")] = False,
+    joint: Annotated[bool, Option("--joint", help="Fit the series together, as `joint` does.")] = False,
     model: Model = None, likelihood: Likelihood = None, method: Method = None, transform: Transform = None,
     seed: Seed = None, settings: Settings = None,
     holidays: Holidays = None, regressors: Regressors = None,
@@ -168,6 +169,23 @@ def panel(
     from dqlm_jax.cli import actions, config
 
     actions.panel(config.from_flags(locals()), id_column, time, format, memory, chunk_size, workers, scheduler)
+
+
+@app.command()
+@taking(RELATIONS, READING, STEPS)
+def joint(
+    file: File, out: Out, id_column: Id = None,
+    column: Annotated[Text, Option(help="The column of values in a long table.")] = None,
+    time: Time = None, quantiles: Quantiles = None, horizon: Horizon = 0, future: Future = None,
+    model: Annotated[Text, Option(help='What all series share, such as "Trend(1) + Seasonal(7)"; a level.')] = None,
+    likelihood: Likelihood = None, transform: Transform = None, settings: Settings = None, holidays: Holidays = None,
+    target: Target = None, timescale: Timescale = None, baseline: Baseline = None, bounds: Bounds = None,
+    min_duration: MinDuration = None, max_gap: MaxGap = None, **shared: object,
+) -> None:
+    """Fit related series together, as a hierarchy or a spatial field, and write what `fit` does."""
+    from dqlm_jax.cli import actions, config
+
+    actions.fit(config.from_flags(locals() | {"joint": True}))
 
 
 @app.command()

@@ -8,7 +8,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, NonNegativeInt, PositiveInt, ValidationError
 
@@ -16,6 +16,8 @@ from dqlm_jax.base.errors import InputError, unknown
 
 _RESAMPLING = ("resample", "aggregate", "empty")
 _PASSED_ON = ("likelihood", "method", "seed", "target", "baseline", "bounds", "holidays", "equal_steps", *_RESAMPLING)
+MODELS = ("own", "group_model", "field")
+_TABLE = re.compile(r"(?i)\.(csv|tsv|txt|dat|xlsx?|parquet|gz|zip)$")
 _OUTPUTS = ("horizon", "future", "min_duration", "max_gap")
 
 
@@ -78,10 +80,25 @@ class Watch(_Section):
     discount: float = 0.1
 
 
+class Joint(_Section):
+    """How the series are related. `groups` and `coordinates` are files, or columns of a long table."""
+
+    id: str | None = None
+    own: list[dict[str, object]] = []
+    groups: str | Path | None = None
+    group_model: list[dict[str, object]] = []
+    coordinates: str | list[str] | Path | None = None
+    field: list[dict[str, object]] = []
+    rank: int | None = None
+    length_scale: float | None = None
+    transition: bool | dict[str, object] | None = None
+
+
 class Config(_Section):
     data: Data = Data()
     model: list[dict[str, object]] = []
     fit: dict[str, Any] = {}
+    joint: Joint | None = None
     output: Output = Output()
 
 
@@ -96,6 +113,7 @@ def _validated(kind: type[Section], values: object, where: str = "") -> Section:
         *sections, key = first["loc"] or ("",)
         if first["type"] == "extra_forbidden":
             section = kind.model_fields[str(sections[0])].annotation if sections else kind
+            section = (*get_args(section), section)[0]
             assert section is not None
             raise unknown("config key", key, section.model_fields) from error
         raise InputError(
@@ -136,7 +154,7 @@ def _settings(pairs: list[str] | None) -> dict[str, object]:
     }
 
 
-def parse_model(text: str) -> list[dict[str, object]]:
+def parse_model(text: str, flag: str = "--model") -> list[dict[str, object]]:
     """A sum of components as written in Python, read without running it. A nested call is a prior."""
     from dqlm_jax.model.description import positional_names
 
@@ -168,7 +186,7 @@ def parse_model(text: str) -> list[dict[str, object]]:
         raise
     except (SyntaxError, ValueError) as error:
         raise InputError(
-            f"--model takes a sum such as \"Trend(2, discount=0.98) + Regression(['x'])\"; got {text!r}."
+            f"{flag} takes a sum such as \"Trend(2, discount=0.98) + Regression(['x'])\"; got {text!r}."
         ) from error
 
 
@@ -186,7 +204,13 @@ def from_flags(flags: Mapping[str, Any]) -> Config:
             Output, {"directory": given.get("out")} | {name: given[name] for name in _OUTPUTS if name in given}
         ),
     )
-    _find_event_files(config, Path())
+    if given.get("joint") or any(name in given for name in Joint.model_fields):
+        own: dict[str, Any] = {name: given[name] for name in Joint.model_fields if name in given} | {
+            "id": given.get("id_column")
+        }
+        models = {name: parse_model(own[name], f"--{name}".replace("_", "-")) for name in MODELS if name in own}
+        config.joint = _validated(Joint, own | models)
+    _find_files(config, Path())
     return config
 
 
@@ -194,14 +218,18 @@ def _event_sources(config: Config) -> list[tuple[dict[str, Any], str]]:
     """Each table of the config that names holidays, with the key."""
     own = config.fit.get("holidays")
     tables = [(own, "source") if isinstance(own, dict) and "source" in own else (config.fit, "holidays")]
-    tables += [(part, "source") for part in config.model if str(part.get("kind")).lower() == "holidays"]
+    parts = [*config.model, *(part for name in MODELS for part in getattr(config.joint, name, ()))]
+    tables += [(part, "source") for part in parts if str(part.get("kind")).lower() == "holidays"]
     return [(table, key) for table, key in tables if key in table]
 
 
-def _find_event_files(config: Config, folder: Path) -> None:
-    """A country's code has no suffix."""
+def _find_files(config: Config, folder: Path) -> None:
+    """A country's code has no suffix, and a column's name none of a table's."""
     from dqlm_jax.io.files import local
 
+    for name in ("groups", "coordinates"):
+        if isinstance(given := getattr(config.joint, name, None), str) and _TABLE.search(given):
+            setattr(config.joint, name, folder / local(given))
     for table, key in _event_sources(config):
         if isinstance(table[key], str) and Path(table[key]).suffix:
             table[key] = folder / local(table[key])
@@ -224,14 +252,14 @@ def from_file(path: Path, data: Path | None, out: Path | None, settings: list[st
     config.data.path = data or (config.data.path and path.parent / local(config.data.path))
     config.output.future = config.output.future and path.parent / local(config.output.future)
     config.output.directory = out or config.output.directory or Path("out") / path.stem
-    _find_event_files(config, path.parent)
+    _find_files(config, path.parent)
     config.fit |= _settings(settings)
-    _find_event_files(config, Path())
+    _find_files(config, Path())
     return config
 
 
 def fit_keywords(config: Config) -> dict[str, Any]:
-    """The config as keywords of `dq.fit`."""
+    """The config as keywords of `dq.fit`, with any further models of a joint fit."""
     from dqlm_jax.io.tables import read_events
     from dqlm_jax.model.description import build
     from dqlm_jax.result.saving import build_options
@@ -250,7 +278,8 @@ def fit_keywords(config: Config) -> dict[str, Any]:
     ]
     if isinstance(values.get("monitor"), dict):
         values["monitor"] = _validated(Watch, values["monitor"], "fit.monitor").model_dump()
-    return build_options(values) | {"model": build(config.model) if config.model else None}
+    models = {name: build(own) for name in MODELS if (own := getattr(config.joint, name, None))}
+    return build_options(values) | models | {"model": build(config.model) if config.model else None}
 
 
 def _key(key: object) -> str:
@@ -277,6 +306,7 @@ def to_toml(config: Config) -> str:
         ("[data]", values.get("data")),
         *(("[[model]]", part) for part in config.model),
         ("[fit]", config.fit),
+        ("[joint]", config.joint and (values["joint"] or {"": None})),
         ("[output]", values.get("output")),
     ]
     return "\n".join(

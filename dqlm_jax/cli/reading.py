@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypedDict
 
 import pandas as pd
 
@@ -13,6 +13,8 @@ from dqlm_jax import datasets
 from dqlm_jax.base.errors import InputError, alike, warn
 from dqlm_jax.base.spelling import spelt
 from dqlm_jax.cli.config import Config, Data
+from dqlm_jax.data.refusals import NAMED_BY
+from dqlm_jax.io.reader.across import VALUE
 from dqlm_jax.io.reader.settings import Settings
 from dqlm_jax.io.tables import find_column, find_columns, read
 
@@ -99,3 +101,37 @@ def inputs(
         past = table.index <= y.dropna().index.max()
         return y[past], table[past], None if past.all() else table[~past]
     return y, table, None
+
+
+class Columns(TypedDict, total=False):
+    """Keywords of `dq.fit_panel`."""
+
+    id_column: str | list[str] | None
+    time_column: str | None
+    value_column: str | None
+    regressors: list[str] | None
+
+
+def panel_table(
+    config: Config, id_column: str | None, options: Options, model: Model | None, labels: Sequence[str] = ()
+) -> tuple[pd.DataFrame, Columns]:
+    """A long table with the names of its columns, or a wide one. `labels` are further columns of names."""
+    label = id_column or "unique_id"
+    if id_column is None and config.data.layout is None:  # each column is a series, even if it is named for a month
+        config = config.model_copy(update={"data": config.data.model_copy(update={"layout": "down"})})
+    data = table_of(config.data, labels=[label, *labels], factors=columns_read(options, model))
+    if not (id_column or label in data):
+        if (naming := data.attrs.get(NAMED_BY)) and options.resampling is None:
+            raise InputError(
+                f"The table has a series for each {' and '.join(naming)}: pass {spelt('id_column', naming)}."
+            )
+        if regressors_of(config, data):
+            raise InputError("--regressors needs a long table: name the column that says which series with --id.")
+        return data, {}
+    keys = find_columns(label, list(data))
+    rest = data.columns.drop(keys)
+    usual = next((name for name in ("y", VALUE) if name in rest), "y")
+    value = find_column(config.data.column or (rest[0] if len(rest) == 1 else usual), list(data))
+    data = data.rename_axis(data.index.name or "ds")
+    names = Columns(id_column=keys[0] if len(keys) == 1 else keys, time_column=data.index.name, value_column=value)
+    return data, names | {"regressors": regressors_of(config, data)}

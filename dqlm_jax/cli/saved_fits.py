@@ -8,19 +8,18 @@ from pathlib import Path
 
 import pandas as pd
 
-import dqlm_jax as dq
-from dqlm_jax.base.errors import InputError, alike
+from dqlm_jax.base.errors import InputError
 from dqlm_jax.cli import outputs
 from dqlm_jax.cli.config import Config, Data, from_file
+from dqlm_jax.cli.holdings import Holding, holding
 from dqlm_jax.cli.outputs import CONFIG, EVENTS, JOB, SAVED
-from dqlm_jax.cli.reading import data_path, inputs, say, table_of
+from dqlm_jax.cli.reading import data_path, say
 from dqlm_jax.data.convert import as_times
 from dqlm_jax.data.periods import counts_years
 from dqlm_jax.io import container, unrecorded
 from dqlm_jax.io.files import csv_text, existing, local
 from dqlm_jax.io.folder import Content, Folder, single_file
-from dqlm_jax.io.record import Stamp, Subject, subject_of
-from dqlm_jax.result.fit import Fit, solution_of
+from dqlm_jax.io.record import Stamp, Subject
 
 FORECAST, UPDATE = "forecast.csv", "update.csv"
 
@@ -47,15 +46,6 @@ def _open(target: Path, usual: str, *inputs: Path | None) -> Folder:
     return Folder(target.parent, inputs, 0 if target.name == usual else _PATIENCE)
 
 
-def _subject(fit: Fit, source: Path | None = None) -> Subject:
-    return subject_of(fit.y.name, fit.y.to_numpy(float), source)
-
-
-def _columns(fit: Fit) -> dict[str, bool]:
-    problem = solution_of(fit).problem
-    return {name: name in problem.series.levels for name in problem.options.needs(fit.model)}
-
-
 def _carried_on(folder: Folder) -> Subject:
     """The file and the values that the folder's fit began with."""
     return folder.subject(JOB)[:2]
@@ -74,30 +64,30 @@ def _another_fit(folder: Folder) -> InputError:
     return InputError(f"{folder.path} holds the results of another fit. Choose another place with --out.")
 
 
-def _may_describe(path: Path, fit: Fit) -> bool:
+def _may_describe(path: Path, held: Holding) -> bool:
     """Whether a table has the fit's quantiles, and begins no later than a forecast from the fit would."""
     with suppress(ValueError):
-        table, series = pd.read_csv(path), solution_of(fit).problem.series
+        table, series = pd.read_csv(path), held.series
         levels = sorted(set(table.get("quantile", ())))
         first = as_times(pd.Index(table["time"].iloc[:1]))
         known = first is not None and 0 < series.position(first[0]) <= len(series) if len(table) else True
-        return known and levels == sorted(fit.quantiles)
+        return known and levels == sorted(held.fit.quantiles)
     return False
 
 
-def _adopt_table(folder: Folder, job: str, name: str, kind: str, fit: Fit) -> None:
+def _adopt_table(folder: Folder, job: str, name: str, kind: str, held: Holding) -> None:
     """A lone table from before there were records has only its own content to be known by.
 
     It has to fit the fit too, unless the user named the file.
     """
     path = folder.path / name
-    if not folder.knows(name) and unrecorded.is_table(path, kind) and (job != JOB or _may_describe(path, fit)):
+    if not folder.knows(name) and unrecorded.is_table(path, kind) and (job != JOB or _may_describe(path, held)):
         folder.adopt(job, name, sure=False)
 
 
-def _claim_forecast(folder: Folder, name: str, source: Path, fit: Fit) -> None:
-    job, subject, keep = JOB if name == FORECAST else single_file(name), _subject(fit), set()
-    _adopt_table(folder, job, name, "forecast", fit)
+def _claim_forecast(folder: Folder, name: str, source: Path, held: Holding) -> None:
+    job, subject, keep = JOB if name == FORECAST else single_file(name), held.subject(), set()
+    _adopt_table(folder, job, name, "forecast", held)
     if job == JOB:
         at_home = source.parent == folder.path and (
             not folder.owns(SAVED) or _are_versions(source, folder.path / SAVED)
@@ -112,25 +102,25 @@ def _claim_forecast(folder: Folder, name: str, source: Path, fit: Fit) -> None:
 def forecast(saved: Path, horizon: int, future: Path | None, out: Path | None) -> None:
     source = _saved(saved)
 
-    def table(fit: Fit) -> pd.DataFrame:
+    def table(held: Holding) -> pd.DataFrame:
         if future is None:
-            return fit.forecast(horizon)
-        _keep_rules(config := Config(data=Data(path=future)), source, fit)
-        return fit.forecast(horizon, table_of(config.data, factors=_columns(fit)))
+            return held.fit.forecast(horizon)
+        _keep_rules(config := Config(data=Data(path=future)), source, held)
+        return held.fit.forecast(horizon, held.future(config.data))
 
     if out is None:
-        print(csv_text(table(dq.load(source))), end="")
+        print(csv_text(table(holding(source))), end="")
         return
     target = _target(out, FORECAST)
     with _open(target, FORECAST, source, future) as folder:
-        _claim_forecast(folder, target.name, source, fit := dq.load(source))
-        folder.commit({target.name: table(fit)})
+        _claim_forecast(folder, target.name, source, held := holding(source))
+        folder.commit({target.name: table(held)})
     say(f"Wrote {target}.")
 
 
-def _claim_update(folder: Folder, saved: str, source: Path, old: Fit, names: list[str], keep: set[str]) -> None:
+def _claim_update(folder: Folder, saved: str, source: Path, old: Holding, names: list[str], keep: set[str]) -> None:
     """`saved` is the new fit's name in the folder, and `names` are the files to go beside it."""
-    job, target, subject = JOB if saved == SAVED else single_file(saved), folder.path / saved, _subject(old, source)
+    job, target, subject = JOB if saved == SAVED else single_file(saved), folder.path / saved, old.subject(source)
     in_place, same = target == source, _are_versions(source, folder.path / SAVED)
     if in_place or (not folder.knows(saved) and _are_versions(source, target)):
         folder.adopt(job, saved)
@@ -149,15 +139,9 @@ def _claim_update(folder: Folder, saved: str, source: Path, old: Fit, names: lis
     folder.claim(JOB, [*names, *[saved] * (job == JOB)], subject, keep)
 
 
-def _one_step_table(new: Fit, added: int) -> pd.DataFrame:
-    solution = solution_of(new)
-    table = solution.table(solution.one_step(last=added), solution.problem.series.time[-added:])
-    return table.assign(y=new.y.iloc[-added:].tolist() * max(len(new.quantiles), 1))
-
-
-def _keep_rules(config: Config, saved: Path, fit: Fit) -> None:
+def _keep_rules(config: Config, saved: Path, held: Holding) -> None:
     """What the flags leave out is as the fit, and the config beside it, have it."""
-    data, series = config.data, solution_of(fit).problem.series
+    data, series = config.data, held.series
     with suppress(InputError, OSError):
         before = from_file(saved.with_name(CONFIG), None, None, None)
         for own, earlier, names in ((config.output, before.output, _OF_EVENTS), (data, before.data, _OF_VALUES)):
@@ -180,32 +164,26 @@ def update(config: Config, saved: Path, smooth: bool) -> None:
     if in_place := Path(os.path.realpath(target)) == source:
         target = source
     with _open(target, SAVED, data_path(config.data), output.future, None if in_place else source) as folder:
-        _keep_rules(config, source, old := dq.load(source))
-        options, columns = solution_of(old).problem.options, _columns(old)
-        table = table_of(config.data.model_copy(update={"column": config.data.column or old.y.name}), factors=columns)
-        if config.data.column is None:
-            config.data.column = alike(old.y.name, table)
-        y, X, future = inputs(config, table, columns)
+        _keep_rules(config, source, old := holding(source))
+        later = old.later(config)
         # The config that made the fit stays true of it; the flags of an update do not say what the model is.
         keep = {CONFIG} if in_place and os.path.lexists(folder.path / CONFIG) else set()
-        names = [FORECAST] * bool(output.horizon) + [EVENTS] * options.has_events(old.quantiles)
-        if smooth:
-            names = outputs.report_names(old.model, options, output, bool(old.quantiles), bool(old.model.needs))
-        names = [name for name in (UPDATE, *names) if name not in keep]
-        described = in_place and folder.owns(target.name) and set(_subject(old)) & set(folder.subject(JOB))
+        names = [FORECAST] * bool(output.horizon) + [EVENTS] * old.options.has_events(old.fit.quantiles)
+        names = [name for name in (UPDATE, *(old.report_names(output) if smooth else names)) if name not in keep]
+        described = in_place and folder.owns(target.name) and set(old.subject()) & set(folder.subject(JOB))
         _claim_update(folder, target.name, source, old, names, keep)
-        earlier, new = folder.results(JOB), old.update(y, X)
-        added = len(new.y) - len(old.y)
-        files: dict[str, Content] = {UPDATE: _one_step_table(new, added)} if added else {}
+        earlier, new = folder.results(JOB), old.updated(later)
+        added = len(new.series) - len(old.series)
+        files: dict[str, Content] = {UPDATE: new.latest(added)} if added else {}
         if smooth:
-            files |= outputs.report_files(new, config, future, table.attrs["read"])
+            files |= new.report_files(config, later)
         else:
-            files |= {FORECAST: new.forecast(output.horizon, future)} if FORECAST in names else {}
-            files |= {EVENTS: new.events(output.min_duration, output.max_gap)} if EVENTS in names else {}
-        if described and new is old and not smooth:
+            files |= {FORECAST: new.fit.forecast(output.horizon, later.future)} if FORECAST in names else {}
+            files |= {EVENTS: new.fit.events(output.min_duration, output.max_gap)} if EVENTS in names else {}
+        if described and new.fit is old.fit and not smooth:
             folder.keep(earlier)
-        folder.describe(JOB, _subject(new))
-        folder.commit({target.name: new.save} | {name: files[name] for name in files if name not in keep})
+        folder.describe(JOB, new.subject())
+        folder.commit({target.name: new.fit.save} | {name: files[name] for name in files if name not in keep})
         if removed := sorted(earlier - folder.results(JOB)):
             say(f"Removed {', '.join(removed)}, which described the fit before. --smooth writes a new report.")
     say(f"Added {added} steps, and wrote {target}.")

@@ -38,6 +38,16 @@ STEPS: dict[str, object] = {
         bool | None, Option("--equal-steps", help="Treat rows as equal steps, whatever their times.")
     ],
 }
+RELATIONS: dict[str, object] = {
+    "own": Annotated[Text, Option(help="The model of what each series has of its own; by default an offset.")],
+    "groups": Annotated[Text, Option(help="A column of a long table, or a file of series and their groups.")],
+    "group_model": Annotated[Text, Option(help="The model of what each group has; by default an offset.")],
+    "coordinates": Annotated[Text, Option(help="Columns of a long table, as east,north; or a file of sites.")],
+    "field": Annotated[Text, Option(help="The model of what varies over space; by default a level.")],
+    "rank": Annotated[int | None, Option(help="The number of basis functions.")],
+    "length_scale": Annotated[float | None, Option(help="Of the field's correlation. Estimated if left out.")],
+    "transition": Annotated[bool | None, Option("--transition", help="Let the field fade, drift and spread.")],
+}
 
 
 def taking(*groups: Mapping[str, object]) -> Callable[[Command], Command]:

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,7 @@ from dqlm_jax.model.sums import Model
 from dqlm_jax.panel.sources import Member, named_regressors, open_source, with_names
 from dqlm_jax.panel.work import solved_each
 from dqlm_jax.problem.options import DEFAULT_QUANTILES, Options
+from dqlm_jax.result.comparable import Comparable
 from dqlm_jax.result.distribution import QuantileDistribution
 from dqlm_jax.result.fit import Fit
 from dqlm_jax.result.solution import Solution
@@ -36,8 +37,13 @@ from dqlm_jax.result.summary import share_below
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from dqlm_jax.joint.problem import Brief
+    from dqlm_jax.joint.related import Related
+    from dqlm_jax.joint.result import JointFit
     from dqlm_jax.plots.style import Canvas
 
+_RELATIONS = ("own", "groups", "group_model", "coordinates", "field", "rank", "length_scale", "transition")
+"""The keywords that only a joint fit has."""
 _TOGETHER = 128
 """Series that are fitted in one batch."""
 
@@ -51,7 +57,7 @@ class Backtest:
     """One row a model and quantile, and horizon if there are several: `check_loss`, `coverage`, the p-values `kupiec`,
     `christoffersen` and `dynamic_quantile`, the share of `ties` with the forecast, and with several quantiles the
     model's `crps`. A panel's are pooled over its series, with the weighted quantile loss `wql` and no p-values."""
-    fit: Fit
+    fit: Fit | JointFit
     """The last fit on training data."""
     horizon: int
     """The longest."""
@@ -195,6 +201,37 @@ def _is_panel(y: object) -> bool:
     )
 
 
+def _of_joint(scheme: Scheme, brief: Brief, related: Related) -> Backtest:
+    from dqlm_jax.evaluation.joint_trials import joint_forecasts
+    from dqlm_jax.joint.result import JointFit
+
+    brief = brief._replace(quantiles=brief.quantiles or scheme.quantiles)
+    forecasts, solution = joint_forecasts(
+        scheme._replace(quantiles=brief.quantiles, autoregression=False), brief, related
+    )
+    for reason in (fit := JointFit(solution)).warnings:
+        warn(reason)
+    return Backtest(forecasts, _pooled(forecasts), fit, max(scheme.horizons))
+
+
+def _asked_jointly(
+    y: object, scheme: Scheme, X: object, columns: tuple[Any, ...], options: dict[str, Any]
+) -> tuple[Brief, Related]:
+    from dqlm_jax.joint.asking import Request, asked
+    from dqlm_jax.joint.result import JointFit, joint_solution
+
+    if not isinstance(y, Comparable):
+        request = Request(**{name: options.pop(name) for name in _RELATIONS if name in options})
+        target = read_options(options).aimed(None).target
+        return asked(y, scheme.model, request, scheme.quantiles, X, columns, options | {"target": target})
+    if not isinstance(y, JointFit):
+        raise InputError("backtest takes the series and the model, as dq.fit does; or a joint fit.")
+    if options or any(each is not None for each in (scheme.model, X, *columns)):
+        raise InputError("A joint fit is backtested as it was asked for. To change that, pass its data and joint=True.")
+    problem = joint_solution(y).problem
+    return problem.brief, problem.related
+
+
 def backtest(
     y: object,
     model: Model | Component | None = None,
@@ -210,12 +247,14 @@ def backtest(
     time_column: str | None = None,
     value_column: str | None = None,
     regressors: str | Sequence[str] | None = None,
+    joint: bool = False,
     **options: object,
 ) -> Backtest:
     """Fit on the first part of `y`, then forecast `horizon` steps ahead from every later origin.
 
     Args:
-        y: A series; or a long or a wide table of them, as for `dq.fit_panel`.
+        y: A series; or a long or a wide table of them, as for `dq.fit_panel`; or a `JointFit`, whose data, model
+            and options are taken.
         horizon: One, or several such as `range(1, 13)`. A written model is tuned for the shortest.
         start: Where the training data end: a share of the series, a time, or a number of rows. A negative number
             counts from the end.
@@ -223,13 +262,17 @@ def backtest(
         windows: Lengths of the rolling quantiles to compare with. One series has a quantile autoregression too.
         every: The steps between origins.
         id_column, time_column, value_column, regressors: As for `dq.fit_panel`.
+        joint: Fit the series of a table together, as `dq.fit_hierarchy` does, or with `coordinates`, `dq.fit_spatial`.
+            Any of their keywords, such as `own` or `groups`, implies it.
         **options: As for `dq.fit`. Regressors are taken as known at the time of the forecast.
     """
     asked, y = np.asarray(horizon, object), adopted(y)
+    joint = joint or isinstance(y, Comparable) or bool(set(options) & set(_RELATIONS))
     several, horizons = asked.ndim > 0, tuple(sorted({whole("horizon", h) for h in asked.ravel()}))
     if not horizons:
         raise InputError("horizon is a number of steps, or several such as range(1, 13); got none.")
-    settings, panel = read_options(options).aimed(None, horizons[0]), id_column is not None or _is_panel(y)
+    settings = read_options({} if joint else options).aimed(None, horizons[0])
+    panel = id_column is not None or _is_panel(y)
     scheme = Scheme(
         model,
         settings.quantiles(DEFAULT_QUANTILES if quantiles is None else quantiles),
@@ -240,6 +283,10 @@ def backtest(
         tuple(whole("A window", window) for window in windows),
         not panel,
     )
+    if joint and regressors:
+        raise InputError("A joint fit's regressors are those that its models name, as in Regression('price').")
+    if joint:
+        return _of_joint(scheme, *_asked_jointly(y, scheme, X, (id_column, time_column, value_column), options))
     if not panel and regressors:
         raise InputError("regressors names the columns of a long table. For one series, pass them as X.")
     if not panel:

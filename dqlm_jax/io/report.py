@@ -11,7 +11,7 @@ import pandas as pd
 from dqlm_jax import __version__
 
 _SHOWN = {"summary": 100, "hyperparameters": 60, "harmonics": 40, "criteria": 100, "alarms": 40}
-_EVENTS = 5
+_EVENTS, _SERIES = 5, 20
 
 
 def _html(table: pd.DataFrame, rows: int) -> str:
@@ -43,6 +43,10 @@ def render(
         outer = tables["events"].query("quantile == quantile.max() or quantile == quantile.min()")
         largest = outer.sort_values(["quantile", "total_excess"], ascending=False).groupby("quantile").head(_EVENTS)
         shown["events"] = _html(largest, len(largest) + 1)
+    if "series" in tables:
+        each = tables["series"]
+        misses = (each["coverage"] - each["quantile"]).abs() if "coverage" in each else 0 * each["values"]
+        shown["series"] = _html(each.loc[misses.sort_values(ascending=False, kind="stable").index[:_SERIES]], _SERIES)
     if "shares" in tables:
         wide = tables["shares"].pivot_table("coverage", ["by", "period", "values"], "quantile", sort=False).round(3)
         shown["shares"] = _html(wide.rename(columns="{:g} quantile".format).rename_axis(columns=None).reset_index(), 80)

@@ -166,7 +166,7 @@ def _with_size(X: object, family: Family) -> tuple[object, Family]:
     size, name = family.size, str(family.size_option)
     if size is None or isinstance(size, str):
         return X, family
-    if np.ndim(size) == 0 and not isinstance(size, Mapping):
+    if np.asarray(size, object).ndim == 0 and not isinstance(size, Mapping):
         return X, family.with_size(number(name, size, 0))
     if not isinstance(X, Mapping | None):
         X = dict(as_frame(X).items())

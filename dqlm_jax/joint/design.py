@@ -46,7 +46,7 @@ class Seating(NamedTuple):
     own: tuple[Copies, ...]
     rank: int = 0
 
-    def seated(self, values: Values, fill: float = np.nan) -> Values:
+    def seated(self, values: np.ndarray, fill: float = np.nan) -> Values:
         """From shape (time, series, ...) to (time, n, B, ...)."""
         found = values[:, self.seats]
         found[:, self.seats < 0] = fill

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import NamedTuple
 
 import jax
@@ -170,7 +171,7 @@ class Seated:
     def _variant_tasks(
         self, track: Track, sites: Sites | None, starts: Sequence[Joint] | None
     ) -> list[tuple[object, ...]]:
-        sites, each = self._sites(sites), zip(track.variants, starts or [None] * len(track.variants), strict=True)
+        sites, each = self._sites(sites), zip_longest(track.variants, starts or ())
         return [self._task(track, shares, sites, self._seen, start) for (_, shares), start in each]
 
     def filtered(self, track: Track, sites: Sites | None, starts: Sequence[Joint] | None = None) -> Ahead:
@@ -178,7 +179,7 @@ class Seated:
         means, variances, lasts = zip(
             *self.problem.options.placement.map(_filtered, self._variant_tasks(track, sites, starts)), strict=True
         )
-        variance = sum(weight * own for (weight, _), own in zip(track.variants, variances, strict=True))
+        variance = np.tensordot([weight for weight, _ in track.variants], variances, 1)
         return Ahead(self.seating.by_series(means[0]) + self.offset(track), self.seating.by_series(variance), lasts)
 
     def states(self, track: Track, sites: Sites | None, starts: Sequence[Joint] | None = None) -> States:

@@ -66,6 +66,7 @@ def of_field(
     reach = _MARGIN * np.ptp(space.sites, axis=0).max()
     axes = [np.linspace(x.min() - reach, x.max() + reach, _GRID) for x in space.sites.T]
     places, kinds = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2), states.coefficients(problem.levels)
+    weights: states.Weights
     if coefficient is None:
         weights, origin = [level.arrays(problem.related.averaged()[row : row + 1])[1] for level in problem.levels], 0.0
     else:

@@ -35,7 +35,7 @@ _FIRST_DECAY, _FIRST_DIFFUSION, _LONGEST_DRIFT = 0.8, 0.1, 0.5
 
 def relative_sizes(errors: Values) -> Values:
     """Each series' error size over the average, shrunk towards 1 by as much as chance would explain."""
-    size = np.abs(np.ma.masked_invalid(errors))
+    size = np.ma.masked_invalid(np.abs(errors))
     if not size.count() or size.mean() == 0:
         return np.ones(errors.shape[1])
     own = np.maximum(size.mean(0), _LEAST_SIZE * size.mean())
@@ -59,7 +59,7 @@ class Glance(NamedTuple):
         steps = np.where(np.isnan(y), np.nan, pd.DataFrame(y).ffill().diff().to_numpy()) / np.sqrt(2)
         masked = np.ma.masked_invalid(steps)
         enough = masked.count(1)[:, None] >= _FEWEST_FOR_MEDIAN
-        apart = masked - enough * np.ma.median(masked, axis=1).filled(0)[:, None]
+        apart = masked - enough * pd.DataFrame(steps).median(axis=1).fillna(0).to_numpy()[:, None]
         # The noisiest series is in any average, and so no series is said to have more error than it has steps.
         quieter = (np.abs(apart).mean(0) < np.abs(masked).mean(0)).filled(False)
         common = np.ma.masked_invalid(mean_over_series(steps)).compressed()

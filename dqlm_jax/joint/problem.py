@@ -60,7 +60,7 @@ def given_sizes(related: Related, family: Family) -> Values:
 def check_values(related: Related, family: Family, power: float | None, bounds: Bounds) -> None:
     y, size = related.y, given_sizes(related, family)
     valid = np.all([rule.valid for rule in family.support(y, size, power)] or [y == y], axis=0)
-    for index in np.flatnonzero((~(valid & (bounds.inferred | (bounds.clip(y) == y))) & ~np.isnan(y)).any(0)):
+    for index in np.flatnonzero((~(valid & (bounds.inferred | (bounds.clip(y) == y))) & ~np.isnan(y)).any(0)).tolist():
         series = with_size(replace(related.member(index), columns={str(family.size): size[:, index]}), family)
         with naming(related.names[index]):
             check_support(series, family, power)

@@ -16,6 +16,7 @@ from dqlm_jax.data.long import Names
 from dqlm_jax.data.series import (
     Needs,
     Series,
+    future_series,
     with_columns,
 )
 
@@ -62,6 +63,12 @@ class Related:
         given = {name: joined(values, later.given[name]) for name, values in self.given.items()}
         return replace(self, frame=self.frame.followed_by(later.frame), y=joined(self.y, later.y), given=given)
 
+    def repeated(self, steps: int) -> Related:
+        """The next times, with no values, and with the last columns."""
+        given = {name: np.repeat(values[-1:], steps, axis=0) for name, values in self.columns.items()}
+        frame = future_series(self.frame, steps, None, {})
+        return replace(self, frame=frame, y=np.full((steps, len(self.names)), np.nan), given=given)
+
     def member(self, index: int) -> Series:
         return replace(self.frame, y=self.y[:, index], name=str(self.names[index]))
 
@@ -71,7 +78,7 @@ class Related:
         found = {}
         for name, values in self.given.items():
             found[name] = values.copy()
-            for index in np.flatnonzero(np.isnan(values).any(0)):
+            for index in np.flatnonzero(np.isnan(values).any(0)).tolist():
                 if values.shape[1] == 1:
                     own = with_columns(
                         replace(self.frame, y=mean_over_series(self.y)), {name: values[:, 0]}, self.needs

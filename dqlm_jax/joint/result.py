@@ -54,7 +54,7 @@ class JointFit(Comparable):
         own, solution, top = self._problem, self._solution, self._problem.levels[0]
         engine, tempered = foreseen_engine(own.options), any(each.dependence.max() > 1 for each in solution.tracks)
         problem = Problem(own.related.mean, top.layout, top.prior, own.options, engine, own.quantiles, own.units.power)
-        panel = Panel(lambda: solution.one_step().mean, own.seen.any(1), tempered)
+        panel = Panel(lambda: solution.one_step().mean, np.asarray(own.seen.any(1)), tempered)
         return Entry(self.y, rows_of(self.summary(), self.method), problem, panel=panel)
 
     @property
@@ -208,8 +208,10 @@ class JointFit(Comparable):
             return states.at_places(problem, seating, found, weights, places.to_numpy())
 
         moments = np.array([[summed(found, weights) for weights, _ in kinds.values()] for found in self._states()])
-        band = Band.normal(*moments.transpose(2, 0, 4, 1, 3), level)
-        band = band.affine(1.0, np.array([origin for _, origin in kinds.values()])[:, None])
+        mean, variance = moments.transpose(2, 0, 4, 1, 3)
+        band = Band.normal(mean, variance, level).affine(
+            1.0, np.array([origin for _, origin in kinds.values()])[:, None]
+        )
         names = self.series if places is None else places.index
         return band.table(problem.related.frame.time, quantile=problem.labels, series=names, coefficient=list(kinds))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
@@ -79,7 +80,7 @@ def _brief(tree: dict[str, Any]) -> Brief:
 def _described(solution: JointSolution) -> container.Described:
     problem, related = solution.problem, solution.problem.related
     found = described_series(related.frame)
-    found["y"] = ("time", "series"), related.y, {"long_name": ", ".join(map(str, related.names))}
+    found["y"] = ("time", "series"), related.y, {"long_name": json.dumps(list(map(str, related.names)))}
     if problem.quantiles:
         found["quantile"] = ("quantile",), np.array(problem.quantiles), {}
     if solution.settled == len(problem):

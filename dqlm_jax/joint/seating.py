@@ -120,7 +120,9 @@ def _neighbourhoods(sites: Values, members: np.ndarray, seats: int, count: int) 
     rng, runs = np.random.default_rng(0), []
     reaches = np.geomspace(seats, len(members), 3).astype(int)
     for turn in range(count):
-        nearest = members[distances(sites[members], sites[members[[turn % len(members)]]])[:, 0].argsort(kind="stable")]
+        nearest = members[
+            np.argsort(distances(sites[members], sites[members[[turn % len(members)]]])[:, 0], kind="stable")
+        ]
         runs.append(rng.permutation(nearest[: reaches[turn % len(reaches)]])[:seats])
     return runs
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 
 import numpy as np
 
@@ -46,7 +47,7 @@ def widening(track: Track, quantile: float, variance: Values) -> Values:
         middle = (low + high) / 2
         under = host.ndtr((middle[:, None] - errors) / grid[:, None]) @ weights < quantile
         low, high = np.where(under, middle, low), np.where(under, high, middle)
-    return np.interp(sds, np.append(0, grid), np.append(0, low))
+    return np.asarray(np.interp(sds, np.append(0, grid), np.append(0, low)))
 
 
 def band_of(
@@ -145,11 +146,11 @@ class JointSolution:
 
     def advanced(self, seated: Seated, lasts: Sequence[Sequence[Joint]] | None) -> list[tuple[Ahead, Sites, float]]:
         """Over the rows that follow these states, or from the start. Also their sites and their log density."""
-        starts, found = lasts or [None] * len(self.tracks), []
-        each = seated.assimilated(self.tracks, [own and own[0] for own in starts])
-        for track, own, (sites, density) in zip(self.tracks, starts, each, strict=True):
-            found.append((seated.filtered(track, sites, own), sites, density))
-        return found
+        each = seated.assimilated(self.tracks, [own[0] for own in lasts] if lasts else [None] * len(self.tracks))
+        return [
+            (seated.filtered(track, sites, own), sites, density)
+            for track, (sites, density), own in zip_longest(self.tracks, each, lasts or ())
+        ]
 
     @cached_property
     def _early(self) -> list[Ahead]:

@@ -100,13 +100,13 @@ def _scores(problem: JointProblem, track: Track, signal: Smoothed) -> Values:
     return np.where(problem.seen, (shift - precision * f) / spread, np.nan)
 
 
-def _revised(twin: Twin, track: Track, signal: Smoothed) -> Track:
+def _revised(twin: Twin, track: Track, signal: Smoothed, last: bool) -> Track:
     problem, scores = twin.problem, _scores(twin.problem, track, signal)
     if not problem.labels:
         return weather.allowed_for(problem, track, twin.weather, scores)
     drifted = replace(track, params=_with_drifts(problem, track, scores))
     # Hits that a quicker level would remove are no sign of weather.
-    moves = _differ(track, weather.allowed_for(problem, drifted, twin.weather, None), False)
+    moves = not last and _differ(track, weather.allowed_for(problem, drifted, twin.weather, None), False)
     return weather.allowed_for(problem, drifted, twin.weather, None if moves else scores)
 
 
@@ -137,8 +137,8 @@ def solve(problem: JointProblem) -> JointSolution:
         track = replace(twin.track, law=evidence.law_about(problem, twin.track.law, twin.signal))
         found = seated.fitted([weather.allowed_for(problem, track, twin.weather, None)], [(f, q)], free)
     due = list(range(len(found))) if problem.labels or weather.applies(problem) else []
-    for _ in range(_REVISIONS):
-        revised = {k: new for k in due if _differ(found[k][0], new := _revised(twin, *found[k]))}
+    for turn in range(1, _REVISIONS + 1):
+        revised = {k: new for k in due if _differ(found[k][0], new := _revised(twin, *found[k], turn == _REVISIONS))}
         if not (due := list(revised)):
             break
         cavities = [found[k][1][2:] for k in due]

@@ -48,15 +48,16 @@ def _summed(mean: Values, cov: Values, rows: Values) -> tuple[Values, Values]:
 
 def at_series(seating: Seating, states: States, weights: Weights) -> tuple[Values, Values]:
     """The mean and variance of that sum for each series, of shape (time, series)."""
-    found = States(*(part if part is None else np.asarray(part) for part in states))
     Fs = [own[:, :, None] if own.shape[1] == 1 else seating.seated(own, 0) for own in weights]
     top, own = ([np.asarray(rows_of(Fs[x.level], x.loadings)) for x in every] for every in (seating.top, seating.own))
-    mean = variance = np.zeros((len(found.mean), *seating.seats.shape))
+    mean = variance = np.zeros((len(states.mean), *seating.seats.shape))
     if own:
-        mean, variance = (mean + part for part in _summed(np.asarray(found.mean), np.asarray(found.cov), _joined(own)))
+        mean, variance = (
+            mean + part for part in _summed(np.asarray(states.mean), np.asarray(states.cov), _joined(own))
+        )
     if top:
-        more = _summed(np.asarray(found.top_mean)[:, None], np.asarray(found.top_cov)[:, None], _joined(top))
-        cross = 2 * _quadratic(_joined(own), np.asarray(found.cross), _joined(top)) if own else 0
+        more = _summed(np.asarray(states.top_mean)[:, None], np.asarray(states.top_cov)[:, None], _joined(top))
+        cross = 2 * _quadratic(_joined(own), np.asarray(states.cross), _joined(top)) if own else 0
         mean, variance = mean + more[0], variance + more[1] + cross
     return seating.by_series(mean), seating.by_series(variance)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Hashable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -98,9 +98,10 @@ def of_series(table: pd.DataFrame, names: pd.Index, what: str) -> pd.DataFrame:
 
 
 def is_long(data: object, names: Names | None) -> bool:
-    if names is None or is_xarray(data) or not isinstance(data := adopted(data), pd.DataFrame):
+    frame = None if is_xarray(data) else adopted(data)
+    if names is None or not isinstance(frame, pd.DataFrame):
         return False
-    return all(name in data or name in data.index.names for name in names.ids)
+    return set(names.ids) <= {*frame.columns, *frame.index.names}
 
 
 def values_of(
@@ -145,11 +146,12 @@ def regressors_of(
         return Regressors({name: rows[own] for name in needs if (own := alike(name, frame)) is not None}, None)
     if not isinstance(X, Mapping) or is_xarray(X):
         return Regressors({}, X)
-    own: dict[str, pd.DataFrame | pd.Series] = {}
-    for name, value in ((str(name), value) for name, value in X.items() if str(name) in needs):
-        if _is_by_series(value := adopted(value), series):
-            own[name] = pd.Series(value)
+    found: dict[str, pd.DataFrame | pd.Series] = {}
+    for name, given in ((str(name), given) for name, given in X.items() if str(name) in needs):
+        value: Any = adopted(given)
+        if _is_by_series(value, series):
+            found[name] = pd.Series(value)
         elif np.ndim(value) == 2 and (wide := as_wide(value)).shape[1] > 1:
             each = {column: _by_period(values, name, periods) for column, values in wide.items()}
-            own[name] = wide if periods is None else _side_by_side(each)
-    return Regressors(own, {name: value for name, value in X.items() if str(name) not in own} or None)
+            found[name] = wide if periods is None else _side_by_side(each)
+    return Regressors(found, {name: value for name, value in X.items() if str(name) not in found} or None)

@@ -20,7 +20,7 @@ from dqlm_jax.joint.evidence import Tuned, Unknown
 from dqlm_jax.joint.levels import FIELD
 from dqlm_jax.joint.problem import JointProblem
 from dqlm_jax.joint.weather import Weather
-from dqlm_jax.model.keys import SCALE, Key, Params
+from dqlm_jax.model.keys import SCALE, SD, Key, Params
 from dqlm_jax.multivariate.basis import SpatialBasis, spread_over
 from dqlm_jax.statespace.smoother import Smoothed
 
@@ -88,7 +88,9 @@ def _tuned(
 
     found, chosen = search(weather.unknowns(problem, glance, count, False) if surveys else {}, start), None
     if surveys:
-        other = search(weather.unknowns(problem, glance, count, True), None)
+        # From a quick level the search would never find that it is weather.
+        slow = {key: own.guess / len(problem) ** 0.5 for key, own in unknown.items() if key.name == SD}
+        other = search(weather.unknowns(problem, glance, count, True), slow)
         if weather.is_clear(other.log_evidence - found.log_evidence, panels):
             found, chosen = other, Weather.of(problem, other.params, other.law)
     return found._replace(params=still | {key: x for key, x in found.params.items() if key in unknown}), chosen

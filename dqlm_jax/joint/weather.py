@@ -65,8 +65,8 @@ def unknowns(problem: JointProblem, glance: Glance, count: int, present: bool) -
     noise, found = glance.noise(problem.relative), {}
     longest = np.exp(-_FEWEST_SPELLS / max(problem.seen.any(1).sum(), 2 * _FEWEST_SPELLS))
     for kind in problem.kinds:
-        sd = np.array([(_FIRST_SHARE if present else _NONE) * noise])
-        found[_key(kind, SD)] = Unknown(sd, *([None] * 2 if present else [sd] * 2), count**0.75)
+        sd = np.array([max(_FIRST_SHARE * noise, glance.common * (kind == SHARED)) if present else _NONE * noise])
+        found[_key(kind, SD)] = Unknown(sd, None if present else sd, None if present else sd, count**0.75)
         found[_key(kind, COEFFICIENTS)] = Unknown(
             np.array([_FIRST_MEMORY * present]), 0, longest * present, count**0.75
         )
@@ -131,7 +131,7 @@ class Weather(NamedTuple):
             top, z = np.arcsin(rho.clip(0, 1)), host.ndtri(quantile)
             heights = np.exp(-(z**2) / (1 + np.sin(top[..., None] * (_NODES[0] + 1) / 2))) @ _NODES[1]
             rho = heights * top / (4 * np.pi * quantile * (1 - quantile))
-        return np.diff(rho @ np.where(lags, 2.0, 1.0), prepend=0)
+        return np.asarray(np.diff(rho @ np.where(lags, 2.0, 1.0), prepend=0))
 
 
 def _paced(problem: JointProblem, track: Track, weather: Weather | None) -> Params:

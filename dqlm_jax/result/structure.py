@@ -203,6 +203,6 @@ def hyperparameters(posteriors: Sequence[Posterior], level: float) -> pd.DataFra
         for key, given in (law_values(posterior) | posterior.params).items():
             value, spread = np.asarray(given, float), posterior.spread_of(key, [tail_of(level), 1 - tail_of(level)])
             summary = np.array([value, *[np.nan * value] * 3] if spread is None else spread) * unit_of(problem, key)
-            rows += [(name, *summary[(slice(None), *index)]) for name, index in entries(key, value)]
+            rows += [(name, *np.moveaxis(summary, 0, -1)[index]) for name, index in entries(key, value)]
         tables.append(pd.DataFrame(rows, columns=["parameter", "mean", "sd", "lower", "upper"]))
     return labelled(problem, tables)

@@ -179,14 +179,14 @@ def _projected(state: Joint, F: Array, loadings: Array | None) -> tuple[Array, A
 
 def _resolved(state: Joint, pulls: Pulls, step: tuple[Array, Array] | None, seen: Array) -> tuple[Joint, Link | None]:
     """With what this time's sites say of `z` put into the means and the roots."""
-    blocks = state.blocks._replace(hold=~seen.any(0))
+    blocks = state.blocks._replace(hold=~jnp.any(seen, axis=0))
     if (shared := state.shared) is None or pulls.H is None or step is None:
         return Joint(blocks, None), None
     H = pulls.H.reshape(-1, pulls.H.shape[-1])
     eye = jnp.eye(H.shape[1], dtype=H.dtype)
     root = solve_triangular(jnp.linalg.cholesky(eye + H.T @ (pulls.h.reshape(-1, 1) * H)), eye, lower=True).T
     mean, L = root @ (pulls.g.ravel() @ H @ root), shared.L @ root
-    belief = shared.belief._replace(m=shared.belief.m + shared.L @ mean, C=L @ L.T, hold=~seen.any())
+    belief = shared.belief._replace(m=shared.belief.m + shared.L @ mean, C=L @ L.T, hold=~jnp.any(seen))
     blocks = blocks._replace(m=blocks.m + shared.reach @ mean)
     return Joint(blocks, Shared(belief, L, shared.reach @ root)), Link(mean, root, *step)
 
@@ -194,7 +194,7 @@ def _resolved(state: Joint, pulls: Pulls, step: tuple[Array, Array] | None, seen
 def forward(system: Coupled, rule: Rule[Row], inputs: Row, seen: Bool[Array, "T n B"], start: Joint | None) -> Passed:
     top, (steps, series, blocks), dtype = system.top, seen.shape, system.F.dtype
     root = None if top is None or top.discount is not None else psd_root(top.W)
-    blank = None if top is None else (jnp.zeros(system.rank, dtype), jnp.eye(system.rank, dtype=dtype))
+    blank: Guess = None if top is None else (jnp.zeros(system.rank, dtype), jnp.eye(system.rank, dtype=dtype))
 
     def absorb(carry: tuple[Joint, Guess], row: tuple[Array, Array | None, Row]) -> tuple[tuple[Joint, Guess], Pulls]:
         (state, guess), (F, loadings, x) = carry, row
@@ -211,7 +211,8 @@ def forward(system: Coupled, rule: Rule[Row], inputs: Row, seen: Bool[Array, "T 
         prior, step = _evolved(system, t, state, root)
         F, loadings = at(system.F, t, series), None if system.loadings is None else at(system.loadings, t, series)
         f, q, _, H = jax.vmap(_projected, (None, 0, 0))(prior, F, loadings)
-        (state, _), pulls = lax.scan(absorb, (prior, blank), (F, loadings, x), unroll=series == 1)
+        rows: tuple[Array, Array | None, Row] = F, loadings, x
+        (state, _), pulls = lax.scan(absorb, (prior, blank), rows, unroll=series == 1)
         state, link = _resolved(state, pulls, step, seen)
         return state, (pulls, link, prior, jnp.stack([f, q if H is None else q + (H**2).sum(-1)]))
 

@@ -67,14 +67,14 @@ def _backward(system: Coupled, passed: Passed) -> tuple[Smoothed, States]:
 
     def retreat(
         carry: tuple[_Later, _Chain | None], row: tuple[Array, Pulls, Link | None, Joint]
-    ) -> tuple[tuple[_Later, _Chain | None], tuple[Array, Array, States]]:
+    ) -> tuple[tuple[_Later, _Chain | None], tuple[tuple[Array, ...], States]]:
         (later, chain), (t, pulls, link, prior) = carry, row
         if chain is not None and link is not None and later.X is not None:
             back, eye = link.root @ chain.turn, jnp.eye(system.rank, dtype=link.root.dtype)
             cov = link.root @ link.root.T + back @ (chain.cov - eye) @ back.T
             chain, later = _Chain(link.mean + back @ chain.mean, cov, link.turn), later._replace(X=later.X @ back.T)
 
-        def absorb(later: _Later, row: tuple[Array, Pulls]) -> tuple[_Later, tuple[Array, Array]]:
+        def absorb(later: _Later, row: tuple[Array, Pulls]) -> tuple[_Later, tuple[Array, ...]]:
             (r, N, X), (_, _, k, g, h, H, *_), F = later, row[1], jnp.broadcast_to(row[0], later.r.shape)
             kr, Nk, unsure = (k * r).sum(-1), matvec(N, k), 0 * g
             if chain is not None and H is not None and X is not None:
@@ -84,18 +84,17 @@ def _backward(system: Coupled, passed: Passed) -> tuple[Smoothed, States]:
             kNk = (k * Nk).sum(-1) - unsure
             return _Later(*jax.vmap(taken_back)(r, N, F, g, h, kr, Nk, kNk), X), (kr, kNk)
 
-        rows = at(system.F, t, series), pulls
-        later, (kr, kNk) = lax.scan(absorb, later, rows, reverse=True, unroll=series == 1)
+        later, seen = lax.scan(absorb, later, (at(system.F, t, series), pulls), reverse=True, unroll=series == 1)
         transition, step = step_at(system.own, t, transposed=True)
         r, X = jax.tree.map(jax.vmap(lambda each: transition.times(step.G, each)), (later.r, later.X))
         N = jax.vmap(lambda each: transition.sandwich(step.G, each))(later.N)
-        return (_Later(r, N, X), chain), (kr, kNk, _states(prior, later, chain))
+        return (_Later(r, N, X), chain), (seen, _states(prior, later, chain))
 
     last, zeros = passed.last, jnp.zeros((system.rank, system.rank), passed.mean.dtype)
     reach, chain = (None, None) if last.shared is None else (last.shared.reach, _Chain(zeros[0], zeros, zeros))
     end = _Later(*jax.tree.map(jnp.zeros_like, (last.blocks.m, last.blocks.C, reach))), chain
     rows = jnp.arange(steps), passed.pulls, passed.links, passed.priors
-    kr, kNk, states = lax.scan(retreat, end, rows, reverse=True)[1]
+    (kr, kNk), states = lax.scan(retreat, end, rows, reverse=True)[1]
     f, q, _, g, h, *_ = passed.pulls
     return signal_moments(f, q, g, h, kr, kNk, jnp.maximum(1 + h * kNk, jnp.finfo(q.dtype).eps)), states
 
