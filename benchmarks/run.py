@@ -13,13 +13,14 @@ import warnings
 import lanes
 import peers
 import reading
+import related
 import speed
 import waits
 from common import Skipped, peak_megabytes, yardstick
 
 UNSET = ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")
 """A cold run has no compiled kernel, and an installed package has its bytecode."""
-CASES = {case.__name__: case for case in (*waits.CASES, *lanes.CASES, *speed.CASES, *peers.CASES, *reading.CASES)}
+CASES = {case.__name__: case for module in (waits, lanes, speed, related, peers, reading) for case in module.CASES}
 
 
 def report(name):

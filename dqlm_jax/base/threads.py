@@ -1,12 +1,13 @@
 """How many cores a computation may use, and running tasks on them."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
-from functools import lru_cache, partial
-from typing import ParamSpec, TypeVar
+from functools import cached_property, lru_cache, partial
+from typing import Any, ParamSpec, TypeVar
 
 from dqlm_jax.base.errors import setting
 
@@ -47,6 +48,36 @@ def limited_to(count: int) -> dict[str, str]:
     """The environment in which a new process keeps to so many cores: in this package, in XLA and in BLAS."""
     names = ("DQLM_THREADS", "PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
     return dict.fromkeys(names, str(max(count, 1)))
+
+
+class _OneBlasThread:
+    """For loops of small factorisations. BLAS's threads would spin between them, and on a busy machine take ten times
+    as long. The setting is the process's, so the last to leave puts it back."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._restore = threading.Lock(), 0, ExitStack()
+
+    @cached_property
+    def _libraries(self) -> Any:
+        import scipy.linalg  # noqa: F401  (JAX calls its LAPACK, which must be loaded to be found)
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._restore.enter_context(self._libraries.limit(limits=1, user_api="blas"))
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._restore.close()
+
+
+ONE_BLAS_THREAD = _OneBlasThread()
 
 
 class _Pool(ThreadPoolExecutor):

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import zip_longest
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ import numpy as np
 
 from dqlm_jax.base.arrays import Array, Real, Values
 from dqlm_jax.base.fixed_point import Solution
+from dqlm_jax.base.threads import ONE_BLAS_THREAD
 from dqlm_jax.engines.common.iterated import stopping
 from dqlm_jax.engines.common.propagation import Approximation, Pass, Start, settle, site_mass
 from dqlm_jax.families.common.family import Free
@@ -28,6 +29,8 @@ from dqlm_jax.statespace.coupled import Joint
 from dqlm_jax.statespace.coupled_smoother import States, evidence_terms, smooth
 from dqlm_jax.statespace.smoother import Smoothed
 from dqlm_jax.statespace.space import Sites, matching_site
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,22 +153,24 @@ class Seated:
         mean, variance, cavity_mean, cavity_variance = map(self.seating.by_series, found)
         return Smoothed(mean + self.offset(track), variance, cavity_mean + self.offset(track), cavity_variance)
 
+    def _map(self, kernel: Callable[..., T], tasks: Sequence[tuple[object, ...]]) -> list[T]:
+        with ONE_BLAS_THREAD:
+            return self.problem.options.placement.map(kernel, tasks)
+
     def _task(self, track: Track, shares: Values, *more: object) -> tuple[object, ...]:
         return self.design, track.params, shares, *more
 
     def smoothed(self, tracks: Sequence[Track]) -> list[Smoothed]:
         """From their sites, in the first variant."""
         tasks = [self._task(each, each.variants[0][1], self._sites(each.sites), self._seen) for each in tracks]
-        found = self.problem.options.placement.map(_smoothed, tasks)
+        found = self._map(_smoothed, tasks)
         return [self._signal(track, own[0]) for track, own in zip(tracks, found, strict=True)]
 
     def variance(self, track: Track, signal: Smoothed) -> Values:
         """Of the smoothed signal, over all variants."""
         (weight, _), *others = track.variants
         tasks = [self._task(track, shares, self._sites(track.sites), self._seen) for _, shares in others]
-        found = (
-            self.seating.by_series(own[0].variance) for own in self.problem.options.placement.map(_smoothed, tasks)
-        )
+        found = (self.seating.by_series(own[0].variance) for own in self._map(_smoothed, tasks))
         return np.asarray(weight * signal.variance + sum(w * x for (w, _), x in zip(others, found, strict=True)))
 
     def _variant_tasks(
@@ -176,14 +181,12 @@ class Seated:
 
     def filtered(self, track: Track, sites: Sites | None, starts: Sequence[Joint] | None = None) -> Ahead:
         """With no sites, this is a forecast."""
-        means, variances, lasts = zip(
-            *self.problem.options.placement.map(_filtered, self._variant_tasks(track, sites, starts)), strict=True
-        )
+        means, variances, lasts = zip(*self._map(_filtered, self._variant_tasks(track, sites, starts)), strict=True)
         variance = np.tensordot([weight for weight, _ in track.variants], variances, 1)
         return Ahead(self.seating.by_series(means[0]) + self.offset(track), self.seating.by_series(variance), lasts)
 
     def states(self, track: Track, sites: Sites | None, starts: Sequence[Joint] | None = None) -> States:
-        first, *others = self.problem.options.placement.map(_states, self._variant_tasks(track, sites, starts))
+        first, *others = self._map(_states, self._variant_tasks(track, sites, starts))
         weights = [weight for weight, _ in track.variants]
         total: States = jax.tree.map(
             lambda *each: sum(w * x for w, x in zip(weights, each, strict=True)), first, *others
@@ -196,7 +199,7 @@ class Seated:
             self._task(each, each.variants[0][1], each.law, *self._data(each), start)
             for each, start in zip(tracks, starts, strict=True)
         ]
-        found = self.problem.options.placement.map(_assimilated, tasks)
+        found = self._map(_assimilated, tasks)
         return [(Sites(*map(self.seating.by_series, sites)), float(total)) for sites, total in found]
 
     def _exact(self, track: Track, law: GaussianLaw) -> tuple[Track, Smoothed]:
@@ -204,7 +207,7 @@ class Seated:
         precision = np.where(problem.seen, 1 / law.noise_variance(problem.size, problem.size), 0)
         track = replace(track, sites=Sites(precision, precision * np.nan_to_num(problem.y)))
         task = self._task(track, track.variants[0][1], self._sites(track.sites), self._seen)
-        found, mass = problem.options.placement.run(_smoothed, *task)
+        ((found, mass),) = self._map(_smoothed, [task])
         signal, seen = self._signal(track, found), problem.seen
         heights = np.log(precision[seen] / (2 * np.pi)) - precision[seen] * (problem.y - signal.mean)[seen] ** 2
         return replace(track, log_evidence=float(mass + heights.sum() / 2)), signal
@@ -231,5 +234,5 @@ class Seated:
                 ),
                 self._signal(track, found.smoothed),
             )
-            for track, (found, _, converged, _) in zip(tracks, options.placement.map(_settled, tasks), strict=True)
+            for track, (found, _, converged, _) in zip(tracks, self._map(_settled, tasks), strict=True)
         ]

@@ -12,14 +12,19 @@ import numpy as np
 
 from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.base.devices import Placement
+from dqlm_jax.engines.common.propagation import site_mass
 from dqlm_jax.families.common.law import ObservationLaw
+from dqlm_jax.families.common.symmetric import GaussianLaw
 from dqlm_jax.joint.design import BASIS, DIFFUSION, DRIFT, LENGTH, REST, Copies, Design, Seating
 from dqlm_jax.joint.levels import Level
 from dqlm_jax.joint.problem import JointProblem
 from dqlm_jax.model.keys import Key, Params
 from dqlm_jax.multivariate.basis import SpatialBasis, matern, missed
-from dqlm_jax.statespace.coupled import assimilate
+from dqlm_jax.statespace.assimilate import fill_missing
+from dqlm_jax.statespace.coupled import assimilate, filter_sites
+from dqlm_jax.statespace.coupled_smoother import evidence_terms
 from dqlm_jax.statespace.smoother import Smoothed
+from dqlm_jax.statespace.space import Sites
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -161,7 +166,15 @@ def log_evidence(
 ) -> Array:
     params = given | params
     design = design if sites is None else _under(design, params, sites, basis)
-    return assimilate(design.system(params, jnp.ones(len(design.patterns))), law, y, size).pulls.log_density.sum()
+    system = design.system(params, jnp.ones(len(design.patterns)))
+    if system.top is None or not isinstance(law, GaussianLaw):
+        return assimilate(system, law, y, size).pulls.log_density.sum()
+    # These sites are known beforehand, so one time's need not be taken in turn.
+    y, seen = fill_missing(y)
+    precision = jnp.where(seen, 1 / law.noise_variance(y, size), 0)
+    passed = filter_sites(system, exact := Sites(precision, precision * y), seen)
+    f, rest = evidence_terms(passed)
+    return jnp.where(seen, site_mass(exact, y, f, passed.pulls.q) + law.log_prob(y, y, size), 0).sum() + rest
 
 
 def arguments(problem: JointProblem, levels: Sequence[Level], seating: Seating, on_basis: bool) -> tuple[object, ...]:

@@ -31,6 +31,9 @@ from dqlm_jax.joint import tables
 from dqlm_jax.joint.related import Related, naming
 from dqlm_jax.joint.tables import Periods, Regressors
 
+_USUAL = Names("unique_id", "ds", "y")
+"""A long table that follows a wide one has statsforecast's columns."""
+
 
 def _floats(wide: pd.DataFrame) -> Values:
     if all(dtype == "float64" for dtype in wide.dtypes) and not np.isinf(values := wide.to_numpy(copy=True)).any():
@@ -67,7 +70,8 @@ def _with_given(
     for name, value in X.own.items():
         wide = tables.of_series(value if value.ndim == 2 else value.to_frame().T, related.names, "")
         if value.ndim == 1:
-            found[name] = [column for _, column in wide.items()], np.arange(len(frame))
+            rows_of = wide.iloc[np.zeros(len(frame), int)]
+            found[name] = [column for _, column in rows_of.items()], np.arange(len(frame))
             continue
         counts = pd.DataFrame({name: np.arange(len(wide))}, wide.index)
         chosen, at = matched(replace(frame, resampling=None), counts, {name: True}, index, rows, frame.first)
@@ -86,7 +90,7 @@ def _with_given(
 def _regressors(
     related: Related, X: object, beside: dict[str, pd.DataFrame | pd.Series], periods: Periods | None
 ) -> Regressors:
-    own, common = tables.regressors_of(X, related.long, related.names, related.needs, periods)
+    own, common = tables.regressors_of(X, related.long or _USUAL, related.names, related.needs, periods)
     named = common if isinstance(common := adopted(common), dict | pd.DataFrame) else ()
     constants = {name: value for name, value in _constants(related).items() if name not in named}
     return Regressors(constants | beside | own, common)
@@ -165,7 +169,7 @@ def later_of(related: Related, data: object, X: object) -> Related | None:
     if isinstance(data, pd.Series) and data.index.astype(str).isin(related.names.astype(str)).all():
         data = data.to_frame().T if data.name is not None else pd.DataFrame([data.to_dict()])
     old, count = related.y.copy(), len(related)
-    long = related.long or Names("unique_id", "ds", "y")
+    long = related.long or _USUAL
     periods = _periods(related, old)
     wide, beside = tables.values_of(data, long if tables.is_long(data, long) else None, related.needs, periods)
     if not len(wide):

@@ -21,6 +21,8 @@ _DENSE = 100_000
 _FEWEST_SPARE, _MOST_SPARE, _SPARE_WORK = 12, 32, 100_000
 """Directions beyond those that like series would need. Fewer series need more, and the third figure, which is series
 times their square, is what they can afford."""
+_SPARE_TO_TUNE = 2
+"""The evidence of some of the sites moves by a few nats with these, and its maximum hardly at all."""
 _MOST_COMMON = 64
 """Of the directions that like series would need, the rest are no larger than those of their differences."""
 _LAPACK = 10
@@ -32,6 +34,13 @@ _PANEL_STATES, _FEWEST_SEATS, _MOST_SEATS, _OF_A_GROUP = 24, 4, 10, 3
 group. Any two series show what they share, and more only cost more."""
 _PANEL_WORK, _PANEL_VALUES = 8e6, 40_000
 """The most values times states squared, and the most values, that one pass over the small panels takes."""
+_FOR_A_LENGTH = 2
+"""A length scale takes so many times the panels, since few of the pairs in one are at a telling distance."""
+
+
+def work(series: int, states: int, rank: Values) -> Values:
+    """Of one step, for so many series in blocks of that many states."""
+    return series * (states + rank) ** 2 + _LAPACK * rank**3
 
 
 def _states(levels: Sequence[Level], kind: str) -> int:
@@ -61,12 +70,13 @@ def _has_rest(problem: JointProblem, loadings: Values | None) -> bool:
 def whole(problem: JointProblem, params: Params, members: np.ndarray | None = None) -> Seating:
     """Of all the series, or of these. Small groups are blocks, and large ones are shared, whichever costs less."""
     levels, groups, basis = problem.levels, problem.brief.groups, problem.loadings(FIELD)
+    most_spare = _MOST_SPARE if members is None else _SPARE_TO_TUNE
     members = np.arange(len(problem.relative)) if members is None else members
     count, rest, functions = len(members), _has_rest(problem, basis), 0 if basis is None else basis.shape[1]
     sizes = np.zeros(0, int) if groups is None else np.bincount(groups[members])
     upper, grouped = _states(levels, SHARED) + functions * _states(levels, FIELD), _states(levels, GROUP)
     own = _states(levels, OWN) + rest * _states(levels, FIELD)
-    spare = int(np.clip(np.sqrt(_SPARE_WORK / count), _FEWEST_SPARE, _MOST_SPARE))
+    spare = int(np.clip(np.sqrt(_SPARE_WORK / count), _FEWEST_SPARE, most_spare))
 
     def shape(largest: int) -> tuple[int, int, int, int]:
         """The seats, blocks and states in one, and the rank, if groups of up to this size are blocks."""
@@ -79,8 +89,8 @@ def whole(problem: JointProblem, params: Params, members: np.ndarray | None = No
         return seats, int(blocks), int(states), int(upper + large * grouped + min(blocks * states, common + spare))
 
     def cost(largest: int) -> float:
-        seats, blocks, states, rank = map(float, shape(largest))
-        return seats * blocks * (states + rank) ** 2 + _LAPACK * rank**3
+        seats, blocks, states, rank = shape(largest)
+        return float(work(seats * blocks, states, np.array(float(rank))))
 
     every = upper + len(sizes) * grouped + count * own
     dense, largest = count * every**2 <= _DENSE, 0
@@ -141,6 +151,7 @@ def small_panels(problem: JointProblem, levels: Sequence[Level]) -> Seating:
     seats = len(members) if 2 * len(members) <= 3 * seats else seats
     values = len(problem) * seats
     count = max(int(min(_PANEL_WORK / (_states(levels, SHARED) + seats * each) ** 2, _PANEL_VALUES) / values), 1)
+    count *= 1 if space is None else _FOR_A_LENGTH
     if seats == len(members):
         runs = [members]
     elif space is not None:

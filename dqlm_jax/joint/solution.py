@@ -28,7 +28,8 @@ from dqlm_jax.statespace.space import Sites
 
 SCORES = np.linspace(-4, 4, 321)
 """The normal scores at which a quantile keeps the quantiles of its errors."""
-_WIDTHS, _HALVINGS = 24, 50
+_RUNG, _HALVINGS = 1.2, 50
+"""A widening is worked out at sds that step by the first factor, by so many bisections, and is straight between."""
 
 Moments = tuple[Array, Array]
 """A signal's means and variances, of shape (time, series)."""
@@ -41,7 +42,7 @@ def widening(track: Track, quantile: float, variance: Values) -> Values:
     """
     errors, sds = track.errors, np.sqrt(np.maximum(variance - track.blur, 0))
     least = max(float(np.diff(np.interp(host.ndtri(quantile) + np.array([-0.05, 0.05]), SCORES, errors))[0]), 1e-9)
-    grid = np.geomspace(least, max(float(sds.max()), 2 * least), _WIDTHS)
+    grid = least * _RUNG ** np.arange(np.log(max(sds.max() / least, 1)) / np.log(_RUNG) + 2)
     low, high, weights = errors[0] - 10 * grid, errors[-1] + 10 * grid, host.softmax(-(SCORES**2) / 2)
     for _ in range(_HALVINGS):
         middle = (low + high) / 2

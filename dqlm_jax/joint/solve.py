@@ -8,6 +8,7 @@ import numpy as np
 
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.records import narrowed
+from dqlm_jax.base.threads import ONE_BLAS_THREAD
 from dqlm_jax.data.pilot import Pilot, noise_of, percentiles
 from dqlm_jax.data.scaling import tame
 from dqlm_jax.data.smoothing import QUIET
@@ -125,7 +126,8 @@ def _with_errors(problem: JointProblem, track: Track, signal: Smoothed) -> Track
 
 
 def solve(problem: JointProblem) -> JointSolution:
-    twin = twin_of(problem)
+    with ONE_BLAS_THREAD:
+        twin = twin_of(problem)
     problem, (_, _, f, q) = twin.problem, twin.signal
     seated = Seated(problem, seating.whole(problem, twin.track.params))
     free, found = problem.family.free if problem.labels else Free(), [(twin.track, twin.signal)]
@@ -137,12 +139,15 @@ def solve(problem: JointProblem) -> JointSolution:
         track = replace(twin.track, law=evidence.law_about(problem, twin.track.law, twin.signal))
         found = seated.fitted([weather.allowed_for(problem, track, twin.weather, None)], [(f, q)], free)
     due = list(range(len(found))) if problem.labels or weather.applies(problem) else []
+    # A timescale is an sd over the scale, so it is set once more when that is known, and the scale is then held.
+    paced = problem.options.timescale is not None
     for turn in range(1, _REVISIONS + 1):
-        revised = {k: new for k in due if _differ(found[k][0], new := _revised(twin, *found[k], turn == _REVISIONS))}
+        revised = {k: _revised(twin, *found[k], turn == _REVISIONS) for k in due}
+        revised = {k: new for k, new in revised.items() if _differ(found[k][0], new) or (paced and turn == 1)}
         if not (due := list(revised)):
             break
         cavities = [found[k][1][2:] for k in due]
-        for k, own in zip(due, seated.fitted(list(revised.values()), cavities, free), strict=True):
+        for k, own in zip(due, seated.fitted(list(revised.values()), cavities, Free() if paced else free), strict=True):
             found[k] = own
     tracks = [_with_errors(problem, *own) for own in found]
     return JointSolution.of(seated, tracks, [signal for _, signal in found])

@@ -24,10 +24,11 @@ from dqlm_jax.model.keys import SCALE, SD, Key, Params
 from dqlm_jax.multivariate.basis import SpatialBasis, spread_over
 from dqlm_jax.statespace.smoother import Smoothed
 
-_ENOUGH, _FIELD_STATES, _FEWEST_FUNCTIONS = 0.995, 40, 12
-"""Unless its rank is given, a basis has that share of the field's variance, or so many states, or so many functions."""
-_MOST_SITES = 100
-"""A transition is estimated from these, which are several to each basis function."""
+_ENOUGH, _WORK, _FEWEST_FUNCTIONS, _MOST_STATES = 0.999, 1e9, 12, 160
+"""Unless its rank is given, a basis has that share of the field's variance, or as many functions as a pass of that much
+work allows, within the last two figures."""
+_MOST_SITES, _GRADIENTS = 100, 4
+"""A transition is estimated from so many sites, on a basis that costs that many times less."""
 _ROUNDS, _MATERIAL = 3, 0.2
 """The series' sizes are found again so many times. If their logs move by more than that, the model is tuned again."""
 _CALM = 5.0
@@ -48,10 +49,12 @@ def _with_values(problem: JointProblem, y: Values) -> JointProblem:
     return other
 
 
-def _with_basis(problem: JointProblem, params: Params) -> JointProblem:
+def _with_basis(problem: JointProblem, params: Params, effort: float = 1.0) -> JointProblem:
     if (space := problem.brief.space) is None:
         return problem
-    most = max(_FIELD_STATES // sum(level.size for level in problem.levels if level.kind == FIELD), _FEWEST_FUNCTIONS)
+    states = np.arange(_MOST_STATES + 1.0)
+    affordable = states[len(problem) * seating.work(len(space.sites), 0, states) <= _WORK / effort][-1]
+    most = max(int(affordable) // sum(level.size for level in problem.levels if level.kind == FIELD), _FEWEST_FUNCTIONS)
     enough = _ENOUGH if space.rank is None and len(space.sites) > most else 1.0
     return replace(problem, basis=SpatialBasis.of(space.sites, float(params[LENGTH]), space.rank or most, enough))
 
@@ -101,7 +104,7 @@ def _with_transition(problem: JointProblem, glance: guesses.Glance, found: Tuned
     if (space := problem.brief.space) is None or not space.moves:
         return found
     members = spread_over(space.sites, _MOST_SITES)
-    problem = _with_values(_with_basis(problem, problem.given | found.params), problem.y)
+    problem = _with_values(_with_basis(problem, problem.given | found.params, _GRADIENTS), problem.y)
     count = int(problem.seen[:, members].sum())
     unknown = guesses.of_levels(problem, problem.levels, glance, count) | guesses.of_space(problem)
     keys = (SCALE,) if problem.labels else problem.family.tuned

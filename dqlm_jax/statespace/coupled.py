@@ -12,7 +12,7 @@ In shapes, `B` counts blocks, `n` the series in one, `p` its states, `s` the sha
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Annotated, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -55,12 +55,12 @@ class Coupled:
     """Of any one block."""
     F: Float[Array, "_ _ _ _"]
     """On a block's states. It broadcasts to (T, n, B, p), as `loadings` on the shared ones does to (T, n, B, s)."""
-    top: StateSpace | None = None
+    top: Annotated[StateSpace | None, "own axes"] = None
     loadings: Float[Array, "_ _ _ _"] | None = None
     rank: int = static(0)
 
     @staticmethod
-    def of_shared(top: StateSpace, loadings: Array | None) -> Coupled:
+    def of_shared(top: Annotated[StateSpace, "own axes"], loadings: Array | None) -> Coupled:
         """Where the series have no states of their own."""
         zero = np.zeros((1, 1, 1, 1), top.m0.dtype)
         nothing = StateSpace(zero[0, 0, 0], zero[0, 0], zero[0, 0], zero[0, 0, 0], zero[0, 0])
@@ -68,7 +68,7 @@ class Coupled:
 
 
 class Shared(NamedTuple):
-    belief: Belief
+    belief: Annotated[Belief, "own axes"]
     L: Array
     """Shape (s, r)."""
     reach: Array

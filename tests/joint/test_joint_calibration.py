@@ -1,0 +1,108 @@
+"""Joint fits against simulated truth."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, signal, stats
+
+import dqlm_jax as dq
+
+STUDIES = runpy.run_path(str(Path(__file__).resolve().parents[2] / "benchmarks" / "joint_accuracy.py"))
+
+
+def held(table, truth):
+    return STUDIES["judged"](table, truth)["held"]
+
+
+def test_counts_have_the_posterior_that_quadrature_gives():
+    y, exposure = pd.DataFrame({"a": [3, 5, 4, np.nan], "b": [20, 31, 25, 22]}), {"a": 1.0, "b": 4.0}
+    shared, own = (dq.Trend(1, discount=1, prior_mean=mean, prior_cov=cov) for mean, cov in ((1, 1), (0, 0.1)))
+    fit = dq.fit_hierarchy(y, shared, own=own, likelihood="poisson", exposure=exposure)
+    x = np.stack(np.meshgrid(*[np.linspace(0, 3, 301)] * 2), axis=-1)
+    density = stats.multivariate_normal([1, 1], 1 + 0.1 * np.eye(2)).pdf(x)
+    for k, name in enumerate(y):
+        density *= stats.poisson(exposure[name] * np.exp(x[..., k, None])).pmf(y[name].dropna().to_numpy()).prod(-1)
+    total = integrate.trapezoid(integrate.trapezoid(density, dx=0.01), dx=0.01)
+    mean = (density[..., None] * x).sum((0, 1)) / density.sum()
+    sd = np.sqrt((density[..., None] * (x - mean) ** 2).sum((0, 1)) / density.sum())
+    found = fit.coefficients().groupby("series").last()
+    # The conjugate prior's skewness, 1 / sqrt(12 counts), bounds what moment matching can miss.
+    np.testing.assert_allclose((found["mean"] - mean) / sd, 0, atol=0.1)
+    np.testing.assert_allclose(found["sd"], sd, rtol=0.05)
+    assert fit.log_evidence == pytest.approx(np.log(total), abs=0.1)
+    np.testing.assert_allclose(fit.forecast(1)["mean"], np.exp(mean + sd**2 / 2) * [1, 4], rtol=0.03)
+
+
+def test_overdispersed_counts_get_their_shape_and_their_rates():
+    rng = np.random.default_rng(0)
+    rates = np.exp(1 + rng.normal(0, 0.05, (100, 1)).cumsum(0) + rng.normal(0, 0.7, 12))
+    fit = dq.fit_hierarchy(rng.poisson(rates * rng.gamma(3, 1 / 3, rates.shape)), likelihood="negative_binomial")
+    assert fit.summary()["shape"].item() == pytest.approx(3, rel=0.3)  # three standard errors
+    assert held(fit.smoothed(), rates) > 0.85
+
+
+def test_a_threshold_ignores_the_weather_that_a_forecast_follows():
+    rng = np.random.default_rng(0)
+    shocks = rng.normal(size=(700, 1)) + 0.5 * rng.normal(size=(700, 8))
+    y = pd.DataFrame(signal.lfilter([0.6 / 1.25**0.5], [1, -0.8], shocks, axis=0)[100:] + np.arange(8))
+    threshold, forecast = (dq.fit_hierarchy(y, quantiles=0.9, target=each) for each in ("threshold", "forecast"))
+    assert threshold.shared()["mean"].std() < 0.2 < 0.7 < forecast.shared()["mean"].std()
+    # One series' hits have a dependence near 5 here, and the mean of eight nearly equal ones some five times that.
+    summary = threshold.summary().iloc[0]
+    assert 3 < summary["dependence"] < 8 and 15 < summary["shared_dependence"] < 50
+    assert held(threshold.smoothed(), np.broadcast_to(np.arange(8) + stats.norm.ppf(0.9), y.shape)) > 0.88
+    below = np.mean(y.to_numpy().T[:, 50:] < forecast.one_step()["mean"].to_numpy().reshape(8, -1)[:, 50:])
+    assert below == pytest.approx(0.9, abs=3 * 0.3 / 550**0.5)
+    with pytest.warns(dq.FitWarning, match="no Bayes factor"):
+        table = dq.compare(threshold, forecast)
+    assert table["one_step_check_loss"][1] < 0.8 * table["one_step_check_loss"][0]
+
+    paced = dq.fit_hierarchy(y, quantiles=0.9, timescale=200)
+    assert paced.summary()["timescale"].item() == pytest.approx(200, rel=0.01)
+    fixed = dq.fit_hierarchy(y + 5 * (y.index >= 300)[:, None], quantiles=0.9, baseline=(0, 299))
+    assert np.ptp(fixed.shared()["mean"]) < 1e-6 and fixed.events(min_duration=100)["start"].max() < 310
+
+
+def test_a_quantile_follows_a_spread_that_changes_about_a_still_centre():
+    sds = np.linspace(1, 4, 200)[:, None] * np.ones(12)
+    fit = dq.fit_hierarchy(np.random.default_rng(0).normal(size=sds.shape) * sds, quantiles=0.9)
+    assert held(fit.smoothed(), sds * stats.norm.ppf(0.9)) > 0.85
+
+
+def test_a_field_gives_its_length_and_its_slopes_and_covers_unseen_sites():
+    _, found = next(STUDIES["fields"](np.random.default_rng(0)))
+    assert found["length"] == pytest.approx(15, rel=0.2) and found["slope error"] < 0.25 and not found["warns"]
+    assert all(0.88 <= found[name] <= 0.99 for name in found if name.endswith("held"))
+
+
+def test_a_given_transition_carries_the_field_along():
+    sites, truth = np.arange(30.0)[:, None], lambda t: np.exp(-((np.arange(30) - 8 - 1.5 * t) ** 2) / 18) * 0.9**t
+    field, flat = dq.Trend(1, sd=0.01, prior_cov=1), dq.Trend(1, discount=1, prior_mean=0, prior_cov=1e-8)
+    options = {"length_scale": 8, "likelihood": "normal", "scale": 0.01, "bounds": (None, None)}
+    moves = {"decay": 0.9, "drift": [1.5], "diffusion": 0}
+    fit = dq.fit_spatial([truth(t) for t in range(5)], sites, flat, field=field, transition=moves, **options)
+    np.testing.assert_allclose(fit.forecast(3).query("time == 7")["mean"], truth(7), atol=0.03)
+
+
+@pytest.mark.study
+def test_fields_are_recovered_and_unseen_sites_are_covered():
+    found = STUDIES["results"]("fields", 5).groupby(level=0).mean()
+    np.testing.assert_allclose(found["length"], [15, 25, 40], rtol=0.15)
+    assert found.filter(like="held").stack().between(0.88, 0.99).all() and (found["slope error"] < 0.3).all()
+
+
+@pytest.mark.study
+def test_a_transition_is_recovered():
+    found = STUDIES["results"]("transitions", 2).mean()
+    np.testing.assert_allclose(found[["drift[0]", "drift[1]"]], [6, -3], atol=1)
+    assert found["decay"] == pytest.approx(0.9, abs=0.1) and 0.88 < found["unseen held"] < 0.99
+
+
+@pytest.mark.study
+def test_thresholds_and_forecasts_are_calibrated():
+    assert STUDIES["results"]("thresholds", 6).groupby(level=0)["held"].mean().between(0.88, 0.99).all()
+    shares = STUDIES["results"]("forecasts", 3).groupby(level=0).mean().filter(like=" at ")
+    np.testing.assert_allclose(shares, [[float(name[:3]) for name in shares]] * 3, atol=0.04)
