@@ -14,6 +14,7 @@ import numpy as np
 
 from dqlm_jax.base.arrays import Array, Real, Values
 from dqlm_jax.base.fixed_point import Solution
+from dqlm_jax.base.records import narrowed
 from dqlm_jax.base.threads import ONE_BLAS_THREAD
 from dqlm_jax.engines.common.iterated import stopping
 from dqlm_jax.engines.common.propagation import Approximation, Pass, Start, settle, site_mass
@@ -24,7 +25,7 @@ from dqlm_jax.joint.design import Design, Seating
 from dqlm_jax.joint.problem import JointProblem
 from dqlm_jax.model.keys import Params
 from dqlm_jax.statespace import coupled
-from dqlm_jax.statespace.assimilate import fill_missing
+from dqlm_jax.statespace.assimilate import Law, fill_missing
 from dqlm_jax.statespace.coupled import Joint
 from dqlm_jax.statespace.coupled_smoother import States, evidence_terms, smooth
 from dqlm_jax.statespace.smoother import Smoothed
@@ -97,7 +98,7 @@ def _states(design: Design, params: Params, shares: Array, sites: Sites, seen: A
 
 
 def _assimilated(
-    design: Design, params: Params, shares: Array, law: ObservationLaw, y: Array, size: Array, start: Joint | None
+    design: Design, params: Params, shares: Array, law: Law, y: Array, size: Array, start: Joint | None
 ) -> tuple[Sites, Array]:
     pulls = coupled.assimilate(design.system(params, shares), law, y, size, start).pulls
     return pulls.sites, pulls.log_density.sum()
@@ -107,7 +108,7 @@ def _settled(
     design: Design,
     params: Params,
     shares: Array,
-    law: ObservationLaw,
+    law: Law,
     y: Array,
     size: Array,
     cavity: tuple[Array, Array],
@@ -115,7 +116,7 @@ def _settled(
     floor: Real,
     tolerance: Real,
     max_iterations: Array,
-) -> Solution[Approximation[None, ObservationLaw]]:
+) -> Solution[Approximation[None, Law]]:
     system, (filled, seen), (f, q) = design.system(params, shares), fill_missing(y), cavity
     _, g, h = (jnp.where(seen, part, 0) for part in law.tilt(filled, f, q, size))
     start = Start(matching_site(f, q, g, h), f + q * g, q, None)
@@ -196,7 +197,7 @@ class Seated:
     def assimilated(self, tracks: Sequence[Track], starts: Sequence[Joint | None]) -> list[tuple[Sites, float]]:
         """Sites that have seen nothing after their own time, and the log density of the values."""
         tasks = [
-            self._task(each, each.variants[0][1], each.law, *self._data(each), start)
+            self._task(each, each.variants[0][1], each.law.for_propagation(), *self._data(each), start)
             for each, start in zip(tracks, starts, strict=True)
         ]
         found = self._map(_assimilated, tasks)
@@ -221,13 +222,13 @@ class Seated:
         options, seating, tasks = self.problem.options, self.seating, []
         for track, (f, q) in zip(tracks, cavities, strict=True):
             cavity = seating.seated(np.asarray(f - self.offset(track)), 0), seating.seated(np.asarray(q), 1)
-            more = track.law, *self._data(track), cavity, free, track.floor, *stopping(options)
+            more = track.law.for_propagation(), *self._data(track), cavity, free, track.floor, *stopping(options)
             tasks.append(self._task(track, track.variants[0][1], *more))
         return [
             (
                 replace(
                     track,
-                    law=found.law,
+                    law=narrowed(found.law, ObservationLaw) if any(free) else track.law,
                     sites=Sites(*map(seating.by_series, found.sites)),
                     log_evidence=float(found.log_evidence),
                     converged=bool(converged),

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 _WIDTH, _REACH = 4.0, 3
 """The sd of a penalty about each first guess, on the log scale, which only keeps it finite; and how many it may go."""
-_STEPS, _PATIENCE, _GAIN = 60, 3, 0.05
+_STEPS, _PATIENCE, _GAIN = 60, 3, 0.15
 """The search ends after the first figure of steps, or once the second figure of them gain under that many nats."""
 _JITTER = 1e-6
 """Lets two sites be in one place."""

@@ -10,17 +10,19 @@ import pandas as pd
 
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.data.pilot import Pilot, noise_of, slow_slope_gain
-from dqlm_jax.data.smoothing import QUIET
+from dqlm_jax.families.common.law import ObservationLaw
 from dqlm_jax.joint.design import DECAY, DIFFUSION, DRIFT, LENGTH
 from dqlm_jax.joint.evidence import Unknown
 from dqlm_jax.joint.levels import OWN, SHARED, Level
 from dqlm_jax.joint.problem import JointProblem
 from dqlm_jax.joint.related import mean_over_series
-from dqlm_jax.model.keys import SD, Key
+from dqlm_jax.model.keys import SCALE, SD, Key
 from dqlm_jax.multivariate.basis import distances, spread_over
 
 _LEAST_SIZE = 1e-5
 """Over the average. A series with no error at all would otherwise outweigh all the rest."""
+_QUIETEST, _QUIETER = 1e-5, 1e-2
+"""The least noise that the filter has the digits for, over the data's spread; and over its first guess."""
 _FEWEST_FOR_MEDIAN = 3
 _FIRST_GAIN = 0.1
 """An open level's first sd over the noise. From far less, the evidence would be too flat for a search to climb."""
@@ -64,11 +66,21 @@ class Glance(NamedTuple):
         quieter = (np.abs(apart).mean(0) < np.abs(masked).mean(0)).filled(False)
         common = np.ma.masked_invalid(mean_over_series(steps)).compressed()
         errors = np.where(quieter, apart.filled(np.nan), steps)
-        return Glance(errors, noise_of(common) if len(common) else 0.0, max(float(np.nanstd(y)), QUIET))
+        return Glance(errors, noise_of(common) if len(common) else 0.0, float(np.nanstd(y)) or 1.0)
 
     def noise(self, relative: Values) -> float:
         errors = (self.errors / relative)[~np.isnan(self.errors)]
-        return noise_of(errors) if errors.any() else self.spread
+        return max(noise_of(errors), _QUIETEST) if errors.any() else self.spread
+
+
+def of_law(problem: JointProblem, law: ObservationLaw, glance: Glance, tuned: int) -> dict[Key, Unknown]:
+    keys, least = (
+        (SCALE,) if problem.labels else problem.family.tuned,
+        max(_QUIETER * glance.noise(problem.relative), _QUIETEST),
+    )
+    return {
+        key: Unknown(np.asarray(law.parameters()[key]), least if key == SCALE else None, None, tuned) for key in keys
+    }
 
 
 class Distances(NamedTuple):

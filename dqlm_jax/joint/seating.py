@@ -35,7 +35,7 @@ group. Any two series show what they share, and more only cost more."""
 _PANEL_WORK, _PANEL_VALUES = 8e6, 40_000
 """The most values times states squared, and the most values, that one pass over the small panels takes."""
 _FOR_A_LENGTH = 2
-"""A length scale takes so many times the panels, since few of the pairs in one are at a telling distance."""
+"""A field's panels are so many times as large. In a small one, a long field cannot be told from the shared level."""
 
 
 def work(series: int, states: int, rank: Values) -> Values:
@@ -147,11 +147,12 @@ def small_panels(problem: JointProblem, levels: Sequence[Level]) -> Seating:
     counts = problem.seen.sum(0)[members]
     members = members[np.argsort(counts < np.median(counts) / 2, kind="stable")][: max((counts > 0).sum(), 1)]
     each = _states(levels, OWN) + _states(levels, FIELD) + _states(levels, GROUP) / _OF_A_GROUP
-    seats = int(np.clip(_PANEL_STATES / each, _FEWEST_SEATS, _MOST_SEATS))
+    wider = 1 if space is None else _FOR_A_LENGTH
+    seats = wider * int(np.clip(_PANEL_STATES / each, _FEWEST_SEATS, _MOST_SEATS))
     seats = len(members) if 2 * len(members) <= 3 * seats else seats
     values = len(problem) * seats
-    count = max(int(min(_PANEL_WORK / (_states(levels, SHARED) + seats * each) ** 2, _PANEL_VALUES) / values), 1)
-    count *= 1 if space is None else _FOR_A_LENGTH
+    affordable = _PANEL_WORK * wider**2 / (_states(levels, SHARED) + seats * each) ** 2
+    count = max(int(min(affordable, _PANEL_VALUES) / values), 1)
     if seats == len(members):
         runs = [members]
     elif space is not None:

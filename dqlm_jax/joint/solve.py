@@ -81,8 +81,8 @@ def _of_quantile(twin: Twin, quantile: float) -> Track:
     problem, (_, _, f, q) = twin.problem, twin.signal
     errors = np.asarray((problem.y - f) / np.sqrt(1 + q / twin.track.law.noise_variance(f, problem.size)))
     pooled = (errors / problem.relative)[problem.seen]
-    calm = tame(pooled)
-    pilot, options = Pilot(pooled, noise_of(calm[~np.isnan(calm)]) + QUIET, 0, 0), problem.options
+    calm, least = tame(pooled), weather.noise_of_law(problem, twin.track.law) ** 0.5 / 2
+    pilot, options = Pilot(pooled, max(noise_of(calm[~np.isnan(calm)]), least), 0, 0), problem.options
     clues = Clues(pilot, lambda: percentiles(pooled), problem.y, problem.units, options.placement)
     law, shift = narrowed(problem.family.first_law(clues, quantile), QuantileLaw), float(np.quantile(pooled, quantile))
     params = _with_shapes(problem, twin.track.params, errors, law, shift)
@@ -131,23 +131,30 @@ def solve(problem: JointProblem) -> JointSolution:
     problem, (_, _, f, q) = twin.problem, twin.signal
     seated = Seated(problem, seating.whole(problem, twin.track.params))
     free, found = problem.family.free if problem.labels else Free(), [(twin.track, twin.signal)]
+    # Where values count for less, a scale that is calibrated on the way feeds on the shrinkage that it causes.
+    held = free if problem.family.scale_by_likelihood else Free()
     if problem.labels:
         tracks = [_of_quantile(twin, quantile) for quantile in problem.labels]
-        found = seated.fitted(tracks, [(f + track.shift * problem.relative, q) for track in tracks], free)
+        # Each value starts with the leverage that it has in the twin.
+        leverage = q / weather.noise_of_law(problem, twin.track.law)
+        cavities = [(f + x.shift * problem.relative, leverage * weather.noise_of_law(problem, x.law)) for x in tracks]
+        found = seated.fitted(tracks, cavities, held if twin.weather else free)
     elif twin.weather is not None:
         # The weather is part of the errors again.
         track = replace(twin.track, law=evidence.law_about(problem, twin.track.law, twin.signal))
-        found = seated.fitted([weather.allowed_for(problem, track, twin.weather, None)], [(f, q)], free)
+        found = seated.fitted([weather.allowed_for(problem, track, twin.weather, None)], [(f, q)], Free())
     due = list(range(len(found))) if problem.labels or weather.applies(problem) else []
-    # A timescale is an sd over the scale, so it is set once more when that is known, and the scale is then held.
+    # A timescale is an sd over the scale, so it is set once more when that is known.
     paced = problem.options.timescale is not None
     for turn in range(1, _REVISIONS + 1):
         revised = {k: _revised(twin, *found[k], turn == _REVISIONS) for k in due}
         revised = {k: new for k, new in revised.items() if _differ(found[k][0], new) or (paced and turn == 1)}
         if not (due := list(revised)):
             break
-        cavities = [found[k][1][2:] for k in due]
-        for k, own in zip(due, seated.fitted(list(revised.values()), cavities, Free() if paced else free), strict=True):
+        cavities = [(found[k][1].cavity_mean, found[k][1].cavity_variance) for k in due]
+        for k, own in zip(
+            due, seated.fitted(list(revised.values()), cavities, held if problem.is_threshold else free), strict=True
+        ):
             found[k] = own
     tracks = [_with_errors(problem, *own) for own in found]
     return JointSolution.of(seated, tracks, [signal for _, signal in found])

@@ -20,7 +20,7 @@ from dqlm_jax.joint.evidence import Tuned, Unknown
 from dqlm_jax.joint.levels import FIELD
 from dqlm_jax.joint.problem import JointProblem
 from dqlm_jax.joint.weather import Weather
-from dqlm_jax.model.keys import SCALE, SD, Key, Params
+from dqlm_jax.model.keys import SD, Key, Params
 from dqlm_jax.multivariate.basis import SpatialBasis, spread_over
 from dqlm_jax.statespace.smoother import Smoothed
 
@@ -72,15 +72,14 @@ def _tuned(
     problem: JointProblem, glance: guesses.Glance, law: ObservationLaw, start: Params | None
 ) -> tuple[Tuned, Weather | None]:
     """On small panels. A threshold is tuned again with weather in the model, and keeps it if the evidence is clear."""
-    family, options, surveys = problem.family, problem.options, weather.applies(problem)
+    options, surveys = problem.options, weather.applies(problem)
     levels = (*problem.levels, *(weather.levels(problem) if surveys else ()))
     panels = seating.small_panels(problem, levels)
     count = int(panels.seated(problem.seen, False).sum())
     unknown = guesses.of_levels(problem, problem.levels, glance, count) | guesses.of_space(problem)
     still = {key: unknown.pop(key).guess for key in (DRIFT, DIFFUSION) if key in unknown}
     if unknown or surveys or not problem.labels:
-        keys = (SCALE,) if problem.labels else family.tuned
-        unknown |= {key: Unknown(np.asarray(law.parameters()[key]), information=count) for key in keys}
+        unknown |= guesses.of_law(problem, law, glance, count)
     if not unknown and not surveys:
         return Tuned(still, law, 0.0), None
     more = evidence.arguments(problem, levels, panels, False)
@@ -93,7 +92,10 @@ def _tuned(
     if surveys:
         # From a quick level the search would never find that it is weather.
         slow = {key: own.guess / len(problem) ** 0.5 for key, own in unknown.items() if key.name == SD}
-        other = search(weather.unknowns(problem, glance, count, True), slow)
+        other = search(
+            weather.unknowns(problem, glance, count, True),
+            {key: found.params[key] for key in unknown if key.owner} | slow,
+        )
         if weather.is_clear(other.log_evidence - found.log_evidence, panels):
             found, chosen = other, Weather.of(problem, other.params, other.law)
     return found._replace(params=still | {key: x for key, x in found.params.items() if key in unknown}), chosen
@@ -107,8 +109,7 @@ def _with_transition(problem: JointProblem, glance: guesses.Glance, found: Tuned
     problem = _with_values(_with_basis(problem, problem.given | found.params, _GRADIENTS), problem.y)
     count = int(problem.seen[:, members].sum())
     unknown = guesses.of_levels(problem, problem.levels, glance, count) | guesses.of_space(problem)
-    keys = (SCALE,) if problem.labels else problem.family.tuned
-    unknown |= {key: Unknown(np.asarray(found.law.parameters()[key]), information=count) for key in keys}
+    unknown |= guesses.of_law(problem, found.law, glance, count)
     if not unknown:
         return found
     some = seating.whole(problem, problem.given | found.params, members)
