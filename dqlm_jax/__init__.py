@@ -40,7 +40,9 @@ _HOMES = {
     "evaluation.comparison": ("compare",),
     "simulation": ("simulate",),
     "compose.losses": ("forecast_loss", "quantile_filter"),
-    "compose.numpyro_models": ("StateSpaceMarginal", "observe", "sample_path"),
+    "compose.smoothing": ("quantile_smoother",),
+    "compose.marginal": ("StateSpaceMarginal",),
+    "compose.numpyro_models": ("observe", "sample_path"),
     "io.tables": ("read_table",),
     "panel.fitting": ("PanelFit", "fit_panel"),
     "changepoint.analysis": ("ChangePoints", "changepoints"),
@@ -60,9 +62,10 @@ if TYPE_CHECKING:
     from dqlm_jax.changepoint.analysis import changepoints as changepoints
     from dqlm_jax.compose.losses import forecast_loss as forecast_loss
     from dqlm_jax.compose.losses import quantile_filter as quantile_filter
-    from dqlm_jax.compose.numpyro_models import StateSpaceMarginal as StateSpaceMarginal
+    from dqlm_jax.compose.marginal import StateSpaceMarginal as StateSpaceMarginal
     from dqlm_jax.compose.numpyro_models import observe as observe
     from dqlm_jax.compose.numpyro_models import sample_path as sample_path
+    from dqlm_jax.compose.smoothing import quantile_smoother as quantile_smoother
     from dqlm_jax.distributions.numpyro_laws import AsymmetricLaplace as AsymmetricLaplace
     from dqlm_jax.distributions.numpyro_laws import ExtendedAsymmetricLaplace as ExtendedAsymmetricLaplace
     from dqlm_jax.distributions.numpyro_laws import NormalGeneralizedLaplace as NormalGeneralizedLaplace

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from dqlm_jax.base.errors import InputError, whole
+from dqlm_jax.compose.arguments import values_of
+from dqlm_jax.compose.layouts import laid_over
 from dqlm_jax.compose.numpyro_models import sample_path
-from dqlm_jax.compose.system import laid_over, values_of
 from dqlm_jax.data.convert import as_frame
 from dqlm_jax.data.foreign import adopted
 from dqlm_jax.data.scaling import inverse_box_cox

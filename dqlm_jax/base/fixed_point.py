@@ -30,6 +30,8 @@ _PATIENCE = 12
 """After more iterations than this without a new best error, the steps are taken to be circling."""
 _SHORTEN, _LEAST_RATE = 0.6, 0.05
 """Circling steps are shortened by the first factor, down to the second, at which they still make headway."""
+_AT_ROUNDING = 3
+"""A small error that has not fallen for this many iterations is rounding."""
 
 
 class Solution(NamedTuple, Generic[Output]):
@@ -85,12 +87,14 @@ def solve(
     memory: int = _MEMORY,
     project: Callable[[Point, Point], Point] = lambda mixed, plain: mixed,
     begin: float = jnp.inf,
+    usable: Real | None = None,
 ) -> Solution[Output]:
     """Iterate `update(x, previous output)` until its error is under `tolerance`.
 
     Once the error is under `begin`, steps are extrapolated from the last `memory` ones (Anderson, 1965).
     An extrapolation that raises the error sharply is taken back and the memory cleared; a plain step that
     does so is damped harder. `project(extrapolated, plain)` pulls a point back into the map's domain.
+    An error under `usable` also counts as converged, once it has stopped falling.
     """
     x0, unravel = ravel_pytree(start)
     dtype, slots = x0.dtype, jnp.arange(memory)
@@ -142,9 +146,13 @@ def solve(
             trace=lax.dynamic_update_index_in_dim(state.trace, row, jnp.minimum(count, TRACE_LENGTH - 1), 0),
         )
 
+    def converged(state: _State[Output]) -> Array:
+        met = state.error <= tolerance
+        return met if usable is None else met | ((state.error <= usable) & (state.stalled >= _AT_ROUNDING))
+
     def unfinished(state: _State[Output]) -> Array:
         broken = (state.done > 0) & ~jnp.isfinite(state.error)
-        return (state.error > tolerance) & (state.done < max_iterations) & ~broken
+        return ~converged(state) & (state.done < max_iterations) & ~broken
 
     history, zero, large = jnp.zeros((memory, x0.size), dtype), jnp.int32(0), jnp.asarray(jnp.inf, dtype)
     first = _State(
@@ -164,7 +172,7 @@ def solve(
         trace=jnp.full((TRACE_LENGTH, 1 + records), jnp.nan, dtype),
     )
     last = lax.while_loop(unfinished, body, first)
-    return Solution(last.output, last.done, last.error <= tolerance, last.trace)
+    return Solution(last.output, last.done, converged(last), last.trace)
 
 
 def _solve_small(A: Float[Array, "n n"], b: Float[Array, " n"]) -> Float[Array, " n"]:

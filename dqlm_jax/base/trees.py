@@ -3,11 +3,12 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
-from types import EllipsisType
+from types import EllipsisType, ModuleType
 from typing import Protocol, TypeGuard, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from dqlm_jax.base.arrays import Array
@@ -56,6 +57,17 @@ def scan_first(length: Array, step: Callable[[T, Array], tuple[T, U]], start: T,
 def is_traced(value: object) -> bool:
     """Whether `value` holds a JAX tracer, whose contents cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def library(*values: object) -> ModuleType:
+    """NumPy, unless any of `values` is traced."""
+    return jnp if is_traced(values) else np
+
+
+def log_of(x: T) -> T:
+    """By whichever library `x` needs."""
+    log: T = library(x).log(x)
+    return log
 
 
 class _Distribution(Protocol):

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from dqlm_jax.base.arrays import Array, Real
 from dqlm_jax.base.errors import whole
-from dqlm_jax.compose.system import System, compile_model, values_of
-from dqlm_jax.data.arrays import data_array
+from dqlm_jax.base.trees import is_traced
+from dqlm_jax.compose.system import quantile_system
 from dqlm_jax.distributions.special import check_loss
 from dqlm_jax.families.common.quantile import QuantileLaw
 from dqlm_jax.model.component import Component
-from dqlm_jax.model.keys import Params
 from dqlm_jax.model.sums import Model
-from dqlm_jax.model.template import Template, assemble
 from dqlm_jax.statespace.assimilate import assimilate, fill_missing
 from dqlm_jax.statespace.filter import signal_ahead
+from dqlm_jax.statespace.space import StateSpace
 
 
 class OneStep(NamedTuple):
@@ -31,19 +28,8 @@ class OneStep(NamedTuple):
     pit: Array
 
 
-def _arguments(
-    model: Model | Component, y: object, quantile: Real, scale: object, skewness: Real | None, X: object
-) -> tuple[System, tuple[Template, Params, QuantileLaw, Array, Array]]:
-    y = values_of(y)
-    system = compile_model(model, len(y), X, y)
-    values = system.standardise(y)
-    size = jnp.broadcast_to(data_array(scale, "scale").astype(values.dtype), values.shape)
-    return system, (system.template, system.params, system.law(quantile, skewness), values, size)
-
-
-@jax.jit
-def _one_step(template: Template, params: Params, law: QuantileLaw, y: Array, size: Array) -> OneStep:
-    mean, variance, log_density, *_ = assimilate(assemble(template, params), law, y, size).outputs
+def _one_step(space: StateSpace, law: QuantileLaw, y: Array, size: Array) -> OneStep:
+    mean, variance, log_density, *_ = assimilate(space, law, y, size).outputs
     y, seen = fill_missing(y)
     return OneStep(mean, variance, log_density, jnp.where(seen, law.cdf(y, mean, variance, size), 0))
 
@@ -56,22 +42,22 @@ def quantile_filter(
     scale: object,
     skewness: Real | None = None,
     X: object = None,
+    offset: object = None,
+    mask: object = None,
+    like: object = None,
 ) -> OneStep:
-    """One pass of the exact-moment filter. Any number in `model`, and `scale` and `skewness`, may be traced."""
-    system, arguments = _arguments(model, y, quantile, scale, skewness, X)
-    (mean, variance, log_density, pit), spread = _one_step(*arguments), system.layout.spread
-    jacobian = jnp.where(jnp.isnan(arguments[3]), 0, jnp.log(spread))
-    return OneStep(system.layout.centre + spread * mean, spread**2 * variance, log_density - jacobian, pit)
+    """One pass of the exact-moment filter. The arguments are those of `quantile_smoother`."""
+    system, values = quantile_system(model, y, X, like, offset, mask, quantile=quantile, scale=scale, skewness=skewness)
+    mean, variance, log_density, pit = system.run(_one_step, values)
+    return OneStep(*system.moments(mean, variance), log_density + system.log_jacobian(values), pit)
 
 
-@functools.partial(jax.jit, static_argnames="horizon")
-def _loss(
-    template: Template, params: Params, law: QuantileLaw, y: Array, size: Array, skip: Array, horizon: int
-) -> Array:
-    forecasts = signal_ahead(assimilate(assemble(template, params), law, y, size), horizon)
+def _loss(space: StateSpace, law: QuantileLaw, y: Array, size: Array, skip: Array, horizon: int) -> Array:
+    forecasts = signal_ahead(assimilate(space, law, y, size), horizon)
     y, seen = fill_missing(y)
     counted = seen & (jnp.arange(len(y)) >= jnp.maximum(skip, horizon - 1))
-    return jnp.where(counted, check_loss(y - forecasts, law.quantile), 0).sum() / counted.sum().astype(y.dtype)
+    total = jnp.where(counted, check_loss(y - forecasts, law.quantile), 0).sum()
+    return total / jnp.maximum(counted.sum(), 1).astype(y.dtype)
 
 
 def forecast_loss(
@@ -82,12 +68,17 @@ def forecast_loss(
     scale: object,
     skewness: Real | None = None,
     X: object = None,
+    offset: object = None,
+    mask: object = None,
+    like: object = None,
     horizon: int = 1,
     skip: int = 0,
 ) -> Array:
-    """The mean check loss of the filter's forecasts `horizon` steps ahead, leaving out the first `skip` times.
+    """Each series' mean check loss of the filter's forecasts `horizon` steps ahead, without the first `skip` times.
 
-    Build `model` from traced values inside your own function, and differentiate that.
+    It is 0 for a series with no value to count. The other arguments are those of `quantile_smoother`.
     """
-    system, arguments = _arguments(model, y, quantile, scale, skewness, X)
-    return jnp.asarray(system.layout.spread * _loss(*arguments, skip, horizon=whole("horizon", horizon)))
+    system, values = quantile_system(model, y, X, like, offset, mask, quantile=quantile, scale=scale, skewness=skewness)
+    if not is_traced(skip) and skip >= values.shape[-1]:
+        whole("skip", skip, 0, values.shape[-1] - 1)
+    return system.unit * system.run(_loss, values, skip, horizon=whole("horizon", horizon))

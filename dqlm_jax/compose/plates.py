@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
+import sys
+from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
-import jax
-import numpy as np
-from numpy.typing import ArrayLike
-from numpyro import primitives
-
-from dqlm_jax.base.errors import InputError
-from dqlm_jax.base.options import is_prior
-from dqlm_jax.base.records import fields_of
-from dqlm_jax.model.sums import Model
+if TYPE_CHECKING:
+    from numpyro import primitives
 
 Shape = tuple[int, ...]
 
@@ -21,12 +16,12 @@ _WITH_PATHS: WeakKeyDictionary[primitives.Messenger, set[str]] = WeakKeyDictiona
 
 
 def _handlers() -> list[primitives.Messenger]:
-    """NumPyro has no public way to ask."""
-    return list(primitives._PYRO_STACK)  # noqa: SLF001
+    """NumPyro has no public way to ask. A program that has not imported it has none, and is spared the import."""
+    return list(getattr(sys.modules.get("numpyro.primitives"), "_PYRO_STACK", ()))
 
 
 def _plates() -> list[primitives.plate]:
-    return [handler for handler in _handlers() if isinstance(handler, primitives.plate)]
+    return [handler for handler in _handlers() if isinstance(handler, sys.modules["numpyro.primitives"].plate)]
 
 
 def plate_shape() -> Shape:
@@ -50,21 +45,13 @@ def has_time_last(shape: Shape) -> bool:
     return any(plate.name in _WITH_PATHS.get(_handlers()[0], ()) for plate in _plates())
 
 
-def is_per_member(value: ArrayLike, plates: Shape) -> bool:
-    """Whether `value` has the shape of a number that was sampled in some of the plates."""
-    shape = np.shape(value)
-    fits = all(own in (1, size) for own, size in zip(shape[::-1], plates[::-1], strict=False))
-    return fits and len(shape) <= len(plates) and max(shape, default=1) > 1
+def fits(shape: Shape, batch: Shape) -> bool:
+    """Whether `shape` broadcasts to `batch`."""
+    return len(shape) <= len(batch) and all(
+        own in (1, size) for own, size in zip(shape[::-1], batch[::-1], strict=False)
+    )
 
 
-def check_shared(model: Model, plates: Shape) -> None:
-    """Refuse a setting with a value for each member, which would pass for one with a value for each state."""
-    for label, part in zip(model.names, model, strict=True):
-        for name, value in fields_of(part).items():
-            arrays = jax.tree.leaves(value) if is_prior(value) and not value.event_shape else [value]
-            if any(isinstance(array, jax.Array) and is_per_member(array, plates) for array in arrays):
-                raise InputError(
-                    f"{label}.{name} has the shape of the plate, and a component takes one setting for all "
-                    "members. Give it a prior, which each member draws from, or multiply the path by your own "
-                    "variable. If the values are one a state, pass them as a list or a NumPy array."
-                )
+def is_per_member(shape: Shape) -> bool:
+    """Whether a number that was sampled in some of the plates would have this shape."""
+    return fits(shape, plate_shape()) and max(shape, default=1) > 1

@@ -6,17 +6,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-_HEAD = 10
+HEAD = 10
 """The values that set a series' location and spread: enough for a median, and too few to look far ahead."""
-_FLAT_SPREAD = 1e-3
+FLAT_SPREAD = 1e-3
 """A constant series has no spread to scale by, and takes this share of its level."""
 WILD = 10
 """Ranges beyond the bulk of the data, at which a value would swamp any moment that it entered."""
 WILD_RANGES = 1000
 """A value this many ranges from the rest would set a scale that is estimated from the likelihood all by itself."""
-_ONE_IN = 100
+ONE_IN = 100
 """One value in this many is left out of the bulk at each end, so that a few wild ones do not hide each other."""
-_FEWEST_TO_TAME = 5
+FEWEST_TO_TAME = 5
 """With one value left out at each end, fewer leave too little of a bulk to judge by."""
 _LARGEST_LOG = 700
 """The exponential overflows a double a little above this."""
@@ -52,8 +52,8 @@ def mid_ranks(x: np.ndarray) -> np.ndarray:
 def tame(y: np.ndarray, ranges: float = WILD) -> np.ndarray:
     """`y` with NaN for values many `ranges` outside the range of all but its most extreme hundredths."""
     seen = np.sort(y[~np.isnan(y)])
-    skip = max(1, len(seen) // _ONE_IN)
-    if len(seen) < _FEWEST_TO_TAME:
+    skip = max(1, len(seen) // ONE_IN)
+    if len(seen) < FEWEST_TO_TAME:
         return y
     low, high = seen[skip], seen[-1 - skip]
     reach = ranges * (high - low)
@@ -72,10 +72,10 @@ def location_and_spread(y: np.ndarray) -> tuple[float, float]:
     """
     values = tame(y)
     values = values[~np.isnan(values)]
-    head, whole = values[:_HEAD], _spread(values)
+    head, whole = values[:HEAD], _spread(values)
     centre = median_of(head)
     if whole == 0:
-        return centre, _FLAT_SPREAD * (abs(centre) or 1.0)
+        return centre, FLAT_SPREAD * (abs(centre) or 1.0)
     early = _spread(head) or abs(values[np.argmax(values != centre)] - centre)
     return centre, float(early * 2 ** np.rint(np.log2(whole / early)))
 

@@ -15,6 +15,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from dqlm_jax.base.arrays import Array, Real
+from dqlm_jax.base.errors import InputError
 from dqlm_jax.distributions.special import scaled_tail, truncated_moments
 
 HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
@@ -67,6 +68,20 @@ def bounds(quantile: ArrayLike) -> tuple[Array, Array]:
     quantile = jnp.asarray(quantile, jnp.result_type(quantile, float))
     both = _upper_bound(jnp.stack([1 - quantile, quantile]))
     return -both[0], both[1]
+
+
+@jax.jit
+def within_bounds(skewness: Real, quantile: Real) -> jax.Array:
+    low, high = bounds(lax.stop_gradient(quantile))
+    return jnp.asarray((skewness > low) & (skewness < high))
+
+
+def check_skewness(skewness: Real, quantile: Real) -> None:
+    """For values that are known."""
+    with jax.ensure_compile_time_eval():
+        if not within_bounds(skewness, quantile).all():
+            low, high = bounds(quantile)
+            raise InputError(f"At quantile {quantile} the skewness must lie in ({low}, {high}); got {skewness}.")
 
 
 def _mirrored(skewness: Real, quantile: Real) -> tuple[Array, Array, Mixture]:

@@ -12,7 +12,6 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
 from dqlm_jax.base.arrays import Array, Real
-from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.trees import is_traced
 from dqlm_jax.distributions import exal, ngal
 from dqlm_jax.distributions.special import check_loss
@@ -122,15 +121,12 @@ class ExtendedAsymmetricLaplace(AsymmetricLaplace):
         validate_args: bool | None = None,
     ) -> None:
         self._store(validate_args, loc, scale, skewness, quantile)
-        if self._validate_args:
-            valid = self._valid
-            if not is_traced(valid) and not np.all(valid):
-                low, high = exal.bounds(quantile)
-                raise InputError(f"At quantile {quantile} the skewness must lie in ({low}, {high}); got {skewness}.")
+        if self._validate_args and not is_traced(self._valid):
+            exal.check_skewness(np.asarray(skewness, float), np.asarray(quantile, float))
 
     @property
     def _valid(self) -> jax.Array:
-        valid: jax.Array = _within_bounds(self.skewness, self.quantile)
+        valid: jax.Array = exal.within_bounds(self.skewness, self.quantile)
         return valid
 
     @property
@@ -211,12 +207,6 @@ class NormalGeneralizedLaplace(_RealLaw):
     @property
     def variance(self) -> jax.Array:
         return jnp.broadcast_to(self.noise + (self.spread + self.drift**2) * self.concentration, self.batch_shape)
-
-
-@jax.jit
-def _within_bounds(skewness: Array, quantile: Array) -> Array:
-    low, high = exal.bounds(lax.stop_gradient(quantile))
-    return (skewness > low) & (skewness < high)
 
 
 _log_density: Callable[..., jax.Array] = jax.jit(exal.log_density)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
+from types import ModuleType
+from typing import TYPE_CHECKING, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
@@ -12,7 +14,7 @@ from jax.scipy.special import gammaln
 from dqlm_jax.base.arrays import Array, Mask, Values
 from dqlm_jax.base.devices import Placement
 from dqlm_jax.base.options import option
-from dqlm_jax.base.trees import pytree
+from dqlm_jax.base.trees import log_of, pytree
 from dqlm_jax.distributions import host
 from dqlm_jax.distributions.signal_law import SignalLaw, tetragamma, trigamma
 from dqlm_jax.families.common.conjugate import ChanceLaw, Terms
@@ -28,6 +30,8 @@ from dqlm_jax.families.common.counts import (
 from dqlm_jax.families.common.family import Rule
 from dqlm_jax.families.common.link import averaged, capped_exp
 
+if TYPE_CHECKING:
+    from numpyro.distributions.constraints import Constraint
 _MOST_VARIANCE = 4
 """That of one trial at even odds. Far from them the normal approximation's variance grows without meaning."""
 
@@ -45,6 +49,12 @@ class Binomial(ChanceLaw, CountLaw):
 
     def draw(self, rng: np.random.Generator, x: Values, size: Values, placement: Placement) -> Values:
         return np.asarray(rng.binomial(np.rint(size).astype(np.int64), host.expit(x)), float)
+
+    def sample(self, key: Array, signal: Array, size: Array) -> Array:
+        return jax.random.binomial(jnp.asarray(key), size, jax.nn.sigmoid(signal), dtype=signal.dtype)
+
+    def constraint(self, constraints: ModuleType, size: Array) -> Constraint:
+        return constraints.integer_interval(0, size)
 
     def locate(self, y: Values, size: Values) -> tuple[Values, Values]:
         successes, failures = np.minimum(y, size) + 1, np.maximum(size - y, 1)
@@ -92,7 +102,7 @@ class BinomialFamily(CountFamily):
         ]
 
     def on_signal_scale(self, y: Values, size: Values, power: float | None) -> Values:
-        return np.asarray(np.log((y + HALF_COUNT) / (size - y + HALF_COUNT)))
+        return log_of((y + HALF_COUNT) / (size - y + HALF_COUNT))
 
     def scoring_step(self, y: Values, size: Values, signal: Values) -> tuple[Values, Values]:
         variance = (2 + capped_exp(signal) + capped_exp(-signal)) / size

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
 
-from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.arrays import Array, Real
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.options import a_prior, option, within
 from dqlm_jax.distributions import exal
@@ -46,6 +47,18 @@ class ExalFamily(QuantileFamily):
 
     name: ClassVar[str] = "exal"
     advice: ClassVar[str] = "Use likelihood='al' for a calibrated one."
+    law_needs: ClassVar[tuple[str, ...]] = (*QuantileFamily.law_needs, "skewness")
+
+    @classmethod
+    def check_law(cls, values: Mapping[str, Array]) -> None:
+        if "skewness" in values and "quantile" in values:
+            exal.check_skewness(values["skewness"], values["quantile"])
+
+    @classmethod
+    def law_under(cls, values: Mapping[str, Any], centre: Real, spread: Real) -> QuantileLaw:
+        """A skewness out of its bounds, which cannot be refused if it is traced, makes every result NaN."""
+        skewness, quantile = values["skewness"], values["quantile"]
+        return QuantileLaw(1 / spread, quantile, jnp.where(exal.within_bounds(skewness, quantile), skewness, jnp.nan))
 
     @property
     def free(self) -> Free:

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from types import ModuleType
+from typing import TYPE_CHECKING, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
 from dqlm_jax.base.arrays import Array, Real, Values
-from dqlm_jax.base.trees import pytree
+from dqlm_jax.base.trees import log_of, pytree
 from dqlm_jax.distributions import host
 from dqlm_jax.distributions.signal_law import SignalLaw, log_gamma_quantile
 from dqlm_jax.families.common.conjugate import RateLaw, Terms
@@ -19,6 +21,8 @@ from dqlm_jax.families.common.continuous import ContinuousLaw
 from dqlm_jax.families.common.family import Rule
 from dqlm_jax.families.common.link import ShapedFamily, capped_exp, with_noise
 
+if TYPE_CHECKING:
+    from numpyro.distributions.constraints import Constraint
 _WIDEST = 1.5
 """A small shape gives the log a long tail on one side only, so the CDF still turns within this."""
 
@@ -35,6 +39,13 @@ class Gamma(RateLaw, ContinuousLaw):
 
     def noise_variance(self, f: Array, size: Array) -> Array:
         return jnp.ones_like(f) / self.shape
+
+    def sample(self, key: Array, signal: Array, size: Array) -> Array:
+        draws = jnp.exp(signal + jax.random.loggamma(key, self.shape, signal.shape, signal.dtype)) / self.shape
+        return jnp.maximum(draws, jnp.finfo(signal.dtype).tiny)
+
+    def constraint(self, constraints: ModuleType, size: Array) -> Constraint:
+        return constraints.positive
 
     def link(self, y: Values) -> Values:
         return np.log(y)
@@ -70,7 +81,7 @@ class GammaFamily(ShapedFamily):
         return [Rule(y, y > 0, "likelihood 'gamma' takes positive values")]
 
     def on_signal_scale(self, y: Values, size: Values, power: float | None) -> Values:
-        return np.log(y)
+        return log_of(y)
 
     def scoring_step(self, y: Values, size: Values, signal: Values) -> tuple[Values, Values]:
         return y * capped_exp(-signal) - 1, np.zeros(len(y))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
@@ -22,6 +23,7 @@ from dqlm_jax.families.common.counts import (
     ExposedFamily,
     beta_shapes,
     poisson_draws,
+    poisson_sample,
 )
 from dqlm_jax.families.common.family import Wall
 from dqlm_jax.families.common.link import ShapedFamily, capped_exp, with_noise
@@ -58,6 +60,11 @@ class NegativeBinomial(ChanceLaw, CountLaw):
 
     def draw(self, rng: np.random.Generator, x: Values, size: Values, placement: Placement) -> Values:
         return poisson_draws(rng, capped_exp(x + np.log(size)) * rng.gamma(self.shape, 1 / self.shape, x.shape))
+
+    def sample(self, key: Array, signal: Array, size: Array) -> Array:
+        first, second = jax.random.split(key)
+        factor = jax.random.gamma(first, self.shape, signal.shape, signal.dtype) / self.shape
+        return poisson_sample(second, size * jnp.exp(signal) * factor)
 
     def locate(self, y: Values, size: Values) -> tuple[Values, Values]:
         return np.log((y + HALF_COUNT) / size), np.sqrt(np.minimum(1 / (y + 1) + 1 / self.shape, _MOST_SPREAD))

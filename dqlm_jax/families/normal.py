@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 
 from dqlm_jax.base.arrays import Array, Mask, Real, Values
-from dqlm_jax.base.options import discount_factor, option, within
+from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.options import Check, discount_factor, option, positive, within
 from dqlm_jax.base.records import narrowed
 from dqlm_jax.base.trees import pytree
 from dqlm_jax.data.bands import Band
@@ -124,6 +126,29 @@ class NormalFamily(SymmetricFamily):
 
     def given_law(self) -> Normal:
         return Normal(self.given_scale or 1.0, power=self.variance_power, origin=0.0)
+
+    @classmethod
+    def law_checks(cls) -> dict[str, Check[object]]:
+        """`variance_df` is the weight of the prior of an unknown factor on every variance, whose guess is 1."""
+        return {"variance_df": positive, "variance_discount": discount_factor, "variance_power": within()}
+
+    @classmethod
+    def law_under(cls, values: Mapping[str, Any], centre: Real, spread: Real) -> Normal:
+        law = Normal(1 / spread)
+        if (power := values.get("variance_power")) is not None:
+            law = Normal(spread ** (power / 2 - 1), power=power, origin=-centre / spread)
+        if "variance_df" in values:
+            return replace(law, dof=values["variance_df"], ratio=1.0, forgetting=values.get("variance_discount"))
+        if "variance_discount" in values:
+            raise InputError("variance_discount is for a variance that is learned: give variance_df too.")
+        return law
+
+    @classmethod
+    def values_in(cls, law: ObservationLaw) -> dict[str, object]:
+        own = narrowed(law, Normal)
+        forgetting = None if own.forgetting == 1 else own.forgetting
+        values = {"variance_df": own.dof, "variance_discount": forgetting, "variance_power": own.power}
+        return {name: value for name, value in values.items() if value is not None}
 
     def first_law(self, clues: Clues, quantile: float) -> Normal:
         scale, power, (centre, spread, *_) = (

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
+from types import ModuleType
+from typing import TYPE_CHECKING, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from dqlm_jax.base.arrays import Array, Real, Values
 from dqlm_jax.base.options import option, positive
-from dqlm_jax.base.trees import pytree
+from dqlm_jax.base.trees import log_of, pytree
 from dqlm_jax.distributions.signal_law import SignalLaw
 from dqlm_jax.families.common.conjugate import RateLaw, Terms
 from dqlm_jax.families.common.continuous import GUMBEL_SHIFT, ContinuousLaw
 from dqlm_jax.families.common.family import Rule
 from dqlm_jax.families.common.link import LinkFamily, capped_exp
 
+if TYPE_CHECKING:
+    from numpyro.distributions.constraints import Constraint
 _LEAST_EXCESS = 1e-3
 """Added to a log excess for a rough index, which a value at the minimum would otherwise make infinite."""
 
@@ -29,6 +33,13 @@ class Pareto(RateLaw, ContinuousLaw):
 
     def terms(self, y: Array, size: Array) -> Terms:
         return jnp.ones_like(y), jnp.log(y / self.minimum), -jnp.log(y)
+
+    def sample(self, key: Array, signal: Array, size: Array) -> Array:
+        draws = jnp.exp(jax.random.exponential(key, signal.shape, signal.dtype) * jnp.exp(-signal))
+        return jnp.minimum(self.minimum * draws, jnp.finfo(signal.dtype).max)
+
+    def constraint(self, constraints: ModuleType, size: Array) -> Constraint:
+        return constraints.greater_than_eq(jnp.asarray(self.minimum)[..., None])
 
     def link(self, y: Values) -> Values:
         return np.asarray(np.log(np.maximum(np.log(y / self.minimum), 1e-16)))
@@ -57,7 +68,7 @@ class ParetoFamily(LinkFamily):
 
     @property
     def _least(self) -> float:
-        return self.minimum or 1.0
+        return 1.0 if self.minimum is None else self.minimum
 
     def given_law(self) -> Pareto:
         return Pareto(self._least)
@@ -66,7 +77,7 @@ class ParetoFamily(LinkFamily):
         return [Rule(y, y >= self._least, f"likelihood 'pareto' takes values of at least its minimum, {self._least:g}")]
 
     def on_signal_scale(self, y: Values, size: Values, power: float | None) -> Values:
-        return np.asarray(np.log(GUMBEL_SHIFT / (np.log(y / self._least) + _LEAST_EXCESS)))
+        return log_of(GUMBEL_SHIFT / (log_of(y / self._least) + _LEAST_EXCESS))
 
     def scoring_step(self, y: Values, size: Values, signal: Values) -> tuple[Values, Values]:
         return 1 - np.log(y / self._least) * capped_exp(signal), np.zeros(len(y))

@@ -20,6 +20,7 @@ from dqlm_jax.families.common.counts import (
     CountLaw,
     ExposedFamily,
     poisson_draws,
+    poisson_sample,
 )
 from dqlm_jax.families.common.link import capped_exp, with_noise
 
@@ -38,6 +39,9 @@ class Poisson(RateLaw, CountLaw):
 
     def draw(self, rng: np.random.Generator, x: Values, size: Values, placement: Placement) -> Values:
         return poisson_draws(rng, capped_exp(x + np.log(size)))
+
+    def sample(self, key: Array, signal: Array, size: Array) -> Array:
+        return poisson_sample(key, size * jnp.exp(signal))
 
     def moments(self, signal: SignalLaw, size: Values) -> tuple[Values, Values]:
         return with_noise(signal, size, 1.0, np.inf)

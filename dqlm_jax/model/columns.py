@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-import jax.numpy as jnp
 import numpy as np
 
 from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError
-from dqlm_jax.base.trees import is_traced
+from dqlm_jax.base.trees import library
 from dqlm_jax.model.component import Columns
 
 ColumnNames = str | int | Iterable[str | int]
+_ROUNDING, _SINGLE_ROUNDING = 1e-12, 1e-6
+"""The share of its size that rounding may leave as the sd of a constant column, in each precision."""
 
 
 def column_names(kind: str, columns: object) -> tuple[str, ...]:
@@ -35,27 +36,39 @@ def any_columns(kind: str, columns: object) -> tuple[str, ...]:
 
 def stack_columns(columns: Columns, names: tuple[str, ...]) -> Array:
     values = [columns[name] for name in names]
-    return jnp.stack(values, axis=1) if is_traced(values) else np.stack(values, axis=1)
+    stacked: Array = library(values).stack(values, axis=1)
+    return stacked
 
 
 def column_spread(columns: Columns, names: tuple[str, ...]) -> np.ndarray:
-    """The sd of each column; its size if it is constant, and 1 if it is zero or unknown."""
-    X = stack_columns(columns, names)
-    if is_traced(X):
-        return np.ones(len(names))
-    return or_size(X.std(0), X)
+    """The sd of each column; its size if it is constant, and 1 if it is zero."""
+    return spread_of(stack_columns(columns, names))
+
+
+def _root(squares: Array) -> Array:
+    """With a gradient of 0 at 0."""
+    xp = library(squares)
+    root: Array = xp.where(squares > 0, xp.sqrt(xp.where(squares > 0, squares, 1)), 0)
+    return root
+
+
+def spread_of(X: Array) -> np.ndarray:
+    return or_size(_root(X.var(0)), X)
 
 
 def or_size(spreads: Array, X: Array) -> np.ndarray:
     """Each column's spread, or its size if that is mere rounding, or 1 if it is all zero."""
-    size = np.abs(X).max(0)
-    return np.where(spreads > 1e-12 * size, spreads, np.where(size > 0, size, 1))
+    xp, rounding = library(X), _SINGLE_ROUNDING if X.dtype == np.float32 else _ROUNDING
+    size = xp.abs(X).max(0)
+    found: np.ndarray = xp.where(spreads > rounding * size, spreads, xp.where(size > 0, size, 1))
+    return found
 
 
 def usual_reach(X: Array) -> np.ndarray:
     """How far each column is from its mean where it matters most: 1.7 sds if it is normal, and 1 if it is seldom 1."""
-    squares = (X - X.mean(0)) ** 2
-    return or_size(np.sqrt((squares / (squares.sum(0) + 1e-300) * squares).sum(0)), X)
+    squares = (X - X.mean(0)[None]) ** 2
+    total = squares.sum(0)
+    return or_size(_root((squares / (total + (total == 0))[None] * squares).sum(0)), X)
 
 
 def column_name(kind: str, column: object) -> str:

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeAlias
 
+import jax
 import numpy as np
 
 from dqlm_jax.base.arrays import Array, Mask, Real, Values
-from dqlm_jax.base.errors import InputError, number
+from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.options import is_prior
 from dqlm_jax.base.records import fields_of
-from dqlm_jax.base.trees import is_traced
+from dqlm_jax.base.trees import is_traced, library
 from dqlm_jax.data.pilot import Look, Pilot
 from dqlm_jax.data.series import Series
-from dqlm_jax.model.values import as_array, brief, check_covariance, is_word
+from dqlm_jax.model import leaves
+from dqlm_jax.model.leaves import Constants, Numbers
+from dqlm_jax.model.values import as_array, brief, check_covariance, check_numbers, is_word
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -42,6 +45,8 @@ Setting: TypeAlias = "ArrayLike | Distribution | None"
 """Numbers, a prior, or None to leave it open."""
 NO_PRIOR = {"prior": False}
 """The metadata of a field in which a dict is data, and describes no prior."""
+_RESTORED = "_leaves"
+"""Where a component that JAX has put together keeps its `leaves`, which its values may no longer show."""
 
 
 class Bend(NamedTuple):
@@ -103,7 +108,7 @@ class Contrasts(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Component:
-    """One block of the state. Add components with `+`.
+    """One block of the state. Add components with `+`. It is a pytree, whose leaves are the numbers that it was given.
 
     Args:
         discount: Discount factor in (0, 1]; 1 is static. "tune" chooses it from the data.
@@ -133,6 +138,18 @@ class Component:
     persists: ClassVar[bool] = False
     """Whether it has `effects` that decay."""
     least_observations: ClassVar[int] = 0
+    numbers: ClassVar[Mapping[str, Numbers]] = {
+        "discount": leaves.SHARE,
+        "variance": leaves.VARIANCES,
+        "sd": Numbers(2, leaves.reflected_sd),
+        "tail_df": Numbers(0, leaves.reflected_variance),
+        "prior_mean": Numbers(1),
+        "prior_cov": leaves.VARIANCES,
+    }
+    """The fields that can be leaves."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flattened, cls._restored)
 
     def __post_init__(self) -> None:
         kind, size = type(self).__name__, self.size
@@ -142,24 +159,25 @@ class Component:
         given = [name for name in ("discount", "variance", "sd") if values[name] is not None]
         if len(given) > 1:
             raise InputError(f"{kind} takes at most one of discount, variance and sd; got {' and '.join(given)}.")
-        if self.discount is not None and not is_traced(self.discount) and not is_word(self.discount, "tune"):
-            number(f"{kind} discount", self.discount, 0, 1, "(]")
+        if self.discount is not None and not is_word(self.discount, "tune"):
+            check_numbers(f"{kind} discount", self.discount, 0, 1, "(]")
         for name in ("variance", "sd", "prior_cov"):
             value = values[name]
             if value is not None and (name == "prior_cov" or not is_prior(value)):
                 check_covariance(f"{kind} {name}", value, size)
-        if self.prior_mean is not None and as_array("prior_mean", self.prior_mean).shape not in ((), (size,)):
+        shape = () if self.prior_mean is None else as_array("prior_mean", self.prior_mean).shape
+        if shape not in ((), (size,)) and not isinstance(self.prior_mean, jax.Array):
             raise InputError(f"{kind} prior_mean must be a number or {size} numbers.")
         if self.tail_df is not None:
-            number(f"{kind} tail_df", self.tail_df, 0)
+            check_numbers(f"{kind} tail_df", self.tail_df, 0)
             if self.discount is not None:
                 raise InputError(f"{kind}: tail_df needs a variance or sd, or a prior on one, not a discount.")
 
     def __add__(self, other: Component | Model) -> Model:
-        return as_model(self) + other
+        return summed(self) + other
 
     def __radd__(self, other: int) -> Model:
-        return as_model(self).__radd__(other)
+        return summed(self).__radd__(other)
 
     def __repr__(self) -> str:
         return self._written(fields_of(self))
@@ -177,6 +195,70 @@ class Component:
     def _set(self, **values: object) -> None:
         for name, value in values.items():
             object.__setattr__(self, name, value)
+
+    # As a pytree.
+
+    @property
+    def is_restored(self) -> bool:
+        """Whether JAX has put it together, unchecked."""
+        return _RESTORED in vars(self)
+
+    @property
+    def leaves(self) -> Mapping[str, int | None]:
+        """The fields that are leaves, and how many last axes of each are no batch; None for a prior.
+
+        A discount of 1 is not among them: it says that the component is static.
+        """
+        found: dict[str, int | None] = vars(self).get(_RESTORED, {})
+        for name, kind in () if self.is_restored else self.numbers.items():
+            value = getattr(self, name)
+            if not (value is None or isinstance(value, str) or (name == "discount" and is_one(value))):
+                found[name] = None if is_prior(value) else leaves.own_axes(value, kind.axes, self.size)
+        return found
+
+    def _flattened(self) -> tuple[list[tuple[jax.tree_util.GetAttrKey, object]], Any]:
+        values, own = fields_of(self), self.leaves
+        children = {name: values.pop(name) for name in own}
+        if not self.is_restored:
+            children = {name: x if own[name] is None else leaves.as_leaf(x) for name, x in children.items()}
+        keyed = [(jax.tree_util.GetAttrKey(name), child) for name, child in children.items()]
+        return keyed, (tuple(own.items()), Constants.of(values))
+
+    @classmethod
+    def _restored(cls, outline: Any, children: Iterable[object]) -> Self:
+        own, part = dict(outline[0]), object.__new__(cls)
+        vars(part).update(outline[1].values, **dict(zip(own, children, strict=True)), **{_RESTORED: own})
+        return part
+
+    def with_leaves(self, values: Mapping[str, Array]) -> Self:
+        """One member of a batch, unchecked."""
+        own = {**self.leaves, **{name: value.ndim for name, value in values.items()}}
+        children = {name: values.get(name, getattr(self, name)) for name in own}
+        return self._restored((own.items(), Constants.of(fields_of(self))), children.values()) if values else self
+
+    def batched(self) -> dict[str, int]:
+        """The leaves that have a batch, and how many of their last axes are their own."""
+        return {
+            name: n for name, n in self.leaves.items() if n is not None and getattr(getattr(self, name), "ndim", 0) > n
+        }
+
+    def usable(self) -> Self:
+        """Checked, with what JAX has moved reflected into its range. Values that are known become plain numbers."""
+        if not self.is_restored and not any(isinstance(getattr(self, name), jax.Array) for name in self.numbers):
+            return self
+        if batched := self.batched():
+            name = min(batched)
+            raise InputError(
+                f"{type(self).__name__} {name} has shape {np.shape(getattr(self, name))}, which for {self.size} states "
+                "is a batch of models. Only the pure JAX functions take one: give the settings of one series."
+            )
+        changes: dict[str, Any] = {}
+        for name in (name for name, axes in self.leaves.items() if axes is not None):
+            value = self.numbers[name].reflected(as_array(name, getattr(self, name)))
+            changes[name] = value if is_traced(value) else value.tolist()
+        return dataclasses.replace(self, **changes)
+
+    # What it is.
 
     @property
     def label(self) -> str:
@@ -318,7 +400,8 @@ class Component:
 
     def default_prior(self, columns: Columns, magnitude: float) -> tuple[Array, Array]:
         """Mean and covariance at time 0, for data of spread 1 that lie within `magnitude` of 0."""
-        return np.zeros(self.size), np.diag((VAGUE * magnitude * self.typical(columns)) ** 2)
+        sds = VAGUE * magnitude * self.typical(columns)
+        return np.zeros(self.size), library(sds).diag(sds**2)
 
     def prior_shape(self) -> np.ndarray:
         """The covariance at time 0 that `prior_cov=1` stands for."""
@@ -419,7 +502,16 @@ class Component:
         return errors
 
 
+def is_one(discount: object) -> bool:
+    return not is_traced(discount) and np.shape(np.array(discount, object)) == () and bool(discount == 1)
+
+
 def as_model(model: object) -> Model:
+    """One series' model, ready for use."""
+    return summed(model).usable()
+
+
+def summed(model: object) -> Model:
     from dqlm_jax.model.sums import Model  # which is built on this module
 
     if isinstance(model, Component):

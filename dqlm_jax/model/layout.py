@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError
@@ -16,10 +15,10 @@ from dqlm_jax.base.linalg import block_diagonal
 from dqlm_jax.base.options import is_prior
 from dqlm_jax.base.padding import pad_rows
 from dqlm_jax.base.records import fields_of
-from dqlm_jax.base.trees import is_traced
+from dqlm_jax.base.trees import is_traced, library
 from dqlm_jax.data.pilot import Look, Pilot
-from dqlm_jax.model.columns import or_size, stack_columns, usual_reach
-from dqlm_jax.model.component import MAX_STATES, Columns, Component, Setting, Wander, too_many_states
+from dqlm_jax.model.columns import spread_of, stack_columns, usual_reach
+from dqlm_jax.model.component import MAX_STATES, Columns, Component, Setting, Wander, is_one, too_many_states
 from dqlm_jax.model.keys import DISCOUNT, SD, TAIL_DF, VARIANCE, Key, Params
 from dqlm_jax.model.sums import Model
 from dqlm_jax.model.template import Block, Prior, Template
@@ -33,8 +32,8 @@ ROOM = 1e3
 _RARE = 1 / 3
 """A column whose sd is under this share of its usual reach marks rare times. Under a link its vague prior is for that
 reach, and its drift for the gaps between them. Those for its sd and for one step would be absurd at those times."""
-_UNSEEN = 1e-10
-"""A direction with under this share of the regressors' variance is rounding error."""
+_UNSEEN, _SINGLE_UNSEEN = 1e-10, 2e-6
+"""A direction with under this share of the regressors' variance is rounding error, in each precision."""
 
 
 class Hyperparameters(NamedTuple):
@@ -47,19 +46,15 @@ class Hyperparameters(NamedTuple):
     """Multiplies a standardised value to give it in the data's units."""
 
 
-def _library(*values: object) -> ModuleType:
-    return jnp if is_traced(values) else np
-
-
 def _covariance(given: object, shape: np.ndarray) -> Array:
     """A number times `shape`, a diagonal or a matrix, as a matrix."""
     value = as_array("A covariance", given)
-    return value * shape if value.ndim == 0 else _library(value).diag(value) if value.ndim == 1 else value
+    return value * shape if value.ndim == 0 else library(value).diag(value) if value.ndim == 1 else value
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """A model for the data `(y - centre) / spread`."""
+    """A model for the data `(y - centre) / spread`. For the pure functions, any of its numbers may be traced."""
 
     model: Model
     centre: float = 0.0
@@ -86,17 +81,24 @@ class Layout:
     @cached_property
     def units(self) -> np.ndarray:
         """Each state's unit."""
-        return np.where(np.concatenate([part.in_data_units() for part in self.model]), self.spread, 1.0)
+        scaled = np.concatenate([part.in_data_units() for part in self.model])
+        units: np.ndarray = scaled * self.spread + ~scaled * 1.0
+        return units
 
     @cached_property
     def level(self) -> int | None:
         """The index of the state that carries the centre, if there is one."""
         return next((block.start for block, part in self.pairs() if part.carries_level), None)
 
+    @property
+    def _at_level(self) -> np.ndarray:
+        return np.asarray(np.arange(self.model.size) == self.level, float)
+
     @cached_property
     def origin(self) -> np.ndarray:
         """The state, in the data's units, that is 0 when standardised."""
-        return np.where(np.arange(self.model.size) == self.level, self.centre, 0.0)
+        origin: np.ndarray = self._at_level * self.centre
+        return origin
 
     @cached_property
     def nonlinear(self) -> bool:
@@ -116,41 +118,40 @@ class Layout:
 
         Discounting may raise a variance to `room` times its prior value. `breadth` multiplies the vague sds.
         """
-        means, covs, ceilings, typicals, size = [], [], [], [], self.model.size
-        centring, has_level = np.eye(size), self.level is not None
+        means, covs, ceilings, typicals = [], [], [], []
+        shifts, has_level, xp = [], self.level is not None, library(self.model, self.spread, dict(columns), start)
         free_level = has_level and not self.nonlinear
         free_level = free_level and next(p for p in self.model if p.carries_level).prior_cov is None
-        discounts = any(part.discount is not None and not _is_one(part.discount) for part in self.model)
+        discounts = any(part.discount is not None and not is_one(part.discount) for part in self.model)
         for block, part in self.pairs():
             unit = self.units[block.at]
+            shift: Array = np.zeros(part.size)
             mean, cov = part.default_prior(columns, 1.0 if has_level else 1 + abs(start))
             rarity, reach = _rarity(None if breadth == 1 else part.design(columns), part.size)
-            narrowing = np.where(part.in_data_units() & part.is_vague, breadth * rarity, 1)
-            cov = cov * np.outer(narrowing, narrowing)
-            typicals.append(np.where(rarity < 1, rarity / reach, part.typical(columns)))
-            default = np.diag(cov)
+            narrowing = xp.where(part.in_data_units() & part.is_vague, breadth * rarity, 1)
+            cov = cov * xp.outer(narrowing, narrowing)
+            typicals.append(xp.where(rarity < 1, rarity / reach, part.typical(columns)))
+            default = xp.diag(cov)
             if block.start == self.level:
-                mean = np.append(start, mean[1:])
+                mean = xp.append(start, mean[1:])
             if part.prior_mean is not None:
                 mean = (as_array("prior_mean", part.prior_mean) - self.origin[block.at]) / unit
             if part.prior_cov is not None:
-                cov = _covariance(part.prior_cov, part.prior_shape()) / np.outer(unit, unit)
-            elif not is_traced(dict(columns)) and (design := part.design(columns)) is not None:
-                X = np.asarray(design)
+                cov = _covariance(part.prior_cov, part.prior_shape()) / xp.outer(unit, unit)
+            elif (X := part.design(columns)) is not None:
                 if free_level and part.prior_mean is None:
-                    centring[self.level, block.at] = -X.mean(0)
+                    shift = -X.mean(0)
                 if discounts:
-                    cov = _identified(np.asarray(cov), X - X.mean(0) * has_level, np.abs(X).max(0) > 0)
+                    cov = _identified(cov, X - X.mean(0)[None] * has_level, library(X).abs(X).max(0) > 0)
                 if part.shrunk:
                     cov = 0 * cov
-            xp = _library(cov)
+            shifts.append(shift)
             means.append(mean)
             covs.append(cov)
             ceilings.append(xp.maximum(xp.diag(cov), default if part.in_data_units().any() else 1e-30))
-        xp = _library(means, covs)
+        centring = np.eye(self.model.size) + xp.outer(self._at_level, xp.concatenate(shifts))
         ceiling = room * (centring**2 @ xp.concatenate(ceilings))
-        typical = np.concatenate(typicals)
-        return Prior(xp.concatenate(means), block_diagonal(covs, _library(covs)), centring, ceiling, typical)
+        return Prior(xp.concatenate(means), block_diagonal(covs, xp), centring, ceiling, xp.concatenate(typicals))
 
     def informed(self, prior: Prior, look: Look, first: int, columns: Columns) -> Prior:
         """Default priors centred on least squares, and about as wide as the noise. The data begin at `first`.
@@ -175,7 +176,7 @@ class Layout:
         found = Hyperparameters({}, {}, {}, {})
         for block, part in self.pairs():
             unit = self.units[block.at]
-            group_unit = block.by_group(unit)
+            group_unit, square = block.by_group(unit), unit[:, None] * unit[None]
 
             def add(name: str, value: Setting, unit: Array, block: Block = block) -> None:
                 key = block.key(name)
@@ -190,18 +191,18 @@ class Layout:
             if isinstance(part.discount, str):
                 add(DISCOUNT, None, np.ones(()))
             elif part.discount is not None:
-                if not _is_one(part.discount):
+                if not is_one(part.discount):
                     add(DISCOUNT, part.discount, np.ones(()))
             elif is_prior(part.variance):
-                add(VARIANCE, part.variance, np.outer(unit, unit) if part.variance.event_shape else group_unit**2)
+                add(VARIANCE, part.variance, square if part.variance.event_shape else group_unit**2)
             elif part.variance is not None:
-                add(VARIANCE, _covariance(part.variance, part.noise_shape()), np.outer(unit, unit))
+                add(VARIANCE, _covariance(part.variance, part.noise_shape()), square)
             elif part.sd is None or is_prior(part.sd):
                 add(SD, part.sd, group_unit)
             else:
                 sd = as_array("sd", part.sd)
                 variance = sd @ sd.T if sd.ndim == 2 else sd**2
-                add(VARIANCE, _covariance(variance, part.noise_shape()), np.outer(unit, unit))
+                add(VARIANCE, _covariance(variance, part.noise_shape()), square)
             if part.structure and not part.bend:
                 add(part.structure, part.structure_value, np.ones(part.structure_shape))
             if part.tail_df is not None:
@@ -254,7 +255,7 @@ class Layout:
                 F, G = (_span(block.name, A, A.ndim > n, first, steps) for A, n in ((F, 1), (G, 2)))
             Fs.append(_padded(F, total) if F.ndim == 2 else F)
             Gs.append(_padded(G, total) if G.ndim == 3 else G)
-        xp, lead = _library(Fs), max((F.shape[:-1] for F in Fs), key=len)
+        xp, lead = library(Fs), max((F.shape[:-1] for F in Fs), key=len)
         inputs = None
         if self.nonlinear:
             each = (
@@ -263,7 +264,7 @@ class Layout:
             inputs = (self.spread, tuple(_padded(x, total) for x in each))
         return Template(
             xp.concatenate([xp.broadcast_to(F, (*lead, F.shape[-1])) for F in Fs], axis=-1),
-            block_diagonal(Gs, _library(Gs)),
+            block_diagonal(Gs, library(Gs)),
             prior,
             *self._patterns,
             length=None if rows is None else np.array(steps, np.int32),
@@ -284,12 +285,8 @@ def _rarity(design: Array | None, size: int) -> tuple[np.ndarray, np.ndarray]:
     """For a column that marks rare times, its sd over its usual reach, and otherwise 1; and that reach."""
     if design is None:
         return np.ones(size), np.ones(size)
-    shares = or_size(np.std(design, axis=0), design) / (reach := usual_reach(design))
-    return np.where(shares < _RARE, shares, 1), reach
-
-
-def _is_one(discount: object) -> bool:
-    return not isinstance(discount, str) and not is_traced(discount) and discount == 1
+    shares = spread_of(design) / (reach := usual_reach(design))
+    return library(design).where(shares < _RARE, shares, 1), reach
 
 
 def _span(name: str, matrix: Array, varies: bool, first: int, steps: int) -> Array:
@@ -300,17 +297,20 @@ def _span(name: str, matrix: Array, varies: bool, first: int, steps: int) -> Arr
     return matrix[first : first + steps] if varies else matrix
 
 
-def _identified(cov: np.ndarray, X: np.ndarray, used: np.ndarray) -> np.ndarray:
+def _identified(cov: Array, X: Array, used: Array) -> Array:
     """Pin the combinations of coefficients that the data cannot see, such as a full set of dummies beside a level.
 
     A discount would inflate their variance without end, and block discounting would leak it into the signal.
     Columns that are still all zero keep their prior.
     """
-    sd = np.sqrt(np.diag(cov))
-    scaled = X * sd / np.sqrt(np.mean((X * sd) ** 2) + 1e-300)
-    values, vectors = np.linalg.eigh(scaled.T @ scaled / len(X) + np.diag(~used * 1.0))
-    seen = vectors[:, values > _UNSEEN] * sd[:, None]
-    return np.asarray(seen @ seen.T)
+    xp = library(cov, X)
+    sd = xp.sqrt(xp.diag(cov))
+    scaled = lax.stop_gradient(X * sd[None]) if is_traced((cov, X)) else X * sd
+    scaled = scaled / xp.sqrt(xp.mean(scaled**2) + xp.finfo(scaled.dtype).tiny)
+    values, vectors = xp.linalg.eigh(scaled.T @ scaled / len(X) + xp.diag(~used * 1.0))
+    seen = vectors * (values > (_SINGLE_UNSEEN if values.dtype == np.float32 else _UNSEEN))[None] * sd[:, None]
+    identified: Array = seen @ seen.T
+    return identified
 
 
 def _padded(array: Array, rows: int) -> Array:

@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from dqlm_jax.base.arrays import Array, Values
-from dqlm_jax.base.errors import InputError, choice, number, whole
+from dqlm_jax.base.errors import InputError, choice, whole
 from dqlm_jax.base.options import is_prior
-from dqlm_jax.base.trees import is_traced
+from dqlm_jax.base.trees import is_traced, library
 from dqlm_jax.data.pilot import Look
 from dqlm_jax.model.columns import ColumnNames, column_names, column_spread, stack_columns
 from dqlm_jax.model.component import MAX_STATES, Bend, Columns, Component, Setting, Start, Terms, Wander
 from dqlm_jax.model.keys import COEFFICIENTS, DAMPING, DECAY
-from dqlm_jax.model.values import as_array, is_word
+from dqlm_jax.model.leaves import SHARE, Numbers
+from dqlm_jax.model.values import as_array, check_numbers, is_word
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -49,14 +50,15 @@ class Trend(Component):
     damping: Setting = field(default=None, kw_only=True)
 
     carries_level: ClassVar[bool] = True
+    numbers: ClassVar = {**Component.numbers, "damping": SHARE}
 
     def __post_init__(self) -> None:
         self._set(order=whole("Trend order", self.order, 1, MAX_STATES))
         if (damping := self.damping) is not None:
             if self.order != 2:
                 raise InputError(f"damping acts on a slope: use Trend(2, damping=...), not Trend({self.order}).")
-            if not (is_word(damping, "tune") or is_prior(damping) or is_traced(damping)):
-                number('Trend damping, unless it is "tune",', damping, 0, 1, "(]")
+            if not (is_word(damping, "tune") or is_prior(damping)):
+                check_numbers('Trend damping, unless it is "tune",', damping, 0, 1, "(]")
         super().__post_init__()
 
     @property
@@ -117,11 +119,13 @@ class Autoregressive(Component):
     coefficients: Setting = field(default=None, kw_only=True)
     shares_drift: ClassVar[bool] = True
     conditional: ClassVar[bool] = True
+    numbers: ClassVar = {**Component.numbers, "coefficients": Numbers(1)}
 
     def __post_init__(self) -> None:
         self._set(order=whole("Autoregressive order", self.order, 1, MAX_STATES))
         given = self.coefficients
-        if given is not None and not is_prior(given) and as_array("coefficients", given).size != self.order:
+        batch = isinstance(given, jax.Array) and (self.order == 1 or given.shape[-1:] == (self.order,))
+        if not (given is None or is_prior(given) or as_array("coefficients", given).size == self.order or batch):
             raise InputError(f"Autoregressive({self.order}) needs {self.order} coefficients; got {given!r}.")
         super().__post_init__()
 
@@ -181,14 +185,15 @@ class Transfer(Component):
     column: ColumnNames
     decay: Setting = None
     persists: ClassVar[bool] = True
+    numbers: ClassVar = {**Component.numbers, "decay": SHARE}
 
     def __post_init__(self) -> None:
         names = column_names("Transfer", self.column)
         self._set(column=names[0] if len(names) == 1 else names)
         if isinstance(self.decay, str):
             choice("decay", self.decay, ["learn"])
-        elif self.decay is not None and not is_prior(self.decay) and not is_traced(self.decay):
-            number("Transfer decay", self.decay, 0, 1, "[]")
+        elif self.decay is not None and not is_prior(self.decay):
+            check_numbers("Transfer decay", self.decay, 0, 1, "[]")
         super().__post_init__()
 
     @property
@@ -265,13 +270,13 @@ class Transfer(Component):
         return np.asarray(((part[:, None] == part) & (part >= 0)) * 1.0)
 
     def typical(self, columns: Columns) -> np.ndarray:
-        return np.concatenate([[1], 1 / column_spread(columns, self.inputs), [1]])[: self.size]
+        gains = 1 / column_spread(columns, self.inputs)
+        typical: np.ndarray = library(gains).pad(gains, 1, constant_values=1)
+        return typical[: self.size]
 
     def default_prior(self, columns: Columns, magnitude: float) -> tuple[np.ndarray, np.ndarray]:
-        scaled = self.in_data_units()
-        return np.where(scaled, 0, _FIRST_DECAY), np.diag(
-            np.where(scaled, _GAIN_SD * self.typical(columns), _DECAY_SD) ** 2
-        )
+        scaled, xp = self.in_data_units(), library(gains := _GAIN_SD * self.typical(columns))
+        return np.where(scaled, 0, _FIRST_DECAY), xp.diag(xp.where(scaled, gains, _DECAY_SD) ** 2)
 
     def effects(self, columns: Columns, mean: Values) -> tuple[Values, Values]:
         gains = np.concatenate([mean[:1], mean[:-1]])[:, 1 : 1 + len(self.inputs)]
@@ -284,6 +289,8 @@ class Custom(Component):
 
     F: ArrayLike
     G: ArrayLike
+
+    numbers: ClassVar = {**Component.numbers, "F": Numbers(None), "G": Numbers(None)}
 
     def __post_init__(self) -> None:
         F, G = as_array("Custom F", self.F), as_array("Custom G", self.G)
@@ -315,5 +322,7 @@ class Custom(Component):
         return set((columns - rows).tolist()) | {0}
 
     def typical(self, columns: Columns) -> np.ndarray:
-        size = np.ones(self.size) if is_traced(self.F) else np.sqrt((np.atleast_2d(self.F) ** 2).mean(0))
-        return 1 / np.where(size > 0, size, 1)
+        xp = library(self.F)
+        squares = (xp.atleast_2d(self.F) ** 2).mean(0)
+        typical: np.ndarray = 1 / xp.sqrt(xp.where(squares > 0, squares, 1))
+        return typical

@@ -14,6 +14,7 @@ import numpy as np
 from dqlm_jax.base.arrays import Array, Real, Values
 from dqlm_jax.base.errors import InputError, choice
 from dqlm_jax.base.linalg import matvec
+from dqlm_jax.base.trees import library
 from dqlm_jax.model.columns import ColumnNames, column_names
 from dqlm_jax.model.component import Bend, Columns, Component, Start
 from dqlm_jax.model.values import as_array
@@ -55,7 +56,7 @@ class Nonlinear(Component):
 
     @property
     def states(self) -> list[str]:
-        return [f"state_{k}" for k in range(np.size(() if self.prior_mean is None else self.prior_mean))]
+        return [f"state_{k}" for k in range(0 if self.prior_mean is None else np.shape(self.prior_mean)[-1])]
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -73,8 +74,10 @@ class Nonlinear(Component):
         return np.zeros(self.size, bool)
 
     def typical(self, columns: Columns) -> np.ndarray:
-        cov = np.asarray(self.prior_cov, float)
-        return np.asarray(np.sqrt(np.diag(cov) if cov.ndim == 2 else np.broadcast_to(cov, self.size)))
+        cov = np.full(self.size, np.nan) if self.prior_cov is None else as_array("prior_cov", self.prior_cov)
+        xp = library(cov)
+        sds: np.ndarray = xp.sqrt(xp.diag(cov) if cov.ndim == 2 else xp.broadcast_to(cov, self.size))
+        return sds
 
 
 def _grow(state: Array, x: Array) -> Array:
@@ -188,4 +191,5 @@ class Bends(NamedTuple):
 
     def observe(self, step: Step, belief: Belief, spread: Real, inputs: tuple[Array, ...]) -> Step:
         value, F = jax.value_and_grad(lambda state: self.parts(state, step.F, spread, inputs).sum())(belief.m)
-        return step._replace(F=F, offset=value - (F * belief.m).sum())
+        offset = value - (F * belief.m).sum()
+        return step._replace(F=F, offset=offset if step.offset is None else offset + step.offset)

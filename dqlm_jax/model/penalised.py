@@ -73,7 +73,7 @@ class Penalised(Component):
         return self.shape() * self.typical(columns) if self.estimate is None else np.array(self.estimate["sds"])
 
     def _covariance(self, sds: Values) -> Values:
-        return np.asarray(self.root() * sds**2 @ self.root().T)
+        return self.root() * sds[None] ** 2 @ self.root().T
 
     def matrices(self, columns: Columns) -> tuple[Array, Array]:
         return self.loadings(columns), np.eye(self.size)

@@ -101,7 +101,8 @@ class Regression(Component):
         return stack_columns(columns, self.inputs), np.eye(self.size)
 
     def typical(self, columns: Columns) -> np.ndarray:
-        return np.asarray(1 / column_spread(columns, self.inputs))
+        typical: np.ndarray = 1 / column_spread(columns, self.inputs)
+        return typical
 
     def design(self, columns: Columns) -> Array:
         return stack_columns(columns, self.inputs)

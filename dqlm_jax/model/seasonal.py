@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from dqlm_jax.base.arrays import Array, Values
@@ -17,6 +18,7 @@ from dqlm_jax.data.pilot import Look
 from dqlm_jax.data.series import Series
 from dqlm_jax.model.component import MAX_STATES, Bend, Columns, Component, Terms, Wander, too_many_states
 from dqlm_jax.model.sums import Model
+from dqlm_jax.model.values import as_array
 
 SHORT_PERIOD, _DEFAULT_HARMONICS = 60, 12
 """Up to this period every harmonic is cheap and soon learned. A longer pattern is smooth enough for that many."""
@@ -230,9 +232,10 @@ def without_shared_harmonics(model: Model) -> Model:
         if season.form == "fourier" and len(kept) < len(keys):
             states = [s for k, at in season.waves() if k in kept for s in range(at.start, at.stop)]
             sized: dict[str, Any] = {
-                name: np.asarray(value)[np.ix_(*[states] * np.ndim(value))]
+                name: as_array(name, value)[np.ix_(*[states] * np.ndim(value))]
                 for name in ("variance", "sd", "prior_mean", "prior_cov")
-                if isinstance(value := fields_of(season)[name], list | tuple | np.ndarray) and np.ndim(value)
+                if isinstance(value := fields_of(season)[name], list | tuple | np.ndarray | jax.Array)
+                and np.ndim(value)
             }
             parts[index] = replace(season, harmonics=kept, **sized) if kept else None
     return Model(tuple(part for part in parts if part is not None))

@@ -7,12 +7,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
-import jax.numpy as jnp
 import numpy as np
 
 from dqlm_jax.base.arrays import Array, Values
 from dqlm_jax.base.errors import InputError, whole
-from dqlm_jax.base.trees import is_traced
+from dqlm_jax.base.trees import library
 from dqlm_jax.data.series import Series
 from dqlm_jax.data.smoothing import WINDOW
 from dqlm_jax.model.columns import ColumnNames, column_names, stack_columns
@@ -35,7 +34,7 @@ _REMEMBERED = 256
 
 def _natural(x: Array, knots: Values) -> Array:
     """1, a line, and a cubic for each inner knot, all linear beyond the outer ones (Hastie et al., 2009, eq. 5.4)."""
-    xp = jnp if is_traced(x) else np
+    xp = library(x)
     u, at = (x[:, None] - knots[0]) / np.ptp(knots), (knots[:-1] - knots[0]) / np.ptp(knots)
     cubes = xp.maximum(xp.minimum(u, 1) - at, 0) ** 3 / (1 - at) + 3 * (1 - at) * xp.maximum(u - 1, 0)
     basis: Array = xp.concatenate([0 * u + 1, u, cubes[:, :-1] - cubes[:, -1:]], axis=1)

@@ -3,36 +3,47 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any, Self
 
+import jax
 import numpy as np
 
 from dqlm_jax.base.arrays import Mask, Values
 from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.records import fields_of
 from dqlm_jax.data.scaling import WILD, WILD_RANGES, tame
 from dqlm_jax.data.series import Series
 from dqlm_jax.data.smoothing import Waves
-from dqlm_jax.model.component import Columns, Component, as_model
+from dqlm_jax.model.component import Columns, Component, summed
+from dqlm_jax.model.leaves import Constants
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """A sum of components."""
+    """A sum of components, and a pytree of their numbers."""
 
     components: tuple[Component, ...]
 
+    def __init_subclass__(cls) -> None:
+        _register(cls)
+
     def __add__(self, other: Component | Model) -> Model:
-        return Model(self.components + as_model(other).components)
+        return Model(self.components + summed(other).components)
 
     def __radd__(self, other: int) -> Model:
-        return self if other == 0 else as_model(other) + self  # so that `sum` works
+        return self if other == 0 else summed(other) + self  # so that `sum` works
 
     def __iter__(self) -> Iterator[Component]:
         return iter(self.components)
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.components))
+
+    def usable(self) -> Self:
+        parts = tuple(part.usable() for part in self)
+        return self if parts == self.components else dataclasses.replace(self, components=parts)
 
     @property
     def size(self) -> int:
@@ -132,3 +143,17 @@ class Model:
     @property
     def accumulates(self) -> bool:
         return any(part.accumulates for part in self)
+
+
+def _register(kind: type[Model]) -> None:
+    def flattened(model: Model) -> tuple[list[tuple[jax.tree_util.GetAttrKey, object]], Constants]:
+        rest = fields_of(model)
+        return [(jax.tree_util.GetAttrKey("components"), rest.pop("components"))], Constants.of(rest)
+
+    def restored(rest: Any, children: Iterable[Any]) -> Model:
+        return kind(*children, **rest.values)
+
+    jax.tree_util.register_pytree_with_keys(kind, flattened, restored)
+
+
+_register(Model)

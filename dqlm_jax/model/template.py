@@ -51,7 +51,8 @@ class Block(NamedTuple):
 
     def by_group(self, values: Values) -> Values:
         """From one value a state, one for each sd."""
-        return values[[self.groups.index(group) for group in range(max(self.groups) + 1)]]
+        firsts: Values = values[np.array([self.groups.index(group) for group in range(max(self.groups) + 1)], int)]
+        return firsts
 
 
 @pytree

@@ -19,6 +19,7 @@ from dqlm_jax.result import draws as drawing
 from dqlm_jax.result.comparable import Comparable, Entry, rows_of
 from dqlm_jax.result.distribution import QuantileDistribution
 from dqlm_jax.result.solution import Solution
+from dqlm_jax.result.tuned import Tuned, tuned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -256,6 +257,13 @@ class Fit(Comparable):
     def regimes(self, revised: bool = True) -> pd.DataFrame:
         """The multi-process model's probability of each regime; if `revised`, in the light of the next observation."""
         return signals.regimes(self._problem, self._solution.online[0], revised)
+
+    def tuned(self, quantile: float | None = None) -> Tuned:
+        """One quantile's `model`, `y` and `settings`, with which the pure JAX functions give this fit's numbers.
+
+        The model has its tuned noise and the prior that was used. What a sampler drew is held at its average.
+        """
+        return tuned(self._solution.posteriors, quantile)
 
     def to_arviz(self, draws: int = 500, seed: int = 0) -> Any:
         """A sampler's draws, or `draws` from another method's posterior, with log likelihoods and replicates."""

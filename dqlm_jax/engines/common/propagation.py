@@ -90,6 +90,7 @@ def expectation_propagation(
     floor: Real,
     tolerance: Real,
     max_iterations: Int[Array, ""],
+    usable: Real | None = None,
 ) -> tuple[Solution[Approximation[Belief, AnyLaw]], StateSpace]:
     """`settle` on the core's smoother, starting from one pass of the filter.
 
@@ -103,7 +104,7 @@ def expectation_propagation(
         return Pass(smooth(filtered), filtered.trace.f, filtered.trace.q, 0.0, filtered.last)
 
     start = Start(matching_site(f, q, g, h), f + q * g, q, initial(space))
-    return settle(smoother, start, law, y, size, free, floor, tolerance, max_iterations), space
+    return settle(smoother, start, law, y, size, free, floor, tolerance, max_iterations, usable), space
 
 
 def _point(law: Law, bounds: tuple[Real, Real], zero: Array) -> Array:
@@ -122,11 +123,13 @@ def settle(
     floor: Real,
     tolerance: Real,
     max_iterations: Int[Array, ""],
+    usable: Real | None = None,
 ) -> Solution[Approximation[Last, AnyLaw]]:
     """Update all sites at once until the posterior settles.
 
     For a quantile, `free` says whether the scale and the skewness are estimated on the way: the AL scale by
-    calibration, down to `floor`, and the exAL's pair by the evidence. Any other law is held.
+    calibration, down to `floor`, and the exAL's pair by the evidence. Any other law is held. `usable` is
+    as for `solve`.
     """
     y, seen = fill_missing(y)
     count, zero = jnp.maximum(seen.sum(), 1).astype(y.dtype), jnp.zeros((), y.dtype)
@@ -209,4 +212,5 @@ def settle(
         damping=_DAMPING,
         project=admissible,
         begin=_ACCELERATE_FROM,
+        usable=usable,
     )

@@ -7,14 +7,14 @@ of the observation. A moment that does not exist is `inf`.
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from statistics import NormalDist
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dqlm_jax.base.arrays import Array, Values
+from dqlm_jax.base.arrays import Array, Real, Values
 from dqlm_jax.base.devices import Placement
 from dqlm_jax.base.records import narrowed
 from dqlm_jax.data.bands import Band, tail_of
@@ -118,6 +118,12 @@ class ClassicalFamily(Family):
     @abstractmethod
     def given_law(self) -> ClassicalLaw:
         """At what was given, in the data's units."""
+
+    @classmethod
+    def law_under(cls, values: Mapping[str, Any], centre: Real, spread: Real) -> ObservationLaw:
+        placeholders: dict[str, Any] = dict.fromkeys(values, 1.0)
+        law: ObservationLaw = cls(**placeholders).given_law()
+        return replace(law, **values, **({"scale": 1 / spread} if cls.located else {}))
 
     @abstractmethod
     def mean_response(self, outlook: Outlook, units: Units, level: float) -> Band:

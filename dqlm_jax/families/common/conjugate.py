@@ -70,7 +70,12 @@ def match_beta(f: Array, q: Array) -> tuple[Array, Array]:
     return pair[0], pair[1]
 
 
-class RateLaw(LinkLaw):
+class ConjugateLaw(LinkLaw):
+    def for_propagation(self) -> Law:
+        return UnderNormalPrior(self)
+
+
+class RateLaw(ConjugateLaw):
     """A likelihood `exp(c) λ^a exp(-b λ)` in a rate with `log λ = sign · signal`, and a gamma prior."""
 
     sign: ClassVar[int] = 1
@@ -98,7 +103,7 @@ class RateLaw(LinkLaw):
         return self.sign * jnp.log((a + HALF_COUNT) / (b + 1e-30)), a + HALF_COUNT
 
 
-class ChanceLaw(LinkLaw):
+class ChanceLaw(ConjugateLaw):
     """A likelihood `exp(c) π^a (1 - π)^b` in a chance with `logit π = signal - offset`, and a beta prior."""
 
     def offset(self, size: Array) -> Real:
@@ -138,6 +143,9 @@ class UnderNormalPrior(Law):
         return self.law.log_prob(y, signal, size)
 
     def tilt(self, y: Array, f: Array, q: Array, size: Array) -> Tilt:
+        if jnp.ndim(f):
+            return jax.vmap(self.tilt)(*jnp.broadcast_arrays(y, f, q, size))
+
         def log_posterior(x: Array) -> Array:
             return self.log_prob(y, x, size) - 0.5 * (x - f) ** 2 / q
 

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from types import ModuleType
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from dqlm_jax.base.arrays import Mask, Values
+from dqlm_jax.base.arrays import Array, Mask, Values
 from dqlm_jax.base.options import option
+from dqlm_jax.base.trees import log_of
 from dqlm_jax.data.foreign import adopted
 from dqlm_jax.distributions import host
 from dqlm_jax.distributions.signal_law import SignalLaw, shape_of
@@ -18,10 +21,14 @@ from dqlm_jax.families.common.family import Rule
 from dqlm_jax.families.common.link import Integrated, LinkFamily, LinkLaw, capped_exp
 from dqlm_jax.families.common.outlook import Outlook
 
+if TYPE_CHECKING:
+    from numpyro.distributions.constraints import Constraint
 HALF_COUNT = 0.5
 """Added to a count before its logarithm is taken, as under Jeffreys' prior."""
 HUGE = 1e12
 """Past this a count is as good as continuous, and its own functions are slow or inexact."""
+_NEARLY_NORMAL = 1e4
+"""Past this mean a Poisson law's skewness is under 0.01, and JAX's sampler loses its digits in float32."""
 _LARGEST, _RESOLUTION = 1e290, 1e-9
 """A search gives up short of overflow, and stops where a count's CDF has no digits left to tell two apart."""
 _FIRST_SDS, _FIRST_SHARE = 0.3, 0.01
@@ -64,6 +71,13 @@ def beta_shapes(logit: Values, variance: Values) -> tuple[Values, Values]:
 
 def poisson_draws(rng: np.random.Generator, mean: Values) -> Values:
     return np.where(mean < HUGE, rng.poisson(np.minimum(mean, HUGE)), np.rint(mean))
+
+
+def poisson_sample(key: Array, mean: Array) -> Array:
+    """As floats."""
+    exact = jax.random.poisson(key, jnp.minimum(mean, _NEARLY_NORMAL)).astype(mean.dtype)
+    rough = jnp.rint(mean + jnp.sqrt(mean) * jax.random.normal(key, mean.shape, mean.dtype))
+    return jnp.where(mean < _NEARLY_NORMAL, exact, rough)
 
 
 def is_count(y: Values) -> Mask:
@@ -120,6 +134,9 @@ class CountLaw(LinkLaw):
     def locate(self, y: Values, size: Values) -> tuple[Values, Values]:
         return np.log((y + HALF_COUNT) / size), np.maximum((y + 1) ** -0.5, _LEAST_WIDTH)
 
+    def constraint(self, constraints: ModuleType, size: Array) -> Constraint:
+        return constraints.nonnegative_integer
+
     def before(self, y: Values) -> Values:
         return y - 1
 
@@ -156,7 +173,7 @@ class ExposedFamily(CountFamily):
         ]
 
     def on_signal_scale(self, y: Values, size: Values, power: float | None) -> Values:
-        return np.asarray(np.log((y + HALF_COUNT) / size))
+        return log_of((y + HALF_COUNT) / size)
 
     def scoring_step(self, y: Values, size: Values, signal: Values) -> tuple[Values, Values]:
         variance = capped_exp(-signal) / size

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, Self
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from dqlm_jax.base.arrays import Array, Mask, Values
+from dqlm_jax.base.arrays import Array, Mask, Real, Values
 from dqlm_jax.base.devices import Placement
+from dqlm_jax.base.options import Check, declared
+from dqlm_jax.base.records import given_fields
 from dqlm_jax.data.bands import Band
 from dqlm_jax.data.pilot import Pilot
 from dqlm_jax.data.units import Units
@@ -84,6 +86,8 @@ class Family(Protocol):
     """The size of a half-normal prior on each tuned sd, and the sd of a level past which a fit warns."""
     advice: ClassVar[str] = ""
     """Added to a warning that the law does not suit the data."""
+    law_needs: ClassVar[tuple[str, ...]] = ()
+    """What the pure pieces must be given, since it has no default."""
 
     # Its data.
 
@@ -93,7 +97,7 @@ class Family(Protocol):
 
     @abstractmethod
     def on_signal_scale(self, y: Values, size: Values, power: float | None) -> Values:
-        """A rough value of the signal from each observation."""
+        """A rough value of the signal from each observation. Under a link, it takes traced values too."""
 
     def scoring_step(self, y: Values, size: Values, signal: Values) -> tuple[Values, Values]:
         """Each observation's score at `signal` over its information, and that step's variance where it varies."""
@@ -156,6 +160,29 @@ class Family(Protocol):
     def learning(self, law: ObservationLaw) -> ObservationLaw:
         """`law` in the form that goes on learning its scale as it is filtered, if it has one."""
         return law
+
+    # What the pure pieces ask of it. They take its parameters as arrays, and any scale as the observations' size.
+
+    @classmethod
+    def law_checks(cls) -> dict[str, Check[object]]:
+        """The options that are parameters of its law."""
+        own = {field.name for field in fields(cls.law_type)} - {"scale"}
+        return {name: each.check for name, each in declared(cls).items() if name in own}
+
+    @classmethod
+    def check_law(cls, values: Mapping[str, Array]) -> None:
+        """Refuse those of them that cannot go together."""
+        return
+
+    @classmethod
+    @abstractmethod
+    def law_under(cls, values: Mapping[str, Any], centre: Real, spread: Real) -> ObservationLaw:
+        """For the data `(y - centre) / spread`, at a scale of 1 in their own units."""
+
+    @classmethod
+    def values_in(cls, law: ObservationLaw) -> dict[str, object]:
+        """The inverse of `law_under`."""
+        return {name: value for name, value in given_fields(law).items() if name in cls.law_checks()}
 
     # Options that the samplers read. A family that has one declares it as a field.
 

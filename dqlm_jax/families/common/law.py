@@ -4,16 +4,21 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import ClassVar, NamedTuple, Self
+from types import ModuleType
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from dqlm_jax.base.arrays import Array, Mask, Real, Values
 from dqlm_jax.base.devices import Placement
+from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.records import given_fields
 from dqlm_jax.model.keys import Key
 from dqlm_jax.statespace.assimilate import Law, Learned
+
+if TYPE_CHECKING:
+    from numpyro.distributions.constraints import Constraint
 
 
 class Switches(NamedTuple):
@@ -49,6 +54,18 @@ class ObservationLaw(Law):
     @abstractmethod
     def draw(self, rng: np.random.Generator, x: Values, size: Values, placement: Placement) -> Values:
         """An observation for each value `x` of the signal."""
+
+    def sample(self, key: Array, signal: Array, size: Array) -> Array:
+        """The same in JAX."""
+        raise InputError(f"The {self.saved_as} law cannot be sampled in JAX.")
+
+    def constraint(self, constraints: ModuleType, size: Array) -> Constraint:
+        """The values that it can take, out of NumPyro's module of `constraints`, which is slow to import."""
+        return constraints.real
+
+    def for_propagation(self) -> Law | None:
+        """The law that EP iterates on, whose `tilt` is exact under a normal prior; None if one filter pass is exact."""
+        return self
 
     @property
     def switches(self) -> Switches | None:

@@ -192,6 +192,7 @@ class ShapedFamily(LinkFamily):
     shape: float | None = option(positive)
 
     largest_guess: ClassVar[float]
+    law_needs: ClassVar[tuple[str, ...]] = ("shape",)
 
     @abstractmethod
     def law(self, shape: float) -> LinkLaw:

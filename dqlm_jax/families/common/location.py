@@ -75,6 +75,7 @@ class LocationFamily(Family):
     scale_prior: Distribution | None = option(a_prior, special=True, simulated=False)
 
     located: ClassVar[bool] = True
+    law_needs: ClassVar[tuple[str, ...]] = ("scale",)
 
     def __post_init__(self) -> None:
         self.check_estimated("scale_prior", self.scale_prior)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax.scipy.special import ndtri
 
 from dqlm_jax.base.arrays import Array, Real, Values
 from dqlm_jax.base.devices import Placement
+from dqlm_jax.base.options import Check, within
 from dqlm_jax.base.trees import pytree
 from dqlm_jax.data.bands import Band
 from dqlm_jax.data.units import Units
@@ -126,8 +127,17 @@ class QuantileFamily(LocationFamily):
     """Every result describes the moving quantile, not the observation."""
 
     law_type: ClassVar[type[QuantileLaw]] = QuantileLaw
+    law_needs: ClassVar[tuple[str, ...]] = ("quantile", "scale")
     for_quantiles: ClassVar[bool] = True
     takes_vectors: ClassVar[bool] = True
+
+    @classmethod
+    def law_checks(cls) -> dict[str, Check[object]]:
+        return {"quantile": within(0, 1)} | super().law_checks()
+
+    @classmethod
+    def law_under(cls, values: Mapping[str, Any], centre: Real, spread: Real) -> QuantileLaw:
+        return QuantileLaw(1 / spread, **values)
 
     @property
     def tuned(self) -> tuple[Key, ...]:
