@@ -15,11 +15,8 @@ def model(y):
     spread = numpyro.sample("spread", dist.HalfNormal(1))
     with numpyro.plate("series", len(y)):
         sd = numpyro.deterministic("sd", jnp.exp(typical + spread * numpyro.sample("z", dist.Normal())))
-
-    def log_likelihood(sd, y):
-        return dq.StateSpaceMarginal(dq.Trend(1, sd=sd), len(y), quantile=0.9, scale=0.1).log_prob(y)
-
-    numpyro.factor("y", jax.lax.map(lambda pair: log_likelihood(*pair), (sd, y)).sum())
+        law = dq.StateSpaceMarginal(dq.Trend(1, sd=sd), y.shape[1], quantile=0.9, scale=0.1, like=y, method="ep")
+        numpyro.sample("y", law, obs=y)
 
 
 def main(count=8, draws=500):
@@ -27,6 +24,7 @@ def main(count=8, draws=500):
     y = np.array(
         [dq.simulate(dq.Trend(1, sd=sd), 100, quantile=0.9, scale=0.1, seed=i)["y"] for i, sd in enumerate(sds)]
     )
+    y[0, :70] = np.nan  # A short series borrows most from the others.
     mcmc = MCMC(NUTS(model), num_warmup=draws, num_samples=draws, progress_bar=False)
     mcmc.run(jax.random.key(0), y)
     estimates = np.asarray(mcmc.get_samples()["sd"]).mean(0)

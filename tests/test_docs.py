@@ -97,6 +97,7 @@ EXAMPLES = {
     "heatwaves": lambda m, _: all(len(found) > 2 and found["duration"].min() >= 5 for found in m.main().values()),
     "load_forecast": lambda m, _: (scores := m.main(14))["with both"]["loss"] < 0.9 * scores.iloc[0, 0],
     "many_quantiles": lambda m, _: m.main(9)[0] < 0.2,
+    "network_through_filter": lambda m, _: (found := m.main(64, 150))[0] < 0.4 and abs(found[1] - 0.9) < 0.02,
     "numpyro_pooling": lambda m, _: np.abs(np.log(m.main(2, 60))).max() < 1,
     "numpyro_varying_scale": lambda m, _: abs(m.main(1500) - 0.6) < 0.25,
     "pooled_thresholds": lambda m, _: (errors := m.main(2))[1:].max() < errors["apart"],

@@ -10,19 +10,19 @@ from jax import lax
 
 from dqlm_jax.base.arrays import Array, Real
 from dqlm_jax.base.errors import number, whole
+from dqlm_jax.base.fixed_point import Solution
 from dqlm_jax.base.implicit import fixed_at, stationary_in
 from dqlm_jax.base.records import narrowed
 from dqlm_jax.base.trees import pytree
 from dqlm_jax.distributions.convolution import Tilt
-from dqlm_jax.engines.common.propagation import expectation_propagation, site_mass
+from dqlm_jax.engines.common.propagation import Approximation, Pass, Start, settle, site_mass
 from dqlm_jax.statespace.assimilate import Law, assimilate
 from dqlm_jax.statespace.augmented import smooth_augmented
-from dqlm_jax.statespace.filter import filter_sites
-from dqlm_jax.statespace.smoother import Smoothed, smooth
+from dqlm_jax.statespace.smoother import Smoothed
 from dqlm_jax.statespace.space import Sites, StateSpace, matching_site, site_update
 
-MOST_ITERATIONS, _MOST = 300, 2**31 - 1
-"""By default as for a fit, and at most what the counter holds."""
+MOST_ITERATIONS, _MOST = 1000, 2**31 - 1
+"""Some twenty are usual, but steps that circled are shortened, and then take hundreds. The second fills the counter."""
 _DOUBLE_TOLERANCES, _SINGLE_TOLERANCES = (1e-10, 1e-6), (1e-5, 0.005)
 """In posterior sds: the move at which the loop stops, and one that will do if rounding allows no less. The first is
 so far under a fit's because finite differences divide it by their step."""
@@ -87,17 +87,29 @@ class _Inputs(NamedTuple):
 
 
 def _step(point: Array, inputs: _Inputs) -> Array:
-    given = inputs.space, inputs.sites(point), inputs.seen
-    return inputs.point(*(smooth(filter_sites(*given)) if point.dtype == jnp.float64 else smooth_augmented(*given))[2:])
+    return inputs.point(*smooth_augmented(inputs.space, inputs.sites(point), inputs.seen).smoothed[2:])
 
 
 def _evidence(held: tuple[Array, Sites | None], inputs: tuple[_Inputs, Sites | None]) -> Array:
     """The sites are in one of the two arguments."""
     (space, law, y, size, seen, found), cavity = inputs[0], inputs[0].cavity(held[0])
     sites = narrowed(held[1] or inputs[1], Sites)
-    f, q, *_ = filter_sites(space, sites, seen).trace
+    _, f, q, rest = smooth_augmented(space, sites, seen)
     masses = site_mass(sites, found.mean, f, q) - site_mass(sites, found.mean, *cavity)
-    return jnp.where(seen, masses + law.tilt(y, *cavity, size).log_density, 0).sum()
+    return rest + jnp.where(seen, masses + law.tilt(y, *cavity, size).log_density, 0).sum()
+
+
+def _settled(
+    space: StateSpace, law: Law, y: Array, size: Array, stopping: Stopping
+) -> Solution[Approximation[None, _Held]]:
+    """A fit's smoother would do for a fit's tolerance. Under a vague prior it has too few digits for this one."""
+
+    def smoother(sites: Sites) -> Pass[None]:
+        return Pass(*smooth_augmented(space, sites, ~jnp.isnan(y)), None)
+
+    (f, q, _, g, h), (tolerance, usable, most) = assimilate(space, law, y, size).trace, stopping
+    start = Start(matching_site(f, q, g, h), f + q * g, q, None)
+    return settle(smoother, start, _Held(law), y, size, jnp.zeros(2, bool), 0.0, tolerance, most, usable)
 
 
 def _moving_as(value: Array, other: Array) -> Array:
@@ -113,12 +125,10 @@ def propagated(space: StateSpace, law: Law, y: Array, size: Array, stopping: Sto
     """
     if space.bends is not None:
         space = assimilate(space, law, y, size).space
-    tolerance, usable, most = stopping
-    frozen = lax.stop_gradient((space, _Held(law), y, size))
-    solution, _ = expectation_propagation(*frozen, jnp.zeros(2, bool), 0.0, tolerance, most, usable)
+    solution = _settled(*lax.stop_gradient((space, law, y, size)), stopping)
     found, (y, size, seen) = solution.output.smoothed, _filled(y, size)
     inputs = _Inputs(space, law, y, size, seen, found)
-    point = fixed_at(_step, jnp.zeros((2, len(y)), y.dtype), inputs)
+    point = fixed_at(_step, inputs.point(found.cavity_mean, found.cavity_variance), inputs)
     (f, q), sites = inputs.cavity(point), inputs.sites(point)
     if space.discount is None and space.inflation is None:
         evidence = stationary_in(_evidence, (point, sites), (inputs, None))

@@ -74,4 +74,10 @@ def to_arviz(posteriors: Sequence[Posterior], draws: int, seed: int) -> Any:
         groups["sample_stats"] = group(
             {name: variable([x[name][:, every] for x in statistics]) for name in statistics[0]}
         )
-    return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    if len(pairs) > 1:
+        # ArviZ 1.x pairs every variable with a log likelihood, and wants the same dimensions in both of these groups.
+        groups["posterior_predictive"] = groups["posterior_predictive"].set_coords("y")
+        groups["observed_data"] = groups["observed_data"].set_coords("y").assign_coords(quantile=coords["quantile"])
+    return xr.DataTree.from_dict(groups)

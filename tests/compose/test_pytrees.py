@@ -31,7 +31,7 @@ def test_the_leaves_are_the_given_numbers_as_floats():
     assert list(leaves) == [".components[0].sd", ".components[1].sd", ".components[2].prior_mean"]
     assert all(np.asarray(leaf).dtype == float for leaf in leaves.values())
     assert not jax.tree.leaves(dq.Trend(2, damping="tune", discount="tune") + dq.Holidays("US"))
-    assert jax.tree.leaves(dq.Trend(1, sd=dist.HalfNormal(2.0))) == [2.0]
+    assert jax.jit(lambda part: part.sd.mean)(dq.Trend(1, sd=dist.Exponential(2.0))) == 0.5
 
 
 @pytest.mark.parametrize("filler", [object(), "adam", 0, 1, -1.0, np.ones((5, 7))], ids=repr)

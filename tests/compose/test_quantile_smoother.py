@@ -133,7 +133,7 @@ def test_forward_mode_and_second_derivatives(x64, noise):
 @pytest.mark.parametrize("case", ["explicit", "varying", "discount"])
 def test_the_smoother_that_sets_the_first_state_apart_equals_the_dense_gaussian(x64, case):
     space, sites, (prior, H, y, V) = make_case(case)
-    found = jax.jit(smooth_augmented)(space, sites, np.isfinite(y))
+    found = jax.jit(smooth_augmented)(space, sites, np.isfinite(y)).smoothed
     mean, cov, _ = oracles.condition(*prior, H, y, V)
     np.testing.assert_allclose(found[:2], [H @ mean, np.diag(H @ cov @ H.T)], atol=1e-8)
     mean, cov, _ = oracles.condition(*prior, H, np.where(np.arange(len(y)) == 2, np.nan, y), V)

@@ -1,9 +1,15 @@
+from dataclasses import replace
+
 import numpy as np
 import oracles
 import pytest
 from cases import COAL, LEVEL, NILE, SHORT, quick_few
 
 import dqlm_jax as dq
+
+
+def is_old(arviz):
+    return arviz.__version__.startswith("0.")
 
 
 @pytest.mark.parametrize("method", ["ep", "gibbs"])
@@ -59,12 +65,27 @@ def test_arviz_counts_each_observation_once(case):
     level = dq.Trend(1, sd=0.01 if case == "poisson" else 0.5)
     data = dq.fit(y, level, **EXPORTS[case]).to_arviz()
     for name in data.log_likelihood.data_vars:
-        pit = arviz.loo_pit(data, y=name)
+        pit = arviz.loo_pit(data, y=name) if is_old(arviz) else arviz.loo_pit(data, var_names=name)[name].values
         assert pit.shape == (60,) and np.corrcoef(pit, y.argsort().argsort())[0, 1] > 0.9
         assert arviz.loo(data, var_name=name).n_data_points == 60
     assert len(arviz.compare({"a": data, "b": data}, var_name=name, method="pseudo-BMA")) == 2
-    if case in ("one", "several"):
-        import matplotlib.pyplot as plt
 
-        assert np.size(arviz.plot_ppc(data, num_pp_samples=2)) >= len(data.observed_data.data_vars)
-        plt.close("all")
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.parametrize("case", quick_few(["ep, 1", "ep, 2", "gibbs, 1", "gibbs, 2"], "ep, 2", "gibbs, 1"))
+def test_arviz_summarises_plots_and_ranks_fits_with_gaps(case):
+    import arviz
+    import matplotlib.pyplot as plt
+
+    (method, count), y = case.split(", "), NILE.mask(NILE.index // 4 == 480)
+    options = {"quantiles": [0.5, 0.75][: int(count)], "method": method} | SHORT | {"draws": 750}
+    moving, still = (dq.fit(y, model, **options).to_arviz() for model in (LEVEL, replace(LEVEL, sd=1)))
+    names = list(moving.log_likelihood.data_vars)
+    assert len(arviz.summary(moving, var_names=["scale"])) == len(names) == int(count)
+    assert arviz.loo(moving, var_name=names[0]).n_data_points == y.count()
+    assert arviz.compare({"still": still, "moving": moving}, var_name=names[0]).index[0] == "moving"
+    arviz.plot_trace(moving, var_names=["path"], coords={"time": [1899, 1921]})
+    assert any(len(line.get_ydata()) == moving.posterior.sizes["draw"] for x in plt.gcf().axes for line in x.lines)
+    arviz.plot_ppc(moving, num_pp_samples=2) if is_old(arviz) else arviz.plot_ppc_dist(moving, num_samples=2)
+    assert sum(len(axes.lines) > 2 for axes in plt.gcf().axes) >= len(names)
+    plt.close("all")

@@ -90,7 +90,6 @@ def expectation_propagation(
     floor: Real,
     tolerance: Real,
     max_iterations: Int[Array, ""],
-    usable: Real | None = None,
 ) -> tuple[Solution[Approximation[Belief, AnyLaw]], StateSpace]:
     """`settle` on the core's smoother, starting from one pass of the filter.
 
@@ -104,7 +103,7 @@ def expectation_propagation(
         return Pass(smooth(filtered), filtered.trace.f, filtered.trace.q, 0.0, filtered.last)
 
     start = Start(matching_site(f, q, g, h), f + q * g, q, initial(space))
-    return settle(smoother, start, law, y, size, free, floor, tolerance, max_iterations, usable), space
+    return settle(smoother, start, law, y, size, free, floor, tolerance, max_iterations), space
 
 
 def _point(law: Law, bounds: tuple[Real, Real], zero: Array) -> Array:
