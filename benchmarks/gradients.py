@@ -37,7 +37,7 @@ def gradients():
         return smoothing(*given).log_evidence
 
     def path(*given):
-        return (weights * jnp.stack(smoothing(*given)[:2])).sum()
+        return (weights.astype(given[2].dtype) * jnp.stack(smoothing(*given)[:2])).sum()
 
     functions = [jax.jit(smoothing), *(jax.jit(jax.grad(each, (0, 1, 2))) for each in (evidence, path))]
     for bits in (64, 32):
@@ -69,7 +69,7 @@ def marginal_against_gibbs():
     def level(sd):
         return dq.Trend(1, sd=sd, prior_mean=1000, prior_cov=300**2)
 
-    for quantile in (None, 0.5, 0.9, 0.98):
+    for quantile in (None, 0.5, 0.9, 0.95):
         own = {"quantiles": quantile, "target": "forecast"} if quantile else {"likelihood": "normal"}
         fit = dq.fit(y, level(priors[0]), method="gibbs", scale_prior=priors[1], draws=10_000, thin=10, **own)
         posterior = fit.to_arviz().posterior

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from dqlm_jax.base.arrays import Array, Real
-from dqlm_jax.base.errors import whole
+from dqlm_jax.base.errors import InputError, whole
 from dqlm_jax.base.trees import is_traced
 from dqlm_jax.compose.system import quantile_system
 from dqlm_jax.distributions.special import check_loss
@@ -79,6 +79,7 @@ def forecast_loss(
     It is 0 for a series with no value to count. The other arguments are those of `quantile_smoother`.
     """
     system, values = quantile_system(model, y, X, like, offset, mask, quantile=quantile, scale=scale, skewness=skewness)
-    if not is_traced(skip) and skip >= values.shape[-1]:
-        whole("skip", skip, 0, values.shape[-1] - 1)
-    return system.unit * system.run(_loss, values, skip, horizon=whole("horizon", horizon))
+    steps = values.shape[-1]
+    if not is_traced(skip) and skip >= steps:
+        raise InputError(f"skip={skip} leaves none of the {steps} times to count.")
+    return system.unit * system.run(_loss, values, skip, horizon=whole("horizon", horizon, 1, steps))

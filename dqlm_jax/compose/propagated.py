@@ -23,7 +23,7 @@ from dqlm_jax.statespace.space import Sites, StateSpace, matching_site, site_upd
 
 MOST_ITERATIONS, _MOST = 1000, 2**31 - 1
 """Some twenty are usual, but steps that circled are shortened, and then take hundreds. The second fills the counter."""
-_DOUBLE_TOLERANCES, _SINGLE_TOLERANCES = (1e-10, 1e-6), (1e-5, 0.005)
+_DOUBLE_TOLERANCES, _SINGLE_TOLERANCES = (1e-10, 1e-8), (1e-5, 0.005)
 """In posterior sds: the move at which the loop stops, and one that will do if rounding allows no less. The first is
 so far under a fit's because finite differences divide it by their step."""
 

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from dqlm_jax.base.arrays import Array, Real
 from dqlm_jax.base.errors import InputError
+from dqlm_jax.base.trees import is_traced
 from dqlm_jax.distributions.special import scaled_tail, truncated_moments
 
 HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
@@ -76,10 +77,10 @@ def within_bounds(skewness: Real, quantile: Real) -> jax.Array:
     return jnp.asarray((skewness > low) & (skewness < high))
 
 
-def check_skewness(skewness: Real, quantile: Real) -> None:
-    """For values that are known."""
+def check_skewness(skewness: ArrayLike, quantile: ArrayLike) -> None:
+    """If they are known."""
     with jax.ensure_compile_time_eval():
-        if not within_bounds(skewness, quantile).all():
+        if not is_traced(valid := within_bounds(skewness, quantile)) and not valid.all():
             low, high = bounds(quantile)
             raise InputError(f"At quantile {quantile} the skewness must lie in ({low}, {high}); got {skewness}.")
 

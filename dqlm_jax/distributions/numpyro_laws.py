@@ -122,7 +122,7 @@ class ExtendedAsymmetricLaplace(AsymmetricLaplace):
     ) -> None:
         self._store(validate_args, loc, scale, skewness, quantile)
         if self._validate_args and not is_traced(self._valid):
-            exal.check_skewness(np.asarray(skewness, float), np.asarray(quantile, float))
+            exal.check_skewness(self.skewness, self.quantile)
 
     @property
     def _valid(self) -> jax.Array:

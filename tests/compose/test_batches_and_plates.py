@@ -156,3 +156,27 @@ def test_observe_takes_a_mask_of_times_or_of_members(x64):
 def test_what_cannot_be_used_is_refused(changes, message):
     with pytest.raises(dq.InputError, match=message):
         dq.quantile_smoother(**{"model": LEVEL, "y": Y, **AL} | changes)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda scale: dq.AsymmetricLaplace(0.0, scale, 0.3),
+        lambda scale: dq.ExtendedAsymmetricLaplace(0.0, scale, 0.1 * scale, 0.3),
+        lambda scale: dq.NormalGeneralizedLaplace(0.0, 0.1, scale, 1.0, 2.0),
+    ],
+)
+def test_the_distributions_expand_and_mask_in_plates(make):
+    y = jnp.array([[0.3, jnp.nan, -1.0], [2.0, 0.1, 0.0]])
+
+    def model(scale):
+        with numpyro.plate("series", 3), numpyro.plate("time", 2):
+            numpyro.sample("y", make(scale), obs=y, obs_mask=~jnp.isnan(y))
+
+    def scores(scale):
+        sites = traced(model, scale)
+        seen = sites["y_observed"]["fn"].log_prob(y)
+        return seen.sum(), (jnp.nansum(make(scale).log_prob(y)), sites["y"]["value"])
+
+    (total, (expected, imputed)), gradient = jax.jit(jax.value_and_grad(scores, has_aux=True))(SCALES)
+    assert total == pytest.approx(expected) and np.isfinite(imputed).all() and np.isfinite(gradient).all()

@@ -81,7 +81,7 @@ def objective(case):
     def value(given, weights):
         rest = {name: x for name, x in given.items() if name != "model"}
         found = jax.vmap(each, (None, 0, 0))(given["model"], ~np.isnan(Y), rest)
-        parts = found.log_evidence.sum(), (WEIGHTS * found.mean).sum(), (WEIGHTS * found.variance).sum()
+        parts = found.log_evidence.sum(), *((WEIGHTS.astype(x.dtype) * x).sum() for x in found[:2])
         return jnp.stack(parts) @ weights
 
     return jax.jit(jax.value_and_grad(value)), start
@@ -102,7 +102,7 @@ def test_gradients_match_finite_differences(x64, case):
             )
             # The exAL's moments and its mass come from one quadrature, and agree only to its error.
             tolerance = 1e-3 if case == "skewed" else 1e-4
-            assert (gradient[k] * step).sum() == pytest.approx((up - down) / 2, rel=tolerance, abs=2e-10)
+            assert float((gradient[k] * step).sum()) == pytest.approx(float(up - down) / 2, rel=tolerance, abs=2e-10)
 
 
 @pytest.mark.parametrize("case", quick_few(CASES, "singular"))
