@@ -55,7 +55,9 @@ def _posterior(y, level, priors, draws, **options):
     axes = [np.geomspace(max(x.min() / 2, x.mean() / 1000), 1.5 * x.max(), 60) for x in draws]
     sd, scale = map(jnp.asarray, np.meshgrid(*axes, indexing="ij"))
     law = dq.StateSpaceMarginal(level(sd[..., None]), len(y), scale=scale[..., None], **options)
-    density = law.log_prob(y) + sum(prior.log_prob(x) + jnp.log(x) for prior, x in zip(priors, (sd, scale), strict=True))
+    density = law.log_prob(y) + sum(
+        prior.log_prob(x) + jnp.log(x) for prior, x in zip(priors, (sd, scale), strict=True)
+    )
     weight = jax.nn.softmax(density, axis=None)
     means = np.array([(weight * x).sum() for x in (sd, scale)])
     return means, np.sqrt([(weight * x**2).sum() for x in (sd, scale)] - means**2)

@@ -15,7 +15,7 @@ from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.errors import InputError, unknown, whole
 from dqlm_jax.compose.arguments import Regressors, adopted_data, checked_column, settings_of, values_of
 from dqlm_jax.compose.batches import Each, mapped
-from dqlm_jax.compose.plates import Shape, fits, plate_shape
+from dqlm_jax.compose.plates import Shape, fits
 from dqlm_jax.compose.scaling import start_and_spread
 from dqlm_jax.data.convert import as_frame
 from dqlm_jax.data.factors import is_factor
@@ -133,8 +133,7 @@ class Layouts:
         if isinstance(self.model, TunedModel):
             start, spread = np.asarray(self.model.centre), np.asarray(self.model.spread)
         elif signal is not None and signal.size:
-            own = signal.ndim and (fits(signal.shape[:-1], batch) or fits(signal.shape[:-1], plate_shape()))
-            start, spread = start_and_spread(signal if own else signal.reshape(-1))
+            start, spread = start_and_spread(signal if fits(signal.shape[:-1], batch) else signal.reshape(-1))
         if family is None or family.located:
             return replace(self, start=start, spread=spread)
         return replace(self, start=start, link=family)

@@ -227,7 +227,7 @@ class Component:
     @classmethod
     def _restored(cls, outline: Any, children: Iterable[object]) -> Self:
         own, part = dict(outline[0]), object.__new__(cls)
-        vars(part).update(outline[1].values, **dict(zip(own, children, strict=True)), **{_RESTORED: own})
+        part._set(**{**outline[1].values, **dict(zip(own, children, strict=True)), _RESTORED: own})
         return part
 
     def with_leaves(self, values: Mapping[str, Array]) -> Self:
@@ -236,17 +236,16 @@ class Component:
         children = {name: values.get(name, getattr(self, name)) for name in own}
         return self._restored((own.items(), Constants.of(fields_of(self))), children.values()) if values else self
 
-    def batched(self) -> dict[str, int]:
-        """The leaves that have a batch, and how many of their last axes are their own."""
-        return {
-            name: n for name, n in self.leaves.items() if n is not None and getattr(getattr(self, name), "ndim", 0) > n
-        }
+    def _batched(self) -> list[str]:
+        return [
+            name for name, n in self.leaves.items() if n is not None and len(leaves.shape_of(getattr(self, name))) > n
+        ]
 
     def usable(self) -> Self:
         """Checked, with what JAX has moved reflected into its range. Values that are known become plain numbers."""
         if not self.is_restored and not any(isinstance(getattr(self, name), jax.Array) for name in self.numbers):
             return self
-        if batched := self.batched():
+        if batched := self._batched():
             name = min(batched)
             raise InputError(
                 f"{type(self).__name__} {name} has shape {np.shape(getattr(self, name))}, which for {self.size} states "
@@ -503,7 +502,7 @@ class Component:
 
 
 def is_one(discount: object) -> bool:
-    return not is_traced(discount) and np.shape(np.array(discount, object)) == () and bool(discount == 1)
+    return not is_traced(discount) and not leaves.shape_of(discount) and bool(discount == 1)
 
 
 def as_model(model: object) -> Model:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -70,12 +71,19 @@ class Numbers(NamedTuple):
 SHARE, VARIANCES = Numbers(0, reflected_share), Numbers(2, reflected_variance)
 
 
+def shape_of(value: object) -> tuple[int, ...]:
+    """Also of a list that holds tracers."""
+    if isinstance(value, list | tuple):
+        return len(value), *(shape_of(value[0]) if value else ())
+    return tuple(getattr(value, "shape", ()))
+
+
 def own_axes(value: object, most: int | None, size: int) -> int:
     """How many of the last axes of `value` describe one component of `size` states. The others are a batch.
 
     Only a JAX array can have a batch. A last axis of length 1 stands for one number, whatever the size.
     """
-    shape = np.shape(value) if hasattr(value, "shape") else np.array(value, object).shape
+    shape = shape_of(value)
     if most is None or not isinstance(value, jax.Array):
         return len(shape)
     if most > 1 and shape[-2:] == (size, size) and (size > 1 or len(shape) == 2):
@@ -85,8 +93,9 @@ def own_axes(value: object, most: int | None, size: int) -> int:
 
 def as_leaf(value: object) -> object:
     """Whole numbers have no gradient, and each entry of a list would be a leaf of its own."""
-    if isinstance(value, jax.Array):
-        return value if jax.numpy.issubdtype(value.dtype, np.inexact) else value.astype(float)
+    if isinstance(value, jax.Array) or is_traced(value):
+        own = jnp.asarray(value)
+        return own if jnp.issubdtype(own.dtype, jnp.inexact) else own.astype(float)
     array = np.asarray(value, float)
     return array if array.ndim else float(array)
 

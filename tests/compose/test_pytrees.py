@@ -90,6 +90,13 @@ def test_any_step_leaves_a_model_that_can_be_used(x, seed):
         np.testing.assert_allclose(jax.jit(reflected_variance)(moved.components[0].variance), trend.variance, atol=1e-9)
 
 
+def test_a_list_may_hold_tracers():
+    def loss(sd):
+        return dq.forecast_loss(dq.Trend(2, sd=[sd, 0.01]), Y, **AL)
+
+    assert jax.jit(loss)(0.1) == pytest.approx(float(loss(0.1)), rel=1e-4)
+
+
 def test_stacked_models_are_a_batch():
     models = [dq.Trend(2, sd=[0.1, 0.01]), dq.Trend(2, sd=[0.5, 0.0])]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *models)
