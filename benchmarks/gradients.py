@@ -25,7 +25,7 @@ def _seconds(function, *arguments):
 
 
 def gradients():
-    """Each gradient includes its own smoothing, and is in the model, the scale and the data. They are timed in turns."""
+    """Each gradient includes its own smoothing, and is in the model, the scale and the data. They take turns."""
     rng = np.random.default_rng(0)
     y = rng.normal(0, 0.1, STEPS).cumsum() + np.sin(np.arange(STEPS) * np.pi / 6) + rng.normal(size=STEPS)
     y, weights = np.where(rng.random(STEPS) < 0.1, np.nan, y), rng.normal(size=(2, STEPS))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,8 +17,8 @@ from dqlm_jax.compose.arguments import Regressors, adopted_data, checked_column,
 from dqlm_jax.compose.batches import Each, mapped
 from dqlm_jax.compose.plates import Shape, fits
 from dqlm_jax.compose.scaling import start_and_spread
-from dqlm_jax.data.convert import as_frame
-from dqlm_jax.data.factors import is_factor
+from dqlm_jax.data.convert import as_frame, as_series
+from dqlm_jax.data.factors import as_codes, is_factor
 from dqlm_jax.data.series import Series, build_series
 from dqlm_jax.families.common.family import Family
 from dqlm_jax.model.component import Columns, summed
@@ -38,7 +38,7 @@ def in_precision(tree: T) -> T:
     return cast
 
 
-def _columns(X: object, names: tuple[str, ...], steps: int) -> dict[str, Array]:
+def _columns(X: object, names: tuple[str, ...], steps: int, levels: Mapping[str, Sequence[str]]) -> dict[str, Array]:
     if not names:
         return {}
     if X is None:
@@ -47,7 +47,13 @@ def _columns(X: object, names: tuple[str, ...], steps: int) -> dict[str, Array]:
     for name in names:
         if name not in table:
             raise unknown("column", name, table)
-    return {name: checked_column(name, values_of(table[name], f"Column {name!r} of X"), steps) for name in names}
+
+    def read(name: str) -> Array:
+        if name in levels:
+            return as_codes(as_series(table[name]), levels[name], name)
+        return values_of(table[name], f"Column {name!r} of X")
+
+    return {name: checked_column(name, read(name), steps) for name in names}
 
 
 def _dates(table: object) -> pd.Index | None:
@@ -118,7 +124,7 @@ class Layouts:
         model, steps = summed(model), whole("steps", steps)
         settings = [settings_of(label, part) for label, part in zip(model.names, model, strict=True)]
         X, dated = adopted_data(X), next((each for each in series if _dates(each) is not None), None)
-        regressors = Regressors.of(X, model.inputs if isinstance(model, TunedModel) else tuple(model.needs), steps)
+        regressors = Regressors.of(X, tuple(model.needs), steps)
         return Layouts(model, steps, settings, regressors, dated, np.zeros(()), np.ones(()))
 
     @property
@@ -147,11 +153,15 @@ class Layouts:
     def resolved(self, settings: list[dict[str, Array]], own: Columns) -> tuple[Model, Columns]:
         """The model and the columns of the member that has these."""
         parts = (part.with_leaves(values) for part, values in zip(self.model, settings, strict=True))
-        model, table, series = replace(self.model, components=tuple(parts)).usable(), self.regressors.table, None
-        if not isinstance(model, TunedModel):
-            model, series = laid_over(without_shared_harmonics(model), self.steps, table, self.dated, tuple(own))
+        model, table, steps = replace(self.model, components=tuple(parts)).usable(), self.regressors.table, self.steps
+        if isinstance(model, TunedModel):
+            if factors := own.keys() & model.levels:
+                raise InputError(f"Column {min(factors)!r} is a factor, so it cannot be traced or have a batch.")
+            rest = tuple(name for name in model.needs if name not in own)
+            return model, {**model.made_over(steps), **_columns(table, rest, steps, model.levels), **own}
+        model, series = laid_over(without_shared_harmonics(model), steps, table, self.dated, tuple(own))
         rest = tuple(name for name in model.inputs if name not in own)
-        return model, {**(_columns(table, rest, self.steps) if series is None else series.columns), **own}
+        return model, {**(_columns(table, rest, steps, {}) if series is None else series.columns), **own}
 
     def mapped(self, function: Callable[[Member, Any], T], batch: Shape, more: object) -> T:
         """`function` of each member, and of its own values of `more`, a pytree of `Each`."""

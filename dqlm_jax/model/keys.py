@@ -66,6 +66,14 @@ def stationary(partial: jax.Array) -> jax.Array:
     return coefficients
 
 
+def partials(coefficients: Real) -> Array:
+    """The inverse of `stationary`, on the host."""
+    found = np.array(coefficients, float)
+    for k in range(len(found) - 1, 0, -1):
+        found[:k] = (found[:k] + found[k] * found[:k][::-1]) / (1 - found[k] ** 2)
+    return found
+
+
 class Kind(NamedTuple):
     """The default is a positive number."""
 
@@ -100,7 +108,9 @@ _KINDS = {
     DISCOUNT: Kind(_logit, jax.nn.sigmoid, 1.0, 0.97, lambda x, rate: 1 / (1 + rate * (1 / x - 1))),
     # Halfway between no persistence and a unit root. Of autoregressive coefficients, it is the first's.
     DECAY: Kind(_logit, jax.nn.sigmoid, -0.5, 0.5, entries=_first_row),
-    COEFFICIENTS: Kind(np.arctanh, lambda x: stationary(jnp.tanh(x)), first=0.5, entries=_first_row),
+    COEFFICIENTS: Kind(
+        lambda x: np.arctanh(partials(x)), lambda x: stationary(jnp.tanh(x)), first=0.5, entries=_first_row
+    ),
     # The middle of the range that Gardner and McKenzie found useful.
     DAMPING: Kind(_logit, jax.nn.sigmoid, -0.5, 0.9, entries=lambda x: x * np.array([[0, 1], [0, 1]], x.dtype)),
     # The horseshoe starts near the middle of its priors.

@@ -21,11 +21,11 @@ class Tuned(NamedTuple):
     """For `quantile_smoother(model, y, **settings)`, or `StateSpaceMarginal(model, len(y), **settings)`."""
 
     model: Model
-    """With its tuned noise, and the prior that was used."""
+    """With its tuned noise, the prior that was used, and the columns that the fit made."""
     y: Values
     """As it was fitted: after any transform, and NaN where a value was left out."""
     settings: dict[str, Any]
-    """The likelihood's, and as `X` every column that the model reads, with those that the fit made."""
+    """The likelihood's, and any regressors as `X`."""
 
 
 def _chosen(posteriors: Sequence[Posterior], quantile: float | None) -> Posterior:
@@ -58,9 +58,10 @@ def tuned(posteriors: Sequence[Posterior], quantile: float | None) -> Tuned:
     size = np.array(span.size[:steps]) * (law.parameters()[SCALE] * unit_of(problem, SCALE) if family.located else 1)
     if name := "scale" if family.located else family.size_option:
         settings[name] = size if np.ptp(size) else float(size[0])
-    if layout.model.inputs:
-        settings["X"] = {name: np.array(problem.series.columns[name], float) for name in layout.model.inputs}
+    model = TunedModel.of(layout, span.template, posterior.params, problem.series)
+    if X := {name: np.array(problem.series.columns[name]) for name in model.needs}:
+        settings["X"] = X | {name: np.array(levels)[X[name].astype(int)] for name, levels in model.levels.items()}
     y = layout.centre + layout.spread * np.asarray(span.y[:steps])
     # A value that the fit left alone comes back to the last digit.
     y = np.where(span.y[:steps] == (problem.series.y - layout.centre) / layout.spread, problem.series.y, y)
-    return Tuned(TunedModel.of(layout, span.template, posterior.params, steps), y, settings)
+    return Tuned(model, y, settings)

@@ -5,7 +5,7 @@ import pytest
 from cases import NILE, Y
 
 import dqlm_jax as dq
-from dqlm_jax.model.keys import stationary
+from dqlm_jax.model.keys import COEFFICIENTS, Key, stationary
 from dqlm_jax.tuning.gradient import descend
 
 
@@ -33,6 +33,11 @@ def test_gradients_match_finite_differences(x64):
     point = np.array([0.95, 0.5, 0.3, 0.4, 0.01, 0.4, -0.5])
     numeric = [(loss(point + step) - loss(point - step)) / 2e-6 for step in np.eye(7) * 1e-6]
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(point), numeric, rtol=1e-4, atol=1e-7)
+
+
+def test_tuning_starts_at_the_autoregression_that_it_is_given(x64):
+    kind, coefficients = Key("ar", COEFFICIENTS).kind, np.array([1.4, -0.9, 0.3])
+    np.testing.assert_allclose(kind.constrained(kind.free(coefficients)), coefficients)
 
 
 def test_descent_recovers_from_a_diverging_step(x64):
