@@ -30,7 +30,7 @@ CASES = {
     "dynamics": (dq.Trend(2, damping="tune") + dq.Autoregressive(2) + dq.Transfer("heat"), {}),
     "effects": (dq.Trend(1) + dq.Seasonal("week") + dq.Spline("heat") + dq.Factor("kind"), {}),
     "interventions": (WRITTEN, {"interventions": EVENTS}),
-    "baseline": (dq.Trend(1) + dq.Seasonal(7, 1), {"baseline": (DAYS[0], DAYS[300])}),
+    "baseline": (dq.Trend(1) + dq.Seasonal(7, 1), {"baseline": (DAYS[0], DAYS[400])}),
     "transform": (WRITTEN, {"transform": "log"}),
     "skewed": (WRITTEN, {"likelihood": "exal"}),
     "nonlinear": (dq.Trend(1) + dq.Seasonal(7, 1, multiplicative=True), {}),

@@ -79,7 +79,9 @@ def test_arviz_summarises_plots_and_ranks_fits_with_gaps(case):
 
     (method, count), y = case.split(", "), NILE.mask(NILE.index // 4 == 480)
     options = {"quantiles": [0.5, 0.75][: int(count)], "method": method} | SHORT | {"draws": 750}
-    moving, still = (dq.fit(y, model, **options).to_arviz() for model in (LEVEL, replace(LEVEL, sd=1)))
+    moving = dq.fit(y, LEVEL, **options).to_arviz()
+    with pytest.warns(dq.FitWarning, match="autocorrelated"):
+        still = dq.fit(y, replace(LEVEL, sd=1), **options).to_arviz()
     names = list(moving.log_likelihood.data_vars)
     assert len(arviz.summary(moving, var_names=["scale"])) == len(names) == int(count)
     assert arviz.loo(moving, var_name=names[0]).n_data_points == y.count()
