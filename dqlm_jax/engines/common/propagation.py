@@ -122,11 +122,13 @@ def settle(
     floor: Real,
     tolerance: Real,
     max_iterations: Int[Array, ""],
+    usable: Real | None = None,
 ) -> Solution[Approximation[Last, AnyLaw]]:
     """Update all sites at once until the posterior settles.
 
     For a quantile, `free` says whether the scale and the skewness are estimated on the way: the AL scale by
-    calibration, down to `floor`, and the exAL's pair by the evidence. Any other law is held.
+    calibration, down to `floor`, and the exAL's pair by the evidence. Any other law is held. `usable` is
+    as for `solve`.
     """
     y, seen = fill_missing(y)
     count, zero = jnp.maximum(seen.sum(), 1).astype(y.dtype), jnp.zeros((), y.dtype)
@@ -209,4 +211,5 @@ def settle(
         damping=_DAMPING,
         project=admissible,
         begin=_ACCELERATE_FROM,
+        usable=usable,
     )
