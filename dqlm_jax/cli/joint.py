@@ -44,8 +44,8 @@ def subject(related: Related, path: Path | None = None) -> Subject:
 
 def _by_series(path: Path) -> pd.DataFrame:
     """A file whose first column names the series."""
-    data = Data(path=path, time="none", layout="down")
-    table = table_of(data, labels=list(read(path, settings_of(data)).table)[:1])
+    data = Data(time="none", layout="down")
+    table = read(path, settings_of(data, list(read(path, settings_of(data)).table)[:1])).table
     if table.shape[1] < 2:
         raise InputError(f"{path.name} needs a column that names the series, and then what it says of each.")
     return table.iloc[:, 1:].set_axis([label_of(name) for name in table.iloc[:, 0]])

@@ -38,8 +38,8 @@ _GAIN = Gain(1.4, 10)
 def _ep(
     space: StateSpace,
     law: QuantileLaw,
-    y: Float[Array, "T *N"],
-    size: Float[Array, "T *N"],
+    y: Float[Array, " T"],
+    size: Float[Array, " T"],
     free: Free,
     floor: Real,
     tolerance: Real,

@@ -118,7 +118,6 @@ class NormalFamily(SymmetricFamily):
 
     name: ClassVar[str] = "normal"
     law_type: ClassVar[type[Normal]] = Normal
-    takes_vectors: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

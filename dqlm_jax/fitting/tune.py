@@ -90,8 +90,7 @@ def _counted(problem: Problem, horizon: int) -> Array:
         raise InputError(f"Tuning {horizon} steps ahead needs more than {horizon} observations.")
     if problem.layout.hyperparameters.open:
         rows[problem.seen] &= ~problem.family.unscored(problem.y[problem.seen], problem.sizes()[problem.seen])
-    rows = pad_rows(rows, len(span.y), False)
-    return rows if span.y.ndim == 1 else rows[:, None] & ~np.isnan(span.y)
+    return pad_rows(rows, len(span.y), False)
 
 
 def _objective(job: Job, way: _ByEvidence) -> Objective:

@@ -89,12 +89,11 @@ def maximised(
     keys, units = sorted(unknown), {key: np.asarray(own.unit) for key, own in unknown.items() if own.unit}
     shapes = [np.shape(unknown[key].guess) for key in keys]
 
-    def vector(values: Sequence[Array | float | None], absent: float = np.nan) -> Values:
-        free = (
-            absent if x is None else x / units[k] if k in units else k.kind.free(x)
-            for k, x in zip(keys, values, strict=True)
-        )
-        return np.concatenate([np.broadcast_to(x, shape).ravel() for x, shape in zip(free, shapes, strict=True)])
+    def vector(values: Sequence[Array | float | None]) -> Values:
+        """On the real line, with NaN for what is absent."""
+        each = (np.full(shape, np.nan if x is None else x) for x, shape in zip(values, shapes, strict=True))
+        free = (x / units[key] if key in units else key.kind.free(x) for key, x in zip(keys, each, strict=True))
+        return np.concatenate([np.ravel(x) for x in free])
 
     centre = vector([unknown[key].guess for key in keys])
     low = np.fmax(vector([unknown[key].low for key in keys]), centre - _REACH * _WIDTH)

@@ -71,7 +71,7 @@ class Prior:
 class Template:
     """Everything about a model over a span of time that its hyperparameters do not change."""
 
-    F: Float[Array, " p"] | Float[Array, "#T *N p"]
+    F: Float[Array, " p"] | Float[Array, "T p"]
     G: Float[Array, "p p"] | Float[Array, "T p p"]
     prior: Prior
     noise_shape: Float[Array, "p p"]

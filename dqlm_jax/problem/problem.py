@@ -54,8 +54,8 @@ class Span(NamedTuple):
     """A stretch of a problem as an engine takes it, padded with missing values."""
 
     template: Template
-    y: Float[Array, "T *N"]
-    size: Float[Array, "T *N"]
+    y: Float[Array, " T"]
+    size: Float[Array, " T"]
 
     def space(self, params: Params) -> StateSpace:
         """On the host."""

@@ -57,9 +57,9 @@ class Objective(NamedTuple):
     """Those of `given` that have a prior move too, under it, or the others would make up for their first guesses."""
     units: Params
     law: ObservationLaw
-    y: Float[Array, "T *N"]
-    size: Float[Array, "T *N"]
-    scored: Bool[Array, "T *N"]
+    y: Float[Array, " T"]
+    size: Float[Array, " T"]
+    scored: Bool[Array, " T"]
     """Which observations count. The first ones tell more about the prior than about the hyperparameters."""
     floor: Real
     """The least calibrated scale; NaN if the scale is fixed."""

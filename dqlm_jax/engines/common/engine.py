@@ -130,8 +130,8 @@ class Engine(Protocol):
 
     @staticmethod
     def log_densities(
-        space: StateSpace, law: Law, y: Float[Array, "T *N"], size: Float[Array, "T *N"]
-    ) -> Float[Array, "T *N"]:
+        space: StateSpace, law: Law, y: Float[Array, " T"], size: Float[Array, " T"]
+    ) -> Float[Array, " T"]:
         """One step ahead. Tuning maximises their sum under a classical family."""
         return assimilate(space, law, y, size).outputs.log_density
 

@@ -29,9 +29,9 @@ _DIVERGED = 10
 class Online:
     """One-step forecasts of the signal. Every array has time first."""
 
-    mean: Float[Array, "T *N"]
-    variance: Float[Array, "T *N"]
-    log_density: Float[Array, "T *N"]
+    mean: Float[Array, " T"]
+    variance: Float[Array, " T"]
+    log_density: Float[Array, " T"]
 
     @property
     def steps(self) -> int:
@@ -67,14 +67,14 @@ class Online:
 class Smooth:
     """The signal given all the data."""
 
-    mean: Float[Array, "T *N"]
-    variance: Float[Array, "T *N"]
+    mean: Float[Array, " T"]
+    variance: Float[Array, " T"]
 
-    def cavity(self) -> tuple[Float[Array, "T *N"], Float[Array, "T *N"]] | None:
+    def cavity(self) -> tuple[Float[Array, " T"], Float[Array, " T"]] | None:
         """The same moments given all but the time's own observation."""
         return None
 
-    def scores(self) -> Float[Array, "T *N"] | None:
+    def scores(self) -> Float[Array, " T"] | None:
         """How each observation pulls on the signal."""
         return None
 

@@ -47,11 +47,11 @@ def sites_of(trace: Trace) -> Sites:
 
 @pytree
 class MomentOnline(Online):
-    dof: Float[Array, "T *N"] | None = None
-    ratio: Float[Array, "T *N"] | None = None
-    log_bayes_factor: Float[Array, "T *N"] | None = None
-    alternative: Float[Array, "T *N"] | None = None
-    alarm: Float[Array, "T *N"] | None = None
+    dof: Float[Array, " T"] | None = None
+    ratio: Float[Array, " T"] | None = None
+    log_bayes_factor: Float[Array, " T"] | None = None
+    alternative: Float[Array, " T"] | None = None
+    alarm: Float[Array, " T"] | None = None
 
     def learned(self) -> Learned | None:
         return None if self.dof is None or self.ratio is None else Learned(self.dof, self.ratio)

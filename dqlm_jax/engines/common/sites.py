@@ -52,10 +52,10 @@ def changes(original: StateSpace, used: Annotated[StateSpace, "own axes"]) -> Sy
 
 @pytree
 class SiteSmooth(Smooth):
-    precision: Float[Array, "T *N"]
-    shift: Float[Array, "T *N"]
-    cavity_mean: Float[Array, "T *N"] | None = None
-    cavity_variance: Float[Array, "T *N"] | None = None
+    precision: Float[Array, " T"]
+    shift: Float[Array, " T"]
+    cavity_mean: Float[Array, " T"] | None = None
+    cavity_variance: Float[Array, " T"] | None = None
     system: System = field(default_factory=dict)
     """The fields of the `StateSpace` that the engine changed, as by linearising."""
 
@@ -63,12 +63,12 @@ class SiteSmooth(Smooth):
     def of(smoothed: Smoothed, sites: Sites, original: StateSpace, used: StateSpace) -> SiteSmooth:
         return SiteSmooth(*smoothed[:2], *sites, *smoothed[2:], changes(original, used))
 
-    def cavity(self) -> tuple[Float[Array, "T *N"], Float[Array, "T *N"]] | None:
+    def cavity(self) -> tuple[Float[Array, " T"], Float[Array, " T"]] | None:
         if self.cavity_mean is None or self.cavity_variance is None:
             return None
         return self.cavity_mean, self.cavity_variance
 
-    def scores(self) -> Float[Array, "T *N"]:
+    def scores(self) -> Float[Array, " T"]:
         return self.shift - self.precision * self.mean
 
     def trimmed(self, rows: int) -> Self:

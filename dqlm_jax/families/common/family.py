@@ -72,8 +72,6 @@ class Family(Protocol):
     discrete: ClassVar[bool] = False
     log_concave: ClassVar[bool] = True
     """If not, a filter that matches moments may miss a second mode."""
-    takes_vectors: ClassVar[bool] = False
-    """Whether a joint fit can use it."""
     size_option: ClassVar[str | None] = None
     """The option that gives each observation's size, such as an exposure."""
     parameter: ClassVar[str | None] = None

@@ -129,7 +129,6 @@ class QuantileFamily(LocationFamily):
     law_type: ClassVar[type[QuantileLaw]] = QuantileLaw
     law_needs: ClassVar[tuple[str, ...]] = ("quantile", "scale")
     for_quantiles: ClassVar[bool] = True
-    takes_vectors: ClassVar[bool] = True
 
     @classmethod
     def law_checks(cls) -> dict[str, Check[object]]:
