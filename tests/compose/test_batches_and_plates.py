@@ -176,7 +176,8 @@ def test_the_distributions_expand_and_mask_in_plates(make):
     def scores(scale):
         sites = traced(model, scale)
         seen = sites["y_observed"]["fn"].log_prob(y)
-        return seen.sum(), (jnp.nansum(make(scale).log_prob(y)), sites["y"]["value"])
+        return seen.sum(), (jnp.where(jnp.isnan(y), 0, make(scale).log_prob(y)).sum(), sites["y"]["value"])
 
     (total, (expected, imputed)), gradient = jax.jit(jax.value_and_grad(scores, has_aux=True))(SCALES)
-    assert total == pytest.approx(expected) and np.isfinite(imputed).all() and np.isfinite(gradient).all()
+    np.testing.assert_allclose(total, expected, rtol=1e-6)
+    assert np.isfinite(imputed).all() and np.isfinite(gradient).all()
