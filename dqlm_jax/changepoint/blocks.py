@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from dqlm_jax.base.arrays import Array, Real
+from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import matvec
+from dqlm_jax.base.padding import pad_rows
 from dqlm_jax.base.trees import pytree, select, static
 from dqlm_jax.statespace.assimilate import Law, fill_missing
 from dqlm_jax.statespace.filter import filter_sites
 from dqlm_jax.statespace.smoother import smooth
 from dqlm_jax.statespace.space import (
+    TIMED,
     Belief,
     Sites,
     StateSpace,
@@ -31,20 +34,18 @@ from dqlm_jax.statespace.space import (
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
-_PARTITIONS_AT_ONCE = 16
-"""Smoothed side by side. Each holds a covariance for every time, so memory bounds their number."""
 
+class Taken(NamedTuple):
+    """What one observation did."""
 
-class PartitionPrior(NamedTuple):
-    """A change at each time with a Beta(a, b) chance, or with the fixed chance `a / (a + b)` if `learns` is 0."""
-
-    a: Real
-    b: Real
-    learns: Real
-
-    def log_odds(self, changes: Array, chances: Real) -> Array:
-        """Of a change, given `changes` among `chances` other times."""
-        return jnp.log(self.a + self.learns * changes) - jnp.log(self.b + self.learns * (chances - changes))
+    belief: Belief
+    log_density: Float[Array, "*batch"]
+    mean: Float[Array, "*batch"]
+    variance: Float[Array, "*batch"]
+    """Of the signal, before it."""
+    site: tuple[Float[Array, "*batch"], Float[Array, "*batch"]]
+    noise: Float[Array, "*batch p p"]
+    """Added to the state before it."""
 
 
 @pytree
@@ -60,10 +61,26 @@ class Blocks:
     size: Float[Array, " T"]
     independent: bool = static()
 
-    def step(
-        self, belief: Belief, t: Int[Array, ""], change: Bool[Array, ""]
-    ) -> tuple[Belief, Float[Array, ""], Sites, Float[Array, "p p"]]:
-        """The belief after observation `t`, its log density, its site, and the noise added before it."""
+    def rows(self, first: int, count: int) -> Annotated[Blocks, "own axes"]:
+        """On the host, and padded to `count` times."""
+
+        def cut(values: Array, fill: float | None = None) -> np.ndarray:
+            return pad_rows(values[first : first + count], count, fill)
+
+        timed = {name: cut(x) for name, axes in TIMED.items() if np.ndim(x := getattr(self.space, name)) == axes}
+        return replace(self, space=replace(self.space, **timed), y=cut(self.y, np.nan), size=cut(self.size))
+
+    def loading(self, t: Int[Array, ""]) -> Float[Array, " p"]:
+        return self.space.F if self.space.F.ndim == 1 else self.space.F[t]
+
+    def each(
+        self, m: Float[Array, "n p"], C: Float[Array, "n p p"], t: Int[Array, ""], change: Bool[Array, " n"]
+    ) -> Taken:
+        """`step` for each of several beliefs."""
+        blank = initial(self.space)
+        return jax.vmap(lambda m, C, change: self.step(blank._replace(m=m, C=C), t, change))(m, C, change)
+
+    def step(self, belief: Belief, t: Int[Array, ""], change: Bool[Array, ""]) -> Taken:
         space = self.space
         transition, constant, varying = split_steps(space)
         step = join_steps(constant, jax.tree.map(lambda part: part[t], varying))
@@ -74,18 +91,19 @@ class Blocks:
         f, q, k = project(prior, step.F, step.offset)
         y, seen = fill_missing(self.y[t])
         log_density, g, h = (jnp.where(seen, part, 0) for part in self.law.tilt(y, f, q, self.size[t]))
-        return correct(prior, k, g, h), log_density, matching_site(f, q, g, h), noise
+        return Taken(correct(prior, k, g, h), log_density, f, q, matching_site(f, q, g, h), noise)
 
-    def given(self, changes: Bool[Array, " T"]) -> tuple[Float[Array, " T"], Float[Array, " T"], Belief]:
-        """The smoothed signal's mean and variance, and the last belief, under one partition."""
+    def given(
+        self, changes: Bool[Array, " T"], length: Int[Array, ""]
+    ) -> tuple[Float[Array, " T"], Float[Array, " T"], Belief]:
+        """The smoothed signal's mean and variance, and the belief after `length` times, under one partition."""
 
         def advance(belief: Belief, row: tuple[Array, Array]) -> tuple[Belief, tuple[Sites, Array]]:
-            belief, _, site, noise = self.step(belief, *row)
-            return belief, (site, noise)
+            taken = self.step(belief, *row)
+            return select(row[0] < length, taken.belief, belief), (Sites(*taken.site), taken.noise)
 
         space = self.space
-        last, outputs = lax.scan(advance, initial(space), (jnp.arange(len(changes)), changes))
-        sites, noise = outputs
+        last, (sites, noise) = lax.scan(advance, initial(space), (jnp.arange(len(changes)), changes))
         system = replace(space, W=noise, discount=None, inflation=None)
         if self.independent:
             G, fresh = jnp.broadcast_to(space.G, noise.shape), changes[:, None, None]
@@ -96,13 +114,3 @@ class Blocks:
             system = replace(system, G=jnp.where(fresh, 0, G), W=W, drift=drift)
         smoothed = smooth(filter_sites(system, sites, ~jnp.isnan(self.y)))
         return smoothed.mean, smoothed.variance, last
-
-
-def product_estimate(
-    blocks: Blocks, partitions: Bool[Array, "draws T"]
-) -> tuple[Float[Array, "draws T"], Float[Array, "draws T"], Belief]:
-    """The signal's moments under each partition, and the last belief averaged over them (Almeida, equation 4.6)."""
-    mean, variance, last = lax.map(blocks.given, partitions, batch_size=_PARTITIONS_AT_ONCE)
-    gap = last.m - last.m.mean(0)[None]
-    belief = Belief(last.m.mean(0), last.C.mean(0) + gap.T @ gap / len(gap), 0 * last.C[0], last.hold[0])
-    return mean, variance, belief

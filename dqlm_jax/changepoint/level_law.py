@@ -6,7 +6,6 @@ put through the link, would be far from both.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +16,23 @@ from dqlm_jax.distributions.signal_law import SignalLaw
 from dqlm_jax.families.common.link import LinkLaw
 from dqlm_jax.model.keys import Key
 
-_SCORES = np.linspace(-5, 5, 101)
+_SCORES = np.linspace(-5, 5, 51)
 """A time's quantiles are kept at these normal scores, between which they are nearly straight."""
 _MOST_SCORE = 7
 """Past this many sds a sum of probabilities has too few digits left."""
+_NEGLIGIBLE = 1e-13
+"""A node of less probability has no part in a forecast."""
+
+
+def quantiles_of(mass: np.ndarray, line: np.ndarray) -> np.ndarray:
+    """Those that a `LevelLaw` keeps, from each row's probabilities at the points of `line`."""
+    chances = np.clip(mass.cumsum(1) - mass / 2, ndtr(-_MOST_SCORE), ndtr(_MOST_SCORE))
+    found = np.empty((len(mass), len(_SCORES)))
+    for row, own in zip(found, chances, strict=True):
+        after = np.clip(np.searchsorted(own, ndtr(_SCORES)), 1, len(line) - 1)
+        near = np.union1d(after - 1, after)
+        row[:] = np.interp(_SCORES, ndtri(own[near]), line[near])
+    return found
 
 
 class LevelLaw(NamedTuple):
@@ -33,16 +45,12 @@ class LevelLaw(NamedTuple):
     """Of the level, one row a time and one column a normal score."""
 
     @staticmethod
-    def of(level: np.ndarray, marginals: Iterable[np.ndarray], law: LinkLaw, fields: dict[Key, np.ndarray]) -> LevelLaw:
-        line, place = np.unique(level, return_inverse=True)
-        quantiles = []
-        for weight in marginals:
-            mass = np.bincount(place, weight)
-            scores = ndtri(np.clip(mass.cumsum() - mass / 2, ndtr(-_MOST_SCORE), ndtr(_MOST_SCORE)))
-            quantiles.append(np.interp(_SCORES, scores, line))
-        kept = weight > 0
+    def of(
+        level: np.ndarray, weight: np.ndarray, law: LinkLaw, fields: dict[Key, np.ndarray], quantiles: np.ndarray
+    ) -> LevelLaw:
+        kept = weight > _NEGLIGIBLE
         law = law.with_parameters({key: values[kept] for key, values in fields.items()})
-        return LevelLaw(level[kept], weight[kept], law, np.array(quantiles))
+        return LevelLaw(level[kept], weight[kept] / weight[kept].sum(), law, quantiles)
 
     def limits(self, level: float) -> list[np.ndarray]:
         """Of the response at each time."""

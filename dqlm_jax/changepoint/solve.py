@@ -1,161 +1,90 @@
-"""The posterior over partitions: by quadrature for a level, and by the filter for any other model."""
+"""An analysis: which method it takes, and how its scale or shape is found in turn with its blocks."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.base.arrays import Array, Values
-from dqlm_jax.base.errors import warn
+from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.records import narrowed
-from dqlm_jax.changepoint import spread
-from dqlm_jax.changepoint.blocks import Blocks, PartitionPrior, product_estimate
-from dqlm_jax.changepoint.exact import Partitions, data_factors, exact_partitions
-from dqlm_jax.changepoint.grid import Axis, Grid
-from dqlm_jax.changepoint.level_law import LevelLaw
-from dqlm_jax.changepoint.sampled import filter_partitions, gibbs_sweeps
-from dqlm_jax.distributions.signal_law import SignalLaw
+from dqlm_jax.changepoint import predictive, spread
+from dqlm_jax.changepoint.axis import Axis, Bounded
+from dqlm_jax.changepoint.lattice import BreakdownError
+from dqlm_jax.changepoint.methods import ByFilter, ByQuadrature, ByTotals, Method, Segmentation
+from dqlm_jax.changepoint.prior import PartitionPrior
+from dqlm_jax.changepoint.search import Search
+from dqlm_jax.data.bands import Band
 from dqlm_jax.engines.common.job import Job
-from dqlm_jax.engines.common.posterior import Smooth
 from dqlm_jax.engines.ep import with_estimated_law
-from dqlm_jax.families.common.conjugate import UnderNormalPrior
 from dqlm_jax.families.common.law import ObservationLaw
-from dqlm_jax.families.common.link import LinkLaw
 from dqlm_jax.families.common.location import LocationFamily, ScaledLaw
 from dqlm_jax.families.common.quantile import QuantileLaw
+from dqlm_jax.families.common.symmetric import GaussianLaw
 from dqlm_jax.fitting.prepare import prepare
 from dqlm_jax.fitting.start import start
 from dqlm_jax.fitting.tune import tune
-from dqlm_jax.model.keys import DISCOUNT, Key, has
+from dqlm_jax.model.keys import Key
 from dqlm_jax.model.layout import Layout
 from dqlm_jax.model.linear import Trend
 from dqlm_jax.model.sums import Model
-from dqlm_jax.model.template import assemble
-from dqlm_jax.problem.options import Options
-from dqlm_jax.statespace.space import Belief
+from dqlm_jax.problem.problem import Problem
 
-_SWEEPS, _CHAINS_A_CALL = 4, 64
-"""The filter starts each chain near the posterior, so many short ones do, in calls of one size."""
-_MOST_ERROR = 0.04
-"""A probability with more Monte Carlo error than this is not good to one decimal."""
 _MOST_ROUNDS, _SETTLED = 5, 0.15
 """Blocks and their scales are estimated in turn, until the log scales move by under this on average."""
 _RUNNING = 21
 """Errors from the median of this many values are nearly those from the true level."""
-_PAST_THE_DATA, _PAST_WITH_SHAPE = 3.0, 1.0
-"""A block of one or two values may keep the prior's far tail, which would swamp its mean under a log link. The
-signal counts as no more than this above the highest value. A free shape leaves far more of that tail."""
-_MOST_MOMENTS = 2**20
-"""Of the response, over partitions and times."""
-_MOMENTS_A_CALL = 2**14
-"""Each takes about a hundred nodes, and these stay within a few megabytes."""
 
 
-class Segmentation(NamedTuple):
-    partitions: Partitions
-    smooth: Smooth
-    last: Belief
-    law: ObservationLaw
-    """A scale or shape that differs between blocks has one value a time."""
-    response: tuple[Values, Values] | None = None
-    """Under a link, its mean and sd."""
-    level_law: LevelLaw | None = None
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """A series, with all that an update holds. What is None is still to be set from the data, or is not needed."""
 
+    job: Job
+    prior: PartitionPrior
+    independent: bool
+    candidates: int | str | None
+    own: Bounded | None = None
+    """The prior of the log of a block's scale or shape."""
+    least: float | None = None
+    """Of a scale."""
+    sizes: spread.Sizes | None = None
+    """The law of those that multiply a quantile's scale."""
 
-def _sampled(blocks: Blocks, prior: PartitionPrior, settings: Options) -> Partitions:
-    placement, calls = settings.placement, -(-settings.draws // (_SWEEPS * _CHAINS_A_CALL))
-    evidence, starts = placement.run(
-        filter_partitions, np.uint32(settings.seed), blocks, prior, draws=calls * _CHAINS_A_CALL
-    )
-    tasks = [
-        (np.array([settings.seed, k + 1], np.uint32), blocks, prior, part)
-        for k, part in enumerate(np.split(starts, calls))
-    ]
-    draws, chances = (
-        np.concatenate(parts) for parts in zip(*placement.map(gibbs_sweeps, tasks, sweeps=_SWEEPS), strict=True)
-    )
-    error = (chances.mean(1).std(0) / np.sqrt(len(chances))).max()
-    if error > _MOST_ERROR:
-        warn(f"The change probabilities have a Monte Carlo error of up to {error:.2f}. Raise draws.")
-    draws = draws.reshape(-1, draws.shape[-1])
-    return Partitions(chances.mean((0, 1)), np.bincount(draws.sum(1)) / len(draws), float(evidence), draws)
+    @property
+    def problem(self) -> Problem:
+        return self.job.problem
 
+    @property
+    def search(self) -> Search:
+        """Weights span hundreds of orders of magnitude, so it is in double precision whatever was asked."""
+        placement = replace(self.problem.placement, dtype="float64")
+        return Search(len(self.problem), self.prior, self.candidates, placement, self.problem.options.seed)
 
-def _exact(factors: np.ndarray, prior: PartitionPrior, options: Options) -> Partitions:
-    return exact_partitions(factors, prior, options.draws, np.random.default_rng(options.seed))
+    @property
+    def of_levels(self) -> bool:
+        """Whether a block is one level, independent of the others."""
+        problem, (first, *others) = self.problem, self.problem.layout.model
+        level = first.carries_level and first.size == 1 and not others and bool(problem.prior.cov[0, 0] > 0)
+        moved = any(event.discount or event.shift is not None for event in problem.options.interventions)
+        return level and self.independent and not self.job.params and not moved
 
+    def own_priors(self) -> dict[Key, Axis]:
+        """For a scale or shape that is integrated in each block."""
+        problem = self.problem
+        values = np.where(problem.seen, problem.rough_signal, np.nan)
+        free = problem.family.tuned if self.of_levels else ()
+        return {key: spread.prior_of(key, values, self.job.law).under(self.own) for key in free}
 
-def _within_the_data(partitions: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The first and last independent blocks that hold a value reach to the ends: another would be the bare prior."""
-    seen, times = np.flatnonzero(~np.isnan(y)), np.arange(len(y))
-    return np.asarray(partitions & ((times == 0) | ((times > seen[0]) & (times <= seen[-1]))))
+    def method(self, law: ObservationLaw, size: Values, rough: bool = False) -> Method:
+        if not self.of_levels:
+            return ByFilter(self.job, law, size, self.search, self.independent, rough=rough)
+        plain = isinstance(law, GaussianLaw) and not np.ndim(law.relative(self.problem.y))
+        return (ByTotals if plain else ByQuadrature)(self.job, law, size, self.search, self.own_priors())
 
-
-def _shows_response(job: Job) -> bool:
-    """Near a change the signal is far from normal, so its inverse link is averaged block by block."""
-    return not (job.problem.family.located or job.problem.quantiles)
-
-
-def _by_quadrature(
-    job: Job, law: ObservationLaw, size: np.ndarray, free: tuple[Key, ...], prior: PartitionPrior, extra: Values | float
-) -> Segmentation:
-    """`free` names the field of the law, if any, that each block has a value of its own for."""
-    problem, options = job.problem, job.problem.options
-    values = np.where(problem.seen, problem.rough_signal, np.nan)
-    mean, sd = float(problem.prior.mean[0]), float(problem.prior.cov[0, 0]) ** 0.5
-    own = {key.name: spread.prior_of(key, values, law) for key in free}
-    grid = Grid.of(law, problem.y, size, Axis.of_level(mean, sd, values), own, options.placement)
-    found = _exact(grid.factors() + extra, prior, options)
-    level, draws = grid.level, _within_the_data(found.draws, problem.y)
-    top = np.nanmax(values) + (_PAST_WITH_SHAPE if free else _PAST_THE_DATA)
-    capped = np.minimum(level, top)
-    response = narrowed(law, LinkLaw).response(capped) if _shows_response(job) else level
-    means, variances = grid.averages(draws, np.array([level, response, grid.field]))
-    smooth = Smooth(means[0], variances[0])
-    last = Belief(means[0, -1:], variances[0, -1:, None], np.zeros((1, 1)), np.array(False))
-    solution = Segmentation(found, smooth, last, law.with_parameters(dict.fromkeys(free, np.exp(means[2]))))
-    if not _shows_response(job):
-        return solution
-    # The sd is the mean over the root of the shape, and stops where the mean does.
-    fields = dict.fromkeys(free, np.exp(np.maximum(grid.field, 2 * (capped - top))))
-    level_law = LevelLaw.of(capped, grid.marginals(draws), narrowed(law, LinkLaw), fields)
-    return solution._replace(response=(means[1], np.sqrt(variances[1])), level_law=level_law)
-
-
-def _response(job: Job, law: ObservationLaw, size: np.ndarray, mean: Array, variance: Array) -> tuple[Values, Values]:
-    """The response's mean and sd, given the signal's moments under each partition, one row each."""
-    problem, given, every = job.problem, narrowed(law, LinkLaw), -(-mean.size // _MOST_MOMENTS)
-    mean, variance = np.asarray(mean[::every], float), np.asarray(variance[::every], float)
-    signal = SignalLaw(mean.ravel(), variance.ravel(), given.third_cumulant(mean, variance, size).ravel())
-    values = problem.rough_signal[problem.seen]
-    most = given.response(values.max() + _PAST_THE_DATA)
-    parts = np.array_split(np.arange(mean.size), -(-mean.size // _MOMENTS_A_CALL))
-    moments = np.concatenate([given.response_moments(signal[part]) for part in parts], axis=1)
-    each, within = np.minimum(moments, most).reshape(2, *mean.shape)
-    return each.mean(0), np.sqrt(each.var(0) + (within**2).mean(0))
-
-
-def _by_filter(
-    job: Job, law: ObservationLaw, size: np.ndarray, prior: PartitionPrior, independent: bool, extra: Values | float
-) -> Segmentation:
-    problem, options, params = job.problem, job.problem.options, job.params
-    span, placement = problem.span(problem.series, pad=False), options.placement
-    space = replace(placement.run(assemble, span.template, params), length=None)
-    # A discount gives only the moments of the noise, and the published model takes it to be conjugate.
-    conjugate = problem.family.located or has(params, DISCOUNT)
-    blocks = Blocks(space, law if conjugate else UnderNormalPrior(narrowed(law, LinkLaw)), span.y, size, independent)
-    if independent:
-        found = _exact(np.asarray(placement.run(data_factors, blocks), float) + extra, prior, options)
-    else:
-        found = _sampled(blocks, prior, options)
-    draws = _within_the_data(found.draws, problem.y) if independent else found.draws
-    mean, variance, last = placement.run(product_estimate, blocks, draws)
-    response = _response(job, law, size, mean, variance) if _shows_response(job) else None
-    return Segmentation(found, Smooth(mean.mean(0), variance.mean(0) + mean.var(0)), last, law, response)
+    def holding(self, law: ObservationLaw) -> Analysis:
+        return replace(self, job=replace(self.job, law=law, held=True))
 
 
 def _with_shape(job: Job) -> ObservationLaw:
@@ -184,58 +113,100 @@ def _quantile_law(job: Job, errors: np.ndarray) -> QuantileLaw:
     return replace(law, scale=scale)
 
 
-def _for_quantile(job: Job, given: Callable[..., Segmentation]) -> Segmentation:
+def _for_quantile(analysis: Analysis) -> tuple[Analysis, Segmentation]:
     """The law and the blocks are found in turn, starting from a running median. A change of spread is no change."""
-    y, options = job.problem.y, job.problem.options
+    job, y, scaled = analysis.job, analysis.problem.y, analysis.problem.family.free.scale
     path = pd.Series(y).rolling(_RUNNING, center=True, min_periods=1).median().to_numpy()
-    least, before, residue = spread.least_scale(y), None, y
+    least, before, residue, sizes, of_sizes = analysis.least or spread.least_scale(y), None, y, np.ones(len(y)), None
     for _ in range(_MOST_ROUNDS):
-        sizes = spread.relative_sizes(residue, least, options) if job.free.scale else np.ones(len(y))
-        law = _quantile_law(job, (y - path) / sizes)
+        if scaled:
+            sizes, of_sizes = spread.relative_sizes(residue, least, analysis.sizes, analysis.search)
+        law = narrowed(job.law, QuantileLaw) if job.held else _quantile_law(job, (y - path) / sizes)
         if before is not None and np.abs(np.log(sizes * law.scale / before)).mean() < _SETTLED:
             break
-        solution, before = given(law, sizes), sizes * law.scale
-        solution = solution._replace(law=replace(law, scale=before))
+        used, before = (law, sizes), sizes * law.scale
+        held = replace(analysis.holding(law), least=least, sizes=of_sizes)
+        solution = analysis.method(*used, rough=not analysis.independent).solved()
         path = np.asarray(solution.smooth.mean)
         residue = y - path
-    return solution
+    solution = solution if analysis.independent else analysis.method(*used).solved()
+    return held, solution._replace(law=replace(used[0], scale=before))
 
 
-def _with_scale(job: Job, given: Callable[..., Segmentation], prior: PartitionPrior) -> Segmentation:
+def _with_scale(analysis: Analysis) -> tuple[Analysis, Segmentation]:
     """The scale and the blocks are found in turn. A change of spread alone is a change.
 
     Starting from the roughness errs towards too large a scale, from which they recover. Too small a one would put
     a change at every step and leave no residuals.
     """
-    y, law = job.problem.y, replace(narrowed(job.law, ScaledLaw), scale=1.0)
+    y, law = analysis.problem.y, replace(narrowed(analysis.job.law, ScaledLaw), scale=1.0)
     relative = law.relative(y)
-    scales, least = spread.roughness(y) / relative, spread.least_scale(y) / np.max(relative)
+    scales, least = spread.roughness(y) / relative, analysis.least or spread.least_scale(y) / np.max(relative)
     for _ in range(_MOST_ROUNDS):
-        smooth, before = given(law, scales).smooth, scales
+        smooth, before = analysis.method(law, scales, rough=True).solved().smooth, scales
         sizes = np.hypot(y - smooth.mean, np.sqrt(smooth.variance)) / relative
-        scales, extra = spread.blocks(law, sizes, least, prior, job.problem.options)
+        blocks = spread.ScaleBlocks.of(law, sizes, least, analysis.own, analysis.search)
+        scales = blocks.scales()
         if np.abs(np.log(scales / before)).mean() < _SETTLED:
             break
-    return given(law, scales, extra)._replace(law=replace(law, scale=scales))
+    method = narrowed(analysis.method(law, scales), ByFilter)
+    solution = (replace(method, scales=blocks.grid) if analysis.independent else method).solved()
+    # The errors have then been scored twice: at these scales, and with a block's scale integrated out.
+    evidence = solution.partitions.log_evidence - (blocks.log_density(scales) if analysis.independent else 0)
+    solution = solution._replace(partitions=solution.partitions._replace(log_evidence=evidence))
+    return replace(analysis.holding(law), own=blocks.prior, least=least), solution._replace(
+        law=replace(law, scale=scales)
+    )
 
 
-def solve(job: Job, prior: PartitionPrior, independent: bool) -> Segmentation:
-    problem, options, law = job.problem, job.problem.options, job.law
-    (first, *others), size = problem.layout.model, problem.sizes()
-    level = first.carries_level and first.size == 1 and not others and bool(problem.prior.cov[0, 0] > 0)
-    level = level and independent and not job.params
-    level = level and not any(event.discount or event.shift is not None for event in options.interventions)
+def _solved(analysis: Analysis) -> tuple[Analysis, Segmentation]:
+    job, family = analysis.job, analysis.problem.family
+    if family.for_quantiles and any(family.free):
+        return _for_quantile(analysis)
+    if family.tuned and family.located and not analysis.of_levels:
+        return _with_scale(analysis)
+    law = _with_shape(job) if family.tuned and not (analysis.of_levels or job.held) else job.law
+    own = next((axis.prior for axis in analysis.own_priors().values()), None)
+    return replace(analysis.holding(law), own=own), analysis.method(law, analysis.problem.sizes()).solved()
 
-    def given(law: ObservationLaw, size: np.ndarray, extra: Values | float = 0.0) -> Segmentation:
-        if level:
-            return _by_quadrature(job, law, size, (), prior, extra)
-        return _by_filter(job, law, size, prior, independent, extra)
 
-    free = problem.family.tuned
-    if level and free:
-        return _by_quadrature(job, law, size, free, prior, 0.0)
-    if not problem.family.located:
-        return given(_with_shape(job) if free else law, size)
-    if problem.family.for_quantiles and any(job.free):
-        return _for_quantile(job, given)
-    return _with_scale(job, given, prior) if free else given(law, size)
+def solved(analysis: Analysis) -> tuple[Analysis, Segmentation]:
+    """The posterior, and the analysis with all that it set from the data."""
+    problem = analysis.problem
+    try:
+        analysis, found = _solved(analysis)
+    except BreakdownError as error:
+        each = np.resize(error.args[0], len(problem))
+        problem.check_finite(problem.series, each, each)
+        raise
+    problem.check_finite(problem.series, found.smooth.mean + found.partitions.probability, found.smooth.variance)
+    return analysis, found
+
+
+def _foreseen_sizes(analysis: Analysis) -> Values:
+    """The scale at each time from the values before it: first from their differences, then from one-step errors."""
+    y, law, least = analysis.problem.y, narrowed(analysis.job.law, ScaledLaw), analysis.least
+    assert least is not None
+
+    def sizes(errors: Values) -> Values:
+        if analysis.sizes is not None:
+            return spread.foreseen_sizes(errors, least, analysis.sizes, analysis.search)
+        errors = errors / law.relative(y)
+        return spread.ScaleBlocks.of(law, errors, least, analysis.own, analysis.search).foreseen()
+
+    first = sizes(y if analysis.sizes else (y - pd.Series(y).ffill().shift().to_numpy()) / np.sqrt(2))
+    mean, variance = np.concatenate(
+        [
+            [np.take_along_axis(np.asarray(part), np.argmax(run.weight, 1)[:, None], 1)[:, 0] for part in run[1:3]]
+            for run in analysis.method(law, first).foreseen()
+        ],
+        axis=1,
+    )
+    # Each error is from the likeliest part of the forecast, less the share of it that is doubt about the signal.
+    return sizes((y - mean) / np.sqrt(1 + variance / (first * law.relative(y)) ** 2))
+
+
+def one_step(analysis: Analysis, found: Segmentation, level: float) -> Band:
+    moving = analysis.least is not None and analysis.problem.family.free.scale
+    method = analysis.method(analysis.job.law, _foreseen_sizes(analysis) if moving else analysis.problem.sizes())
+    return predictive.one_step(method, method.foreseen(None if moving else found.partitions.hazard), level)

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.changepoint.blocks import PartitionPrior
-from dqlm_jax.changepoint.exact import exact_partitions
-from dqlm_jax.changepoint.grid import Axis, Grid
+from dqlm_jax.base.arrays import Array, Values
+from dqlm_jax.base.padding import pad_rows, padded_length
+from dqlm_jax.changepoint import on_nodes
+from dqlm_jax.changepoint.axis import Axis, Bounded
+from dqlm_jax.changepoint.grid import Grid
+from dqlm_jax.changepoint.lattice import Partitions
+from dqlm_jax.changepoint.normal_levels import NormalLevel, NormalLevels
+from dqlm_jax.changepoint.prior import PartitionPrior
+from dqlm_jax.changepoint.search import Search
 from dqlm_jax.distributions.signal_law import shape_of
 from dqlm_jax.families.common.law import ObservationLaw
 from dqlm_jax.families.common.location import ScaledLaw
 from dqlm_jax.model.keys import SCALE, Key
-from dqlm_jax.problem.options import Options
 
 _WINDOW = 11
 """The median of this many differences ignores a jump, and is within a factor 2 of the noise."""
@@ -60,14 +67,8 @@ def _scale_prior(logs: np.ndarray, least: float) -> Axis:
     """Normal, with every local estimate within two sds, and an sd of at least 1."""
     centre = float(np.median(logs))
     sd = max(1.0, float(np.abs(logs - centre).max()) / 2)
-    return Axis(
-        centre,
-        sd,
-        max(centre - _NEAR * sd, min(least, centre - _LOCAL_SD)),
-        centre + _FAR * sd,
-        logs,
-        np.full(len(logs), _LOCAL_SD),
-    )
+    prior = Bounded(centre, sd, max(centre - _NEAR * sd, min(least, centre - _LOCAL_SD)), centre + _FAR * sd)
+    return Axis(prior, logs, np.full(len(logs), _LOCAL_SD))
 
 
 def prior_of(key: Key, values: np.ndarray, law: ObservationLaw) -> Axis:
@@ -78,48 +79,105 @@ def prior_of(key: Key, values: np.ndarray, law: ObservationLaw) -> Axis:
         return axis
     # The variance of a log value is about 1 / shape.
     logs = np.log(np.minimum(shape_of(np.exp(2 * axis.seeds)), _MOST_SEED))
-    centre, sd = float(np.median(logs)), _SHAPE_WIDER * axis.sd
-    return Axis(centre, sd, centre - _FAR * sd, min(centre + _NEAR * sd, np.log(_MOST_SHAPE)), logs, axis.widths)
+    centre, sd = float(np.median(logs)), _SHAPE_WIDER * axis.prior.sd
+    prior = Bounded(centre, sd, centre - _FAR * sd, min(centre + _NEAR * sd, np.log(_MOST_SHAPE)))
+    return Axis(prior, logs, axis.widths)
 
 
-def blocks(
-    law: ScaledLaw, errors: np.ndarray, least: float, prior: PartitionPrior, options: Options
-) -> tuple[np.ndarray, np.ndarray]:
-    """The scale of `errors` at each time, and each block's log density less what it would have at those scales."""
-    law, ones = law.even(), np.ones(len(errors))
-    local = pd.Series(np.abs(errors)).rolling(_WINDOW, center=True, min_periods=1).median().dropna().to_numpy()
-    axis = _scale_prior(np.log(np.maximum(_SD_PER_MISS * local, least)), np.log(least))
-    grid = Grid.of(law, errors, ones, None, {SCALE.name: axis}, options.placement)
-    factors = grid.factors()
-    found = exact_partitions(factors, prior, _PARTITIONS, np.random.default_rng(options.seed))
-    scales = np.exp(grid.averages(found.draws, grid.field[None])[0][0])
-    held = np.append(0, grid.log_densities(np.log(scales)).cumsum())
-    return scales, factors - (held[1:, None] - held[:-1])
+def _log_prob(law: ScaledLaw, errors: Array, scales: Array) -> Array:
+    return law.log_prob(errors, 0 * scales, scales)
 
 
-def relative_sizes(errors: np.ndarray, least: float, options: Options) -> np.ndarray:
-    """The size of `errors` in each block of their own, whatever their law: skewed, heavy-tailed or mostly tied.
+class ScaleBlocks(NamedTuple):
+    """Blocks of errors, each with a scale of its own."""
+
+    grid: Grid
+    prior: Bounded
+    search: Search
+
+    @staticmethod
+    def of(law: ScaledLaw, errors: Values, least: float, held: Bounded | None, search: Search) -> ScaleBlocks:
+        local = pd.Series(np.abs(errors)).rolling(_WINDOW, center=True, min_periods=1).median().dropna().to_numpy()
+        axis = _scale_prior(np.log(np.maximum(_SD_PER_MISS * local, least)), np.log(least)).under(held)
+        own, ones = {SCALE.name: axis}, np.ones(len(errors))
+        grid = Grid.of(law.even(), errors, ones, None, own, search.prior.usual, search.placement)
+        return ScaleBlocks(grid, axis.prior, search.aside())
+
+    def _partitions(self) -> Partitions:
+        return self.search.independent([on_nodes.OnNodes(self.grid, self.search.keep())])[0]
+
+    def scales(self) -> Values:
+        """At each time, given all the errors."""
+        found = [weight @ self.grid.field for _, weight in on_nodes.smoothed(self.grid, self._partitions().chances)]
+        return np.exp(np.concatenate(found[::-1]))
+
+    def foreseen(self) -> Values:
+        """Given those before it."""
+        each = on_nodes.foreseen(self.grid, self._partitions().hazard)
+        return np.exp(np.concatenate([weight @ self.grid.field for weight in each]))
+
+    def log_density(self, scales: Values) -> float:
+        """Of the errors, at these scales."""
+        rows, errors = padded_length(len(scales)), self.grid.y
+        each = self.search.placement.run(_log_prob, self.grid.law, pad_rows(errors, rows), pad_rows(scales, rows))
+        return float(each[: len(errors)][~np.isnan(errors)].sum())
+
+
+class Sizes(NamedTuple):
+    """A law for the size of errors in blocks, whatever their own law: skewed, heavy-tailed or mostly tied.
 
     The lesser of a value's two differences from its neighbours ignores a jump, and so needs no fitted level. Its
     logs have light tails, and their blocks are those of a normal mean.
     """
+
+    values: int
+    """One change is expected in so many."""
+    centre: float
+    between: float
+    """The mean and variance of the blocks' mean logs."""
+    noise: float
+    """The variance of a log about that."""
+    excess: float
+    """Of the log of a block's mean size, over its mean log."""
+
+    def candidates(self, logs: Values, search: Search, ahead: bool = False) -> list[NormalLevels]:
+        prior, size = NormalLevel.of(self.centre, self.between, None), np.full(len(logs), np.sqrt(self.noise))
+        return [NormalLevels(prior, logs, size, search.keep(), search.placement, ahead)]
+
+
+def _of_sizes(search: Search, count: int, law: Sizes) -> Search:
+    return search._replace(length=count, prior=PartitionPrior.of(None, law.values)).aside()
+
+
+def _lesser_steps(values: Values, least: float, centred: bool) -> tuple[Values, Values]:
+    """Each value's lesser difference, and its log. Unless `centred`, the last two up to it."""
+    steps = np.abs(np.diff(values, prepend=np.nan))
+    sizes = np.fmax(np.fmin(steps, np.roll(steps, -1 if centred else 1)), least)
+    usual = pd.Series(sizes).rolling(_WINDOW, center=centred, min_periods=1).median().to_numpy()
+    return sizes, np.log(np.maximum(sizes, _NEAR_TIE * usual))
+
+
+def relative_sizes(errors: Values, least: float, held: Sizes | None, search: Search) -> tuple[Values, Sizes]:
+    """The size of `errors` in each block of their own, and the law of those."""
     seen = np.flatnonzero(~np.isnan(errors))
-    count, steps = len(seen), np.abs(np.diff(errors[seen], prepend=np.nan, append=np.nan))
-    sizes = np.fmax(np.fmin(steps[:-1], steps[1:]), least)
-    usual = pd.Series(sizes).rolling(_WINDOW, center=True, min_periods=1).median().to_numpy()
-    logs = np.log(np.maximum(sizes, _NEAR_TIE * usual))
-    logs -= logs.mean()
-    if count < _WINDOW or not logs.any():
-        return np.full(len(errors), sizes.mean())
+    sizes, logs = _lesser_steps(errors[seen], least, True)
     # Values three apart share no difference.
-    noise, between = _DEPENDENCE * np.mean((logs[3:] - logs[:-3]) ** 2) / 2 + _NEAR_TIE**2, max(logs.var(), 1.0)
-    totals, places = np.append(0, logs.cumsum()), np.arange(count + 1)
-    widths = places[1:, None] - places[:-1]
-    pooled = noise + between * np.maximum(widths, 0)
-    factors = (between * (totals[1:, None] - totals[:-1]) ** 2 / (noise * pooled) - np.log(pooled / noise)) / 2
-    factors[widths < 1] = -np.inf
-    draws = exact_partitions(
-        factors, PartitionPrior(1.0, count, 1.0), _PARTITIONS, np.random.default_rng(options.seed)
-    ).draws
-    means = [(np.bincount(label, sizes) / np.bincount(label))[label] for label in draws.cumsum(1) - 1]
-    return np.asarray(np.exp(np.interp(np.arange(len(errors)), seen, np.log(means).mean(0))))
+    noise = _DEPENDENCE * np.sum((logs[3:] - logs[:-3]) ** 2) / max(len(logs) - 3, 1) / 2 + _NEAR_TIE**2
+    law = held or Sizes(len(seen), logs.mean(), max(logs.var(), 1.0), noise, 0.0)
+    search, found = _of_sizes(search, len(seen), law), np.full(len(seen), np.log(sizes.mean()))
+    if len(seen) >= _WINDOW and np.ptp(logs):
+        labels = (path.cumsum() - 1 for path in search.independent(law.candidates(logs, search), _PARTITIONS)[1])
+        each = [np.log(np.bincount(label, sizes) / np.bincount(label))[label] for label in labels]
+        found = np.mean(each, axis=0)
+    return np.exp(np.interp(np.arange(len(errors)), seen, found)), held or law._replace(excess=np.mean(found - logs))
+
+
+def foreseen_sizes(errors: Values, least: float, law: Sizes, search: Search) -> Values:
+    """The same from the errors before each time."""
+    seen = ~np.isnan(errors)
+    logs = np.append(_lesser_steps(errors[seen], least, False)[1], np.nan)
+    logs[0] = np.nan  # it has no difference yet
+    search = _of_sizes(search, len(logs), law)
+    each = (piece.signal for piece in search.moves(law.candidates(logs, search, True)))
+    means = np.concatenate([np.sum(own.weight * own.mean, axis=1) for own in each if own])
+    return np.asarray(np.exp(means[seen.cumsum() - seen] + law.excess))

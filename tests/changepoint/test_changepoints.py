@@ -150,7 +150,8 @@ def test_a_free_scale_or_shape_is_integrated_in_each_block(name, monkeypatch):
     y, (mean, sd) = np.round(y) if name == "negative_binomial" else y, (5, 3) if linked else (0, 4)
     options = {"likelihood": name, "change_prob": 0.2} | ({"df": 4} if name == "student" else {})
     result = dq.changepoints(y, dq.Trend(1, prior_mean=mean, prior_cov=sd**2), **options)
-    (own,), (x, log_weight) = priors, normal_nodes(mean, sd, 4001)
+    own, (x, log_weight) = priors[0], normal_nodes(mean, sd, 4001)
+    own = own.prior
     u = own.low + (own.high - own.low) * (np.arange(100) + 0.5) / 100
     log_weight = log_weight[:, None] + special.log_softmax(stats.norm(own.mean, own.sd).logpdf(u))
     x, size, y = x[:, None], np.exp(u) * result._problem.layout.spread, y[:, None, None]

@@ -99,7 +99,7 @@ def root(cdf: Callable[[Values, np.ndarray], Values], u: float, low: Values, hig
     return np.asarray(low + np.where(high > low, np.nan_to_num(found.x, nan=0.5), 0) * (high - low))
 
 
-def _implied(outlook: Outlook, points: Points, quantiles: Sequence[float], estimate: Values | None = None) -> Band:
+def implied(outlook: Outlook, points: Points, quantiles: Sequence[float], estimate: Values | None = None) -> Band:
     """The law's quantiles. Their intervals carry the uncertainty of the signal."""
     law, size = narrowed(outlook.law, ClassicalLaw), outlook.size * np.sqrt(outlook.ratio)
     mean, below, above, *ends = (np.array([law.ppf(p, x, size) for p in quantiles]) for x in points)
@@ -132,7 +132,7 @@ class ClassicalFamily(Family):
     def smoothed(self, outlooks: Sequence[Outlook], quantiles: Sequence[float], units: Units, level: float) -> Band:
         (outlook,) = outlooks
         if quantiles:
-            return _implied(outlook, smoothed_points(outlook, level), quantiles).in_data_units(units)
+            return implied(outlook, smoothed_points(outlook, level), quantiles).in_data_units(units)
         band = Band.stacked([self.mean_response(outlook, units, level)])
         return band.within(units.bounds) if self.located else band
 
@@ -142,7 +142,7 @@ class ClassicalFamily(Family):
         predictive = law.predictive(outlook)
         if quantiles:
             estimate = np.array([predictive.ppf(p) for p in quantiles])
-            return _implied(outlook, law.points(outlook, level), quantiles, estimate).in_data_units(units)
+            return implied(outlook, law.points(outlook, level), quantiles, estimate).in_data_units(units)
         lower, upper = (units.to_data(predictive.ppf(u)) for u in (tail_of(level), 1 - tail_of(level)))
         return Band.stacked([Band(*predictive.moments(units), lower, upper).within(units.bounds)])
 

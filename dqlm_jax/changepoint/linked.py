@@ -1,0 +1,63 @@
+"""The filter over linked blocks: the DGLM via PPM (Almeida, chapter 5).
+
+A belief depends on the whole partition so far, so the candidates double at every time, and are pruned at every time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dqlm_jax.base.arrays import Array
+from dqlm_jax.base.devices import Placement
+from dqlm_jax.base.trees import scan_first
+from dqlm_jax.changepoint.blocks import Blocks
+from dqlm_jax.changepoint.prior import Chances
+from dqlm_jax.changepoint.pruning import Mixed, Moves, Piece, Weighed, first_weights, heirs, of_states, pooled
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
+
+_TIMES_A_CALL = 128
+"""One kernel then serves a series of any length."""
+
+
+class _Held(NamedTuple):
+    m: Float[Array, "S p"]
+    C: Float[Array, "S p p"]
+    weights: Float[Array, "S R"]
+
+
+def _linked(
+    blocks: Blocks,
+    held: _Held,
+    chances: Float[Array, " R"],
+    first: Int[Array, ""],
+    count: Int[Array, ""],
+    keep: Int[Array, ""],
+) -> tuple[_Held, tuple[Moves, Array, Array]]:
+    places = len(held.m)
+
+    def advance(held: _Held, t: Array) -> tuple[_Held, tuple[Moves, Array, Array]]:
+        taken = blocks.each(*(jnp.concatenate([x, x]) for x in held[:2]), t, jnp.arange(2 * places) >= places)
+        weighed = Weighed.of(held.weights, jnp.where(first + t == 0, 1, chances), taken.log_density.reshape(2, -1))
+        m, C = taken.belief.m, taken.belief.C
+        found = heirs(weighed.joint.sum(2).ravel(), of_states(m, C, blocks.loading(t)), keep)
+        weights, moves = weighed.moved(found.place.reshape(2, -1), found.dropped)
+        return _Held(*pooled(found, m, C, places), weights), (moves, taken.mean, taken.variance)
+
+    return scan_first(count, advance, held, _TIMES_A_CALL)
+
+
+def linked_moves(blocks: Blocks, nodes: Chances, keep: int, places: int, placement: Placement) -> Iterator[Piece]:
+    space, length = blocks.space, len(blocks.y)
+    held = _Held(np.tile(space.m0, (places, 1)), np.tile(space.C0, (places, 1, 1)), first_weights(nodes, places))
+    for first in range(0, length, _TIMES_A_CALL):
+        count, own = min(_TIMES_A_CALL, length - first), blocks.rows(first, _TIMES_A_CALL)
+        held, found = placement.run(_linked, own, held, nodes.values, *map(np.int32, (first, count, keep)))
+        moves, *signal = jax.tree.map(lambda x, count=count: x[:count], found)
+        yield Piece(moves, held.weights.sum(1), Mixed(moves.ahead.reshape(count, -1), *signal))
