@@ -17,9 +17,9 @@ from dqlm_jax.changepoint.axis import Axis
 from dqlm_jax.changepoint.blocks import Blocks
 from dqlm_jax.changepoint.grid import Grid, moments
 from dqlm_jax.changepoint.independent import Candidates, Filters
-from dqlm_jax.changepoint.lattice import Partitions
 from dqlm_jax.changepoint.level_law import LevelLaw, quantiles_of
 from dqlm_jax.changepoint.normal_levels import NormalLevel, NormalLevels, moments_given
+from dqlm_jax.changepoint.partitions import Partitions, Paths
 from dqlm_jax.changepoint.pruning import Mixed
 from dqlm_jax.changepoint.search import Search
 from dqlm_jax.distributions.signal_law import SignalLaw
@@ -67,6 +67,10 @@ class Method(Protocol):
     search: Search
 
     def solved(self) -> Segmentation: ...
+
+    def rough(self) -> Smooth:
+        """The signal, well enough to find a scale from its errors."""
+        return self.solved().smooth
 
     def foreseen(self, hazard: Values | None = None) -> Iterator[Mixed]:
         """The signal before each observation, a run of times at once. `hazard` may spare it some work."""
@@ -117,9 +121,8 @@ class ByTotals(Method):
 
     def solved(self) -> Segmentation:
         blocks, search, problem = self._blocks(), self.search, self.job.problem
-        found, draws = search.independent(
-            [NormalLevels(*blocks, search.keep(), search.placement)], problem.options.draws
-        )
+        paths = search.independent([NormalLevels(*blocks, search.keep(), search.placement)])
+        found, draws = paths.summary(), search.draws(paths, problem.options.draws)
         each = moments_given(*blocks, _within_the_data(draws, problem.y), search.placement)
         return _of_levels(found, self.law, self.own, *_averaged(each))
 
@@ -144,12 +147,12 @@ class ByQuadrature(Method):
         own = {key.name: axis for key, axis in self.own.items()}
         return Grid.of(self.law, problem.y, self.size, level, own, search.prior.usual, search.placement)
 
-    def _partitions(self, grid: Grid) -> Partitions:
-        return self.search.independent([on_nodes.OnNodes(grid, self.search.keep())])[0]
+    def _paths(self, grid: Grid) -> Paths:
+        return self.search.independent([on_nodes.OnNodes(grid, self.search.keep())])
 
     def solved(self) -> Segmentation:
         problem, grid = self.job.problem, self._grid()
-        found, shown = self._partitions(grid), _shows_response(self.job)
+        found, shown = self._paths(grid).summary(), _shows_response(self.job)
         top = problem.rough_signal[problem.seen].max() + (PAST_WITH_SHAPE if self.own else PAST_THE_DATA)
         signal, response, quantiles = np.empty((2, 2, len(problem))), np.empty((2, len(problem))), []
         for at, weight in on_nodes.smoothed(grid, found.chances):
@@ -171,7 +174,7 @@ class ByQuadrature(Method):
 
     def foreseen(self, hazard: Values | None = None) -> Iterator[Mixed]:
         grid = self._grid()
-        for weight in on_nodes.foreseen(grid, self._partitions(grid).hazard if hazard is None else hazard):
+        for weight in on_nodes.foreseen(grid, self._paths(grid).hazard if hazard is None else hazard):
             yield mixtures.in_cells(grid, weight)
 
 
@@ -188,8 +191,6 @@ class ByFilter(Method):
     independent: bool
     scales: Grid | None = None
     """Of the errors, if an independent block's density is also that of their having one scale."""
-    rough: bool = False
-    """Whether the answer only serves to find a scale."""
 
     def _blocks(self) -> Blocks:
         problem, params = self.job.problem, self.job.params
@@ -225,14 +226,18 @@ class ByFilter(Method):
         found = np.minimum(np.concatenate([law.response_moments(signal[part]) for part in parts], axis=1), most)
         return np.array([found[0], found[1] ** 2])
 
+    def _drawn(self, blocks: Blocks, count: int, rough: bool) -> tuple[Paths, Mask]:
+        if not self.independent:
+            return (paths := self.search.linked(blocks, rough)), self.search.draws(paths, count)
+        paths = self.search.independent(self._candidates(blocks))
+        return paths, _within_the_data(self.search.draws(paths, count), self.job.problem.y)
+
+    def rough(self) -> Smooth:
+        draws = self._drawn(blocks := self._blocks(), min(self.job.problem.options.draws, _ROUGH_DRAWS), True)[1]
+        return Smooth(*_averaged(each[:2] for each in self._each(blocks, draws)))
+
     def solved(self) -> Segmentation:
-        blocks, problem = self._blocks(), self.job.problem
-        count = min(problem.options.draws, _ROUGH_DRAWS) if self.rough else problem.options.draws
-        if self.independent:
-            found, draws = self.search.independent(self._candidates(blocks), count)
-            draws = _within_the_data(draws, problem.y)
-        else:
-            found, draws = self.search.linked(blocks, count, self.rough)
+        paths, draws = self._drawn(blocks := self._blocks(), self.job.problem.options.draws, False)
         ends, some, every = [], [], -(-draws.size // _MOST_MOMENTS)
 
         def signals() -> Iterator[tuple[Array, Array]]:
@@ -246,7 +251,7 @@ class ByFilter(Method):
         m, C = map(np.array, zip(*ends, strict=True))
         last = Belief(m.mean(0), C.mean(0) + np.atleast_2d(np.cov(m.T, bias=True)), 0 * C[0], np.array(False))
         mean, variance = _averaged(some)
-        return Segmentation(found, smooth, last, self.law, (mean, np.sqrt(variance)) if some else None)
+        return Segmentation(paths.summary(), smooth, last, self.law, (mean, np.sqrt(variance)) if some else None)
 
     def foreseen(self, hazard: Values | None = None) -> Iterator[Mixed]:
         blocks, search = self._blocks(), self.search

@@ -6,9 +6,9 @@ from typing import Any
 
 from dqlm_jax.base.records import fields_of, narrowed
 from dqlm_jax.changepoint.axis import Bounded
-from dqlm_jax.changepoint.lattice import Partitions
 from dqlm_jax.changepoint.level_law import LevelLaw
 from dqlm_jax.changepoint.methods import Segmentation
+from dqlm_jax.changepoint.partitions import Partitions
 from dqlm_jax.changepoint.prior import Chances, PartitionPrior
 from dqlm_jax.changepoint.result import ChangePoints, result_of
 from dqlm_jax.changepoint.solve import Analysis

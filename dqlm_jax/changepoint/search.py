@@ -13,8 +13,8 @@ from dqlm_jax.base.errors import InputError, warn, whole
 from dqlm_jax.base.padding import padded_length
 from dqlm_jax.changepoint.blocks import Blocks
 from dqlm_jax.changepoint.independent import RUN, Candidates, independent_moves
-from dqlm_jax.changepoint.lattice import Partitions, partitions
 from dqlm_jax.changepoint.linked import linked_moves
+from dqlm_jax.changepoint.partitions import Partitions, Paths
 from dqlm_jax.changepoint.prior import Chances, PartitionPrior
 from dqlm_jax.changepoint.pruning import Piece
 
@@ -95,49 +95,46 @@ class Search(NamedTuple):
         """For blocks that only serve the analysis, such as those of a scale."""
         return self if isinstance(self.candidates, int) and self.candidates < _KEPT else self._replace(candidates=_KEPT)
 
-    def _partitions(self, pieces: Iterator[Piece], keep: int, draws: int) -> tuple[Partitions, Mask]:
-        draws = int(np.ceil(draws * np.clip(_DRAWN_IN_FULL / self.length, _LEAST_SHARE, 1)))
-        return partitions(pieces, self.length, self.prior, keep, self.placement, draws, self.seed)
+    def draws(self, paths: Paths, count: int) -> Mask:
+        return paths.draws(int(np.ceil(count * np.clip(_DRAWN_IN_FULL / self.length, _LEAST_SHARE, 1))), self.seed)
 
     def moves(self, parts: Sequence[Candidates]) -> Iterator[Piece]:
         return independent_moves(parts, self.length, self.prior.nodes(), self.keep(), self.placement)
 
-    def independent(self, parts: Sequence[Candidates], draws: int = 0) -> tuple[Partitions, Mask]:
-        return self._partitions(self.moves(parts), self.keep(), draws)
+    def independent(self, parts: Sequence[Candidates]) -> Paths:
+        return Paths(self.moves(parts), self.length, self.prior, self.keep(), self.placement)
 
     def linked_moves(self, blocks: Blocks) -> Iterator[Piece]:
         """Weighed by the prior itself, so that they rest on nothing later."""
         keep = _LINKED if self.candidates is None and self.length > _ENUMERATED else self.keep(False)
         return linked_moves(blocks, self.prior.nodes(), keep, keep, self.placement)
 
-    def linked(self, blocks: Blocks, draws: int, rough: bool = False) -> tuple[Partitions, Mask]:
+    def linked(self, blocks: Blocks, rough: bool = False) -> Paths:
         """The filter cannot see which candidates later data will favour, so the answer is checked against half as many.
 
         A `rough` answer is that first one.
         """
 
-        def run(keep: int, guide: float) -> tuple[Partitions, Mask]:
+        def run(keep: int, guide: float) -> Paths:
             # On a brief series, empty places cost less than compiling for fewer.
             places = max(keep, self.keep(False)) if self.length <= _BRIEF else keep
             pieces = linked_moves(blocks, Chances.fixed(guide), keep, places, self.placement)
-            return self._partitions(pieces, keep, draws)
+            return Paths(pieces, self.length, self.prior, keep, self.placement)
 
         keep, guide = self.keep(False), self.prior.usual
         if self.length <= keep.bit_length():
             return run(keep, guide)
         for _ in range(_MOST_GUIDES):
-            (found, paths), before = run(keep // 2, guide), guide
-            guide = found.chances.mean
-            if 1 / _NEAR < guide / before < _NEAR:
+            found, before = run(keep // 2, guide), guide
+            if 1 / _NEAR < (guide := found.chances.mean) / before < _NEAR:
                 break
         while not rough:
-            coarse, (found, paths) = found, run(keep, guide)
-            found = found._replace(unsettled=_moved(coarse.probability, found.probability))
-            keep, guide = 2 * keep, found.chances.mean
+            coarse, found = found.probability, run(keep, guide)
+            found.unsettled, keep, guide = _moved(coarse, found.probability), 2 * keep, found.chances.mean
             room = self.candidates is None and self._fits(keep) and self.length * keep**2 <= _MOST_PAIRS
             if found.unsettled <= _SETTLED or not room:
                 break
-        return found, paths
+        return found
 
 
 def announce(found: Partitions) -> None:

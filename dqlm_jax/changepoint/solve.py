@@ -11,8 +11,8 @@ from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.records import narrowed
 from dqlm_jax.changepoint import predictive, spread
 from dqlm_jax.changepoint.axis import Axis, Bounded
-from dqlm_jax.changepoint.lattice import BreakdownError
 from dqlm_jax.changepoint.methods import ByFilter, ByQuadrature, ByTotals, Method, Segmentation
+from dqlm_jax.changepoint.partitions import BreakdownError
 from dqlm_jax.changepoint.prior import PartitionPrior
 from dqlm_jax.changepoint.search import Search
 from dqlm_jax.data.bands import Band
@@ -77,9 +77,9 @@ class Analysis:
         free = problem.family.tuned if self.of_levels else ()
         return {key: spread.prior_of(key, values, self.job.law).under(self.own) for key in free}
 
-    def method(self, law: ObservationLaw, size: Values, rough: bool = False) -> Method:
+    def method(self, law: ObservationLaw, size: Values) -> Method:
         if not self.of_levels:
-            return ByFilter(self.job, law, size, self.search, self.independent, rough=rough)
+            return ByFilter(self.job, law, size, self.search, self.independent)
         plain = isinstance(law, GaussianLaw) and not np.ndim(law.relative(self.problem.y))
         return (ByTotals if plain else ByQuadrature)(self.job, law, size, self.search, self.own_priors())
 
@@ -124,13 +124,12 @@ def _for_quantile(analysis: Analysis) -> tuple[Analysis, Segmentation]:
         law = narrowed(job.law, QuantileLaw) if job.held else _quantile_law(job, (y - path) / sizes)
         if before is not None and np.abs(np.log(sizes * law.scale / before)).mean() < _SETTLED:
             break
-        used, before = (law, sizes), sizes * law.scale
+        method, before = analysis.method(law, sizes), sizes * law.scale
         held = replace(analysis.holding(law), least=least, sizes=of_sizes)
-        solution = analysis.method(*used, rough=not analysis.independent).solved()
-        path = np.asarray(solution.smooth.mean)
+        solution = method.solved() if analysis.independent else None
+        path = np.asarray((solution.smooth if solution else method.rough()).mean)
         residue = y - path
-    solution = solution if analysis.independent else analysis.method(*used).solved()
-    return held, solution._replace(law=replace(used[0], scale=before))
+    return held, (solution or method.solved())._replace(law=replace(narrowed(method.law, QuantileLaw), scale=before))
 
 
 def _with_scale(analysis: Analysis) -> tuple[Analysis, Segmentation]:
@@ -143,7 +142,7 @@ def _with_scale(analysis: Analysis) -> tuple[Analysis, Segmentation]:
     relative = law.relative(y)
     scales, least = spread.roughness(y) / relative, analysis.least or spread.least_scale(y) / np.max(relative)
     for _ in range(_MOST_ROUNDS):
-        smooth, before = analysis.method(law, scales, rough=True).solved().smooth, scales
+        smooth, before = analysis.method(law, scales).rough(), scales
         sizes = np.hypot(y - smooth.mean, np.sqrt(smooth.variance)) / relative
         blocks = spread.ScaleBlocks.of(law, sizes, least, analysis.own, analysis.search)
         scales = blocks.scales()
@@ -195,15 +194,14 @@ def _foreseen_sizes(analysis: Analysis) -> Values:
         return spread.ScaleBlocks.of(law, errors, least, analysis.own, analysis.search).foreseen()
 
     first = sizes(y if analysis.sizes else (y - pd.Series(y).ffill().shift().to_numpy()) / np.sqrt(2))
-    mean, variance = np.concatenate(
-        [
-            [np.take_along_axis(np.asarray(part), np.argmax(run.weight, 1)[:, None], 1)[:, 0] for part in run[1:3]]
-            for run in analysis.method(law, first).foreseen()
-        ],
-        axis=1,
-    )
-    # Each error is from the likeliest part of the forecast, less the share of it that is doubt about the signal.
-    return sizes((y - mean) / np.sqrt(1 + variance / (first * law.relative(y)) ** 2))
+    noise, errors, done = (first * law.scale * law.relative(y)) ** 2, [], 0
+    for weight, mean, variance, _ in analysis.method(law, first).foreseen():
+        times = slice(done, done := done + len(weight))
+        # Weighted by their precisions, the parts of a forecast leave out its wide foot.
+        trust = np.asarray(weight / (1 + variance / noise[times, None]))
+        error = y[times] - (trust * mean).sum(1) / trust.sum(1)
+        errors.append(error if analysis.sizes else error * np.sqrt(trust.sum(1)))
+    return sizes(np.concatenate(errors))
 
 
 def one_step(analysis: Analysis, found: Segmentation, level: float) -> Band:

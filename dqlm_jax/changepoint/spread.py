@@ -12,8 +12,8 @@ from dqlm_jax.base.padding import pad_rows, padded_length
 from dqlm_jax.changepoint import on_nodes
 from dqlm_jax.changepoint.axis import Axis, Bounded
 from dqlm_jax.changepoint.grid import Grid
-from dqlm_jax.changepoint.lattice import Partitions
 from dqlm_jax.changepoint.normal_levels import NormalLevel, NormalLevels
+from dqlm_jax.changepoint.partitions import Paths
 from dqlm_jax.changepoint.prior import PartitionPrior
 from dqlm_jax.changepoint.search import Search
 from dqlm_jax.distributions.signal_law import shape_of
@@ -103,17 +103,17 @@ class ScaleBlocks(NamedTuple):
         grid = Grid.of(law.even(), errors, ones, None, own, search.prior.usual, search.placement)
         return ScaleBlocks(grid, axis.prior, search.aside())
 
-    def _partitions(self) -> Partitions:
-        return self.search.independent([on_nodes.OnNodes(self.grid, self.search.keep())])[0]
+    def _paths(self) -> Paths:
+        return self.search.independent([on_nodes.OnNodes(self.grid, self.search.keep())])
 
     def scales(self) -> Values:
         """At each time, given all the errors."""
-        found = [weight @ self.grid.field for _, weight in on_nodes.smoothed(self.grid, self._partitions().chances)]
+        found = [weight @ self.grid.field for _, weight in on_nodes.smoothed(self.grid, self._paths().chances)]
         return np.exp(np.concatenate(found[::-1]))
 
     def foreseen(self) -> Values:
         """Given those before it."""
-        each = on_nodes.foreseen(self.grid, self._partitions().hazard)
+        each = on_nodes.foreseen(self.grid, self._paths().hazard)
         return np.exp(np.concatenate([weight @ self.grid.field for weight in each]))
 
     def log_density(self, scales: Values) -> float:
@@ -152,7 +152,7 @@ def _of_sizes(search: Search, count: int, law: Sizes) -> Search:
 def _lesser_steps(values: Values, least: float, centred: bool) -> tuple[Values, Values]:
     """Each value's lesser difference, and its log. Unless `centred`, the last two up to it."""
     steps = np.abs(np.diff(values, prepend=np.nan))
-    sizes = np.fmax(np.fmin(steps, np.roll(steps, -1 if centred else 1)), least)
+    sizes = np.fmax(np.fmin(steps, pd.Series(steps).shift(-1 if centred else 1).to_numpy()), least)
     usual = pd.Series(sizes).rolling(_WINDOW, center=centred, min_periods=1).median().to_numpy()
     return sizes, np.log(np.maximum(sizes, _NEAR_TIE * usual))
 
@@ -166,7 +166,9 @@ def relative_sizes(errors: Values, least: float, held: Sizes | None, search: Sea
     law = held or Sizes(len(seen), logs.mean(), max(logs.var(), 1.0), noise, 0.0)
     search, found = _of_sizes(search, len(seen), law), np.full(len(seen), np.log(sizes.mean()))
     if len(seen) >= _WINDOW and np.ptp(logs):
-        labels = (path.cumsum() - 1 for path in search.independent(law.candidates(logs, search), _PARTITIONS)[1])
+        labels = (
+            path.cumsum() - 1 for path in search.draws(search.independent(law.candidates(logs, search)), _PARTITIONS)
+        )
         each = [np.log(np.bincount(label, sizes) / np.bincount(label))[label] for label in labels]
         found = np.mean(each, axis=0)
     return np.exp(np.interp(np.arange(len(errors)), seen, found)), held or law._replace(excess=np.mean(found - logs))

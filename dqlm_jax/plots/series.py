@@ -30,6 +30,10 @@ _FARTHEST = 20
 """Means more than this many ranges from the data, as under a vague prior, do not set the limits of a figure."""
 _MARKED = 5
 """More spans than this would hide each other on a long series."""
+_MOST_BARS = 30
+"""Past so many, the gaps between bars are thinner than a pixel."""
+_MOST_SPIKES = 400
+"""More chances of a change would overlap. They are summed in runs, which also shows a change whose time is unsure."""
 
 
 def points(axes: Axes, y: pd.Series) -> None:
@@ -157,12 +161,17 @@ def changes(
     band(panels["fit"], estimate, INK)
     panels["fit"].set_ylabel(plain(y.name))
     panels["change"].sharex(panels["fit"])
-    panels["change"].vlines(wall(probability.index), 0, probability, color=ACCENT, linewidth=1.6)
-    panels["change"].set(ylabel="chance of a change", ylim=(0, min(1.02, 1.2 * probability.max() + 0.02)))
+    starts = np.arange(0, len(y), steps := -(-len(y) // _MOST_SPIKES))
+    heights, middles = np.add.reduceat(probability.to_numpy(), starts), np.minimum(starts + steps // 2, len(y) - 1)
+    panels["change"].vlines(wall(probability.index[middles]), 0, heights, color=ACCENT, linewidth=1.6)
+    panels["change"].set(
+        ylabel="chance of a change" if steps == 1 else f"changes in {steps:,} steps",
+        ylim=(0, min(1.02 * max(heights.max(), 1), 1.2 * heights.max() + 0.02)),
+    )
     likely = blocks[blocks > 1e-3 * blocks.max()]
-    panels["blocks"].bar(likely.index, likely, color=INK)
+    panels["blocks"].bar(likely.index, likely, 0.8 if len(likely) < _MOST_BARS else 1, color=INK)
     panels["blocks"].set(xlabel="blocks", ylabel="posterior probability")
-    panels["blocks"].locator_params("x", integer=True, min_n_ticks=1)
+    panels["blocks"].locator_params("x", integer=True, min_n_ticks=1, nbins=4)
     for name, axes in panels.items():
         tidy(axes, None if name == "blocks" else y.index)
     return page
