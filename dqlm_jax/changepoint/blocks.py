@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +67,9 @@ class Blocks:
         def cut(values: Array, fill: float | None = None) -> np.ndarray:
             return pad_rows(values[first : first + count], count, fill)
 
-        timed = {name: cut(x) for name, axes in TIMED.items() if np.ndim(x := getattr(self.space, name)) == axes}
+        timed: dict[str, Any] = {
+            name: cut(x) for name, axes in TIMED.items() if np.ndim(x := getattr(self.space, name)) == axes
+        }
         return replace(self, space=replace(self.space, **timed), y=cut(self.y, np.nan), size=cut(self.size))
 
     def loading(self, t: Int[Array, ""]) -> Float[Array, " p"]:
@@ -103,7 +105,8 @@ class Blocks:
             return select(row[0] < length, taken.belief, belief), (Sites(*taken.site), taken.noise)
 
         space = self.space
-        last, (sites, noise) = lax.scan(advance, initial(space), (jnp.arange(len(changes)), changes))
+        rows: tuple[Array, Array] = jnp.arange(len(changes)), changes
+        last, (sites, noise) = lax.scan(advance, initial(space), rows)
         system = replace(space, W=noise, discount=None, inflation=None)
         if self.independent:
             G, fresh = jnp.broadcast_to(space.G, noise.shape), changes[:, None, None]

@@ -150,7 +150,9 @@ class Grid:
         y, size = self.y[rows], self.size[rows]
         data = pad_rows(y, RUN), pad_rows(size, RUN)
         each, top = self.placement.run(_log_prob, self._law_on_nodes, *data, _padded(self.level))
-        return np.array(each[: len(y), : len(self.field), : len(self.level)]).reshape(len(y), -1), top[: len(y)]
+        return np.array(each[: len(y), : len(self.field), : len(self.level)]).reshape(len(y), -1), np.asarray(
+            top[: len(y)]
+        )
 
     def tabled(self, weight: Float[Values, "rows nodes"]) -> Float[Values, "rows fields levels"]:
         return weight.reshape(len(weight), len(self.field), len(self.level))

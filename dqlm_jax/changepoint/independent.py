@@ -65,11 +65,12 @@ def _filtered(
         taken = blocks.each(*beliefs, t, begins >= t)
         return (taken.belief.m, taken.belief.C), (taken.log_density, taken.mean, taken.variance)
 
-    (m, C), (log_density, *signal) = scan_first(count, advance, pooled(found, m, C, len(m)), RUN)
+    start: tuple[Array, Array] = pooled(found, m, C, len(m))
+    (m, C), (log_density, mean, variance) = scan_first(count, advance, start, RUN)
     return (
         m,
         C,
-        Run(log_density, of_states(m, C, blocks.loading(count - 1)), Mixed(jnp.ones_like(log_density), *signal)),
+        Run(log_density, of_states(m, C, blocks.loading(count - 1)), Mixed(jnp.ones_like(log_density), mean, variance)),
     )
 
 

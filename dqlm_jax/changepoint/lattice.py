@@ -77,7 +77,8 @@ def at_chance(lattice: Lattice, chance: Float[Array, ""]) -> tuple[Float[Array, 
             jnp.vstack([moments - change, counted]), lattice.place[t].ravel(), places
         ), mass.sum()
 
-    moments, probability = scan_first(lattice.length, advance, jnp.zeros((places, 3)).at[0, 0].set(1), len(changing))
+    start: Array = jnp.zeros((places, 3)).at[0, 0].set(1)
+    moments, probability = scan_first(lattice.length, advance, start, len(changing))
     return probability, moments.sum(0)
 
 
@@ -89,7 +90,8 @@ def paths(stream: Integer[Array, "2"], lattice: Lattice, chance: Float[Array, ""
         change = uniform[t] < changing[lattice.length - 1 - t, at]
         return lattice.place[t, change.astype(jnp.int32), at], change
 
-    return scan_first(lattice.length, advance, jnp.zeros(PATHS_A_CALL, lattice.place.dtype), len(changing))[1]
+    start: Array = jnp.zeros(PATHS_A_CALL, lattice.place.dtype)
+    return scan_first(lattice.length, advance, start, len(changing))[1]
 
 
 def counts(

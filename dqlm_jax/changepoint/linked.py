@@ -43,7 +43,7 @@ def _linked(
     places = len(held.m)
 
     def advance(held: _Held, t: Array) -> tuple[_Held, tuple[Moves, Array, Array]]:
-        taken = blocks.each(*(jnp.concatenate([x, x]) for x in held[:2]), t, jnp.arange(2 * places) >= places)
+        taken = blocks.each(jnp.vstack([held.m] * 2), jnp.vstack([held.C] * 2), t, jnp.arange(2 * places) >= places)
         weighed = Weighed.of(held.weights, jnp.where(first + t == 0, 1, chances), taken.log_density.reshape(2, -1))
         m, C = taken.belief.m, taken.belief.C
         found = heirs(weighed.joint.sum(2).ravel(), of_states(m, C, blocks.loading(t)), keep)

@@ -75,7 +75,7 @@ class OnNodes:
 
 def _densities(grid: Grid, first: int, stop: int) -> Float[Values, "times nodes"]:
     each = np.concatenate([grid.log_densities(slice(t, min(t + RUN, stop)))[0] for t in range(first, stop, RUN)])
-    return np.exp(each, out=each)
+    return np.asarray(np.exp(each, out=each))
 
 
 def foreseen(grid: Grid, hazard: Float[Values, " T"]) -> Iterator[Float[Values, "times nodes"]]:

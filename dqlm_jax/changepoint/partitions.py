@@ -91,7 +91,7 @@ def _gathered(pieces: Iterable[Piece], length: int) -> tuple[Lattice, Values, Va
     for moves, last, _ in pieces:
         if lattice is None:
             shape = (rows, *moves.place.shape[1:])
-            lattice = Lattice(_aligned(shape, np.int16), _aligned(shape, np.float64), last, np.int32(length))
+            lattice = Lattice(_aligned(shape, np.int16), _aligned(shape, np.float64), last, np.array(length, np.int32))
         at, lattice = slice(first, first := first + len(moves.place)), lattice._replace(last=last)
         np.asarray(lattice.place)[at], np.asarray(lattice.factor)[at] = moves.place, moves.factor
         log_density[at], hazard[at] = moves.log_density, moves.ahead[:, 1].sum(1)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from dqlm_jax.base.arrays import Array, Values
+from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.records import narrowed
 from dqlm_jax.changepoint.methods import PAST_THE_DATA, PAST_WITH_SHAPE, ByQuadrature, Method
 from dqlm_jax.changepoint.pruning import Mixed
@@ -26,6 +26,7 @@ from dqlm_jax.families.common.continuous import ContinuousLaw
 from dqlm_jax.families.common.counts import least_count
 from dqlm_jax.families.common.law import ObservationLaw
 from dqlm_jax.families.common.link import LinkLaw
+from dqlm_jax.families.common.mixture import Mixture
 from dqlm_jax.families.common.outlook import Outlook
 from dqlm_jax.families.common.symmetric import SymmetricLaw
 from dqlm_jax.model.keys import DISCOUNT, SHAPE, has
@@ -47,7 +48,7 @@ class _Parts(NamedTuple):
     weight: Values
 
     def total(self, values: Values) -> Values:
-        return np.bincount(self.time, self.weight * values)
+        return np.asarray(np.bincount(self.time, self.weight * values), float)
 
     def moments(self, mean: Values, sd: Values) -> tuple[Values, Values]:
         with np.errstate(invalid="ignore", over="ignore"):
@@ -61,7 +62,7 @@ class _Parts(NamedTuple):
         place[at] = np.arange(len(at))
         own = np.flatnonzero(place[self.time] >= 0)
         place = place[self.time[own]]
-        return np.bincount(place, self.weight[own] * each(y[place], own), len(at))
+        return np.asarray(np.bincount(place, self.weight[own] * each(y[place], own), len(at)), float)
 
     def ppf(self, u: float, each: Callable[[Values, np.ndarray], Values], quantiles: Values) -> Values:
         """It lies among the `quantiles` of the parts, and the search runs on a scale that is even near the heaviest."""
@@ -74,10 +75,11 @@ class _Parts(NamedTuple):
         return np.asarray(centre + width * np.sinh(found))
 
 
-def _weighty(weight: Values, *values: Values | None) -> tuple[_Parts, list[Values]]:
-    time, part = np.nonzero(weight > _NEGLIGIBLE)
-    own = weight[time, part]
-    return _Parts(time, own / np.bincount(time, own)[time]), [x[time, part] for x in values if x is not None]
+def _weighty(mixed: Mixed) -> tuple[_Parts, list[Values]]:
+    """Also the rest of what `mixed` has for each."""
+    time, part = np.nonzero(mixed.weight > _NEGLIGIBLE)
+    own, *values = (np.asarray(x)[time, part] for x in mixed if x is not None)
+    return _Parts(time, own / np.bincount(time, own)[time]), values
 
 
 class _Law(NamedTuple):
@@ -102,7 +104,7 @@ class _Stretch:
 
     def signal(self) -> tuple[_Parts, Values, Values, Callable[[float], Values]]:
         """Its parts, their means and sds, and its quantiles."""
-        parts, (mean, variance) = _weighty(*map(np.asarray, self.mixed[:3]))
+        parts, (mean, variance, *_) = _weighty(self.mixed)
         sd = np.sqrt(np.maximum(variance, _LEAST_VARIANCE))
 
         def ppf(u: float) -> Values:
@@ -111,9 +113,9 @@ class _Stretch:
         return parts, mean, sd, ppf
 
     def _with_errors(self, law: SymmetricLaw) -> _Law:
-        units, (parts, (mean, variance, *own)) = self.job.problem.units, _weighty(*map(_values, self.mixed))
+        units, (parts, (mean, variance, *own)) = self.job.problem.units, _weighty(self.mixed)
         law, size = (replace(law, scale=1.0), self.size[parts.time] * own[0]) if own else (law, self.size[parts.time])
-        each = law.predictive(Outlook(law, size, mean, variance))
+        each = narrowed(law.predictive(Outlook(law, size, mean, variance)), Mixture)
 
         def moments() -> tuple[Values, Values]:
             found = np.array(each.moments(units))
@@ -128,7 +130,7 @@ class _Stretch:
         """Values of the signal that stand for each part, on a last axis, and their shares."""
         weight, mean, variance = map(np.asarray, self.mixed[:3])
         if self.in_cells:
-            return mean[..., None] + np.sqrt(variance)[..., None] * [-1, 1], np.full(2, 0.5)
+            return mean[..., None] + np.sqrt(variance)[..., None] * [-1, 1], np.full((*mean.shape, 2), 0.5)
         # Counts leave the signal skewed. A discount widens that as it is, and a new block's noise is normal.
         heaviest = np.take_along_axis(variance, weight.argmax(1)[:, None], 1)
         settled = variance if has(self.job.params, DISCOUNT) else np.minimum(variance, heaviest)
@@ -136,17 +138,15 @@ class _Stretch:
         signal = law.signal(
             Outlook(law, size, mean.ravel(), variance.ravel(), np.maximum(settled, _LEAST_VARIANCE).ravel())
         )
-        x, share = signal.nodes(signal.mean, signal.sd, _NODES)
+        with np.errstate(over="ignore"):
+            x, share = signal.nodes(signal.mean, signal.sd, _NODES)
         return x.T.reshape(*mean.shape, -1), share.T.reshape(*mean.shape, -1)
 
     def _under_link(self, law: LinkLaw) -> _Law:
-        (x, share), shape = self._points(law), _values(self.mixed.own)
-        tables = (
-            np.asarray(self.mixed.weight)[..., None] * share,
-            x,
-            None if shape is None else shape[..., None] + 0 * x,
-        )
-        parts, (level, *own) = _weighty(*(None if part is None else part.reshape(len(x), -1) for part in tables))
+        x, share = self._points(law)
+        each = jax.tree.map(lambda part: np.repeat(part, x.shape[2], axis=1), self.mixed)
+        points = each._replace(weight=each.weight * share.reshape(len(x), -1), mean=x.reshape(len(x), -1))
+        parts, (level, _, *own) = _weighty(points)
         size = self.size[parts.time]
 
         def at(rows: np.ndarray | slice) -> LinkLaw:
@@ -188,16 +188,12 @@ class _Stretch:
             return Band.stacked(
                 [Band(*found.moments(), *(units.to_data(found.ppf(u)) for u in ends)).within(units.bounds)]
             )
-        if (own := _values(self.mixed.own)) is not None:
-            usual = np.exp(parts.total(np.log(_weighty(np.asarray(self.mixed.weight), own)[1][0])))
+        if self.mixed.own is not None:
+            usual = np.exp(parts.total(np.log(_weighty(self.mixed)[1][2])))
             law = law.with_parameters(dict.fromkeys(problem.family.tuned, usual))
         points = Points(*map(signal_ppf, (0.5, ONE_SD, 1 - ONE_SD, *ends)))
         outlook, estimate = Outlook(law, self.size, points.median, 0 * self.size), found.ppf(problem.quantiles[0])
         return implied(outlook, points, problem.quantiles, estimate[None]).in_data_units(units)
-
-
-def _values(part: Array | None) -> Values | None:
-    return None if part is None else np.asarray(part)
 
 
 def _joined(runs: Iterable[Mixed]) -> Iterator[Mixed]:

@@ -102,7 +102,8 @@ class PartitionPrior(NamedTuple):
             return Chances(np.array([middle]), np.zeros(1))
         centre, sd = near or (digamma(a + 1) - digamma(b + 1), np.sqrt(trigamma(np.array([a, b]) + 1).sum()))
         ends = np.array([min(middle, -_BULK) - _TAIL / a, max(middle, _BULK) + _TAIL / b])
-        z, step = np.linspace(*np.arcsinh((ends - centre) / (_EVEN_SDS * sd)), _NODES, retstep=True)
+        low, high = np.arcsinh((ends - centre) / (_EVEN_SDS * sd))
+        z, step = np.linspace(low, high, _NODES, retstep=True)
         u = centre + _EVEN_SDS * sd * np.sinh(z)
         width = _EVEN_SDS * sd * np.cosh(z) * step
         return Chances(u, a * log_expit(u) + b * log_expit(-u) - betaln(a, b) + np.log(width))

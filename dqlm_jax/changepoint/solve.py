@@ -129,7 +129,8 @@ def _for_quantile(analysis: Analysis) -> tuple[Analysis, Segmentation]:
         solution = method.solved() if analysis.independent else None
         path = np.asarray((solution.smooth if solution else method.rough()).mean)
         residue = y - path
-    return held, (solution or method.solved())._replace(law=replace(narrowed(method.law, QuantileLaw), scale=before))
+    law = narrowed(method.law, QuantileLaw)
+    return held, (solution or method.solved())._replace(law=replace(law, scale=method.size * law.scale))
 
 
 def _with_scale(analysis: Analysis) -> tuple[Analysis, Segmentation]:

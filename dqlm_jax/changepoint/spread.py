@@ -109,7 +109,7 @@ class ScaleBlocks(NamedTuple):
     def scales(self) -> Values:
         """At each time, given all the errors."""
         found = [weight @ self.grid.field for _, weight in on_nodes.smoothed(self.grid, self._paths().chances)]
-        return np.exp(np.concatenate(found[::-1]))
+        return np.asarray(np.exp(np.concatenate(found[::-1])))
 
     def foreseen(self) -> Values:
         """Given those before it."""
