@@ -106,7 +106,8 @@ class Blocks:
 
         space = self.space
         rows: tuple[Array, Array] = jnp.arange(len(changes)), changes
-        last, (sites, noise) = lax.scan(advance, initial(space), rows)
+        last, outputs = lax.scan(advance, initial(space), rows)
+        sites, noise = outputs
         system = replace(space, W=noise, discount=None, inflation=None)
         if self.independent:
             G, fresh = jnp.broadcast_to(space.G, noise.shape), changes[:, None, None]

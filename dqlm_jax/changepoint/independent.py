@@ -66,7 +66,8 @@ def _filtered(
         return (taken.belief.m, taken.belief.C), (taken.log_density, taken.mean, taken.variance)
 
     start: tuple[Array, Array] = pooled(found, m, C, len(m))
-    (m, C), (log_density, mean, variance) = scan_first(count, advance, start, RUN)
+    last, each = scan_first(count, advance, start, RUN)
+    (m, C), (log_density, mean, variance) = last, each
     return (
         m,
         C,
@@ -122,7 +123,7 @@ def independent_moves(
     parts: Sequence[Candidates], length: int, nodes: Chances, keep: int, placement: Placement
 ) -> Iterator[Piece]:
     """A block's density is the product of those under the `parts`."""
-    weights: Array = first_weights(nodes, keep + RUN)
+    weights: Array = first_weights(nodes.weight, keep + RUN)
     for first in range(0, length, RUN):
         count = min(RUN, length - first)
         runs = [part.advance(first, count) for part in parts]

@@ -66,9 +66,11 @@ def _posterior_chances(lattice: Lattice, prior: PartitionPrior, placement: Place
         if not prior.learns:
             break
         # The curvature at the mode takes no notice of a long tail.
-        u, mode = nodes.log_odds, int(np.clip(nodes.log_weight.argmax(), 1, len(nodes.log_odds) - 2))
-        around, apart = slice(mode - 1, mode + 2), np.gradient(u)
-        bend, slope, _ = np.polyfit(u[around] - u[mode], (nodes.log_weight - np.log(apart))[around], 2)
+        u, apart = nodes.log_odds, np.gradient(nodes.log_odds)
+        density = nodes.log_weight - np.log(apart)
+        mode = int(np.clip(density.argmax(), 1, len(u) - 2))
+        around = slice(mode - 1, mode + 2)
+        bend, slope, _ = np.polyfit(u[around] - u[mode], density[around], 2)
         sd = max(1 / np.sqrt(max(-2 * bend, 1.0)), apart[mode] / _ZOOM)
         centre = u[mode] + np.clip(slope * sd**2, -apart[mode] / 2, apart[mode] / 2)
         if near and abs(centre - near[0]) < _NEAR * sd and 1 / _NEAR < sd / near[1] < _NEAR:

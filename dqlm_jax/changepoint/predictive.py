@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from dqlm_jax.base.arrays import Values
+from dqlm_jax.base.arrays import Real, Values
 from dqlm_jax.base.records import narrowed
 from dqlm_jax.changepoint.methods import PAST_THE_DATA, PAST_WITH_SHAPE, ByQuadrature, Method
 from dqlm_jax.changepoint.pruning import Mixed
@@ -82,6 +82,11 @@ def _weighty(mixed: Mixed) -> tuple[_Parts, list[Values]]:
     return _Parts(time, own / np.bincount(time, own)[time]), values
 
 
+def _past(usual: float, variance: Real) -> Values:
+    """How far above the data a part counts in a mean. Every time may begin a block, so a vague one counts for less."""
+    return np.asarray(usual / np.sqrt(np.maximum(variance, 1)))
+
+
 class _Law(NamedTuple):
     """Of each observation."""
 
@@ -121,7 +126,8 @@ class _Stretch:
             found = np.array(each.moments(units))
             if units.power is not None and np.isinf(each.tail):
                 # The inverse transform would let the prior's far tail swamp them, as a log link would.
-                found = np.minimum(found, np.exp(PAST_THE_DATA) * units.to_data(self.highest)[parts.time])
+                highest = units.to_data(self.highest)[parts.time]
+                found = np.minimum(found, np.exp(_past(PAST_THE_DATA, variance * units.spread**2)) * highest)
             return parts.moments(*found)
 
         return _Law(lambda u: parts.ppf(u, each.cdf, each.ppf(u)), moments)
@@ -146,7 +152,7 @@ class _Stretch:
         x, share = self._points(law)
         each = jax.tree.map(lambda part: np.repeat(part, x.shape[2], axis=1), self.mixed)
         points = each._replace(weight=each.weight * share.reshape(len(x), -1), mean=x.reshape(len(x), -1))
-        parts, (level, _, *own) = _weighty(points)
+        parts, (level, variance, *own) = _weighty(points)
         size = self.size[parts.time]
 
         def at(rows: np.ndarray | slice) -> LinkLaw:
@@ -171,7 +177,8 @@ class _Stretch:
             )
 
         def moments() -> tuple[Values, Values]:
-            top = self.highest[parts.time] + (PAST_WITH_SHAPE if own else PAST_THE_DATA)
+            width = self.job.problem.prior.cov[0, 0] if self.in_cells else variance
+            top = self.highest[parts.time] + _past(PAST_WITH_SHAPE if own else PAST_THE_DATA, width)
             capped = np.minimum(level, top)
             given = law.with_parameters({SHAPE: np.maximum(own[0], np.exp(2 * (capped - top)))}) if own else law
             return parts.moments(*given.moments(SignalLaw(capped, np.zeros_like(capped)), size))

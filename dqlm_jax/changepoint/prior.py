@@ -8,7 +8,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaln, digamma, expit, log_expit, logit
+from scipy.special import betaln, digamma, expit, log_expit
 
 from dqlm_jax.base.arrays import Real, Values
 from dqlm_jax.base.errors import number
@@ -32,10 +32,6 @@ class Chances(NamedTuple):
 
     log_odds: Values
     log_weight: Values
-
-    @staticmethod
-    def fixed(chance: float) -> Chances:
-        return Chances(np.array([logit(chance)]), np.zeros(1))
 
     @property
     def mean(self) -> float:

@@ -19,7 +19,6 @@ from jax import lax
 
 from dqlm_jax.base.arrays import Array
 from dqlm_jax.base.linalg import diagonal, outer
-from dqlm_jax.changepoint.prior import Chances
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
@@ -86,9 +85,9 @@ class Piece(NamedTuple):
     signal: Mixed | None
 
 
-def first_weights(chances: Chances, places: int) -> Float[np.ndarray, "S R"]:
+def first_weights(weight: Float[Array, " R"], places: int) -> Float[np.ndarray, "S R"]:
     """Before the first time there is one candidate, and it is sure to change."""
-    return np.outer(np.arange(places) == 0, chances.weight)
+    return np.outer(np.arange(places) == 0, weight)
 
 
 def _greatest(values: Float[Array, " n"]) -> Int[Array, ""]:

@@ -15,7 +15,7 @@ from dqlm_jax.changepoint.blocks import Blocks
 from dqlm_jax.changepoint.independent import RUN, Candidates, independent_moves
 from dqlm_jax.changepoint.linked import linked_moves
 from dqlm_jax.changepoint.partitions import Partitions, Paths
-from dqlm_jax.changepoint.prior import Chances, PartitionPrior
+from dqlm_jax.changepoint.prior import PartitionPrior
 from dqlm_jax.changepoint.pruning import Piece
 
 ALL = "all"
@@ -33,8 +33,10 @@ _MOST_PAIRS = 2**32
 """They stop short of this many times by candidates squared, which is about ten seconds' work."""
 _SETTLED, _UNSETTLED = 0.01, 0.04
 """Or when a doubling moves the answer by under the first. Past the second it is not good to one decimal."""
-_MOST_GUIDES, _NEAR = 4, 2.0
-"""Linked candidates are weighed at one chance of a change, which is found again until it moves by under a factor."""
+_MOST_GUIDES, _STILL_RISING = 6, 1.3
+"""Passes that only guide the next are repeated while the changes that they expect rise by this factor."""
+_FORESIGHT = 0.5
+"""A guide's chance of a change is at least this share of the last probability, so that going on stays in view too."""
 _MOST_DROPPED = 0.02
 """Errors in the probabilities are of the order of what one pruning drops."""
 _DRAWN_IN_FULL, _LEAST_SHARE = 4096, 0.125
@@ -107,30 +109,33 @@ class Search(NamedTuple):
     def linked_moves(self, blocks: Blocks) -> Iterator[Piece]:
         """Weighed by the prior itself, so that they rest on nothing later."""
         keep = _LINKED if self.candidates is None and self.length > _ENUMERATED else self.keep(False)
-        return linked_moves(blocks, self.prior.nodes(), keep, keep, self.placement)
+        chances = np.broadcast_to((nodes := self.prior.nodes()).values, (self.length, len(nodes.values)))
+        return linked_moves(blocks, chances, nodes.weight, keep, keep, self.placement)
 
     def linked(self, blocks: Blocks, rough: bool = False) -> Paths:
-        """The filter cannot see which candidates later data will favour, so the answer is checked against half as many.
+        """A filter cannot see which candidates later data will favour, such as a run of changes ahead of a jump.
 
-        A `rough` answer is that first one.
+        So each pass is guided by the last one's answer, and the end is checked against half as many candidates. A
+        `rough` answer is from that half.
         """
 
-        def run(keep: int, guide: float) -> Paths:
+        def run(keep: int, guide: Values) -> tuple[Paths, Values]:
             # On a brief series, empty places cost less than compiling for fewer.
             places = max(keep, self.keep(False)) if self.length <= _BRIEF else keep
-            pieces = linked_moves(blocks, Chances.fixed(guide), keep, places, self.placement)
-            return Paths(pieces, self.length, self.prior, keep, self.placement)
+            pieces = linked_moves(blocks, guide[:, None], np.ones(1), keep, places, self.placement)
+            found = Paths(pieces, self.length, self.prior, keep, self.placement)
+            return found, np.maximum(found.chances.mean, _FORESIGHT * np.append(0, found.probability[1:]))
 
-        keep, guide = self.keep(False), self.prior.usual
+        keep, guide = self.keep(False), np.full(self.length, self.prior.usual)
         if self.length <= keep.bit_length():
-            return run(keep, guide)
+            return run(keep, guide)[0]
         for _ in range(_MOST_GUIDES):
-            found, before = run(keep // 2, guide), guide
-            if 1 / _NEAR < (guide := found.chances.mean) / before < _NEAR:
+            before, (found, guide) = guide, run(keep // 2, guide)
+            if guide.sum() < _STILL_RISING * before.sum():
                 break
         while not rough:
-            coarse, found = found.probability, run(keep, guide)
-            found.unsettled, keep, guide = _moved(coarse, found.probability), 2 * keep, found.chances.mean
+            coarse, (found, guide) = found.probability, run(keep, guide)
+            found.unsettled, keep = _moved(coarse, found.probability), 2 * keep
             room = self.candidates is None and self._fits(keep) and self.length * keep**2 <= _MOST_PAIRS
             if found.unsettled <= _SETTLED or not room:
                 break

@@ -114,7 +114,7 @@ class ScaleBlocks(NamedTuple):
     def foreseen(self) -> Values:
         """Given those before it."""
         each = on_nodes.foreseen(self.grid, self._paths().hazard)
-        return np.exp(np.concatenate([weight @ self.grid.field for weight in each]))
+        return np.asarray(np.exp(np.concatenate([weight @ self.grid.field for weight in each])))
 
     def log_density(self, scales: Values) -> float:
         """Of the errors, at these scales."""

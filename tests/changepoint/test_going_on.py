@@ -174,6 +174,12 @@ def test_one_step_intervals_hold_through_changes_of_level_and_spread(name):
         assert part.mean() == pytest.approx(share, abs=3.5 * np.sqrt(share * (1 - share) / (steps / 5)))
 
 
+def test_a_vague_prior_does_not_swamp_the_mean_of_a_count():
+    y = np.random.default_rng(0).poisson(3, 120)
+    mean = dq.changepoints(y, likelihood="poisson").one_step()["mean"]
+    assert mean[60:].mean() == pytest.approx(3, abs=3 * np.sqrt(3 / 60))
+
+
 def test_a_long_figure_sums_the_chances_in_runs():
     y = np.random.default_rng(0).normal(np.repeat([0, 1], 1000))
     panel = next(axes for axes in dq.changepoints(y).plot().axes if axes.get_ylabel() == "changes in 5 steps")

@@ -83,6 +83,26 @@ def test_pruned_discounts_match_enumeration():
     assert_near(result, special.softmax(joint) @ changes[:, 1:], special.logsumexp(joint))
 
 
+def test_a_run_of_changes_ahead_of_a_jump_is_kept():
+    y, model = noisy("none", 18) + np.repeat([0, 12], [15, 3]), dq.Trend(1, discount=0.7, prior_mean=0, prior_cov=1)
+    changes, mean, variance = exact.linked_paths(y, 1.0, 0.7)
+    joint = stats.norm(mean, variance**0.5).logpdf(y).sum(1) + stats.bernoulli(0.02).logpmf(changes[:, 1:]).sum(1)
+    probability = special.softmax(joint) @ changes[:, 1:]
+    assert probability[:14].sum() > 2
+    assert_near(dq.changepoints(y, model, scale=1, change_prob=0.02), probability, special.logsumexp(joint))
+
+
+@pytest.mark.parametrize(("a", "b"), [(0.01, 1), (500, 5000), (3, 0.2)])
+def test_any_beta_prior_is_integrated(a, b):
+    y = noisy("none", 12)
+    changes, factors = exact.linked_paths(y, 1.0, 1.0)[0], exact.normal_factors(y, 9)
+    count, edges = changes.sum(1) - 1, (np.flatnonzero([*each, True]) for each in changes)
+    joint = [factors[each[:-1], each[1:]].sum() for each in edges] + special.betaln(a + count, b + 11 - count)
+    result = dq.changepoints(y, LEVEL, scale=1, change_prob=(a, b))
+    np.testing.assert_allclose(result.probability[1:], special.softmax(joint) @ changes[:, 1:], atol=1e-3)
+    assert result.log_evidence == pytest.approx(special.logsumexp(joint) - special.betaln(a, b), abs=1e-3)
+
+
 def test_pruning_can_be_switched_off():
     y = noisy("faint", 500)
     result = dq.changepoints(y, LEVEL, scale=1, change_prob=0.01, candidates="all")
