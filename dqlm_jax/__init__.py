@@ -45,8 +45,7 @@ _HOMES = {
     "compose.numpyro_models": ("observe", "sample_path"),
     "io.tables": ("read_table",),
     "panel.fitting": ("PanelFit", "fit_panel"),
-    "changepoint.analysis": ("changepoints",),
-    "changepoint.result": ("ChangePoints",),
+    "changepoint.analysis": ("ChangePoints", "changepoints"),
     "particle.custom": ("ParticleModel", "particle_filter", "particle_smoother"),
     "joint.fitting": ("JointFit", "fit_hierarchy", "fit_spatial"),
     "multivariate.tree": ("smooth_tree",),
@@ -59,8 +58,8 @@ if TYPE_CHECKING:
     from dqlm_jax import datasets as datasets
     from dqlm_jax.base.errors import FitWarning as FitWarning
     from dqlm_jax.base.errors import InputError as InputError
+    from dqlm_jax.changepoint.analysis import ChangePoints as ChangePoints
     from dqlm_jax.changepoint.analysis import changepoints as changepoints
-    from dqlm_jax.changepoint.result import ChangePoints as ChangePoints
     from dqlm_jax.compose.losses import forecast_loss as forecast_loss
     from dqlm_jax.compose.losses import quantile_filter as quantile_filter
     from dqlm_jax.compose.marginal import StateSpaceMarginal as StateSpaceMarginal

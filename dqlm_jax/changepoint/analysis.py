@@ -8,7 +8,8 @@ import numpy as np
 
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.changepoint.prior import PartitionPrior
-from dqlm_jax.changepoint.result import ChangePoints, analysed
+from dqlm_jax.changepoint.result import ChangePoints as ChangePoints
+from dqlm_jax.changepoint.result import analysed
 from dqlm_jax.changepoint.search import Search, read_candidates
 from dqlm_jax.changepoint.solve import Analysis
 from dqlm_jax.data.series import Series

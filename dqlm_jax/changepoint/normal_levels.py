@@ -95,9 +95,17 @@ class NormalLevel(NamedTuple):
             more = reach + (totals.mean - self.mean) ** 2 * excused / 2
             above = jnp.minimum(jnp.sqrt(more / free) + more / free, more / jnp.maximum(-slope, _TINY))
             high = jnp.minimum(mode + above, prior.high)
+        # For a wild value it gains so much that the posterior lies against the bound.
+        most = totals.weight * jnp.exp(-2 * prior.high)
+        pull = (totals.mean - self.mean) ** 2 * most / (1 + most * self.variance) ** 2 + squares * jnp.exp(
+            -2 * prior.high
+        )
+        against = pull / 2 > reach + totals.values * (prior.high - mode + 1)
+        low, high = select(against, (prior.high - reach / (pull - totals.values), prior.high + 0 * low), (low, high))
         z, width = (x.reshape(-1, *[1] * low.ndim) for x in np.polynomial.legendre.leggauss(_NODES))
-        u = low[None] + (high - low)[None] * (z + 1) / 2
-        return u, -(((u - prior.mean) / prior.sd) ** 2) / 2 - self.log_norm, width * (high - low)[None] / 2
+        span = jnp.maximum(high - low, _TINY)[None]
+        u = low[None] + span * (z + 1) / 2
+        return u, -(((u - prior.mean) / prior.sd) ** 2) / 2 - self.log_norm, width * span / 2
 
     def posterior(self, totals: Totals) -> _Posterior:
         """Its log density leaves out what depends only on the sizes."""

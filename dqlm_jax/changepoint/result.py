@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.base.errors import whole
+from dqlm_jax.base.errors import warn, whole
 from dqlm_jax.changepoint.methods import Segmentation
 from dqlm_jax.changepoint.search import announce
 from dqlm_jax.changepoint.solve import Analysis, one_step, solved
@@ -122,7 +122,13 @@ class ChangePoints(Comparable):
         if (later := problem.later(y_new, X)) is None:
             return self
         longer = problem.over(problem.series.followed_by(later) if later.first else later)
-        return analysed(replace(analysis, job=replace(analysis.job, problem=longer)))
+        new = replace(analysis, job=replace(analysis.job, problem=longer))
+        if new.outruns_prior() and not analysis.outruns_prior():
+            warn(
+                "The new values lie far outside the prior of a level, which an update holds, so their blocks may be "
+                "wrong. Call dq.changepoints on the whole series."
+            )
+        return analysed(new)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file, atomically. `dq.load` reads it."""

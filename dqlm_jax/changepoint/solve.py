@@ -33,6 +33,8 @@ from dqlm_jax.problem.problem import Problem
 
 _MOST_ROUNDS, _SETTLED = 5, 0.15
 """Blocks and their scales are estimated in turn, until the log scales move by under this on average."""
+_FAR_SDS, _STAYS = 8, 3
+"""A level so many prior sds out costs more than several changes. It counts if the median of so many values is there."""
 _RUNNING = 21
 """Errors from the median of this many values are nearly those from the true level."""
 
@@ -82,6 +84,12 @@ class Analysis:
             return ByFilter(self.job, law, size, self.search, self.independent)
         plain = isinstance(law, GaussianLaw) and not np.ndim(law.relative(self.problem.y))
         return (ByTotals if plain else ByQuadrature)(self.job, law, size, self.search, self.own_priors())
+
+    def outruns_prior(self) -> bool:
+        """Whether the series goes where the prior of a level has no mass, for longer than a wild value would."""
+        prior, values = self.problem.prior, pd.Series(self.problem.rough_signal[self.problem.seen])
+        far = (values.rolling(_STAYS).median() - prior.mean[0]).abs() > _FAR_SDS * np.sqrt(prior.cov[0, 0])
+        return self.of_levels and bool(far.any())
 
     def holding(self, law: ObservationLaw) -> Analysis:
         return replace(self, job=replace(self.job, law=law, held=True))
@@ -154,9 +162,8 @@ def _with_scale(analysis: Analysis) -> tuple[Analysis, Segmentation]:
     # The errors have then been scored twice: at these scales, and with a block's scale integrated out.
     evidence = solution.partitions.log_evidence - (blocks.log_density(scales) if analysis.independent else 0)
     solution = solution._replace(partitions=solution.partitions._replace(log_evidence=evidence))
-    return replace(analysis.holding(law), own=blocks.prior, least=least), solution._replace(
-        law=replace(law, scale=scales)
-    )
+    held = replace(analysis.holding(law), own=blocks.prior, least=least)
+    return held, solution._replace(law=replace(law, scale=scales))
 
 
 def _solved(analysis: Analysis) -> tuple[Analysis, Segmentation]:

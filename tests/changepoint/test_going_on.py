@@ -150,6 +150,8 @@ def test_an_update_is_the_whole_analysis_with_the_priors_held():
         assert new.log_evidence == pytest.approx(whole.log_evidence)
     with pytest.raises(dq.InputError, match="change the past"):
         old.update(VALUES[50:70] + 1)
+    with pytest.warns(dq.FitWarning, match="far outside the prior"):
+        old.update(VALUES[60:] + 100)
     with pytest.raises(dq.InputError, match="level"):
         old.one_step(95)
 

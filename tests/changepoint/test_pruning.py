@@ -103,6 +103,13 @@ def test_any_beta_prior_is_integrated(a, b):
     assert result.log_evidence == pytest.approx(special.logsumexp(joint) - special.betaln(a, b), abs=1e-3)
 
 
+@pytest.mark.parametrize("wild", [1e2, 1e4, 1e9])
+def test_a_wild_value_is_a_block_of_its_own(wild):
+    y = noisy("none", 100)
+    y[50] = wild
+    assert list(np.flatnonzero(dq.changepoints(y).probability > 0.5)) == [50, 51]
+
+
 def test_pruning_can_be_switched_off():
     y = noisy("faint", 500)
     result = dq.changepoints(y, LEVEL, scale=1, change_prob=0.01, candidates="all")
