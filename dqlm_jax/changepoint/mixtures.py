@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _PARTS = 12
 """Pooling keeps a mixture's mean and variance, and this many parts keep its tails."""
-_ALONE, _LEVELS, _FIELDS = np.linspace(-3.75, 3.75, 41), np.linspace(-3, 3, 9), np.array([-2.5, -1.0, 1.0, 2.5])
+_ALONE, _LEVELS, _FIELDS = np.linspace(-3.75, 3.75, 41), np.linspace(-3, 3, 17), np.array([-2.5, -1.0, 1.0, 2.5])
 """The normal scores that part the cells of a grid: of a level alone, or of a level and of its scale or shape."""
 _EMPTY = 1e-300
 """Stands for the weight of a cell that has no nodes."""

@@ -133,6 +133,7 @@ def test_a_result_is_saved_updated_and_never_looks_ahead(name, tmp_path):
     # Nodes of quadrature follow all the data. They move a forecast by a small part of its interval, unless it is the
     # first, which lies where they are sparse.
     slack = 0.02 * (table["upper"] - table["lower"])[:91] + 1e-6
+    slack = np.maximum(slack, name == "count quantile")  # the least that a count can move
     for column in ("mean", "lower", "upper"):
         assert (abs(table[column] - other[column])[:91] <= slack)[1:].all()
     assert abs(table["mean"] - other["mean"])[91:].max() > slack[90]
