@@ -43,7 +43,7 @@ def thresholds(rng):
 
 
 def forecasts(rng):
-    """30 series with skewed noise, fitted to 200 steps: the share under the 0.1 and 0.9 quantiles, 1 and 10 steps ahead."""
+    """30 skewed series, fitted to 200 steps: the share under the 0.1 and 0.9 quantiles, 1 and 10 steps ahead."""
     for name, shared, own in (("still", 0.02, 0), ("shared walk", 1, 0), ("own walks", 0.2, 0.5)):
         y = rng.normal(0, shared, (400, 1)).cumsum(0) + rng.normal(0, own, (400, 30)).cumsum(0) + rng.normal(size=30)
         y = pd.DataFrame(y + rng.gumbel(size=y.shape))
