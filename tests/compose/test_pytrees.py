@@ -34,7 +34,9 @@ def test_the_leaves_are_the_given_numbers_as_floats():
     assert jax.jit(lambda part: part.sd.mean)(dq.Trend(1, sd=dist.Exponential(2.0))) == 0.5
 
 
-@pytest.mark.parametrize("filler", [object(), "adam", 0, 1, -1.0, np.ones((5, 7))], ids=repr)
+@pytest.mark.parametrize(
+    "filler", [object(), "adam", 0, 1, -1.0, np.ones((5, 7))], ids=lambda leaf: type(leaf).__name__
+)
 def test_anything_may_stand_for_a_leaf(filler):
     model = MODEL + dq.Transfer("x", 0.5, discount=0.9) + dq.Custom([1, 0], np.eye(2), variance=np.eye(2))
     other = jax.tree.map(lambda _: filler, model)
