@@ -10,7 +10,9 @@ import subprocess
 import sys
 import warnings
 
+import gradients
 import lanes
+import partitions
 import peers
 import reading
 import related
@@ -20,7 +22,8 @@ from common import Skipped, peak_megabytes, yardstick
 
 UNSET = ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")
 """A cold run has no compiled kernel, and an installed package has its bytecode."""
-CASES = {case.__name__: case for module in (waits, lanes, speed, related, peers, reading) for case in module.CASES}
+MODULES = waits, lanes, speed, gradients, related, partitions, peers, reading
+CASES = {case.__name__: case for module in MODULES for case in module.CASES}
 
 
 def report(name):
