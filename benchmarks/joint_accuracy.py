@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from scipy import signal, stats
+from scipy import ndimage, signal, stats
 
 import dqlm_jax as dq
 
@@ -84,14 +84,12 @@ def fields(rng):
 
 def transitions(rng):
     """A field of length 30 that keeps 0.9 of itself and moves 6 east and 3 south a step; 80 sites, 150 steps."""
-    from scipy import ndimage
-
     k = np.hypot(*np.meshgrid(*[2 * np.pi * np.fft.fftfreq(128, 3)] * 2))
     shape = (3 / 30**2 + k**2) ** -1.25
-    places, field, rows = rng.uniform(0, 100, (110, 2)), 0, []
+    places, field, rows = rng.uniform(0, 100, (110, 2)), np.zeros(k.shape), []
     for _ in range(190):
         shock = np.fft.ifft2(np.fft.fft2(rng.normal(size=k.shape)) * shape).real / np.sqrt(np.mean(shape**2))
-        field = 0.9 * np.roll(field + 0 * shock, (2, -1), (0, 1)) + 0.5 * shock
+        field = 0.9 * np.roll(field, (2, -1), (0, 1)) + 0.5 * shock
         rows.append(ndimage.map_coordinates(field, places.T / 3, mode="grid-wrap"))
     truth = np.array(rows[40:])
     y = pd.DataFrame(truth + rng.normal(0, 0.5, truth.shape)).iloc[:, :80]

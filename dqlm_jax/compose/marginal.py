@@ -18,6 +18,7 @@ from dqlm_jax.compose.numpyro_models import NO_PRIOR
 from dqlm_jax.compose.propagated import Stopping, propagated
 from dqlm_jax.compose.system import Observing, System, system_of
 from dqlm_jax.families.common.law import ObservationLaw
+from dqlm_jax.families.common.symmetric import GaussianLaw
 from dqlm_jax.families.normal import Normal
 from dqlm_jax.model.component import Component
 from dqlm_jax.model.sums import Model
@@ -31,8 +32,8 @@ FILTER, EP = "filter", "ep"
 def _log_evidence(space: StateSpace, law: ObservationLaw, y: Array, size: Array, method: str) -> Array:
     possible = law.constraint(constraints, size)(y)
     impossible, y = (~possible & ~jnp.isnan(y)).any(), jnp.where(possible, y, jnp.nan)
-    if method == EP and (own := law.for_propagation()) is not None:
-        found = propagated(space, own, y, size, Stopping.of())
+    if method == EP and not isinstance(law, GaussianLaw):  # for which one pass is exact
+        found = propagated(space, law.for_propagation(), y, size, Stopping.of())
         evidence = jnp.where(found.converged, found.log_evidence, jnp.nan)
     else:
         evidence = assimilate(space, law, y, size).outputs.log_density.sum()

@@ -63,8 +63,8 @@ class ObservationLaw(Law):
         """The values that it can take, out of NumPyro's module of `constraints`, which is slow to import."""
         return constraints.real
 
-    def for_propagation(self) -> Law | None:
-        """The law that EP iterates on, whose `tilt` is exact under a normal prior; None if one filter pass is exact."""
+    def for_propagation(self) -> Law:
+        """The law that EP iterates on, whose `tilt` is exact under a normal prior."""
         return self
 
     @property

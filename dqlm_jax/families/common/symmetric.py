@@ -70,9 +70,6 @@ class GaussianLaw(SymmetricLaw):
     def sample(self, key: Array, signal: Array, size: Array) -> Array:
         return signal + jnp.sqrt(self.noise_variance(signal, size)) * jax.random.normal(key, signal.shape, signal.dtype)
 
-    def for_propagation(self) -> None:
-        return None
-
     def augment(self, key: Array, residual: Array, size: Array) -> tuple[Array, Array]:
         return jnp.zeros_like(residual), jnp.ones_like(residual)
 
