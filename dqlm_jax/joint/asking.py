@@ -34,6 +34,7 @@ OPTIONS = (
     *("target", "timescale", "baseline", "equal_steps", "resample", "aggregate", "empty"),
     *("tolerance", "max_iterations", "tune_steps", "seed", "progress", "device", "batching"),
 )
+_PLACES = "coordinates is a table of numbers with one row a site, or a dict from site to its coordinates."
 Written = Model | Component | None
 
 
@@ -58,17 +59,20 @@ def read_places(coordinates: object) -> pd.DataFrame:
             if isinstance(coordinates, dict)
             else pd.DataFrame(adopted(coordinates))
         )
-        text = [name for name in table if pd.to_numeric(table[name], errors="coerce").isna().all()]
-        if len(text) == 1 and table[text[0]].notna().all() and is_default(table.index):
-            table = table.set_index(text[0])
-        table = table.astype(float)
+        numbers = table.apply(pd.to_numeric, errors="coerce").astype(float)
     except (TypeError, ValueError) as error:
-        raise InputError(
-            "coordinates is a table of numbers with one row a site, or a dict from site to its coordinates."
-        ) from error
-    if table.empty or not np.isfinite(table.to_numpy()).all():
-        raise InputError("Every site needs finite coordinates.")
-    return table.set_axis([str(name) for name in table.columns], axis=1)
+        raise InputError(_PLACES) from error
+    text = list(table.columns[numbers.isna().all() & table.notna().any()])
+    if len(text) == 1 and table[text[0]].notna().all() and is_default(table.index):
+        numbers = numbers.drop(columns=text).set_axis(pd.Index(table[text[0]]))
+    elif text:
+        raise InputError(f"{_PLACES} Its column {text[-1]!r} holds no numbers.")
+    if numbers.empty:
+        raise InputError(_PLACES)
+    if len(gaps := np.argwhere(~np.isfinite(numbers.to_numpy()))):
+        site, axis = numbers.index[gaps[0, 0]], numbers.columns[gaps[0, 1]]
+        raise InputError(f"Every site needs finite coordinates, but {site} has no number for {axis!r}.")
+    return numbers.set_axis([str(name) for name in numbers.columns], axis=1)
 
 
 def _by_series(data: object, related: Related, columns: Sequence[str], what: str) -> pd.DataFrame:
@@ -124,7 +128,7 @@ def _space(request: Request, data: object, related: Related) -> Space:
     wanted, known = names.astype(str), places.index.astype(str)
     if not (isinstance(places.index, pd.RangeIndex) and len(places) == len(names)) or set(wanted) == set(known):
         if lacking := [name for name in names if str(name) not in known]:
-            raise unknown("site", lacking[0], places.index)
+            raise InputError(f"{unknown('site', lacking[0], places.index)} Every series needs a row of coordinates.")
         if not known.is_unique:
             raise InputError(f"Site {known[known.duplicated()][0]!r} has more than one row of coordinates.")
         places = places.iloc[known.get_indexer(wanted)]

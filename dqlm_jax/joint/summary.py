@@ -98,8 +98,9 @@ def facts(solution: JointSolution) -> list[str]:
         found[0] += " that takes the errors as independent"
     for kind, model in problem.brief.models.items():
         more = {"group": groups is not None and f", in {groups.max() + 1} groups"}.get(kind) or ""
-        if kind == "field" and problem.basis is not None:
-            more = f", on {problem.basis.weights.shape[1]} basis functions of length scale {problem.basis.length:.4g}"
+        if kind == "field" and (basis := problem.basis) is not None and (space := problem.brief.space) is not None:
+            axes = f"{len(space.axes)} coordinates" if "".join(space.axes).isdigit() else ", ".join(space.axes)
+            more = f", over {axes}, on {basis.weights.shape[1]} basis functions of length scale {basis.length:.4g}"
         found.append(f"{kind.capitalize()}: {model!r}{more}")
     if weather.applies(problem):
         steps = min(weather.timescale_of(problem, track) for track in solution.tracks)

@@ -78,13 +78,21 @@ def test_a_wide_table_takes_its_sites_from_a_file(dqlm):
     sites = TABLE.groupby("site")[["east", "north"]].first()
     wide.to_csv("wide.csv"), sites[::-1].to_csv("sites.csv")
     flags = ["--model", MODEL, "--field", OWN, "--length-scale", 2, *GIVEN, "--out", "out"]
-    dqlm("joint", "wide.csv", "--coordinates", "sites.csv", *flags)
+    assert "over east, north," in dqlm("joint", "wide.csv", "--coordinates", "sites.csv", *flags).out
     expected = dq.fit_spatial(wide[SITES], sites, SHARED, field=LEVEL, length_scale=2, X=wide, **OPTIONS)
     same("out/smoothed.csv", expected.smoothed())
     assert Path("out/map.png").exists()
     pd.testing.assert_frame_equal(dq.load("out/fit.nc").predict({"x": (1, 1)}), expected.predict({"x": (1, 1)}))
     assert "needs coordinates" in dqlm("joint", "wide.csv", *flags, status=2).err
     assert "long table" in dqlm("joint", "wide.csv", "--coordinates", "east,north", *flags, status=2).err
+    faults = {
+        "column 'note' holds no numbers": sites.assign(note="checked"),
+        f"{sites.index[0]} has no number for 'north'": sites.assign(north=sites["north"][1:]),
+        "Every series needs a row": sites[1:],
+    }
+    for message, table in faults.items():
+        table.to_csv("sites.csv")
+        assert message in dqlm("joint", "wide.csv", "--coordinates", "sites.csv", *flags, status=2).err
 
 
 def test_a_misspelt_key_of_the_section_is_named(dqlm):
