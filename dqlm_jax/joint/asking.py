@@ -83,7 +83,7 @@ def _by_series(data: object, related: Related, columns: Sequence[str], what: str
     own = [named("column", name, frame.columns) for name in columns]
     rows = frame[own].set_axis(tables.names_of(frame, related.long)).dropna().reset_index(names=" ").drop_duplicates()
     if (twice := rows[" "].duplicated()).any():
-        raise InputError(f"Series {rows[' '][twice].iloc[0]!r} has more than one value of {', '.join(own)}.")
+        raise InputError(f"Series {str(rows[' '][twice].iloc[0])!r} has more than one value of {', '.join(own)}.")
     return rows.set_index(" ")
 
 

@@ -75,7 +75,8 @@ def of_field(
     moments = [states.at_places(problem, solution.seating, each, weights, places) for each in found]
     if coefficient is None:
         mean, sd = (part[index] for part in band_of(problem, own.tracks, moments, np.ones(1), LEVEL, False)[:2])
+        usual = f",\nat the sites' usual {', '.join(sorted(problem.related.apart))}" * bool(problem.related.apart)
     else:
-        (mean, variance), what = moments[index % len(moments)], coefficient
+        (mean, variance), what, usual = moments[index % len(moments)], coefficient, ""
         mean, sd = mean + origin, np.sqrt(variance)
-    return joint.field_map(axes, mean, sd, space.sites, space.axes, f"{what} at {show(frame.time[row])}", figure)
+    return joint.field_map(axes, mean, sd, space.sites, space.axes, f"{what} at {show(frame.time[row])}{usual}", figure)

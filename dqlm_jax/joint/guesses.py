@@ -10,6 +10,7 @@ import pandas as pd
 
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.data.pilot import Pilot, noise_of, slow_slope_gain
+from dqlm_jax.distributions.signal_law import trigamma
 from dqlm_jax.families.common.law import ObservationLaw
 from dqlm_jax.joint.design import DECAY, DIFFUSION, DRIFT, LENGTH
 from dqlm_jax.joint.evidence import Unknown
@@ -20,7 +21,9 @@ from dqlm_jax.model.keys import SCALE, SD, Key
 from dqlm_jax.multivariate.basis import distances, spread_over
 
 _LEAST_SIZE = 1e-5
-"""Over the average. A series with no error at all would otherwise outweigh all the rest."""
+"""Over the average. The filter has no digits for a series that is quieter still."""
+_LEAST_FREEDOM, _LEAST_SCATTER = 1e-6, np.pi / 2 - 1
+"""The second is the variance of a normal error's size over its mean squared, which a few values would understate."""
 _QUIETEST, _QUIETER = 1e-5, 1e-2
 """The least noise that the filter has the digits for, over the data's spread; and over its first guess."""
 _FEWEST_FOR_MEDIAN = 3
@@ -35,15 +38,24 @@ _FIRST_DECAY, _FIRST_DIFFUSION, _LONGEST_DRIFT = 0.8, 0.1, 0.5
 """Of a transition. The last two are shares of the usual distance between sites."""
 
 
-def relative_sizes(errors: Values) -> Values:
-    """Each series' error size over the average, shrunk towards 1 by as much as chance would explain."""
-    size = np.ma.masked_invalid(np.abs(errors))
-    if not size.count() or size.mean() == 0:
+def relative_sizes(errors: Values, freedom: Values) -> Values:
+    """Each series' error size over the average, shrunk towards 1 by as much as chance would explain.
+
+    An error counts by its `freedom`, one less its leverage: a series' only value places it, and shows no error.
+    """
+    weights, size = np.where(np.isnan(errors), 0, freedom), np.nan_to_num(np.abs(errors))
+    counts, totals = np.maximum(weights.sum(0), _LEAST_FREEDOM), (weights * size).sum(0)
+    if not totals.any():
         return np.ones(errors.shape[1])
-    own = np.maximum(size.mean(0), _LEAST_SIZE * size.mean())
-    logs, chance = np.log((own / size.mean()).filled(1)), (size / own).var() / np.maximum(size.count(0), 1)
-    between = max(logs.var() - chance.mean(), 0)
-    shrunk = np.exp((logs - logs.mean()) * between / (between + chance + 1e-12))
+    own = np.maximum(totals / counts, _LEAST_SIZE * totals.sum() / counts.sum())
+    scatter = max(np.average((size / own - 1) ** 2, weights=weights), _LEAST_SCATTER)
+    logs, chance = np.log(own), trigamma(counts / scatter)
+    # The moment estimate of DerSimonian and Laird (1986), in which a short series has little say.
+    say = 1 / chance
+    excess = say @ (logs - np.average(logs, weights=say)) ** 2 - ((counts > _LEAST_FREEDOM).sum() - 1)
+    between = max(excess, 0) / max(say.sum() - say @ say / say.sum(), 1)
+    centre = np.average(logs, weights=1 / (between + chance))
+    shrunk = np.exp((logs - centre) * between / (between + chance))
     return np.asarray(shrunk / shrunk.mean())
 
 

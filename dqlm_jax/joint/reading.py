@@ -29,7 +29,7 @@ from dqlm_jax.data.series import (
 )
 from dqlm_jax.joint import tables
 from dqlm_jax.joint.related import Related, naming
-from dqlm_jax.joint.tables import Periods, Regressors
+from dqlm_jax.joint.tables import Columns, Periods, Regressors
 
 _USUAL = Names("unique_id", "ds", "y")
 """A long table that follows a wide one has statsforecast's columns."""
@@ -47,9 +47,9 @@ def _collapsed(values: Values) -> Values:
     return high[:, None] if np.array_equal(high, low, equal_nan=True) else values
 
 
-def _constants(related: Related) -> dict[str, pd.DataFrame | pd.Series]:
+def _constants(related: Related) -> Columns:
     """What has never changed within a series, such as a site's height, goes on unless it is given."""
-    found: dict[str, pd.DataFrame | pd.Series] = {}
+    found: Columns = {}
     for name in related.apart:
         if (own := _collapsed(related.given[name].T)).shape[1] == 1 and not np.isnan(own).any():
             levels = related.frame.levels.get(name)
@@ -88,12 +88,11 @@ def _with_given(
 
 
 def _regressors(
-    related: Related, X: object, beside: dict[str, pd.DataFrame | pd.Series], periods: Periods | None
+    related: Related, X: object, beside: Columns, periods: Periods | None, unless_given: Columns
 ) -> Regressors:
     own, common = tables.regressors_of(X, related.long or _USUAL, related.names, related.needs, periods)
     named = common if isinstance(common := adopted(common), dict | pd.DataFrame) else ()
-    constants = {name: value for name, value in _constants(related).items() if name not in named}
-    return Regressors(constants | beside | own, common)
+    return Regressors({name: x for name, x in unless_given.items() if name not in named} | beside | own, common)
 
 
 def read(
@@ -130,7 +129,8 @@ def read(
     rows, y = as_given(frame.y[places].astype(int), places), np.full((len(frame), wide.shape[1]), np.nan)
     y[rows] = _floats(wide)
     related = Related(replace(frame, resampling=how), wide.columns, y, {}, needs, long)
-    return _with_given(related, _regressors(related, X, beside, periods), wide.index, rows, factors)
+    X = tables.by_series(X, related.names, needs if how is None and len(wide) != wide.shape[1] else ())
+    return _with_given(related, _regressors(related, X, beside, periods, {}), wide.index, rows, factors)
 
 
 def _periods(related: Related, y: Values) -> Periods | None:
@@ -148,16 +148,30 @@ def _periods(related: Related, y: Values) -> Periods | None:
     return Periods(values, how, related.frame.time[0])
 
 
-def future_of(related: Related, steps: int, X: object) -> Related:
+def _ahead(related: Related, steps: int, X: object, unless_given: Columns) -> Related:
     frame, y = future_series(related.frame, steps, None, {}), np.full((steps, len(related.names)), np.nan)
     blank = Related(frame, related.names, y, {}, dict.fromkeys(related.needs, True), related.long)
-    return _with_given(blank, _regressors(related, X, {}, _periods(related, y)), None, np.arange(steps), None)
+    X = _regressors(related, X, {}, _periods(related, y), unless_given)
+    return _with_given(blank, X, None, np.arange(steps), None)
 
 
-def elsewhere(related: Related, names: pd.Index, X: object) -> Related:
-    """The same times for other series. `X` has their values of whatever differs between series."""
+def future_of(related: Related, steps: int, X: object) -> Related:
+    constants = _constants(related)
+    return _ahead(related, steps, tables.by_series(X, related.names, constants), constants)
+
+
+def elsewhere(related: Related, places: pd.DataFrame, X: object, steps: int | None) -> Related:
+    """Other series, one for each row of `places`, at the same times or at the next `steps`.
+
+    `X` has their values of whatever differs between series, and a column of `places` may have too.
+    """
+    names, constants = places.index, _constants(related)
+    X = tables.by_series(X, names, constants)
+    listed: Columns = {name: places[name] for name in constants if name in places}
+    if steps is not None:
+        return _ahead(related.renamed(names), steps, X, listed)
     other = replace(related.renamed(names), needs=dict.fromkeys(related.apart, True))
-    X = _regressors(other, X, {}, _periods(other, other.y))
+    X = _regressors(other, X, {}, _periods(other, other.y), listed)
     other = _with_given(other, X, None, np.arange(len(related)), None)
     return replace(
         other, given=related.renamed(names, True).given | other.given, needs=dict.fromkeys(related.needs, True)
@@ -184,7 +198,7 @@ def later_of(related: Related, data: object, X: object) -> Related | None:
     differs = ~new[:, None] & ~late & ~np.isnan(values) & ~np.isclose(values, known, updates.SAME, 0)
     if differs.any():
         row, index = np.argwhere(differs)[0]
-        raise updates.changed(related.frame, times[row], f"series {related.names[index]!r}")
+        raise updates.changed(related.frame, times[row], f"series {str(related.names[index])!r}")
     if not (new.any() or late.any()):
         return None
     frame, first = related.frame[count:], 0 if late.any() else count
@@ -195,7 +209,8 @@ def later_of(related: Related, data: object, X: object) -> Related | None:
     used = new | (inside & late.any())
     y[positions[used]] = np.where(np.isnan(values[used]), y[positions[used]], values[used])
     whole = Related(related.frame.followed_by(frame), related.names, y, {}, related.needs, related.long)
-    X = _regressors(related, X, beside, periods)
+    constants = _constants(related)
+    X = _regressors(related, tables.by_series(X, related.names, constants), beside, periods, constants)
     if not new.any() and X.common is None:
         whole = replace(whole, needs={name: always for name, always in related.needs.items() if name in X.own})
     given = _with_given(whole, X, wide.index, as_given(order, positions), None).given

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from dqlm_jax.base.arrays import Values
+from dqlm_jax.base.arrays import Mask, Values
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.data.long import Names
 from dqlm_jax.data.series import (
@@ -29,7 +29,7 @@ def naming(name: Hashable) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"In series {name!r}: {error}") from error
+        raise InputError(f"In series {str(name)!r}: {error}") from error
 
 
 def mean_over_series(y: Values) -> Values:
@@ -93,6 +93,11 @@ class Related:
     def apart(self) -> set[str]:
         """The columns that differ between series."""
         return {name for name, values in self.given.items() if values.shape[1] > 1}
+
+    @property
+    def varies(self) -> Mask:
+        """Which series have two different values."""
+        return np.asarray(np.fmax.reduce(self.y) > np.fmin.reduce(self.y))
 
     @cached_property
     def mean(self) -> Series:

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from dqlm_jax.base.arrays import Values
-from dqlm_jax.base.errors import InputError, choice, whole
+from dqlm_jax.base.errors import InputError, choice, warn, whole
 from dqlm_jax.base.records import fields_of
 from dqlm_jax.data.bands import LEVEL, Band
 from dqlm_jax.engines.choosing import foreseen_engine
 from dqlm_jax.joint import states, summary
 from dqlm_jax.joint.asking import read_places
-from dqlm_jax.joint.problem import JointProblem, Space, given_sizes
+from dqlm_jax.joint.problem import JointProblem, given_sizes
 from dqlm_jax.joint.reading import elsewhere, future_of, later_of
 from dqlm_jax.joint.related import Related
 from dqlm_jax.joint.solution import JointSolution, band_of
@@ -104,6 +104,11 @@ class JointFit(Comparable):
         related = self._problem.related if related is None else related
         return band.table(related.frame.time, quantile=self.quantiles or None, series=related.names)
 
+    def _checked(self, band: Band, unseen: Related) -> pd.DataFrame:
+        for reason in summary.forecast_doubts(self._problem, unseen, band):
+            warn(reason)
+        return self._table(band, unseen)
+
     def smoothed(self, level: float = LEVEL) -> pd.DataFrame:
         """The estimate at each time, given all the data."""
         return self._table(self._solution.band(level))
@@ -115,7 +120,7 @@ class JointFit(Comparable):
     def forecast(self, steps: int, X: object = None, level: float = LEVEL) -> pd.DataFrame:
         """The next `steps` times. `X` holds their regressors, in any form that the fit takes."""
         future = future_of(self._problem.related, whole("steps", steps), X)
-        return self._table(self._solution.forecast(future, level), future)
+        return self._checked(self._solution.forecast(future, level), future)
 
     def update(self, data: object, X: object = None) -> JointFit:
         """A new fit over the old and the new data, with the hyperparameters held. A series may be left out.
@@ -161,14 +166,15 @@ class JointFit(Comparable):
         band = self._elsewhere(related.averaged(), None, None, level)
         return band.table(related.frame.time, quantile=self.quantiles or None)
 
-    def _places(self, coordinates: object) -> tuple[Space, pd.DataFrame]:
+    def _places(self, coordinates: object) -> tuple[pd.DataFrame, Values]:
+        """As they were given, and on the fit's axes."""
         if (space := self._problem.brief.space) is None:
             raise InputError("Only a fit from dq.fit_spatial has coordinates.")
-        places = read_places(space.sites if coordinates is None else coordinates)
-        places = places[list(space.axes)] if set(space.axes) <= set(places) else places
+        table = read_places(space.sites if coordinates is None else coordinates)
+        places = table[list(space.axes)] if set(space.axes) <= set(table) else table
         if places.shape[1] != len(space.axes):
             raise InputError(f"Each site needs {len(space.axes)} coordinates.")
-        return space, places
+        return table, places.to_numpy()
 
     def predict(
         self, coordinates: object, steps: int | None = None, X: object = None, level: float = LEVEL
@@ -176,14 +182,12 @@ class JointFit(Comparable):
         """A spatial fit at new sites: over the fitted times, or over the next `steps`.
 
         `X` has the new sites' values of any regressor that differs by site, and with `steps` those of the others too.
+        One that is fixed over time, such as a height, may be a further column of `coordinates` instead.
         """
-        places, related = self._places(coordinates)[1], self._problem.related
-        if steps is None:
-            other, future = elsewhere(related, places.index, X), None
-        else:
-            other = future_of(related.renamed(places.index), whole("steps", steps), X)
-            future = other.averaged().renamed(related.names, True)
-        return self._table(self._elsewhere(other, places.to_numpy(), future, level), other)
+        (table, places), related = self._places(coordinates), self._problem.related
+        other = elsewhere(related, table, X, None if steps is None else whole("steps", steps))
+        future = None if steps is None else other.averaged().renamed(related.names, True)
+        return self._checked(self._elsewhere(other, places, future, level), other)
 
     def states(self, level: float = LEVEL) -> pd.DataFrame:
         """Each smoothed state. A number in brackets counts the series, the sorted groups or the basis functions."""
@@ -200,19 +204,19 @@ class JointFit(Comparable):
         With `coordinates`, those of a spatial fit at other places. They are on the scale that was fitted.
         """
         problem, seating, kinds = self._problem, self._solution.seating, states.coefficients(self._problem.levels)
-        places = None if coordinates is None else self._places(coordinates)[1]
+        table, places = (None, None) if coordinates is None else self._places(coordinates)
 
         def summed(found: States, weights: states.Weights) -> Sequence[Values]:
             if places is None:
                 return states.at_series(seating, found, weights)
-            return states.at_places(problem, seating, found, weights, places.to_numpy())
+            return states.at_places(problem, seating, found, weights, places)
 
         moments = np.array([[summed(found, weights) for weights, _ in kinds.values()] for found in self._states()])
         mean, variance = moments.transpose(2, 0, 4, 1, 3)
         band = Band.normal(mean, variance, level).affine(
             1.0, np.array([origin for _, origin in kinds.values()])[:, None]
         )
-        names = self.series if places is None else places.index
+        names = self.series if table is None else table.index
         return band.table(problem.related.frame.time, quantile=problem.labels, series=names, coefficient=list(kinds))
 
     def hyperparameters(self) -> pd.DataFrame:

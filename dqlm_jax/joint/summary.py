@@ -8,6 +8,7 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
+from dqlm_jax.data.bands import Band
 from dqlm_jax.data.fills import fill_doubt
 from dqlm_jax.data.periods import in_words
 from dqlm_jax.distributions.special import check_loss
@@ -15,9 +16,10 @@ from dqlm_jax.joint import weather
 from dqlm_jax.joint.design import LENGTH
 from dqlm_jax.joint.guesses import of_space
 from dqlm_jax.joint.problem import JointProblem
+from dqlm_jax.joint.related import Related
 from dqlm_jax.joint.solution import JointSolution
 from dqlm_jax.model.keys import SCALE, Key
-from dqlm_jax.result.doubts import COVERAGE_SDS, FEWEST_BEYOND, odd_coverage
+from dqlm_jax.result.doubts import COVERAGE_SDS, FEWEST_BEYOND, held_at_zero, odd_coverage
 from dqlm_jax.result.structure import entries
 from dqlm_jax.result.summary import share_below
 
@@ -27,6 +29,11 @@ _FEWEST_SPELLS = 32
 """Errors that stay on one side for longer than this part of the record are no weather, and excuse no miss."""
 _CHASING = 0.9
 """Where a signal's variance is under this share of what it would be without its own value, it follows the values."""
+_FEWEST_STUCK = 10
+"""Fewer values may be equal by chance."""
+_QUIET, _SHARED = 0.25, 0.1
+"""If series with under that share of the median error have most of the weight, the others' errors should correlate by
+less than the second figure."""
 
 
 def _unit(problem: JointProblem, key: Key) -> np.ndarray | float:
@@ -135,6 +142,30 @@ def _coverage(solution: JointSolution) -> Iterator[str]:
             )
 
 
+def _misfits(solution: JointSolution) -> Iterator[str]:
+    """Of series that do not go with the rest."""
+    problem, names = solution.problem, solution.problem.related.names
+    if not problem.family.located:
+        return
+    if len(stuck := names[~problem.related.varies & (problem.seen.sum(0) >= _FEWEST_STUCK)]):
+        yield (
+            f"{len(stuck)} of {len(names)} series never change, such as {stuck[0]}. Their fits follow the others and "
+            "have the usual errors, so leave them out."
+        )
+    weights = problem.seen.sum(0) / problem.relative**2
+    quiet = problem.relative < _QUIET * np.median(problem.relative)
+    if weights[quiet].sum() <= weights[~quiet].sum():
+        return
+    errors = np.ma.masked_invalid(np.asarray(problem.y - solution.smoothed.signals[0].mean)[:, ~quiet])
+    scores = (errors - errors.mean(0)) / errors.std(0)
+    products, pairs = scores.sum(1) ** 2 - (scores**2).sum(1), scores.count(1) * (scores.count(1) - 1)
+    if products.sum() > _SHARED * pairs.sum() + COVERAGE_SDS * np.sqrt(2 * pairs.sum()):
+        yield (
+            f"The shared states follow the quietest series, such as {names[weights.argmax()]}, and miss a movement "
+            'that the others have in common. If the series differ by a factor, use transform="log". Or fit them apart.'
+        )
+
+
 def doubts(solution: JointSolution) -> Iterator[str]:
     problem, tracks = solution.problem, solution.smoothed.tracks
     yield from problem.related.frame.doubts
@@ -152,4 +183,15 @@ def doubts(solution: JointSolution) -> Iterator[str]:
             "The length scale ran down to under the distance between neighbours, so these sites say little of the "
             "places between them. Give length_scale, or use dq.fit_hierarchy."
         )
+    yield from _misfits(solution)
     yield from _coverage(solution)
+
+
+def forecast_doubts(problem: JointProblem, unseen: Related, band: Band) -> list[str]:
+    """Of other times or other sites. What any series has shown of a shared column's effect is known to all."""
+    related, found = problem.related, list[str]()
+    for model in (level.layout.model for level in problem.levels):
+        past, future = model.timed(related.mean), model.timed(unseen.mean)
+        common = (part for part in model if not (related.apart | unseen.apart) & set(part.needs))
+        found += [doubt for part in common for doubt in part.unknown_in(past, problem.seen.any(1), future)]
+    return [*dict.fromkeys(found), *held_at_zero(band, related.y, problem.units.bounds, problem.units.power)]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from dqlm_jax.base.errors import InputError, alike, unknown
 from dqlm_jax.base.spelling import spelt
@@ -15,6 +16,9 @@ from dqlm_jax.data.convert import as_frame, as_times, by_dates, is_default
 from dqlm_jax.data.foreign import adopted, is_dataset, is_xarray
 from dqlm_jax.data.long import Names, flat, indexed
 from dqlm_jax.data.resampling import Resampling, resampled_columns
+
+Columns = dict[str, pd.DataFrame | pd.Series]
+"""Wide tables; or for a column that does not change over time, its value for each series."""
 
 
 class Periods(NamedTuple):
@@ -26,8 +30,7 @@ class Periods(NamedTuple):
 
 
 class Regressors(NamedTuple):
-    own: dict[str, pd.DataFrame | pd.Series]
-    """Wide tables; or for a column that does not change over time, its value for each series."""
+    own: Columns
     common: object
     """Any table of one series' regressors, or None."""
 
@@ -52,8 +55,8 @@ def _side_by_side(each: Mapping[Hashable, pd.Series]) -> pd.DataFrame:
     for name, own in each.items():
         if not own.index.is_unique:
             raise InputError(
-                f"Series {name!r} has the time {show(own.index[own.index.duplicated()][0])} more than once. Combine "
-                f"such rows with {spelt('aggregate', 'mean')}, or name more columns in {spelt('id_column')}."
+                f"Series {str(name)!r} has the time {show(own.index[own.index.duplicated()][0])} more than once. "
+                f"Combine such rows with {spelt('aggregate', 'mean')}, or name more columns in {spelt('id_column')}."
             )
     wide = pd.concat(list(each.values()), axis=1, ignore_index=True, sort=True)
     return wide.set_axis(pd.Index(list(each), tupleize_cols=False), axis=1)
@@ -65,9 +68,7 @@ def _by_period(column: pd.Series, name: str, periods: Periods | None) -> pd.Seri
     return resampled_columns(column.set_axis(times).to_frame(name), periods.how, periods.origin)[name]
 
 
-def _long_columns(
-    each: Mapping[Hashable, pd.DataFrame], needs: Collection[str], periods: Periods | None
-) -> dict[str, pd.DataFrame | pd.Series]:
+def _long_columns(each: Mapping[Hashable, pd.DataFrame], needs: Collection[str], periods: Periods | None) -> Columns:
     found = {name: own for name in needs if (own := alike(name, next(iter(each.values())))) is not None}
     return {
         name: _side_by_side({series: _by_period(rows[own], name, periods) for series, rows in each.items()})
@@ -106,7 +107,7 @@ def is_long(data: object, names: Names | None) -> bool:
 
 def values_of(
     data: object, names: Names | None, needs: Collection[str], periods: Periods | None
-) -> tuple[pd.DataFrame, dict[str, pd.DataFrame | pd.Series]]:
+) -> tuple[pd.DataFrame, Columns]:
     """The series, and those of the needed columns that a long table has beside them."""
     if names is None:
         wide = as_wide(data)
@@ -124,12 +125,28 @@ def values_of(
     return _side_by_side(values), _long_columns(each, needs, periods)
 
 
-def _is_by_series(value: object, series: pd.Index) -> bool:
-    """A count from 0 is one of rows, unless it is in a dict."""
-    if isinstance(value, Mapping):
-        return True
-    named = isinstance(value, pd.Series) and not is_default(value.index)
-    return named and isinstance(value, pd.Series) and bool(series.astype(str).isin(value.index.astype(str)).all())
+def _names_all(index: pd.Index, series: pd.Index) -> bool:
+    """Numbers may as well be times, so they must be the series and no more. A count from 0 is one of rows."""
+    if is_default(index) or not index.is_unique or (is_numeric_dtype(index) and len(index) != len(series)):
+        return False
+    return bool(series.astype(str).isin(index.astype(str)).all())
+
+
+def by_series(X: object, series: pd.Index, fixed: Collection[str]) -> object:
+    """With the series' names on what has one value for each: the columns of a table that they index, and in order the
+    entries of a dict that are `fixed` over time."""
+    table = X if is_xarray(X) else adopted(X)
+    if isinstance(table, pd.DataFrame) and _names_all(table.index, series):
+        return dict(table.items())
+    if not isinstance(X, Mapping) or is_xarray(X):
+        return X
+
+    def labelled(value: Any) -> object:
+        is_plain = is_default(value.index) if isinstance(value, pd.Series) else not isinstance(value, Mapping)
+        fits = is_plain and np.shape(value) in ((), series.shape)
+        return dict(zip(series, np.broadcast_to(value, series.shape), strict=True)) if fits else value
+
+    return {name: labelled(adopted(value)) if str(name) in fixed else value for name, value in X.items()}
 
 
 def regressors_of(
@@ -146,10 +163,10 @@ def regressors_of(
         return Regressors({name: rows[own] for name in needs if (own := alike(name, frame)) is not None}, None)
     if not isinstance(X, Mapping) or is_xarray(X):
         return Regressors({}, X)
-    found: dict[str, pd.DataFrame | pd.Series] = {}
+    found: Columns = {}
     for name, given in ((str(name), given) for name, given in X.items() if str(name) in needs):
         value: Any = adopted(given)
-        if _is_by_series(value, series):
+        if isinstance(value, Mapping) or (isinstance(value, pd.Series) and _names_all(value.index, series)):
             found[name] = pd.Series(value)
         elif np.ndim(value) == 2 and (wide := as_wide(value)).shape[1] > 1:
             each = {column: _by_period(values, name, periods) for column, values in wide.items()}

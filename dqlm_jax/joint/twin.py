@@ -131,7 +131,9 @@ def twin_of(problem: JointProblem) -> Twin:
         y = np.array([tame(own) for own in y.T]).T
     rough = y if family.located else np.asarray(family.on_signal_scale(y, problem.size, None))
     glance = guesses.Glance.of(rough)
-    problem = replace(problem, relative=guesses.relative_sizes(glance.errors)) if sized else problem
+    # A stuck series would have no error at all, and so would hold the shared states still.
+    varies = problem.related.varies * 1.0
+    problem = replace(problem, relative=guesses.relative_sizes(glance.errors, varies)) if sized else problem
     law, start = _first_law(problem, glance.noise(problem.relative), rough), None
     for _ in range(2):
         found, climate = _tuned(_with_values(problem, y), glance, law, start)
@@ -144,7 +146,7 @@ def twin_of(problem: JointProblem) -> Twin:
             signal = _smoothed(_with_values(problem, y), track, rough)[1]
             spread = np.sqrt(1 + signal.cavity_variance / track.law.noise_variance(y, problem.size))
             errors = np.asarray((y - signal.cavity_mean) / spread)
-            relative = guesses.relative_sizes(errors) if sized else problem.relative
+            relative = guesses.relative_sizes(errors, varies / spread**2) if sized else problem.relative
             if problem.labels:
                 reach = _CALM * noise_of((errors / relative)[~np.isnan(y)]) * relative
                 excess = np.nan_to_num(errors - errors.clip(-reach, reach)) * spread

@@ -10,6 +10,7 @@ from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.options import either
 from dqlm_jax.base.records import narrowed
 from dqlm_jax.data.bands import Band
+from dqlm_jax.data.bounds import Bounds
 from dqlm_jax.data.calendar import show
 from dqlm_jax.data.fills import fill_doubt
 from dqlm_jax.data.scaling import median_of
@@ -46,7 +47,6 @@ _ASTRAY = 100
 """In ranges of the data. A vague prior leaves no smoothed path so far out."""
 _FORECAST_SLACK, _LEAST_SLACK = 0.5, 0.02
 """A forecast fails its share if on average it misses by this part of the tail beyond it, and by at least that."""
-_LIFT = "If the series can be negative, pass bounds=(None, None)."
 
 
 def _remedy(problem: Problem) -> str:
@@ -216,6 +216,14 @@ def _last_error(posterior: Posterior, row: int) -> float:
     return float((problem.y[row] - mean) / problem.sizes(problem.series[row : row + 1])[0])
 
 
+def held_at_zero(band: Band, y: Values, bounds: Bounds, power: float | None) -> Iterator[str]:
+    if bounds.inferred and power is None and (band.mean == 0).any() and np.nanmin(y) > 0:
+        yield (
+            "The forecast is held at 0, since no value so far is negative. "
+            "If the series can be negative, pass bounds=(None, None)."
+        )
+
+
 def forecast_doubts(
     posteriors: Sequence[Posterior], future: Series, outlooks: Sequence[Outlook], band: Band
 ) -> tuple[str, ...]:
@@ -236,8 +244,7 @@ def forecast_doubts(
     )
     found: list[tuple[float | None, str]] = [(p, reason) for p in failing]
     found += [(None, doubt) for doubt in regressors.forecast_doubts(problem, future)]
-    if problem.bounds.inferred and problem.power is None and (band.mean == 0).any() and np.nanmin(problem.series.y) > 0:
-        found.append((None, f"The forecast is held at 0, since no value so far is negative. {_LIFT}"))
+    found += [(None, doubt) for doubt in held_at_zero(band, problem.series.y, problem.bounds, problem.power)]
     if (lost := np.isnan(band.lower) | np.isnan(band.upper)).any():
         first = int(np.atleast_2d(lost).any(0).argmax()) + 1
         found.append((None, f"The forecast broke down numerically, and is NaN at step {first}."))

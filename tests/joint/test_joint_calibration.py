@@ -72,6 +72,63 @@ def test_a_quantile_follows_a_spread_that_changes_about_a_still_centre():
     assert held(fit.smoothed(), sds * stats.norm.ppf(0.9)) > 0.85
 
 
+def walking_together():
+    rng = np.random.default_rng(0)
+    shared = rng.normal(0, 0.3, 200).cumsum()
+    return shared, pd.DataFrame(20 + shared[:, None] + rng.normal(0, 3, 13) + rng.normal(size=(200, 13)))
+
+
+def test_a_short_series_has_the_usual_size_of_errors():
+    _, y = walking_together()
+    for name, count in enumerate([1, 1, 2, 3]):
+        y.loc[: 199 - count, name] = np.nan
+    fit = dq.fit_hierarchy(y, likelihood="normal")
+    np.testing.assert_allclose(fit.summary(by_series=True)["size"], 1, atol=0.2)  # four standard errors of 200 values
+    # One value of sd 1, and a prior of sd 3 for its offset.
+    assert fit.forecast(1)["sd"][0] == pytest.approx(1, abs=0.2)
+
+
+def test_a_stuck_series_does_not_hold_the_others_still_unnoticed():
+    shared, y = walking_together()
+    with pytest.warns(dq.FitWarning, match="1 of 13 series never change, such as 0"):
+        fit = dq.fit_hierarchy(y.mask(y.notna() & (y.columns == 0), 5.0), likelihood="normal")
+    # Even one day's mean of the twelve others, with a thirteenth of the path lost, is that close.
+    assert np.std(fit.shared()["mean"] - shared) < np.hypot(12**-0.5, shared.std() / 13)
+    y[0] = 5 + np.random.default_rng(1).normal(0, 0.01, 200)
+    with pytest.warns(dq.FitWarning, match="follow the quietest series, such as 0"):
+        dq.fit_hierarchy(y, likelihood="normal")
+    y[0] += shared
+    assert np.std(dq.fit_hierarchy(y, likelihood="normal").shared()["mean"] - shared) < 0.1
+
+
+def test_heights_go_with_their_sites_in_every_form():
+    rng = np.random.default_rng(0)
+    sites, heights = pd.DataFrame(rng.uniform(0, 100, (8, 2)), list("abcdefgh"), ["x", "y"]), rng.uniform(0, 10, 8)
+    y = pd.DataFrame(15 - heights + rng.normal(0, 0.1, (30, 8)), columns=sites.index)
+    model, field = dq.Trend(1, discount=1) + dq.Regression("height", discount=1), dq.Trend(1, sd=1e-3, prior_cov=1e-4)
+    options = {"field": field, "length_scale": 50, "likelihood": "normal", "scale": 0.1}
+    fit = dq.fit_spatial(y, sites, model, X={"height": heights}, **options)
+    new, up = pd.DataFrame({"x": [50, 51, 52], "y": 50}, ["low", "mid", "top"]), np.array([0.0, 5, 10])
+    named = pd.Series(up, new.index)[::-1]
+    forms = [(new, {"height": x}) for x in (list(up), named, dict(named))]
+    for places, X in [*forms, (new, named.to_frame("height")), (new.assign(height=up), None)]:
+        for steps in (None, 1, 3):
+            found = fit.predict(places, steps, X).groupby("series")["mean"].last()
+            np.testing.assert_allclose(found, 15 - up, atol=0.08)  # four times the noise over the root of 30
+    contours = fit.plot("map").axes[0]
+    assert "usual height" in contours.get_title()
+    assert np.mean(contours.collections[0].levels) == pytest.approx(15 - heights.mean(), abs=0.08)
+    with pytest.warns(dq.FitWarning, match="held at 0"):
+        fit.predict(new, X={"height": 20})
+
+
+def test_a_joint_forecast_says_when_an_effect_has_never_been_seen():
+    _, y = walking_together()
+    fit = dq.fit_hierarchy(y, dq.Trend(1) + dq.Regression("sale"), X={"sale": np.zeros(200)}, likelihood="normal")
+    with pytest.warns(dq.FitWarning, match="'sale' of X has always been 0"):
+        fit.forecast(2, {"sale": [0, 1]})
+
+
 def test_a_field_gives_its_length_and_its_slopes_and_covers_unseen_sites():
     _, found = next(STUDIES["fields"](np.random.default_rng(0)))
     assert found["length"] == pytest.approx(15, rel=0.2) and found["slope error"] < 0.25 and not found["warns"]
