@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -25,6 +26,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from dqlm_jax.plots.style import Canvas
+
+_LISTED, _STRETCHES = 3, 200
+"""A summary lists so many changes, and each reaches over that part of the series to either side."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,10 +78,18 @@ class ChangePoints(Comparable):
     def quantile(self) -> float | None:
         return self._problem.quantiles[0] if self._problem.quantiles else None
 
+    def _likeliest(self) -> Iterator[str]:
+        """A change's time is uncertain, so each is the peak of a stretch, with the number of changes expected in it."""
+        left, reach = self.probability.to_numpy(copy=True), len(self.probability) // _STRETCHES
+        for _ in range(_LISTED):
+            middle = int(pd.Series(left).rolling(2 * reach + 1, 1, center=True).sum().argmax())
+            near = slice(max(middle - reach, 0), middle + reach + 1)
+            time = self.probability.index[near][left[near].argmax()]
+            yield f"{'near ' * bool(reach)}{time} ({left[near].sum():.2f})".replace(" 00:00:00", "")
+            left[near] = 0
+
     def __repr__(self) -> str:
-        likeliest = ", ".join(
-            f"{time} ({chance:.2f})".replace(" 00:00:00", "") for time, chance in self.probability.nlargest(3).items()
-        )
+        likeliest = ", ".join(self._likeliest())
         return (
             f"Change points of {self._problem.series.name} "
             f"({'independent' if self.independent else 'dependent'} blocks, {self.likelihood})\n"

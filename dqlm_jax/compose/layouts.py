@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dqlm_jax.base.arrays import Array
-from dqlm_jax.base.errors import InputError, unknown, whole
+from dqlm_jax.base.errors import InputError, unknown, warn, whole
 from dqlm_jax.compose.arguments import Regressors, adopted_data, checked_column, settings_of, values_of
 from dqlm_jax.compose.batches import Each, mapped
 from dqlm_jax.compose.plates import Shape, fits
@@ -59,6 +59,17 @@ def _columns(X: object, names: tuple[str, ...], steps: int, levels: Mapping[str,
 def _dates(table: object) -> pd.Index | None:
     index = table.index if isinstance(table, pd.DataFrame | pd.Series) else None
     return index if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) else None
+
+
+def warn_of_absent_dates(y: object) -> None:
+    if (dates := _dates(y)) is None:
+        return
+    try:
+        absent = len(build_series(pd.Series(0.0, dates))) - len(dates)
+    except InputError:
+        return  # on no calendar, rows are all that steps can be
+    if absent:
+        warn(f"y lacks {absent:,} of its dates, and here each row is one step. Give them rows of NaN, as fit.y has.")
 
 
 def laid_over(

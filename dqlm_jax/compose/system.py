@@ -17,7 +17,7 @@ from dqlm_jax.base.options import either, positive, within
 from dqlm_jax.base.trees import is_traced, library
 from dqlm_jax.compose.arguments import adopted_data, checked, like_of, masked, numbers_of, over_time, values_of
 from dqlm_jax.compose.batches import Each, common_batch, each_of, mapped
-from dqlm_jax.compose.layouts import Layouts, Member, in_precision
+from dqlm_jax.compose.layouts import Layouts, Member, in_precision, warn_of_absent_dates
 from dqlm_jax.compose.plates import Shape, fits, plate_shape
 from dqlm_jax.families.common.family import Family
 from dqlm_jax.families.common.law import ObservationLaw
@@ -193,5 +193,6 @@ def quantile_system(
     y, like = adopted_data(y), adopted_data(like)
     values, likelihood = values_of(y), "al" if options["skewness"] is None else "exal"
     layouts = Layouts.of(model, values.shape[-1], X, y, like)
+    warn_of_absent_dates(y)
     system = system_of(layouts, Observing.of(likelihood, options), like, offset, mask, values)
     return system, system.standardised(values)

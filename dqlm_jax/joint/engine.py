@@ -49,6 +49,8 @@ class Track:
     errors: Values = field(default_factory=lambda: np.zeros(0))
     blur: float = 0.0
     """The quantiles of the leave-one-out errors over their size, and the signal's part in their variance."""
+    bias: float = 0.0
+    """What a forecast adds for its past one-step errors, over their size."""
     log_evidence: float = np.nan
     converged: bool = True
     tuned: bool = True

@@ -48,7 +48,16 @@ def widening(track: Track, quantile: float, variance: Values) -> Values:
         middle = (low + high) / 2
         under = host.ndtr((middle[:, None] - errors) / grid[:, None]) @ weights < quantile
         low, high = np.where(under, middle, low), np.where(under, high, middle)
-    return np.asarray(np.interp(sds, np.append(0, grid), np.append(0, low)))
+    return np.asarray(np.interp(sds, np.append(0, grid), np.append(0, low)) + track.bias)
+
+
+def _bias(problem: JointProblem, track: Track, quantile: float, ahead: Ahead) -> float:
+    """What gives the one-step forecasts their share of the values, shrunk by as much as chance would explain."""
+    errors = (problem.y - ahead.mean) / problem.size - widening(track, quantile, ahead.variance / problem.size**2)
+    # Each time's series may all miss together, so the times are what is counted.
+    misses = np.where(problem.seen, (errors < 0) - quantile, 0).sum(1)
+    noise = max((misses**2).sum(), problem.seen.sum() * quantile * (1 - quantile))
+    return float(np.quantile(errors[problem.seen], quantile) * (1 - noise / max(misses.sum() ** 2, noise)))
 
 
 def band_of(
@@ -158,6 +167,17 @@ class JointSolution:
         rows = self.settled
         seated = self.seated if rows == len(self.problem) else self.over(self.problem.related[:rows])
         return [ahead for ahead, _, _ in self.advanced(seated, None)]
+
+    def debiased(self) -> JointSolution:
+        """A filtered quantile leans outwards by its own uncertainty, which its widening would count again."""
+        problem = self.problem
+        if problem.is_threshold or not problem.labels:
+            return self
+        each = zip(self.tracks, problem.labels, self._early, strict=True)
+        tracks = [replace(track, bias=_bias(problem, track, quantile, ahead)) for track, quantile, ahead in each]
+        solution = JointSolution.of(self.seated, tracks, self.signals)
+        vars(solution).update(_early=self._early)
+        return solution
 
     def one_step(self, level: float = LEVEL, last: int | None = None) -> Band:
         """For the `last` times, by default all."""

@@ -157,4 +157,4 @@ def solve(problem: JointProblem) -> JointSolution:
         ):
             found[k] = own
     tracks = [_with_errors(problem, *own) for own in found]
-    return JointSolution.of(seated, tracks, [signal for _, signal in found])
+    return JointSolution.of(seated, tracks, [signal for _, signal in found]).debiased()

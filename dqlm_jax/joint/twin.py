@@ -132,7 +132,7 @@ def twin_of(problem: JointProblem) -> Twin:
     rough = y if family.located else np.asarray(family.on_signal_scale(y, problem.size, None))
     glance = guesses.Glance.of(rough)
     # A stuck series would have no error at all, and so would hold the shared states still.
-    varies = problem.related.varies * 1.0
+    varies = problem.related.varies.astype(float)
     problem = replace(problem, relative=guesses.relative_sizes(glance.errors, varies)) if sized else problem
     law, start = _first_law(problem, glance.noise(problem.relative), rough), None
     for _ in range(2):

@@ -1,4 +1,5 @@
 import itertools
+import re
 
 import jax
 import numpy as np
@@ -304,3 +305,10 @@ def test_a_far_block_does_not_hide_a_near_change_under_a_slope():
     y = np.random.default_rng(5).poisson(np.repeat([2, 6, 6000], 50))
     near, far = (dq.changepoints(v, dq.Trend(2), likelihood="poisson").probability[45:56].sum() for v in (y[:100], y))
     assert far > 0.5 and near > 0.5
+
+
+def test_the_summary_lists_each_change_once():
+    y = np.repeat([0.0, 1, 9, 8], 500) + np.random.default_rng(0).normal(size=2000)
+    listed = np.array(re.findall(r"near (\d+) \(([\d.]+)\)", repr(dq.changepoints(y, scale=1))), float)
+    np.testing.assert_allclose(np.sort(listed[:, 0]), [500, 1000, 1500], atol=20)
+    assert (listed[:, 1] > 0.5).all()

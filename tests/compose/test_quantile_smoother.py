@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
+import pandas as pd
 import pytest
 from cases import grid, quick_few
 from hypothesis import given
@@ -26,6 +27,13 @@ MODEL = dq.Trend(1, sd=0.3) + dq.Regression("x", discount=1)
 
 def smoothed(model, y, x, **more):
     return dq.quantile_smoother(model, y, X={"x": x}, **{"quantile": 0.8, "scale": 0.4} | more)
+
+
+def test_a_date_that_has_no_row_is_pointed_out():
+    y = pd.Series(Y[0], pd.date_range("2024", periods=STEPS))
+    with pytest.warns(dq.FitWarning, match="lacks 6 of its dates"):
+        dq.quantile_filter(dq.Trend(1, sd=0.3), y.dropna(), quantile=0.8, scale=0.4)
+    dq.quantile_filter(dq.Trend(1, sd=0.3), y[y.index.dayofweek < 5], quantile=0.8, scale=0.4)
 
 
 def test_it_gives_the_numbers_of_a_fit_whether_traced_or_batched(x64):

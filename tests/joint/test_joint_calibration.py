@@ -101,6 +101,16 @@ def test_a_stuck_series_does_not_hold_the_others_still_unnoticed():
     assert np.std(dq.fit_hierarchy(y, likelihood="normal").shared()["mean"] - shared) < 0.1
 
 
+def test_series_that_wander_apart_need_their_own_levels_and_then_hold_their_share():
+    rng = np.random.default_rng(0)
+    y = pd.DataFrame(rng.normal(0, 0.5, (500, 10)).cumsum(0) + rng.normal(size=(500, 10)))
+    with pytest.warns(dq.FitWarning, match="own=dq.Trend"):
+        dq.fit_hierarchy(y[:200], quantiles=0.9)
+    ahead = dq.fit_hierarchy(y[:200], own=dq.Trend(1), quantiles=0.9).update(y[200:]).one_step()
+    below = np.mean(ahead["mean"].to_numpy().reshape(10, -1)[:, 200:] > y[200:].T, axis=None)
+    assert below == pytest.approx(0.9, abs=2.5 * 0.3 * (1 / 2000 + 1 / 3000) ** 0.5)
+
+
 def test_heights_go_with_their_sites_in_every_form():
     rng = np.random.default_rng(0)
     sites, heights = pd.DataFrame(rng.uniform(0, 100, (8, 2)), list("abcdefgh"), ["x", "y"]), rng.uniform(0, 10, 8)
