@@ -69,7 +69,7 @@ def _first_law(problem: JointProblem, noise: float, y: Values) -> ObservationLaw
 
 
 def _tuned(
-    problem: JointProblem, glance: guesses.Glance, law: ObservationLaw, start: Params | None
+    problem: JointProblem, glance: guesses.Glance, law: ObservationLaw, start: Params | None, sizing: bool
 ) -> tuple[Tuned, Weather | None]:
     """On small panels. A threshold is tuned again with weather in the model, and keeps it if the evidence is clear."""
     options, surveys = problem.options, weather.applies(problem)
@@ -89,7 +89,7 @@ def _tuned(
         return evidence.maximised(evidence.log_evidence, unknown | extra, law, more, placement, steps, start)
 
     found, chosen = search(weather.unknowns(problem, glance, count, False) if surveys else {}, start), None
-    if surveys:
+    if surveys and not sizing:
         # From a quick level the search would never find that it is weather.
         slow = {key: own.guess / len(problem) ** 0.5 for key, own in unknown.items() if key.name == SD}
         other = search(
@@ -135,9 +135,10 @@ def twin_of(problem: JointProblem) -> Twin:
     varies = problem.related.varies.astype(float)
     problem = replace(problem, relative=guesses.relative_sizes(glance.errors, varies)) if sized else problem
     law, start = _first_law(problem, glance.noise(problem.relative), rough), None
-    for _ in range(2):
-        found, climate = _tuned(_with_values(problem, y), glance, law, start)
-        found = found if climate else _with_transition(_with_values(problem, y), glance, found)
+    # Under sizes that are only guessed, weather would pass for the better account of the noise. So they come first.
+    for sizing in (True, False, False) if sized and weather.applies(problem) else (False, False):
+        found, climate = _tuned(_with_values(problem, y), glance, law, start, sizing)
+        found = found if climate or sizing else _with_transition(_with_values(problem, y), glance, found)
         params = problem.given | found.params
         problem, before, calmed = _with_basis(problem, params), problem.relative, 0.0
         track = Track(params, found.law, np.ones(len(problem.levels)), tuned=bool(np.isfinite(found.log_evidence)))
@@ -157,7 +158,7 @@ def twin_of(problem: JointProblem) -> Twin:
             moved, problem = np.abs(np.log(relative / problem.relative)).max(), replace(problem, relative=relative)
             if moved < _MATERIAL:
                 break
-        if np.abs(np.log(problem.relative / before)).mean() < _MATERIAL and calmed < _MATERIAL:
+        if not sizing and np.abs(np.log(problem.relative / before)).mean() < _MATERIAL and calmed < _MATERIAL:
             break
         law, start = found.law, found.params
     return Twin(problem, *_smoothed(_with_values(problem, y), track, rough), climate)

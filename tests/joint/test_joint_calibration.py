@@ -156,7 +156,9 @@ def test_a_given_transition_carries_the_field_along():
 
 @pytest.mark.study
 def test_fields_are_recovered_and_unseen_sites_are_covered():
-    found = STUDIES["results"]("fields", 5).groupby(level=0).mean()
+    each = STUDIES["results"]("fields", 5)
+    np.testing.assert_allclose(each["length"], [15, 40, 25] * 5, rtol=0.4)  # three sds of the longest's estimate
+    found = each.groupby(level=0).mean()
     np.testing.assert_allclose(found["length"], [15, 25, 40], rtol=0.15)
     assert found.filter(like="held").stack().between(0.88, 0.99).all() and (found["slope error"] < 0.3).all()
 
