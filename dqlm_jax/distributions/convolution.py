@@ -14,7 +14,7 @@ import numpy as np
 
 from dqlm_jax.base.arrays import Array, Real
 from dqlm_jax.base.linalg import kept
-from dqlm_jax.distributions.special import LOG_ROOT_2PI, asymptotic_from, log, log_tail, scaled_tail
+from dqlm_jax.distributions.special import LOG_ROOT_2PI, asymptotic_from, far_moments, log, log_tail, scaled_tail
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -69,9 +69,8 @@ def al_tilt(e: Array, q: Array, up: Real, down: Real) -> Tilt:
     rate, sd = up + down, jnp.sqrt(q)
     curvature = rate * w[0] * (hazard[0] / sd - rate * w[1])
     # Under a prior much wider than the likelihood that difference cancels. Each half is then
-    # nearly exponential, and the variance comes from their series.
-    u = 1 / jnp.maximum(x, 1)
-    mean, variance = u * (1 - 2 * u**2 + 10 * u**4), u**2 * (1 - 6 * u**2 + 50 * u**4)
+    # nearly exponential, and the variance comes from their moments.
+    mean, variance = far_moments(x)
     left = (w * variance).sum(0) + w[0] * w[1] * mean.sum(0) ** 2
     wide = jnp.minimum(x[0], x[1]) > asymptotic_from(x)
     curvature = jnp.where(wide, (1 - left) / q, curvature)

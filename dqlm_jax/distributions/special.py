@@ -20,8 +20,9 @@ _DOUBLE_DEGREE, _SINGLE_DEGREE = 21, 9
 """Of the tail polynomial, in each precision. Every further degree is an operation in each step of a filter."""
 _FRACTION_FROM, _FRACTION_DEPTH = 2, 200
 """From here Mills' ratio is a continued fraction of this depth. It is slow near 0, and `erfc` underflows far out."""
-_DOUBLE_SERIES_FROM, _SINGLE_SERIES_FROM = 40.0, 9.0
-"""Where the tail series, which improve with `x`, overtake differences, which lose digits with it, in each precision."""
+_DOUBLE_FRACTION, _SINGLE_FRACTION = (40.0, 6), (3.0, 16)
+"""In each precision, the `x` at which a continued fraction, which improves with it, overtakes differences, which lose
+digits with it; and its terms."""
 _FRACTION_BITS, _LOG_POWER = 52, 21
 """Those of a double, and the last power of the logarithm's series that shows in them."""
 _RECURRENCES = 10
@@ -81,15 +82,23 @@ def _tails(x: Array) -> tuple[Array, Array]:
 
 
 def asymptotic_from(x: Array) -> float:
-    """Where tail series take over from differences that would cancel."""
-    return _DOUBLE_SERIES_FROM if x.dtype == jnp.float64 else _SINGLE_SERIES_FROM
+    """Where `far_moments` takes over from differences that would cancel."""
+    return (_DOUBLE_FRACTION if x.dtype == jnp.float64 else _SINGLE_FRACTION)[0]
+
+
+def far_moments(x: Array) -> tuple[Array, Array]:
+    """Those of `truncated_moments`, by Laplace's continued fraction `1 / (x + 2 / (x + 3 / ...))` for the mean."""
+    u = 1 / jnp.maximum(x, 1)
+    first = second = third = jnp.ones_like(u)
+    for k in range((_DOUBLE_FRACTION if x.dtype == jnp.float64 else _SINGLE_FRACTION)[1], 1, -1):
+        first, second, third = first + k * (u * u) * second, first, second
+    unit = u / first
+    return unit * second, unit * (2 * u * third - unit * second**2)
 
 
 def _excess(x: Array, hazard: Array) -> Array:
     """`hazard - max(x, 0)`."""
-    u = 1 / jnp.maximum(x, 1)
-    series = u * (1 + u * u * (-2 + u * u * (10 + u * u * (-74 + u * u * 706))))
-    return jnp.where(x > asymptotic_from(x), series, hazard - jnp.maximum(x, 0))
+    return jnp.where(x > asymptotic_from(x), far_moments(x)[0], hazard - jnp.maximum(x, 0))
 
 
 @jax.custom_jvp
@@ -115,9 +124,7 @@ def truncated_moments(x: Array) -> tuple[Array, Array]:
     """Mean and variance of `Z - x` given `Z > x`, for a standard normal `Z`."""
     hazard = jnp.exp(-0.5 * jnp.where(x < 0, x, 0) ** 2 - LOG_ROOT_2PI) / scaled_tail(x)
     mean = _excess(x, hazard) - jnp.where(x < 0, x, 0)
-    u = 1 / jnp.maximum(x, 1) ** 2
-    series = u * (1 + u * (-6 + u * (50 + u * (-518 + u * 6354))))
-    return mean, jnp.where(x > asymptotic_from(x), series, 1 - hazard * mean)
+    return mean, jnp.where(x > asymptotic_from(x), far_moments(x)[1], 1 - hazard * mean)
 
 
 def polygammas(x: Array) -> tuple[Array, Array, Array]:

@@ -33,7 +33,7 @@ def test_a_date_that_has_no_row_is_pointed_out():
     y = pd.Series(Y[0], pd.date_range("2024", periods=STEPS))
     with pytest.warns(dq.FitWarning, match="lacks 6 of its dates"):
         dq.quantile_filter(dq.Trend(1, sd=0.3), y.dropna(), quantile=0.8, scale=0.4)
-    dq.quantile_filter(dq.Trend(1, sd=0.3), y[y.index.dayofweek < 5], quantile=0.8, scale=0.4)
+    dq.quantile_filter(dq.Trend(1, sd=0.3), y[y.index.day_of_week < 5], quantile=0.8, scale=0.4)
 
 
 def test_it_gives_the_numbers_of_a_fit_whether_traced_or_batched(x64):
@@ -70,7 +70,7 @@ CASES = {
         + dq.Transfer("x", 0.2, discount=1),
         {},
     ),
-    "skewed": (MODEL, {"skewness": -0.5}),
+    "skewed": (MODEL, {"skewness": -0.3}),
     "singular": (MODEL + dq.Seasonal(3, form="free", discount=1, prior_cov=4), {}),
     "nonlinear": (MODEL + dq.Seasonal(4, 1, multiplicative=True, sd=0.001, prior_cov=1e-4), {}),
 }

@@ -174,3 +174,15 @@ def test_half_normal_latent_draws(x64, residual, skewness):
     )
     draws = jax.jit(latent.half_normal_latent)(jax.random.key(0), jnp.full(4000, residual), law)
     assert stats.kstest(np.asarray(draws), lambda v: np.interp(v, s, density.cumsum() / density.sum())).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("quantile", [0.5, 0.1])
+def test_a_wide_priors_tilted_variance_keeps_its_slope_in_single_precision(quantile):
+    def left(rate):
+        return 1 - convolution.al_tilt(0.3, 1.0 + 0 * rate, quantile * rate, (1 - quantile) * rate).curvature
+
+    rates, both = np.geomspace(1, 30, 200) / quantile, jax.jit(jax.vmap(jax.value_and_grad(left)))
+    with jax.enable_x64(False):
+        single = np.array(both(rates))
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(single, np.array(both(rates)), rtol=0.01)
