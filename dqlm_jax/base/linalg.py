@@ -56,7 +56,7 @@ def block_diagonal(parts: Sequence[Array], xp: ModuleType) -> Array:
     lead, rows, start = max((part.shape[:-2] for part in parts), key=len), [], 0
     for part in parts:
         width = part.shape[-1]
-        left, right = (xp.zeros((*lead, width, count), part.dtype) for count in (start, size - start - width))
+        left, right = (xp.zeros((*lead, width, count), xp.result_type(part)) for count in (start, size - start - width))
         rows.append(xp.concatenate([left, xp.broadcast_to(part, (*lead, width, width)), right], axis=-1))
         start += width
     whole: Array = xp.concatenate(rows, axis=-2)

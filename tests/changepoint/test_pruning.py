@@ -183,8 +183,16 @@ LONG = {
 def test_fifty_thousand_steps(name, changes):
     rng, steps = np.random.default_rng(0), 50_000
     level = np.repeat(4.0 * (np.arange(changes + 1) % 2), steps // (changes + 1))
-    result = dq.changepoints(rng.poisson(4 + 4 * level) if name == "counts" else rng.normal(level), **LONG[name])
+    y = rng.poisson(4 + 4 * level) if name == "counts" else rng.normal(level)
+    result = dq.changepoints(y, **LONG[name])
     near = result.probability.rolling(21, center=True).sum()
     assert (near.iloc[np.flatnonzero(np.diff(level))] > 0.9).all()
-    assert changes <= result.blocks.idxmax() - 1 <= 1.05 * changes
+    if name == "linked" and changes:
+        # A jump may be small, so the exact posterior has a dozen changes more. So many leave their chance nearly known.
+        chance = (1 + result.probability.sum()) / (2 * steps)
+        probability = exact.linked_on_a_grid(y - 2, 9, 16, chance)[0]
+        np.testing.assert_allclose(result.probability[1:], probability, atol=PROMISED)
+        assert result.probability.sum() == pytest.approx(probability.sum(), rel=PROMISED)
+    else:
+        assert changes <= result.blocks.idxmax() - 1 <= 1.05 * changes
     assert is_finite(result.smoothed()) and is_finite(result.one_step())
