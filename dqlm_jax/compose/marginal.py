@@ -17,6 +17,8 @@ from dqlm_jax.compose.layouts import Layouts
 from dqlm_jax.compose.numpyro_models import NO_PRIOR
 from dqlm_jax.compose.propagated import Stopping, propagated
 from dqlm_jax.compose.system import Observing, System, system_of
+from dqlm_jax.engines.ep import Ep
+from dqlm_jax.engines.filter import Filter
 from dqlm_jax.families.common.law import ObservationLaw
 from dqlm_jax.families.common.symmetric import GaussianLaw
 from dqlm_jax.families.normal import Normal
@@ -26,13 +28,11 @@ from dqlm_jax.statespace.assimilate import assimilate
 from dqlm_jax.statespace.sampler import simulate
 from dqlm_jax.statespace.space import StateSpace
 
-FILTER, EP = "filter", "ep"
-
 
 def _log_evidence(space: StateSpace, law: ObservationLaw, y: Array, size: Array, method: str) -> Array:
     possible = law.constraint(constraints, size)(y)
     impossible, y = (~possible & ~jnp.isnan(y)).any(), jnp.where(possible, y, jnp.nan)
-    if method == EP and not isinstance(law, GaussianLaw):  # for which one pass is exact
+    if method == Ep.name and not isinstance(law, GaussianLaw):  # for which one pass is exact
         found = propagated(space, law.for_propagation(), y, size, Stopping.of())
         evidence = jnp.where(found.converged, found.log_evidence, jnp.nan)
     else:
@@ -81,7 +81,7 @@ class StateSpaceMarginal(Distribution):
         offset: object = None,
         mask: object = None,
         like: object = None,
-        method: str = FILTER,
+        method: str = Filter.name,
         validate_args: bool | None = None,
         **options: object,
     ) -> None:
@@ -90,7 +90,7 @@ class StateSpaceMarginal(Distribution):
         layouts = Layouts.of(model, steps, X, like)
         if any(part.tail_df is not None for part in layouts.model):
             raise InputError("A Student-t evolution cannot be integrated out. Use dq.sample_path for it.")
-        if choice("method", method, (FILTER, EP)) == EP and not family.log_concave:
+        if choice("method", method, (Filter.name, Ep.name)) == Ep.name and not family.log_concave:
             raise InputError(f"EP need not converge under {family.name!r}, which is not log-concave: use the filter.")
         self.system, self.method = system_of(layouts, observing, like, offset, mask), method
         seen = () if self.system.mask is None else self.system.mask.shape[:-1]

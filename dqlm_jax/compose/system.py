@@ -19,8 +19,11 @@ from dqlm_jax.compose.arguments import adopted_data, checked, like_of, masked, n
 from dqlm_jax.compose.batches import Each, common_batch, each_of, mapped
 from dqlm_jax.compose.layouts import Layouts, Member, in_precision, warn_of_absent_dates
 from dqlm_jax.compose.plates import Shape, fits, plate_shape
+from dqlm_jax.families.al import AlFamily
 from dqlm_jax.families.common.family import Family
 from dqlm_jax.families.common.law import ObservationLaw
+from dqlm_jax.families.exal import ExalFamily
+from dqlm_jax.families.normal import NormalFamily
 from dqlm_jax.families.registry import FAMILIES
 from dqlm_jax.model.template import assemble
 from dqlm_jax.statespace.space import StateSpace
@@ -42,8 +45,8 @@ class Observing(NamedTuple):
     def of(likelihood: str | None, options: Mapping[str, object]) -> Observing:
         """With no `likelihood`, it is the simplest that has the quantile and the skewness that are given."""
         given = {name: value for name, value in options.items() if value is not None}
-        implied = "exal" if "skewness" in given else "al" if "quantile" in given else "normal"
-        family = FAMILIES[choice("likelihood", likelihood or implied, FAMILIES)]
+        implied = ExalFamily if "skewness" in given else AlFamily if "quantile" in given else NormalFamily
+        family = FAMILIES[choice("likelihood", likelihood or implied.name, FAMILIES)]
         checks, sized = family.law_checks(), _size_name(family)
         if extra := given.keys() - {*checks, sized}:
             takes = either(filter(None, (sized, *checks)), "and") if sized or checks else "no options"
@@ -191,7 +194,7 @@ def quantile_system(
 ) -> tuple[System, Array]:
     """With the series in its units."""
     y, like = adopted_data(y), adopted_data(like)
-    values, likelihood = values_of(y), "al" if options["skewness"] is None else "exal"
+    values, likelihood = values_of(y), AlFamily.name if options["skewness"] is None else ExalFamily.name
     layouts = Layouts.of(model, values.shape[-1], X, y, like)
     warn_of_absent_dates(y)
     system = system_of(layouts, Observing.of(likelihood, options), like, offset, mask, values)
