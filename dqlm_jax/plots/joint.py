@@ -43,7 +43,7 @@ def field_map(
     what: str,
     figure: Canvas | None,
 ) -> Canvas | Figure:
-    page = canvas(figure, 10, 4.6)
+    page = canvas(figure, 10, 4.6 + 0.5 * what.count("\n"))
     shown = (mean, plain(what), "viridis", plain(names[1])), (sd, "Its posterior sd", "Greys", None)
     for axes, (values, title, colours, label) in zip(page.subplots(1, 2, sharey=True), shown, strict=True):
         filled = axes.contourf(*grid, values.reshape(len(grid[1]), -1), 12, cmap=colours)
