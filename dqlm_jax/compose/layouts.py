@@ -62,7 +62,7 @@ def _dates(table: object) -> pd.Index | None:
 
 
 def warn_of_absent_dates(y: object) -> None:
-    if (dates := _dates(y)) is None:
+    if (dates := _dates(y)) is None or (isinstance(dates, pd.DatetimeIndex) and dates.freq is not None):
         return
     try:
         absent = len(build_series(pd.Series(0.0, dates))) - len(dates)

@@ -29,7 +29,7 @@ from dqlm_jax.data.series import (
 )
 from dqlm_jax.joint import tables
 from dqlm_jax.joint.related import Related, naming
-from dqlm_jax.joint.tables import Columns, Periods, Regressors
+from dqlm_jax.joint.tables import BySeries, Periods, Regressors
 
 _USUAL = Names("unique_id", "ds", "y")
 """A long table that follows a wide one has statsforecast's columns."""
@@ -47,9 +47,9 @@ def _collapsed(values: Values) -> Values:
     return high[:, None] if np.array_equal(high, low, equal_nan=True) else values
 
 
-def _constants(related: Related) -> Columns:
+def _constants(related: Related) -> BySeries:
     """What has never changed within a series, such as a site's height, goes on unless it is given."""
-    found: Columns = {}
+    found: BySeries = {}
     for name in related.apart:
         if (own := _collapsed(related.given[name].T)).shape[1] == 1 and not np.isnan(own).any():
             levels = related.frame.levels.get(name)
@@ -88,7 +88,7 @@ def _with_given(
 
 
 def _regressors(
-    related: Related, X: object, beside: Columns, periods: Periods | None, unless_given: Columns
+    related: Related, X: object, beside: BySeries, periods: Periods | None, unless_given: BySeries
 ) -> Regressors:
     own, common = tables.regressors_of(X, related.long or _USUAL, related.names, related.needs, periods)
     named = common if isinstance(common := adopted(common), dict | pd.DataFrame) else ()
@@ -148,7 +148,7 @@ def _periods(related: Related, y: Values) -> Periods | None:
     return Periods(values, how, related.frame.time[0])
 
 
-def _ahead(related: Related, steps: int, X: object, unless_given: Columns) -> Related:
+def _ahead(related: Related, steps: int, X: object, unless_given: BySeries) -> Related:
     frame, y = future_series(related.frame, steps, None, {}), np.full((steps, len(related.names)), np.nan)
     blank = Related(frame, related.names, y, {}, dict.fromkeys(related.needs, True), related.long)
     X = _regressors(related, X, {}, _periods(related, y), unless_given)
@@ -167,7 +167,7 @@ def elsewhere(related: Related, places: pd.DataFrame, X: object, steps: int | No
     """
     names, constants = places.index, _constants(related)
     X = tables.by_series(X, names, constants)
-    listed: Columns = {name: places[name] for name in constants if name in places}
+    listed: BySeries = {name: places[name] for name in constants if name in places}
     if steps is not None:
         return _ahead(related.renamed(names), steps, X, listed)
     other = replace(related.renamed(names), needs=dict.fromkeys(related.apart, True))

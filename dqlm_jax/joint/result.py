@@ -18,6 +18,7 @@ from dqlm_jax.data.bands import LEVEL, Band
 from dqlm_jax.engines.choosing import foreseen_engine
 from dqlm_jax.joint import states, summary
 from dqlm_jax.joint.asking import read_places
+from dqlm_jax.joint.doubts import doubts, forecast_doubts
 from dqlm_jax.joint.problem import JointProblem, given_sizes
 from dqlm_jax.joint.reading import elsewhere, future_of, later_of
 from dqlm_jax.joint.related import Related
@@ -92,7 +93,7 @@ class JointFit(Comparable):
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """Every reason to doubt this fit."""
-        return tuple(summary.doubts(self._solution))
+        return tuple(doubts(self._solution))
 
     @property
     def log_evidence(self) -> float | pd.Series:
@@ -105,7 +106,7 @@ class JointFit(Comparable):
         return band.table(related.frame.time, quantile=self.quantiles or None, series=related.names)
 
     def _checked(self, band: Band, unseen: Related) -> pd.DataFrame:
-        for reason in summary.forecast_doubts(self._problem, unseen, band):
+        for reason in forecast_doubts(self._problem, unseen, band):
             warn(reason)
         return self._table(band, unseen)
 

@@ -17,7 +17,7 @@ from dqlm_jax.data.foreign import adopted, is_dataset, is_xarray
 from dqlm_jax.data.long import Names, flat, indexed
 from dqlm_jax.data.resampling import Resampling, resampled_columns
 
-Columns = dict[str, pd.DataFrame | pd.Series]
+BySeries = dict[str, pd.DataFrame | pd.Series]
 """Wide tables; or for a column that does not change over time, its value for each series."""
 
 
@@ -30,7 +30,7 @@ class Periods(NamedTuple):
 
 
 class Regressors(NamedTuple):
-    own: Columns
+    own: BySeries
     common: object
     """Any table of one series' regressors, or None."""
 
@@ -68,7 +68,7 @@ def _by_period(column: pd.Series, name: str, periods: Periods | None) -> pd.Seri
     return resampled_columns(column.set_axis(times).to_frame(name), periods.how, periods.origin)[name]
 
 
-def _long_columns(each: Mapping[Hashable, pd.DataFrame], needs: Collection[str], periods: Periods | None) -> Columns:
+def _long_columns(each: Mapping[Hashable, pd.DataFrame], needs: Collection[str], periods: Periods | None) -> BySeries:
     found = {name: own for name in needs if (own := alike(name, next(iter(each.values())))) is not None}
     return {
         name: _side_by_side({series: _by_period(rows[own], name, periods) for series, rows in each.items()})
@@ -107,7 +107,7 @@ def is_long(data: object, names: Names | None) -> bool:
 
 def values_of(
     data: object, names: Names | None, needs: Collection[str], periods: Periods | None
-) -> tuple[pd.DataFrame, Columns]:
+) -> tuple[pd.DataFrame, BySeries]:
     """The series, and those of the needed columns that a long table has beside them."""
     if names is None:
         wide = as_wide(data)
@@ -135,10 +135,11 @@ def _names_all(index: pd.Index, series: pd.Index) -> bool:
 def by_series(X: object, series: pd.Index, fixed: Collection[str]) -> object:
     """With the series' names on what has one value for each: the columns of a table that they index, and in order the
     entries of a dict that are `fixed` over time."""
-    table = X if is_xarray(X) else adopted(X)
-    if isinstance(table, pd.DataFrame) and _names_all(table.index, series):
-        return dict(table.items())
-    if not isinstance(X, Mapping) or is_xarray(X):
+    if is_xarray(X):
+        return X
+    if isinstance(X := adopted(X), pd.DataFrame) and _names_all(X.index, series):
+        return dict(X.items())
+    if not isinstance(X, Mapping):
         return X
 
     def labelled(value: Any) -> object:
@@ -163,7 +164,7 @@ def regressors_of(
         return Regressors({name: rows[own] for name in needs if (own := alike(name, frame)) is not None}, None)
     if not isinstance(X, Mapping) or is_xarray(X):
         return Regressors({}, X)
-    found: Columns = {}
+    found: BySeries = {}
     for name, given in ((str(name), given) for name, given in X.items() if str(name) in needs):
         value: Any = adopted(given)
         if isinstance(value, Mapping) or (isinstance(value, pd.Series) and _names_all(value.index, series)):

@@ -84,7 +84,7 @@ def test_a_short_series_has_the_usual_size_of_errors():
         y.loc[: 199 - count, name] = np.nan
     fit = dq.fit_hierarchy(y, likelihood="normal")
     np.testing.assert_allclose(fit.summary(by_series=True)["size"], 1, atol=0.2)  # four standard errors of 200 values
-    # One value of sd 1, and a prior of sd 3 for its offset.
+    # One value is nearly all that is known of its offset, so this sd is the size of an error, and as uncertain.
     assert fit.forecast(1)["sd"][0] == pytest.approx(1, abs=0.2)
 
 
