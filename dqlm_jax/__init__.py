@@ -44,6 +44,7 @@ _HOMES = {
     "compose.marginal": ("StateSpaceMarginal",),
     "compose.numpyro_models": ("observe", "sample_path"),
     "io.tables": ("read_table",),
+    "io.wide": ("to_statsforecast",),
     "panel.fitting": ("PanelFit", "fit_panel"),
     "changepoint.analysis": ("ChangePoints", "changepoints"),
     "particle.custom": ("ParticleModel", "particle_filter", "particle_smoother"),
@@ -77,6 +78,7 @@ if TYPE_CHECKING:
     from dqlm_jax.evaluation.search import tune as tune
     from dqlm_jax.fitting.front import fit as fit
     from dqlm_jax.io.tables import read_table as read_table
+    from dqlm_jax.io.wide import to_statsforecast as to_statsforecast
     from dqlm_jax.joint.fitting import fit_hierarchy as fit_hierarchy
     from dqlm_jax.joint.fitting import fit_spatial as fit_spatial
     from dqlm_jax.joint.result import JointFit as JointFit

@@ -19,9 +19,17 @@ _HOMES = {"fit": "result.fit", "joint": "joint.saving", "changepoints": "changep
 
 
 def load(path: str | os.PathLike[str], model: Model | Component | None = None) -> Fit | Any:
-    """Read a saved `Fit`, `JointFit` or `ChangePoints`.
+    """Read a saved `Fit`, `JointFit` or `ChangePoints`, of this release or an earlier one.
 
-    Files hold no code, so a `Nonlinear` component takes its functions from `model`.
+    Args:
+        path: A file that `save` or a command wrote.
+        model: Files hold no code, so a `Nonlinear` component takes its functions from this.
+
+    Examples:
+        >>> nile = dq.datasets.nile()
+        >>> dq.fit(nile[:90]).save("nile.nc")
+        >>> len(dq.load("nile.nc").update(nile[90:]).y)
+        100
     """
     tree = container.read(path)
     try:

@@ -30,12 +30,28 @@ def simulate(
     seed: int = 0,
     **options: object,
 ) -> pd.DataFrame:
-    """Draw one series. The columns are `y`, the `signal` (the quantile, mean or linear predictor) and each state.
+    """Draw one series from a model.
 
-    Every component needs its noise, as a number or a prior. Without `prior_cov`, a trend starts at its
-    `prior_mean` and other states vary about theirs with sd 1. The options are the likelihood's own: `scale`
-    (1 by default), `skewness`, `df`, `shape`, `minimum`, `exposure`, `trials` and `variance_power`. Under
-    a `transform`, `y` is in the original units and the other columns are on the transformed scale.
+    Without `prior_cov`, a trend starts at its `prior_mean` and other states vary about theirs with sd 1.
+
+    Args:
+        model: Every component needs its noise, as a number or a prior.
+        steps: The length of the series.
+        likelihood: Any that `dq.fit` takes.
+        quantile: The probability under the signal, for "al" and "exal".
+        X: The regressors that the model names.
+        seed: Of the random draws.
+        **options: The likelihood's own: `scale` (1 by default), `skewness`, `df`, `shape`, `minimum`, `exposure`,
+            `trials`, `variance_power` and `transform`.
+
+    Returns:
+        The columns `y`, `signal` (the quantile, mean or linear predictor) and each state. Under a `transform`, only `y`
+        is in the original units.
+
+    Examples:
+        >>> table = dq.simulate(dq.Trend(1, sd=0.1), 5000, quantile=0.9)
+        >>> round(float((table["y"] < table["signal"]).mean()), 1)
+        0.9
     """
     import jax
     from numpyro import handlers

@@ -13,7 +13,6 @@ LEVEL = dq.Trend(1, sd=40, prior_mean=1000, prior_cov=300**2)
 WALK, STATIC = dq.Trend(1, sd=0.1), dq.Trend(1, discount=1)
 PAPER = {"discount": 1, "prior_mean": 0, "prior_cov": 100}
 M0 = dq.Trend(2, **PAPER) + dq.Seasonal(365, harmonics=[1, 2, 4], **PAPER)
-M1 = M0 + dq.Transfer("eli", decay=0.38, discount=0.97, prior_mean=0, prior_cov=10)
 SHORT = {"draws": 100, "warmup": 50, "chains": 2}
 # Chains this short serve tests of other things than mixing.
 SHORT_CHAINS = pytest.mark.filterwarnings("ignore:.*The chains have not converged")

@@ -46,6 +46,16 @@ def strict(x64):
 
 
 @pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    """An empty folder to work in, and no figure left open."""
+    import matplotlib.pyplot as plt
+
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.fixture
 def dqlm(tmp_path, monkeypatch, capsys):
     """Runs the command in an empty folder, and gives what it printed."""
     from dqlm_jax.cli import main
@@ -71,18 +81,3 @@ def read(tmp_path):
         return dqlm_jax.read_table(tmp_path / name, *arguments, **options)
 
     return read
-
-
-@pytest.fixture(scope="session")
-def shared():
-    folder = Path(__file__).resolve().parents[2] / "shared"
-    if not folder.is_dir():
-        pytest.skip("the reference data, which may not be redistributed, is not beside the checkout")
-    return folder
-
-
-@pytest.fixture(scope="session")
-def ivt(shared):
-    import pandas as pd
-
-    return pd.read_csv(shared / "data/ivt.csv", index_col="date", parse_dates=True)

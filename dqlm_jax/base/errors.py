@@ -21,11 +21,24 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
 class InputError(ValueError):
-    """The data, the model or a setting cannot be used. The message says why, and what to do."""
+    """The data, the model or a setting cannot be used. The message says why, and what to do.
+
+    Examples:
+        >>> dq.fit([1.0, 2.0, 3.0], quantiles=90)
+        Traceback (most recent call last):
+        dqlm_jax.base.errors.InputError: A quantile must lie strictly between 0 and 1; got 90. Did you mean 0.9?
+    """
 
 
 class FitWarning(UserWarning):
-    """A result came back, but there is a reason to doubt it."""
+    """A result came back, but there is a reason to doubt it. A fit keeps them in `warnings`.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", dq.FitWarning)  # in a pipeline, stop at any doubt
+        ...     fit = dq.fit(dq.datasets.ukgas())
+    """
 
 
 def warn(message: str) -> None:

@@ -74,14 +74,21 @@ def changepoints(
     is left free may change too.
 
     Args:
+        y: As for `dq.fit`.
         model: A level by default.
-        change_prob: The chance of a change at each time: a number; a pair (a, b) for a beta prior; or
-            "uniform" for equally likely partitions. The default, Beta(1, length), expects one change.
-        quantile: The one to follow under "al" and "exal"; 0.5 by default.
-        independent: Choose the model explicitly.
-        candidates: How many histories of the series are kept at each time, or "all" to prune none. By default,
-            enough for probabilities that are good to about 0.01.
+        likelihood: Any that `dq.fit` takes. For a quantile of errors of any shape, use "al".
+        change_prob: The chance of a change at each time: a number; a pair (a, b) for a beta prior; or "uniform" for
+            equally likely partitions. The default, Beta(1, length), expects one change.
+        quantile: The one to follow; 0.5 by default under "al" and "exal".
+        independent: Choose the kind of block explicitly.
+        candidates: How many histories of the series are kept at each time, or "all" to prune none. By default, enough
+            for probabilities that are good to about 0.01.
+        X: The regressors that the model names.
         **options: As for `dq.fit`; `draws` is the number of sampled partitions behind the smoothed estimates.
+
+    Examples:
+        >>> int(dq.changepoints(dq.datasets.nile()).probability.idxmax())
+        1899
     """
     settings = read_options({"likelihood": likelihood} | options)
     if settings.method is not None or "monitor" in settings.method_options:

@@ -20,6 +20,7 @@ from dqlm_jax.engines.common.job import Job
 from dqlm_jax.engines.common.posterior import Posterior
 from dqlm_jax.problem.problem import Problem
 from dqlm_jax.result.comparable import Comparable, Entry
+from dqlm_jax.result.display import Card, Displayed
 from dqlm_jax.result.solution import Solution
 
 if TYPE_CHECKING:
@@ -32,8 +33,14 @@ _LISTED, _STRETCHES = 3, 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ChangePoints(Comparable):
-    """Where a series changes. It never changes itself; `update` returns a new one."""
+class ChangePoints(Comparable, Displayed):
+    """Where a series changes. It never changes itself; `update` returns a new one.
+
+    Examples:
+        >>> found = dq.changepoints(dq.datasets.nile())
+        >>> int(found.blocks.idxmax()), round(float(found.probability[1899]), 1)
+        (2, 0.7)
+    """
 
     probability: pd.Series
     """The chance that a new block starts at each time; 0 at the first."""
@@ -68,14 +75,17 @@ class ChangePoints(Comparable):
 
     @property
     def y(self) -> pd.Series:
+        """The observations on their calendar."""
         return pd.Series(self._problem.series.y, self.probability.index, name=self._problem.series.name, copy=True)
 
     @property
     def likelihood(self) -> str:
+        """The name of the observation law."""
         return self._problem.family.name
 
     @property
     def quantile(self) -> float | None:
+        """The one that is followed, if any."""
         return self._problem.quantiles[0] if self._problem.quantiles else None
 
     def _likeliest(self) -> Iterator[str]:
@@ -88,19 +98,22 @@ class ChangePoints(Comparable):
             yield f"{'near ' * bool(reach)}{time} ({left[near].sum():.2f})".replace(" 00:00:00", "")
             left[near] = 0
 
-    def __repr__(self) -> str:
-        likeliest = ", ".join(self._likeliest())
-        return (
-            f"Change points of {self._problem.series.name} "
-            f"({'independent' if self.independent else 'dependent'} blocks, {self.likelihood})\n"
-            f"Likeliest changes: {likeliest}\n"
-            f"Blocks: {self.blocks @ self.blocks.index.to_numpy():.1f} on average, most likely {self.blocks.idxmax()}. "
-            f"Log evidence: {self.log_evidence:.2f}\n"
-            f"Probability dropped by pruning: {f'at most {self.dropped:.1g} at a time' if self.dropped else 'none'}"
-        )
+    def _card(self) -> Card:
+        kind, mean = "independent" if self.independent else "dependent", self.blocks @ self.blocks.index.to_numpy()
+        lines = [
+            f"Change points of {self._problem.series.name} ({kind} blocks, {self.likelihood})",
+            f"Likeliest changes: {', '.join(self._likeliest())}",
+            f"Blocks: {mean:.1f} on average, most likely {self.blocks.idxmax()}. Log evidence: {self.log_evidence:.2f}",
+            f"Probability dropped by pruning: {f'at most {self.dropped:.1g} at a time' if self.dropped else 'none'}",
+        ]
+        return Card(lines)
 
     def smoothed(self, level: float = LEVEL) -> pd.DataFrame:
-        """The product estimates, in the form of `Fit.smoothed`."""
+        """The product estimates, in the form of `Fit.smoothed`.
+
+        Args:
+            level: The probability of the band from `lower` to `upper`.
+        """
         found = self._found
         band = self._solution(replace(self._analysis.job, law=found.law)).band(level)
         if found.response is not None:
@@ -111,13 +124,22 @@ class ChangePoints(Comparable):
         """The forecast of each time from the values before it, averaged over partitions, as in `Fit.one_step`.
 
         It allows for a change at that very time. Priors and hyperparameters are those of the whole analysis.
+
+        Args:
+            level: The probability of the band from `lower` to `upper`.
         """
         tail_of(level)
         band = one_step(self._analysis, self._found, level)
         return band.table(self._problem.series.time, quantile=self._problem.quantiles or None)
 
     def forecast(self, steps: int, X: object = None, level: float = LEVEL) -> pd.DataFrame:
-        """Dependent blocks go on changing at their posterior rate. An independent last block is taken to go on."""
+        """Dependent blocks go on changing at their posterior rate. An independent last block is taken to go on.
+
+        Args:
+            steps: How many times to forecast.
+            X: The regressors at those times.
+            level: The probability of the band from `lower` to `upper`.
+        """
         future = self._problem.future(whole("steps", steps), X)
         if self._found.level_law is None:
             band = self._solution(self._onward()).forecast(future, level)
@@ -128,7 +150,11 @@ class ChangePoints(Comparable):
     def update(self, y_new: object, X: object = None) -> ChangePoints:
         """A new result over the old and the new data, with the priors and hyperparameters held.
 
-        It takes what `Fit.update` takes. New values bear on every old change, so the whole series is run again.
+        New values bear on every old change, so the whole series is run again.
+
+        Args:
+            y_new: As for `Fit.update`.
+            X: Their regressors.
         """
         analysis, problem = self._analysis, self._problem
         if (later := problem.later(y_new, X)) is None:
@@ -143,12 +169,21 @@ class ChangePoints(Comparable):
         return analysed(new)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one NetCDF file, atomically. `dq.load` reads it."""
+        """Write one NetCDF file, atomically. `dq.load` reads it.
+
+        Args:
+            path: The file to write.
+        """
         from dqlm_jax.changepoint.saving import save
 
         save(self, self._analysis, self._found, path)
 
     def plot(self, figure: Canvas | None = None) -> Canvas | Figure:
+        """The estimates, the chance of a change at each time, and the number of blocks.
+
+        Args:
+            figure: A Matplotlib figure or subfigure to draw in. By default a new figure.
+        """
         from dqlm_jax.plots.series import changes
         from dqlm_jax.result.figures import comparable
 

@@ -46,7 +46,28 @@ def quantile_filter(
     mask: object = None,
     like: object = None,
 ) -> OneStep:
-    """One pass of the exact-moment filter. The arguments are those of `quantile_smoother`."""
+    """One pass of the exact-moment filter, under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: As for `quantile_smoother`.
+        y: The same.
+        quantile: The same.
+        scale: The same.
+        skewness: The same.
+        X: The same.
+        offset: The same.
+        mask: The same.
+        like: The same.
+
+    Returns:
+        At each time, the one-step `mean` and `variance` of the quantile, and the observation's `log_density` and `pit`,
+        which are 0 where it is missing.
+
+    Examples:
+        >>> y, level = dq.datasets.nile().to_numpy(), dq.Trend(1, sd=30.0)
+        >>> round(float(dq.quantile_filter(level, y, quantile=0.9, scale=25.0).mean[-1]), -1)
+        1040.0
+    """
     system, values = quantile_system(model, y, X, like, offset, mask, quantile=quantile, scale=scale, skewness=skewness)
     mean, variance, log_density, pit = system.run(_one_step, values)
     return OneStep(*system.moments(mean, variance), log_density + system.log_jacobian(values), pit)
@@ -74,9 +95,27 @@ def forecast_loss(
     horizon: int = 1,
     skip: int = 0,
 ) -> Array:
-    """Each series' mean check loss of the filter's forecasts `horizon` steps ahead, without the first `skip` times.
+    """Each series' mean check loss of the filter's forecasts. It is 0 for a series with no value to count.
 
-    It is 0 for a series with no value to count. The other arguments are those of `quantile_smoother`.
+    Args:
+        model: As for `quantile_smoother`.
+        y: The same.
+        quantile: The same.
+        scale: The same.
+        skewness: The same.
+        X: The same.
+        offset: The same.
+        mask: The same.
+        like: The same.
+        horizon: How many steps ahead the forecasts are.
+        skip: Leave out this many first times, while the filter learns.
+
+    Examples:
+        >>> import jax
+        >>> y, level = dq.datasets.nile().to_numpy(), dq.Trend(1, sd=30.0)
+        >>> gradient = jax.grad(dq.forecast_loss)(level, y, quantile=0.9, scale=25.0, skip=5)
+        >>> gradient.sd.shape
+        ()
     """
     system, values = quantile_system(model, y, X, like, offset, mask, quantile=quantile, scale=scale, skewness=skewness)
     steps = values.shape[-1]

@@ -52,16 +52,29 @@ def _sample(space: StateSpace, law: ObservationLaw, key: Array, size: Array) -> 
 class StateSpaceMarginal(Distribution):
     """The law of a whole series, with the states integrated out. NaN in a value is missing.
 
-    Time is the event's axis, and the arguments' batch axes broadcast to the `batch_shape`. `scale`, `X`, `offset` and
-    `mask` are as for `quantile_smoother`.
+    Time is the event's axis, and the arguments' batch axes broadcast to the `batch_shape`.
 
     Args:
+        model: Every component needs its noise.
+        steps: The length of the series.
         likelihood: Any that `dq.fit` takes. By default "normal"; "al" given a `quantile`; "exal" given a `skewness`.
+        scale: As for `quantile_smoother`.
+        quantile: The same.
+        skewness: The same.
+        X: The same.
+        offset: The same.
+        mask: The same.
+        like: The data that default priors are scaled to. Without it they are for values near 0 with a spread near 1.
         method: "filter" for the density of one pass that matches moments, or "ep" for the evidence of expectation
             propagation, which is nearer the truth, and NaN if that does not converge. Under "normal" both are exact.
-        like: The data that default priors are scaled to. Without it they are for values near 0 with a spread near 1.
+        validate_args: Check the parameters and the values, as in NumPyro.
         **options: The likelihood's `df`, `shape`, `minimum`, `exposure` or `trials`. Under "normal", `variance_power`;
             and `variance_df`, with any `variance_discount`, for an unknown factor on every variance.
+
+    Examples:
+        >>> y, level = dq.datasets.nile().to_numpy(), dq.Trend(1, sd=30.0)
+        >>> round(float(dq.StateSpaceMarginal(level, len(y), scale=120.0, like=y).log_prob(y)))
+        -641
     """
 
     pytree_data_fields: ClassVar = ("system",)

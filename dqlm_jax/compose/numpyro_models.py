@@ -56,12 +56,28 @@ def _drawn(site: str, prior: dist.Distribution, shape: Shape, batch: Shape) -> E
 def sample_path(
     name: str, model: Model | Component, steps: int, *, X: object = None, offset: object = None, like: object = None
 ) -> Array:
-    """Sample a path of `model` in non-centred form, and return its signal plus any `offset`, of shape (..., steps).
+    """Sample a path of `model` as NumPyro sites, in non-centred form.
 
-    Settings of the components may be numbers, your own random variables, or priors, which are sampled as
-    "name.component.parameter". The standard normals are the site "name.noise", and "name" and
-    "name.states" are deterministic sites. Default priors of the first state are scaled to the data `like`.
     Each member of the plates, or of the arguments' batch, draws its own path and its own value of each prior.
+
+    Args:
+        name: The standard normals are the site "name.noise", and "name" and "name.states" are deterministic sites.
+        model: Its settings may be numbers, your own random variables, or priors, which are sampled as
+            "name.component.parameter".
+        steps: The length of the path.
+        X: As for `quantile_smoother`.
+        offset: Is added to the signal.
+        like: The data that default priors of the first state are scaled to.
+
+    Returns:
+        The signal plus any offset, of shape (..., steps).
+
+    Examples:
+        >>> import numpyro
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.plate("series", 3):
+        ...     path = dq.sample_path("level", dq.Trend(1, sd=0.1), 50)
+        >>> path.shape
+        (3, 50)
     """
     like = adopted_data(like)
     layouts = Layouts.of(model, steps, X, like)
@@ -117,9 +133,24 @@ def observe(
 ) -> Array:
     """Observe `y` with `loc` as its quantile, through the AL or, given a skewness, the exAL.
 
-    A value that is NaN, or where `mask` is false, is missing and adds nothing. With `y=None`, as under `Predictive`,
-    it is sampled. Inside plates, an axis after theirs is time, as `sample_path` gives it, and the other arguments may
-    have one value a member.
+    Inside plates, an axis after theirs is time, as `sample_path` gives it, and the other arguments may have one value a
+    member.
+
+    Args:
+        name: Of the site.
+        loc: The quantile at each time.
+        y: NaN is missing, and adds nothing. If None, as under `Predictive`, it is sampled.
+        quantile: The probability under `loc`.
+        scale: Of the errors, in the data's units.
+        skewness: Makes the errors exAL.
+        mask: False where a value is to count as missing.
+
+    Examples:
+        >>> import numpyro
+        >>> with numpyro.handlers.seed(rng_seed=0):
+        ...     y = dq.observe("y", np.zeros(10_000), quantile=0.9, scale=1.0)
+        >>> round(float((y < 0).mean()), 1)
+        0.9
     """
     y = None if y is None else data_array(y)
     shape = common_batch({"loc": jnp.shape(loc), "y": () if y is None else y.shape})

@@ -35,18 +35,25 @@ def quantile_smoother(
     Args:
         model: Every component needs its noise. Any of its numbers may be traced.
         y: Time is the last axis, and NaN is missing.
-        quantile, skewness: One value a series. With a skewness the errors are exAL, and otherwise AL.
-        scale: Of the errors, in the data's units. Like the next three, it may vary over time, on its last axis.
+        quantile: One value a series.
+        scale: Of the errors, in the data's units. Like `offset` and `mask`, it may vary over time, on its last axis.
+        skewness: One value a series. With it the errors are exAL, and otherwise AL.
         X: A table, a mapping of columns, or an array of shape (..., time, column).
         offset: Is added to the quantile.
         mask: False where a value is to count as missing.
         like: The data that default priors are scaled to; by default `y - offset`.
         tolerance: The loop stops when the path moves by under this many posterior sds; by default 1e-10, or 1e-5 in
             float32.
+        max_iterations: After so many it gives up, and `converged` is false.
 
     Returns:
         `mean` and `variance` at each time; and for each series `log_evidence`, `converged` and `iterations`. Under
         `jit` nothing can warn, so look at `converged`.
+
+    Examples:
+        >>> y, level = dq.datasets.nile().to_numpy(), dq.Trend(1, sd=30.0)
+        >>> round(float(dq.quantile_smoother(level, y, quantile=0.9, scale=25.0).mean[-1]), -1)
+        1000.0
     """
     stopping = Stopping.of(tolerance, max_iterations)
     system, values = quantile_system(model, y, X, like, offset, mask, quantile=quantile, scale=scale, skewness=skewness)

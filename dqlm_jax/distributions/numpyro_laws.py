@@ -22,7 +22,16 @@ _FIRST_STEP, _HALVINGS = 64, 50
 
 
 def skewness_constraint(quantile: ArrayLike) -> constraints.Constraint:
-    """The interval `(L, U)` of valid skewness as a NumPyro constraint, with `lower_bound` and `upper_bound`."""
+    """The interval `(L, U)` of valid skewness as a NumPyro constraint, with `lower_bound` and `upper_bound`.
+
+    Args:
+        quantile: That of the exAL.
+
+    Examples:
+        >>> interval = dq.skewness_constraint(0.85)
+        >>> round(float(interval.lower_bound), 3), round(float(interval.upper_bound), 3)
+        (-5.137, 0.214)
+    """
     return constraints.open_interval(*exal.bounds(quantile))
 
 
@@ -41,7 +50,18 @@ class _RealLaw(Distribution):
 
 
 class AsymmetricLaplace(_RealLaw):
-    """The AL law, with density `p (1 - p) / σ · exp(-ρ_p(y - μ) / σ)`. `loc` is its `quantile`-th quantile."""
+    """The AL law, with density `p (1 - p) / σ · exp(-ρ_p(y - μ) / σ)`.
+
+    Args:
+        loc: μ, which is its `quantile`-th quantile.
+        scale: σ.
+        quantile: p, the probability under `loc`.
+        validate_args: Check the parameters and the values, as in NumPyro.
+
+    Examples:
+        >>> round(float(dq.AsymmetricLaplace(3.0, 2.0, quantile=0.9).cdf(3.0)), 3)
+        0.9
+    """
 
     arg_constraints: ClassVar = {"loc": constraints.real, "scale": constraints.positive, "quantile": _UNIT}
     reparametrized_params: ClassVar = list(arg_constraints)
@@ -79,7 +99,11 @@ class AsymmetricLaplace(_RealLaw):
         return self._tails(value)[0]
 
     def sf(self, value: ArrayLike) -> jax.Array:
-        """The survival function, accurate where `1 - cdf` rounds to 0."""
+        """The survival function, accurate where `1 - cdf` rounds to 0.
+
+        Args:
+            value: Where to take it.
+        """
         return self._tails(value)[1]
 
     def icdf(self, q: Real | np.number) -> jax.Array:
@@ -97,9 +121,18 @@ class AsymmetricLaplace(_RealLaw):
 
 
 class ExtendedAsymmetricLaplace(AsymmetricLaplace):
-    """The exAL law of Yan and Kottas (2017): `loc` is still the `quantile`-th quantile, and the skewness is free.
+    """The exAL law of Yan and Kottas (2017), whose skewness is free of its quantile.
 
-    The skewness must lie in `skewness_constraint(quantile)`; at 0 this is the AL.
+    Args:
+        loc: Its `quantile`-th quantile.
+        scale: σ.
+        skewness: γ, which must lie in `skewness_constraint(quantile)`. At 0 this is the AL.
+        quantile: The probability under `loc`.
+        validate_args: Check the parameters and the values, as in NumPyro.
+
+    Examples:
+        >>> round(float(dq.ExtendedAsymmetricLaplace(3.0, 2.0, -2.5, 0.85).cdf(3.0)), 3)
+        0.85
     """
 
     arg_constraints: ClassVar = {
@@ -149,6 +182,18 @@ class NormalGeneralizedLaplace(_RealLaw):
     """The NGAL law: `loc + drift U + sqrt(noise + spread U) Z`, with `U ~ Gamma(concentration, 1)`.
 
     It is the one-step predictive law of `method="bayes_linear"` (Gonçalves et al., Theorem 3.3).
+
+    Args:
+        loc: The constant.
+        drift: What a unit of U adds to the mean.
+        spread: What a unit of U adds to the variance.
+        noise: The variance at U = 0.
+        concentration: The shape of U.
+        validate_args: Check the parameters and the values, as in NumPyro.
+
+    Examples:
+        >>> float(dq.NormalGeneralizedLaplace(1.0, drift=0.5, spread=1.0, noise=0.3, concentration=2.0).mean)
+        2.0
     """
 
     arg_constraints: ClassVar = {

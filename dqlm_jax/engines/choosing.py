@@ -34,6 +34,10 @@ def declarations() -> dict[str, Declaration]:
     return _declared([*FAMILIES.values(), *ENGINES.values(), Options])
 
 
+def option_names() -> list[str]:
+    return ["likelihood", "method", *declarations()]
+
+
 def _options_of(family: type[Family]) -> dict[str, Declaration]:
     """All that can go with it."""
     return _declared([Options, *engines_for(family), family])
@@ -46,10 +50,10 @@ def _made(owner: type[Owner], values: Mapping[str, object], **more: object) -> O
 
 def read_options(keywords: Mapping[str, object]) -> Options:
     """Check each keyword of `dq.fit`, and put it in its plain form."""
-    every = declarations()
+    every, names = declarations(), option_names()
     for name in keywords:
-        if name not in ("likelihood", "method", *every):
-            raise unknown("option", name, ["likelihood", "method", *every, "quantiles", "X", "model"])
+        if name not in names:
+            raise unknown("option", name, [*names, "quantiles", "X", "model"])
     given = {name: value for name, value in keywords.items() if value is not None}
     family = FAMILIES[choice("likelihood", given.pop("likelihood", DEFAULT), FAMILIES)]
     method = choice("method", given.pop("method"), ENGINES) if "method" in given else None

@@ -21,7 +21,7 @@ from dqlm_jax.distributions.special import check_loss
 from dqlm_jax.engines.choosing import read_options
 from dqlm_jax.evaluation import scores
 from dqlm_jax.evaluation.trials import Scheme, Trial
-from dqlm_jax.fitting.front import solve
+from dqlm_jax.fitting.front import solve, with_options_of_fit
 from dqlm_jax.fitting.prepare import read_series
 from dqlm_jax.model.component import Component, as_model
 from dqlm_jax.model.sums import Model
@@ -29,6 +29,7 @@ from dqlm_jax.panel.sources import Member, named_regressors, open_source, with_n
 from dqlm_jax.panel.work import solved_each
 from dqlm_jax.problem.options import DEFAULT_QUANTILES, Options
 from dqlm_jax.result.comparable import Comparable
+from dqlm_jax.result.display import Card, Displayed
 from dqlm_jax.result.distribution import QuantileDistribution
 from dqlm_jax.result.fit import Fit
 from dqlm_jax.result.solution import Solution
@@ -49,7 +50,15 @@ _TOGETHER = 128
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Backtest:
+class Backtest(Displayed):
+    """What `dq.backtest` found.
+
+    Examples:
+        >>> test = dq.backtest(dq.datasets.nile(), quantiles=[0.1, 0.9], windows=(10,))
+        >>> list(test.forecasts)
+        ['time', 'model', 'quantile', 'forecast', 'y']
+    """
+
     forecasts: pd.DataFrame
     """Columns `time, model, quantile, forecast, y`. The fitted model is named "dqlm". Several horizons add a column
     `horizon`, and a panel has that and the series' name."""
@@ -68,7 +77,7 @@ class Backtest:
     def _is_panel(self) -> bool:
         return "wql" in self.scores
 
-    def __repr__(self) -> str:
+    def _card(self) -> Card:
         shown, count = self.scores, self.forecasts["time"].nunique()
         about = f"{count:,} forecasts"
         if self._is_panel:
@@ -79,10 +88,14 @@ class Backtest:
             shown = shown.groupby(["model", "quantile"], sort=False, as_index=False)[list(means)].mean()
             each = self.scores["horizon"].unique()
             reach = f"averaged over {len(each)} horizons from {each.min()} to {self.horizon}"
-        return f"Backtest of {about} {reach}\n{shown.to_string(index=False, float_format='{:.4g}'.format, max_rows=40)}"
+        return Card([f"Backtest of {about} {reach}"], shown, rows=40)
 
     def plot(self, figure: Canvas | None = None) -> Canvas | Figure:
-        """The forecasts and the loss saved against each baseline; or the loss and the coverage by horizon."""
+        """The forecasts and the loss saved against each baseline; or the loss and the coverage by horizon.
+
+        Args:
+            figure: A Matplotlib figure or subfigure to draw in. By default a new figure.
+        """
         from dqlm_jax.plots.backtest import by_horizon, draw
 
         if "horizon" in self.scores:
@@ -232,6 +245,7 @@ def _asked_jointly(
     return problem.brief, problem.related
 
 
+@with_options_of_fit
 def backtest(
     y: object,
     model: Model | Component | None = None,
@@ -253,18 +267,33 @@ def backtest(
     """Fit on the first part of `y`, then forecast `horizon` steps ahead from every later origin.
 
     Args:
-        y: A series; or a long or a wide table of them, as for `dq.fit_panel`; or a `JointFit`, whose data, model
-            and options are taken.
+        y: A series; or a long or a wide table of them, as for `dq.fit_panel`; or a `JointFit`, whose data, model and
+            options are taken.
+        model: As for `dq.fit`, but it is tuned as a forecast unless `target` says otherwise.
+        quantiles: As for `dq.fit`.
+        X: Regressors, which are taken as known at the time of the forecast.
         horizon: One, or several such as `range(1, 13)`. A written model is tuned for the shortest.
-        start: Where the training data end: a share of the series, a time, or a number of rows. A negative number
-            counts from the end.
+        start: Where the training data end: a share of the series, a time, or a number of rows. A negative number counts
+            from the end.
         refit: Choose and tune the model again after this many steps. By default the fit is only updated.
         windows: Lengths of the rolling quantiles to compare with. One series has a quantile autoregression too.
         every: The steps between origins.
-        id_column, time_column, value_column, regressors: As for `dq.fit_panel`.
+        id_column: As for `dq.fit_panel`.
+        time_column: As for `dq.fit_panel`.
+        value_column: As for `dq.fit_panel`.
+        regressors: As for `dq.fit_panel`.
         joint: Fit the series of a table together, as `dq.fit_hierarchy` does, or with `coordinates`, `dq.fit_spatial`.
             Any of their keywords, such as `own` or `groups`, implies it.
-        **options: As for `dq.fit`. Regressors are taken as known at the time of the forecast.
+        **options: As for `dq.fit`.
+
+    Examples:
+        >>> test = dq.backtest(dq.datasets.seattle()["temp_max"], quantiles=0.9)
+        >>> test.scores[["model", "check_loss", "coverage"]].round(2)
+                             model  check_loss  coverage
+        0                     dqlm        0.44      0.90
+        1  quantile_autoregression        0.44      0.88
+        2               rolling_30        0.72      0.86
+        3              rolling_250        1.72      0.81
     """
     asked, y = np.asarray(horizon, object), adopted(y)
     joint = joint or isinstance(y, Comparable) or bool(set(options) & set(_RELATIONS))

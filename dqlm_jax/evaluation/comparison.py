@@ -61,10 +61,19 @@ def _with_bayes_factors(table: pd.DataFrame, owners: list[tuple[Entry, int]], we
 def compare(*fits: object, prior: Mapping[Hashable, float] | ArrayLike | None = None) -> pd.DataFrame:
     """One row a fit and quantile, with one-step scores, evidence, Bayes factors and posterior probabilities.
 
-    Pass fits, change-point analyses or joint fits of the same data: several, a list, a dict by name, or the
-    result of a grid search. Bayes factors are against the best fit of the same quantile. Where the fits scored
-    different observations, the evidence is the sum of one-step log densities over the `observations` that all
-    scored. `prior` gives each fit's prior probability, equal by default.
+    Bayes factors are against the best fit of the same quantile. Where the fits scored different observations, the
+    evidence is the sum of one-step log densities over the `observations` that all scored.
+
+    Args:
+        *fits: Fits, change-point analyses or joint fits of the same data: several, a list, a dict by name, or the
+            result of a grid search.
+        prior: Each fit's prior probability; equal by default.
+
+    Examples:
+        >>> y, models = dq.datasets.nile(), {"slow": dq.Trend(1, discount=0.9), "quick": dq.Trend(1, discount=0.7)}
+        >>> fits = {name: dq.fit(y, model, likelihood="normal", target="forecast") for name, model in models.items()}
+        >>> dq.compare(fits)["probability"].round(2).tolist()
+        [0.12, 0.88]
     """
     given = fits if len(fits) != 1 else fits[0].fits if isinstance(fits[0], Tuning) else fits[0]
     each = (

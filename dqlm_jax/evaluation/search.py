@@ -20,13 +20,14 @@ from dqlm_jax.engines.common.engine import Feature
 from dqlm_jax.evaluation.evidence import at_one_scale, is_tempered
 from dqlm_jax.evaluation.rolling import in_sample
 from dqlm_jax.families.registry import quantile_families
-from dqlm_jax.fitting.front import solve
+from dqlm_jax.fitting.front import solve, with_options_of_fit
 from dqlm_jax.fitting.prepare import prepare, read_series
 from dqlm_jax.fitting.start import start
 from dqlm_jax.model.component import Component, as_model
 from dqlm_jax.model.keys import DAMPING, DECAY, DISCOUNT, SCALE, SD, VARIANCE, Key
 from dqlm_jax.model.sums import Model
 from dqlm_jax.result.criteria import kl_criterion
+from dqlm_jax.result.display import Card, Displayed
 from dqlm_jax.result.fit import Fit, solution_of
 from dqlm_jax.result.solution import Solution
 
@@ -36,7 +37,15 @@ _FEWEST_HORIZONS = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Tuning:
+class Tuning(Displayed):
+    """What `dq.tune` found.
+
+    Examples:
+        >>> found = dq.tune(dq.datasets.nile(), dq.Trend(1), quantiles=0.5, grid={"sd": [10, 40]})
+        >>> list(found.fits)
+        ['sd=10', 'sd=40']
+    """
+
     table: pd.DataFrame
     """One row a candidate and quantile: its hyperparameters, its score, and whether it is the `best`."""
     models: dict[float | None, Model]
@@ -46,8 +55,8 @@ class Tuning:
     fit: Fit
     """The tuned fit; on a grid, the candidate with the best score summed over the quantiles."""
 
-    def __repr__(self) -> str:
-        return str(self.table.to_string(index=False, float_format="{:.5g}".format, max_rows=40))
+    def _card(self) -> Card:
+        return Card((), self.table, rows=40, digits=5)
 
 
 def _candidate(model: Model, point: dict[str, Any]) -> Model:
@@ -106,6 +115,7 @@ def _past_the_weather(solutions: list[Solution]) -> int:
     return 1 if problem.layout.nonlinear else max(min(memory, len(problem) // _FEWEST_HORIZONS), 1)
 
 
+@with_options_of_fit
 def tune(
     y: object,
     model: Model | Component | None = None,
@@ -120,12 +130,24 @@ def tune(
     """Choose the hyperparameters that `model` leaves open, as `dq.fit` does, and report them.
 
     Args:
-        horizon: Tune a forecast on the check loss this many steps ahead; 1 by default. A threshold is scored as
-            far ahead as its weather lasts.
-        grid: Values to try in every combination, all in one batch, as in
-            `{"trend.discount": [0.9, 0.95, 1], "decay": [0.2, 0.5]}`. The rest is tuned by gradient.
+        y: As for `dq.fit`.
+        model: As for `dq.fit`. A grid needs one.
+        quantiles: As for `dq.fit`.
+        X: As for `dq.fit`.
+        horizon: Tune a forecast on the check loss this many steps ahead; 1 by default. A threshold is scored as far
+            ahead as its weather lasts.
+        grid: Values to try in every combination, all in one batch, as in `{"trend.discount": [0.9, 0.95, 1], "decay":
+            [0.2, 0.5]}`. The rest is tuned by gradient.
         score: "check_loss" (the default for quantiles), "evidence" (for the other likelihoods) or "kl".
         **options: As for `dq.fit`.
+
+    Examples:
+        >>> grid = {"discount": [0.6, 0.8, 1.0]}
+        >>> dq.tune(dq.datasets.nile(), dq.Trend(1), likelihood="normal", grid=grid).table[["discount", "best"]]
+           discount   best
+        0       0.6  False
+        1       0.8   True
+        2       1.0  False
     """
     horizon = None if horizon is None else whole("horizon", horizon)
     # A grid is scored by its forecasts unless a threshold is asked for.

@@ -230,9 +230,13 @@ def read_table(
     that names the argument. Repeated times and text among numbers are kept, and a fit of that column refuses them.
 
     Args:
+        path: The file, which may be compressed.
         time: The column of times, or those that make it up, such as ["year", "month"]; "none" if rows are equal steps.
         dayfirst: How to read 03/04/2020.
-        decimal, separator, encoding, sheet: As the file has them.
+        decimal: The decimal mark, "." or ",".
+        separator: What stands between the cells of a row.
+        encoding: Of the text, such as "cp1250".
+        sheet: Of a workbook.
         na_values: More marks of a missing value, such as -9999.
         timezone: The zone that times without an offset are in.
         labels: Columns to keep as text if they are there, such as identifiers with leading zeros.
@@ -246,9 +250,18 @@ def read_table(
         language: That of the months' names, such as "hr".
         weeks: "iso", or "epi" for weeks that begin on Sunday.
         calendar: A CF calendar, such as "360_day".
-        year_named_for: "start" or "end", for years that do not begin in January.
         exact_times: Leave a logger's jitter in the times.
-        resample, aggregate, empty: As for `dq.fit`, applied to every column of numbers.
+        year_named_for: "start" or "end", for years that do not begin in January.
+        resample: As for `dq.fit`, applied to every column of numbers.
+        aggregate: The same.
+        empty: The same.
+
+    Examples:
+        >>> dq.read_table(dq.datasets.path("seattle")).head(2)
+                    precipitation  temp_max  temp_min  wind
+        date
+        2012-01-01            0.0      12.8       5.0   4.7
+        2012-01-02           10.9      10.6       2.8   4.5
     """
     given = dict(locals())
     rule = None if resample is None else frequency("resample", resample)

@@ -47,14 +47,29 @@ def fit_hierarchy(
 
     Args:
         data: A wide table, one column a series, or a long one. NaN is missing.
-        model: A moving level by default.
-        own, group_model: A static offset by default. The prior variance of each kind of state is estimated,
-            which pools the series partially. `Custom(1, 0, sd=...)` is the white noise of a structural equation.
+        model: What all series share; a moving level by default.
+        own: What each has for itself; a static offset by default. The prior variance of each kind of state is
+            estimated, which pools the series partially. `Custom(1, 0, sd=...)` is the white noise of a structural
+            equation.
         groups: A mapping from each series to its group, or the column of a long table that says so.
-        X: Regressors that all series share; or a long table; or a dict in which an entry may be a wide table, or
-            have one value for each series. A long `data` can hold them itself.
-        id_column, time_column, value_column: Of a long table, as for `dq.fit_panel`.
-        **options: `likelihood`, `target`, `timescale`, `exposure` and the others that docs/related.md lists.
+        group_model: What each group has, pooled in the same way; a static offset by default.
+        quantiles: As for `dq.fit`.
+        X: Regressors that all series share; or a long table; or a dict in which an entry may be a wide table, or have
+            one value for each series. A long `data` can hold them itself.
+        id_column: Of a long table, as for `dq.fit_panel`.
+        time_column: The same.
+        value_column: The same.
+        **options: `likelihood`, `target`, `timescale`, `exposure` and the others that the manual lists for related
+            series.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> wide = pd.DataFrame(rng.normal(size=(60, 3)) + [0, 1, 2], columns=["a", "b", "c"])
+        >>> dq.fit_hierarchy(wide, quantiles=0.9).forecast(1)[["series", "mean"]].round(1)
+          series  mean
+        0      a   1.2
+        1      b   2.1
+        2      c   3.3
     """
     columns = id_column, time_column, value_column
     return fitted(*asked(data, model, Request(own, groups, group_model), quantiles, X, columns, options))
@@ -83,16 +98,30 @@ def fit_spatial(
 
     Args:
         data: As for `fit_hierarchy`, with a series for each site.
-        coordinates: A table indexed by site or with a column of names; a dict; or the names of columns of a long
-            table. Distances are Euclidean, so project degrees first.
-        model, field: Each a moving level by default. A `Regression` in `field` has coefficients that vary over space
-            and time.
+        coordinates: A table indexed by site or with a column of names; a dict; or the names of columns of a long table.
+            Distances are Euclidean, so project degrees first.
+        model: What all sites share; a moving level by default.
+        field: What varies over space; a moving level by default. A `Regression` in it has coefficients that vary over
+            space and time.
         own: What each site has that its neighbours do not share. None by default.
         rank: The number of basis functions. By default it is chosen.
         length_scale: Of the correlation. By default it is estimated.
         transition: True lets the first component of `field` fade, drift and spread at each step, by amounts that are
             estimated. A dict fixes any of `decay`, `drift` and `diffusion`.
-        X, id_column, time_column, value_column, **options: As for `fit_hierarchy`.
+        quantiles: As for `dq.fit`.
+        X: As for `fit_hierarchy`.
+        id_column: The same.
+        time_column: The same.
+        value_column: The same.
+        **options: The same.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> sites = pd.DataFrame(rng.uniform(0, 100, (9, 2)), columns=["east", "north"])
+        >>> heat = sites["east"].to_numpy() / 10 + rng.normal(0, 0.3, (60, 9))
+        >>> fit = dq.fit_spatial(heat, sites, likelihood="normal")
+        >>> round(float(fit.predict({"new": (50, 50)})["mean"].iloc[-1]))
+        5
     """
     if coordinates is None:
         raise InputError("dq.fit_spatial needs the sites' coordinates. Without them, use dq.fit_hierarchy.")

@@ -26,6 +26,7 @@ from dqlm_jax.joint.solution import JointSolution, band_of
 from dqlm_jax.problem.problem import Problem
 from dqlm_jax.result import events
 from dqlm_jax.result.comparable import Comparable, Entry, Panel, rows_of
+from dqlm_jax.result.display import Card, Displayed
 from dqlm_jax.statespace.coupled_smoother import States
 
 if TYPE_CHECKING:
@@ -35,17 +36,24 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class JointFit(Comparable):
-    """A fit of related series. It never changes. Its tables are those of `Fit`, with a `series` column."""
+class JointFit(Comparable, Displayed):
+    """A fit of related series. It never changes. Its tables are those of `Fit`, with a `series` column.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> wide = pd.DataFrame(rng.normal(size=(60, 3)) + [0, 1, 2], columns=["a", "b", "c"])
+        >>> fit = dq.fit_hierarchy(wide[:50], quantiles=0.9).update(wide[50:])
+        >>> list(fit.forecast(5))
+        ['time', 'quantile', 'series', 'mean', 'sd', 'lower', 'upper']
+    """
 
     _solution: JointSolution
 
     def __getstate__(self) -> dict[str, object]:
         return fields_of(self)
 
-    def __repr__(self) -> str:
-        table = self.summary().to_string(index=False, float_format="{:.4g}".format)
-        return "\n".join([*summary.facts(self._solution), table, *(f"Warning: {each}" for each in self.warnings)])
+    def _card(self) -> Card:
+        return Card(summary.facts(self._solution), self.summary(), self.warnings)
 
     @property
     def _problem(self) -> JointProblem:
@@ -60,18 +68,22 @@ class JointFit(Comparable):
 
     @property
     def series(self) -> pd.Index:
+        """Their names."""
         return self._problem.related.names
 
     @property
     def quantiles(self) -> tuple[float, ...]:
+        """Sorted and distinct."""
         return self._problem.quantiles
 
     @property
     def likelihood(self) -> str:
+        """The name of the observation law."""
         return self._problem.family.name
 
     @property
     def method(self) -> str:
+        """The name of the method, which follows from the likelihood."""
         return "filter" if self._problem.family.located and not self._problem.labels else "ep"
 
     @property
@@ -97,6 +109,7 @@ class JointFit(Comparable):
 
     @property
     def log_evidence(self) -> float | pd.Series:
+        """The log marginal likelihood: a number, or a Series over several quantiles."""
         values = [track.log_evidence + self._problem.log_jacobian() for track in self._solution.tracks]
         index = pd.Index(self.quantiles, name="quantile")
         return values[0] if len(values) == 1 else pd.Series(values, index, name="log_evidence")
@@ -111,28 +124,51 @@ class JointFit(Comparable):
         return self._table(band, unseen)
 
     def smoothed(self, level: float = LEVEL) -> pd.DataFrame:
-        """The estimate at each time, given all the data."""
+        """The estimate at each time, given all the data.
+
+        Args:
+            level: The probability of the band from `lower` to `upper`.
+        """
         return self._table(self._solution.band(level))
 
     def one_step(self, level: float = LEVEL) -> pd.DataFrame:
-        """The forecast of each time from all series' observations before it, given the hyperparameters."""
+        """The forecast of each time from all series' observations before it, given the hyperparameters.
+
+        Args:
+            level: The probability of the band from `lower` to `upper`.
+        """
         return self._table(self._solution.one_step(level))
 
     def forecast(self, steps: int, X: object = None, level: float = LEVEL) -> pd.DataFrame:
-        """The next `steps` times. `X` holds their regressors, in any form that the fit takes."""
+        """Each series' next times.
+
+        Args:
+            steps: How many times to forecast.
+            X: Their regressors, in any form that the fit takes.
+            level: The probability of the band from `lower` to `upper`.
+        """
         future = future_of(self._problem.related, whole("steps", steps), X)
         return self._checked(self._solution.forecast(future, level), future)
 
     def update(self, data: object, X: object = None) -> JointFit:
-        """A new fit over the old and the new data, with the hyperparameters held. A series may be left out.
+        """A new fit over the old and the new data, with the hyperparameters held.
 
         Only the new times are filtered. A late value, for a time that was missing, runs the whole again.
+
+        Args:
+            data: Laid out as the first data were. A series may be left out.
+            X: Their regressors.
         """
         later = later_of(self._problem.related, data, X)
         return self if later is None else JointFit(self._solution.updated(later))
 
     def events(self, min_duration: int = 1, max_gap: int = 0) -> pd.DataFrame:
-        """One row for each run of a series beyond a quantile, as in `Fit.events`."""
+        """One row for each run of a series beyond a quantile, as in `Fit.events`.
+
+        Args:
+            min_duration: The fewest steps in a run that counts.
+            max_gap: The most steps between two runs that are joined.
+        """
         excess, count = self._solution.excess(), len(self.quantiles)
         rows = excess.reshape(-1, excess.shape[-1])
         table = events.events(
@@ -162,6 +198,9 @@ class JointFit(Comparable):
         """The part that all series have in common: the regional threshold, or the top of the hierarchy.
 
         A regressor that differs by series is taken at its mean over them, and an exposure as 1.
+
+        Args:
+            level: The probability of the band from `lower` to `upper`.
         """
         related = self._problem.related
         band = self._elsewhere(related.averaged(), None, None, level)
@@ -180,10 +219,14 @@ class JointFit(Comparable):
     def predict(
         self, coordinates: object, steps: int | None = None, X: object = None, level: float = LEVEL
     ) -> pd.DataFrame:
-        """A spatial fit at new sites: over the fitted times, or over the next `steps`.
+        """A spatial fit at new sites.
 
-        `X` has the new sites' values of any regressor that differs by site, and with `steps` those of the others too.
-        One that is fixed over time, such as a height, may be a further column of `coordinates` instead.
+        Args:
+            coordinates: Of the new sites. A regressor that is fixed over time, such as a height, may be a further
+                column.
+            steps: How many times to forecast. By default it gives the fitted times.
+            X: The new sites' values of any regressor that differs by site, and with `steps` those of the others too.
+            level: The probability of the band from `lower` to `upper`.
         """
         (table, places), related = self._places(coordinates), self._problem.related
         other = elsewhere(related, table, X, None if steps is None else whole("steps", steps))
@@ -191,7 +234,11 @@ class JointFit(Comparable):
         return self._checked(self._elsewhere(other, places, future, level), other)
 
     def states(self, level: float = LEVEL) -> pd.DataFrame:
-        """Each smoothed state. A number in brackets counts the series, the sorted groups or the basis functions."""
+        """Each smoothed state. A number in brackets counts the series, the sorted groups or the basis functions.
+
+        Args:
+            level: The probability of the band from `lower` to `upper`.
+        """
         problem = self._problem
         names, *moments = zip(
             *(states.by_name(problem, self._solution.seating, x) for x in self._states()), strict=True
@@ -202,7 +249,11 @@ class JointFit(Comparable):
     def coefficients(self, coordinates: object = None, level: float = LEVEL) -> pd.DataFrame:
         """Each series' level, slope, regression coefficients and so on, added up over all that it shares and has.
 
-        With `coordinates`, those of a spatial fit at other places. They are on the scale that was fitted.
+        They are on the scale that was fitted.
+
+        Args:
+            coordinates: Give those of a spatial fit at these other places.
+            level: The probability of the band from `lower` to `upper`.
         """
         problem, seating, kinds = self._problem, self._solution.seating, states.coefficients(self._problem.levels)
         table, places = (None, None) if coordinates is None else self._places(coordinates)
@@ -225,7 +276,11 @@ class JointFit(Comparable):
         return summary.hyperparameters(self._solution)
 
     def summary(self, by_series: bool = False) -> pd.DataFrame:
-        """One row a quantile, over all series; or one for each series too, with the `size` of its errors."""
+        """One row a quantile, over all series.
+
+        Args:
+            by_series: Give a row for each series too, with the `size` of its errors.
+        """
         return summary.by_series(self._solution) if by_series else summary.overall(self._solution)
 
     def plot(
@@ -240,9 +295,17 @@ class JointFit(Comparable):
         X: object = None,
         coefficient: str | None = None,
     ) -> Canvas | Figure:
-        """Draw the "fit" or a "forecast" of `steps` for some `series`, by default the first twelve; or a "map".
+        """A figure of some series, their forecasts, or the field.
 
-        A map is of the last time and the highest quantile unless told, and of the signal or of one `coefficient`.
+        Args:
+            kind: "fit", "forecast" or "map".
+            time: Of a map; by default the last.
+            quantile: Of a map; by default the highest.
+            figure: A Matplotlib figure or subfigure to draw in. By default a new figure.
+            series: Those to draw; by default the first twelve.
+            steps: How many times to forecast.
+            X: The regressors at those times.
+            coefficient: Map this one, in place of the signal.
         """
         from dqlm_jax.joint import figures
 
@@ -254,7 +317,11 @@ class JointFit(Comparable):
         return drawings[choice("kind of plot", kind, drawings)]()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one NetCDF file, atomically. `dq.load` reads it."""
+        """Write one NetCDF file, atomically. `dq.load` reads it.
+
+        Args:
+            path: The file to write.
+        """
         from dqlm_jax.joint.saving import save
 
         save(self._solution, path)

@@ -111,11 +111,13 @@ class Component:
     """One block of the state. Add components with `+`. It is a pytree, whose leaves are the numbers that it was given.
 
     Args:
-        discount: Discount factor in (0, 1]; 1 is static. "tune" chooses it from the data.
-        variance, sd: Evolution noise in the data's units: a number, one a state, a matrix (`variance` only)
-            or a NumPyro prior. With none of these three, the sd is tuned.
+        discount: A discount factor in (0, 1]; 1 is static, and "tune" chooses it from the data.
+        variance: Of the evolution noise, in the data's units: a number, one a state, a matrix or a NumPyro prior.
+        sd: The same as a standard deviation, but not a matrix. With none of these three, the sd is chosen from the
+            data.
         tail_df: Degrees of freedom of a Student-t evolution.
-        prior_mean, prior_cov: The state at time 0, in the data's units. The default is vague.
+        prior_mean: Of the state at time 0, in the data's units.
+        prior_cov: Of the state at time 0. The default is vague.
         name: The component's name in outputs.
     """
 

@@ -20,13 +20,22 @@ class Intervention:
     """What you know about one time or a range, past or future (Migon et al., section 1.3).
 
     Args:
-        until: The last time of a range, which a day, month or year stands for the whole of. A `shift` then lasts
-            only that long, and a `discount` acts at both ends. With nothing else given, the shift is estimated.
-        name: Of a temporary shift, in outputs.
+        time: When it acts, or the first time of a range.
         ignore: Treat that observation as missing.
         discount: Divide the state's covariance by this just before it, so that the fit adapts quickly.
-        shift: Add this to the level just before it, or give one number a state. It is in the data's units,
-            or on the link scale for a generalised linear model.
+        shift: Add this to the level just before it, or give one number a state. It is in the data's units, or on the
+            link scale for a generalised linear model.
+        until: The last time of a range, which a day, month or year stands for the whole of. A `shift` then lasts only
+            that long, and a `discount` acts at both ends. With nothing else given, the shift is estimated.
+        name: Of a temporary shift, in outputs.
+
+    Examples:
+        >>> known = [dq.Intervention(1899, discount=0.05), dq.Intervention(1913, ignore=True)]
+        >>> fit = dq.fit(dq.datasets.nile(), dq.Trend(1, discount=0.97), likelihood="normal", interventions=known)
+        >>> fit.smoothed().query("1898 <= time <= 1899")[["time", "mean"]].round({"mean": -1})
+            time    mean
+        27  1898  1090.0
+        28  1899   860.0
     """
 
     time: object
@@ -113,6 +122,11 @@ class Monitor:
         threshold: A Bayes factor under this is a signal. The default is 0.135, or 0.005 for a quantile.
         shift: How far the alternatives lie from the forecast, in sds.
         discount: The extra discount applied at a signal.
+
+    Examples:
+        >>> level, wary = dq.Trend(1, discount=0.97), dq.Monitor(threshold=0.05)
+        >>> len(dq.fit(dq.datasets.nile(), level, likelihood="normal", monitor=wary).alarms())
+        2
     """
 
     threshold: float | None = None

@@ -20,6 +20,19 @@ class Factor(Penalised):
     """An effect for each level of a column of `X`, measured from the commonest. The levels are shrunk together.
 
     A text or categorical column of a `Regression` is one already. Name it here if its levels are numbers.
+
+    Args:
+        column: Its name in `X`.
+
+    Examples:
+        >>> tariff = np.arange(300) % 3
+        >>> load = 10.0 * (tariff == 2) + np.random.default_rng(0).normal(size=300)
+        >>> fit = dq.fit(load, dq.Trend(1) + dq.Factor("tariff"), X={"tariff": tariff}, quantiles=0.5)
+        >>> fit.effects().round()[["effect", "mean"]]
+          effect  mean
+        0      0   0.0
+        1      1   0.0
+        2      2  10.0
     """
 
     column: str | int

@@ -88,11 +88,16 @@ class Holidays(Penalised):
     Monthly and quarterly data get a country's trading days, Easter and other moving holidays.
 
     Args:
-        source: A country, with any region, or a market, as the `holidays` package names them: "US", "DE-BY",
-            "NYSE". Or your own events: a table with dates and names, and perhaps `before` and `after` (Prophet's
-            table will do); a dict between names and dates; or a list of dates.
-        before, after: The days on each side that have effects of their own; 1 by default.
+        source: A country, with any region, or a market, as the `holidays` package names them: "US", "DE-BY", "NYSE". Or
+            your own events: a table with dates and names, and perhaps `before` and `after` (Prophet's table will do); a
+            dict between names and dates; or a list of dates.
+        before: The days before each that have effects of their own; 1 by default.
+        after: The same, after it.
         categories: Of a country's holidays, such as ["public", "unofficial"]; by default the public ones.
+
+    Examples:
+        >>> dq.Trend(1) + dq.Seasonal("week") + dq.Holidays("DE-BY", before=2)
+        Trend(1) + Seasonal('week') + Holidays('DE-BY', before=2)
     """
 
     source: Any = field(metadata=NO_PRIOR)

@@ -39,11 +39,16 @@ _DECAYS, _VALUES_A_STATE = np.arange(1, 100) / 100, 10
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trend(Component):
-    """A polynomial trend: order 1 is a level, 2 a level and a slope, and so on.
+    """A polynomial trend.
 
     Args:
-        damping: The share of the slope that is left after a step, so that a forecast levels off (Gardner and
-            McKenzie, 1985): a number in (0, 1], a NumPyro prior, or "tune". It takes order 2.
+        order: 1 is a level, 2 a level and a slope, and so on.
+        damping: The share of the slope that is left after a step, so that a forecast levels off (Gardner and McKenzie,
+            1985): a number in (0, 1], a NumPyro prior, or "tune". It takes order 2.
+
+    Examples:
+        >>> dq.Trend(2, damping=0.9).states
+        ['level', 'slope']
     """
 
     order: int = 1
@@ -113,7 +118,16 @@ class Trend(Component):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Autoregressive(Component):
-    """A latent autoregression. Coefficients that are left out are tuned, within the stationary region."""
+    """A latent autoregression. A model with one is a forecast by default.
+
+    Args:
+        order: The number of lags.
+        coefficients: One a lag, or a NumPyro prior. If left out they are tuned, within the stationary region.
+
+    Examples:
+        >>> dq.Trend(1, discount=1) + dq.Autoregressive(2, coefficients=[0.6, 0.2])
+        Trend(1, discount=1) + Autoregressive(2, coefficients=[0.6, 0.2])
+    """
 
     order: int = 1
     coefficients: Setting = field(default=None, kw_only=True)
@@ -178,8 +192,16 @@ class Transfer(Component):
 
         effect_t = decay · effect_{t-1} + x_t' gain_{t-1} + noise,   gain_t = gain_{t-1} + noise
 
-    `decay` is a number in [0, 1), a NumPyro prior, None to tune it, or "learn" to make it a state of a
-    nonlinear model (Migon et al., section 1.4). A discount applies to the effect and the gains separately.
+    A discount applies to the effect and the gains separately.
+
+    Args:
+        column: The input's column of `X`, or several.
+        decay: A number in [0, 1), a NumPyro prior, None to tune it, or "learn" to make it a state of a nonlinear model
+            (Migon et al., section 1.4).
+
+    Examples:
+        >>> dq.Trend(1) + dq.Transfer("rain", decay=0.7, discount=1)
+        Trend(1) + Transfer('rain', decay=0.7, discount=1)
     """
 
     column: ColumnNames
@@ -285,7 +307,16 @@ class Transfer(Component):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Custom(Component):
-    """Your own `F` and `G`. Either may have a leading time axis, which must cover any forecast too."""
+    """Your own matrices. Either may have a leading time axis, which must cover any forecast too.
+
+    Args:
+        F: The loadings of the states in the signal.
+        G: The matrix that takes the state from one time to the next.
+
+    Examples:
+        >>> dq.Custom([1, 0], [[1, 1], [0, 1]], sd=[0.1, 0.01]).size  # a level and a slope
+        2
+    """
 
     F: ArrayLike
     G: ArrayLike

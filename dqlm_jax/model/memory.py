@@ -32,8 +32,12 @@ class Memory(Component):
     """Lets the quantile depend on the recent past, through two regressors that the fit builds.
 
     Args:
-        mean: The anomaly that an autoregression predicts for this time.
-        volatility: A moving average of that prediction's recent absolute errors. It scales the errors too.
+        mean: Use the anomaly that an autoregression predicts for this time.
+        volatility: Use a moving average of that prediction's recent absolute errors. It scales the errors too.
+
+    Examples:
+        >>> dq.Trend(1) + dq.Memory(mean=False)  # for returns, whose size lasts but not their sign
+        Trend(1) + Memory(mean=False)
     """
 
     mean: bool = True

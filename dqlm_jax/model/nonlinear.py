@@ -25,8 +25,18 @@ from dqlm_jax.statespace.space import Belief, Step
 class Nonlinear(Component):
     """Your own evolution and observation functions, written with `jax.numpy`.
 
-    Both take `(state, x)`, where `x` holds this time's values of `columns`. `evolve` returns the next state
-    and `observe` a number in the data's units. `prior_mean` is required, and sets the number of states.
+    It is linearised about `prior_mean`, which sets the number of states. That and `prior_cov` are required.
+
+    Args:
+        evolve: Takes `(state, x)`, and returns the next state.
+        observe: Takes `(state, x)`, and returns a number in the data's units.
+        columns: Those of `X` whose values at that time are `x`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> start = {"prior_mean": [7.0], "prior_cov": 1.0}
+        >>> dq.Nonlinear(lambda state, x: state, lambda state, x: jnp.exp(state[0]), sd=0.05, **start).size
+        1
     """
 
     evolve: Callable[[Array, Array], Array]
@@ -103,9 +113,16 @@ _CURVES = {
 class Growth(Component):
     """A growth curve that levels off (Migon et al., Example 1.4).
 
-    The states are a level, its increment and the rate by which the increment is multiplied at each step.
-    The signal is `exp(level)` for "gompertz", `1 / level` for "logistic", and the level itself for
-    "exponential" (the modified exponential). The default prior comes from a least-squares fit of the curve.
+    The states are a level, its increment and the rate by which the increment is multiplied at each step. The default
+    prior comes from a least-squares fit of the curve.
+
+    Args:
+        curve: The signal is `exp(level)` for "gompertz", `1 / level` for "logistic", and the level itself for
+            "exponential" (the modified exponential).
+
+    Examples:
+        >>> dq.Growth("logistic", discount=0.98).states
+        ['level', 'increment', 'rate']
     """
 
     curve: str = "gompertz"

@@ -26,8 +26,13 @@ class Profile(Penalised):
     """A pattern, with an offset, that is added to the seasons only at some times. Its harmonics are shrunk.
 
     Args:
-        period, harmonics: As for `Seasonal`.
+        period: As for `Seasonal`.
+        harmonics: As for `Seasonal`.
         when: "weekend", "weekday", a day such as "friday", or a column of `X` that is 1 at those times and 0 at others.
+
+    Examples:
+        >>> dq.Trend(1) + dq.Seasonal("day", 4) + dq.Profile("day", 4, when="friday")
+        Trend(1) + Seasonal('day', harmonics=4) + Profile('day', harmonics=4, when='friday')
     """
 
     period: float | str = "day"

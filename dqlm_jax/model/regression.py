@@ -29,9 +29,17 @@ _MOST_GLOBAL, _SLAB_PRIOR = 0.1, (2.0, 8.0)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Regression(Component):
-    """Coefficients on columns of `X`. With `discount=1` they are static. A text or categorical column is a `Factor`.
+    """Coefficients on columns of `X`. With `discount=1` they are static.
 
-    `shrinkage="horseshoe"` puts the regularised horseshoe of Piironen and Vehtari (2017) on them.
+    Args:
+        columns: One name or several. A text or categorical column is a `Factor`.
+        shrinkage: "horseshoe" puts the regularised horseshoe of Piironen and Vehtari (2017) on the coefficients.
+
+    Examples:
+        >>> weather, model = dq.datasets.seattle(), dq.Trend(1) + dq.Regression("temp_min", discount=1)
+        >>> dq.fit(weather["temp_max"], model, X=weather, quantiles=0.5).effects()[["effect", "mean"]].round(1)
+             effect  mean
+        0  temp_min   0.8
     """
 
     columns: ColumnNames

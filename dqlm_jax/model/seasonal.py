@@ -32,15 +32,20 @@ _INFORMED_SHARE = 0.5
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Seasonal(Component):
-    """A pattern that repeats every `period` steps, or every "day", "week" or "year" of the calendar.
+    """A pattern that repeats.
 
     Args:
-        harmonics: A list, or a number K for the first K. By default all of them, which can take any
-            shape; for a period over 60, the first 12.
+        period: In steps, or "day", "week" or "year" of the calendar.
+        harmonics: A list, or a number K for the first K. By default all of them, which can take any shape; for a period
+            over 60, the first 12.
         form: "fourier", or "free" for one effect a step, summing to zero over the period.
         multiplicative: Multiply the other components by one plus this, instead of adding it.
-        clock: "local" for the wall clock, "year" for the true day of the year, or "elapsed" for even steps. By
-            default a day and a week keep to the wall clock, and a year that is named or sharp to the date.
+        clock: "local" for the wall clock, "year" for the true day of the year, or "elapsed" for even steps. By default
+            a day and a week keep to the wall clock, and a year that is named or sharp to the date.
+
+    Examples:
+        >>> dq.Seasonal(365.25, harmonics=[1, 2, 4]).size
+        6
     """
 
     period: float | str

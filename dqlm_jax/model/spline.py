@@ -75,7 +75,15 @@ class Spline(Penalised):
     Args:
         column: One column; or several, for a curve in their sum under `weights`.
         knots: How many, to go at quantiles of the column; or a list of their places. By default up to 10.
+        weights: One for each of several columns.
         line: False leaves only the bends, for a model that has the line elsewhere.
+
+    Examples:
+        >>> heat = np.random.default_rng(0).uniform(0, 30, 300)
+        >>> load = (heat - 18) ** 2 + np.random.default_rng(1).normal(0, 5, 300)
+        >>> curve = dq.fit(load, dq.Trend(1) + dq.Spline("heat"), X={"heat": heat}, quantiles=0.5).effects()
+        >>> round(float(curve.loc[curve["mean"].idxmin(), "value"]))  # where the load is least
+        18
     """
 
     column: ColumnNames

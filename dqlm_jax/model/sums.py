@@ -22,7 +22,16 @@ from dqlm_jax.model.leaves import Constants
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """A sum of components, and a pytree of their numbers."""
+    """A sum of components, and a pytree of their numbers. Make one with `+`.
+
+    Args:
+        components: In order. Iterating over a model gives them.
+
+    Examples:
+        >>> model = dq.Trend(1, sd=0.1) + dq.Seasonal(7, sd=0.01)
+        >>> model.names, model.size
+        (['trend', 'seasonal_7'], 7)
+    """
 
     components: tuple[Component, ...]
 
@@ -47,6 +56,7 @@ class Model:
 
     @property
     def size(self) -> int:
+        """The number of states."""
         return sum(component.size for component in self)
 
     @property

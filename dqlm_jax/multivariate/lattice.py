@@ -24,11 +24,19 @@ if TYPE_CHECKING:
 
 @pytree
 class LatticeField:
-    """The field with density proportional to `exp(-precision/2 Σ (θ_a - θ_b)² - ridge/2 Σ θ_a²)` over neighbours a, b.
+    """The field with density proportional to `exp(-precision/2 Σ (θ_a - θ_b)² - ridge/2 Σ θ_a²)` over neighbours.
 
-    Rows are times: a random walk links each to the last, and pseudo-observations of 0 link neighbours within
-    a row. A small `ridge` approaches the intrinsic field. The cost is rows times columns cubed, so put the
-    longer side first. Data `y` are the field plus normal noise of sd `scale`, with NaN for missing.
+    Rows are times: a random walk links each to the last, and pseudo-observations of 0 link neighbours within a row.
+
+    Args:
+        shape: The rows and the columns. The cost is rows times columns cubed, so put the longer side first.
+        precision: How closely neighbours agree.
+        ridge: Draws each point to 0. A small one approaches the intrinsic field.
+
+    Examples:
+        >>> mean, variance = dq.LatticeField((6, 4), precision=2.0).smooth(np.ones((6, 4)), scale=0.5)
+        >>> mean.shape
+        (6, 4)
     """
 
     shape: tuple[int, int] = static()
@@ -60,24 +68,44 @@ class LatticeField:
         return filter_sites(space, sites), sites
 
     def sample(self, key: Array, y: object = None, scale: npt.ArrayLike = 1.0) -> Float[Array, "rows columns"]:
-        """An exact draw of the field, given `y` if there is one."""
+        """An exact draw of the field, given `y` if there is one.
+
+        Args:
+            key: A JAX random key.
+            y: The field plus normal noise, with NaN for missing.
+            scale: The sd of that noise.
+        """
         return sample_path(key, *self._filter(y, scale)).states
 
     def smooth(
         self, y: object, scale: npt.ArrayLike = 1.0
     ) -> tuple[Float[Array, "rows columns"], Float[Array, "rows columns"]]:
-        """The posterior mean and variance at every point."""
+        """The posterior mean and variance at every point.
+
+        Args:
+            y: The field plus normal noise, with NaN for missing.
+            scale: The sd of that noise.
+        """
         smoothed = smooth(self._filter(y, scale)[0])
         return smoothed.mean[:, : self.shape[1]], smoothed.variance[:, : self.shape[1]]
 
     def log_likelihood(self, y: object, scale: npt.ArrayLike = 1.0) -> Float[Array, ""]:
-        """Of the data with the field integrated out: that of all observations, less that of the pseudo ones alone."""
+        """Of the data with the field integrated out: that of all observations, less that of the pseudo ones alone.
+
+        Args:
+            y: The field plus normal noise, with NaN for missing.
+            scale: The sd of that noise.
+        """
         return gaussian_log_likelihood(self._filter(y, scale)[0].trace) - gaussian_log_likelihood(
             self._filter(None, scale)[0].trace
         )
 
     def log_prob(self, field: object) -> Float[Array, ""]:
-        """The normalised log density of a field."""
+        """The normalised log density of a field.
+
+        Args:
+            field: A value at every point.
+        """
         (rows, width), filtered = self.shape, self._filter(None, 1.0)[0]
         values = data_array(field, "field", flat=False)
         rough = (jnp.diff(values, axis=0) ** 2).sum() + (jnp.diff(values, axis=1) ** 2).sum()

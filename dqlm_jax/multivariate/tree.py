@@ -49,11 +49,27 @@ def smooth_tree(
     prior_mean: ArrayLike = 0.0,
     prior_cov: ArrayLike = 1e4,
 ) -> TreePosterior:
-    """The posterior of `θ_i = G_i θ_parent + N(0, W_i)` given `y_i = F_i' θ_i + N(0, V_i)`, with NaN for missing.
+    """The posterior of `θ_i = G_i θ_parent + N(0, W_i)` given `y_i = F_i' θ_i + N(0, V_i)`, on a tree.
 
-    A root has the prior `N(prior_mean, prior_cov)`. `F` has shape (p,) or (node, p), or is a number if p is 1.
-    `G` and `W` are numbers, one number a node, or matrices of shape (p, p) or (node, p, p). All nodes of a level
-    are handled at once, and the result is differentiable.
+    All nodes of a level are handled at once, and the result is differentiable.
+
+    Args:
+        parents: Each node's parent, which must come before it, or -1 for a root.
+        y: One value a node, with NaN for missing.
+        V: The variance of an observation: a number, or one a node.
+        W: A number, one number a node, or matrices of shape (p, p) or (node, p, p).
+        F: Of shape (p,) or (node, p), or a number if p is 1.
+        G: In the same forms as `W`.
+        prior_mean: Of a root.
+        prior_cov: Of a root.
+
+    Returns:
+        Each node's `mean` and `covariance`, and the `log_evidence`.
+
+    Examples:
+        >>> tree = dq.smooth_tree([-1, 0, 0], [np.nan, 1.0, 3.0], V=1.0, W=1.0)
+        >>> np.asarray(tree.mean[:, 0]).round(1).tolist()
+        [2.0, 1.5, 2.5]
     """
     parents = np.asarray(parents)
     levels, (values, seen) = _levels(parents), fill_missing(data_array(y))

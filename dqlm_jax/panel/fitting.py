@@ -23,6 +23,7 @@ from dqlm_jax.data.foreign import adopted
 from dqlm_jax.data.long import columns_of
 from dqlm_jax.data.series import build_series, future_series
 from dqlm_jax.engines.choosing import choose_engine, chosen_forecaster, foreseen_engine, read_options
+from dqlm_jax.fitting.front import with_options_of_fit
 from dqlm_jax.io.files import PathLike
 from dqlm_jax.io.folder import Folder
 from dqlm_jax.io.origins import origins
@@ -37,6 +38,7 @@ from dqlm_jax.panel.sources import Capacity, Source, named_regressors, names_in,
 from dqlm_jax.panel.tables import TableStore
 from dqlm_jax.panel.work import Plan
 from dqlm_jax.result import events
+from dqlm_jax.result.display import Card, Displayed
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -48,11 +50,19 @@ _MOST_IN_A_CHUNK = 128
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PanelFit:
-    """Tables are those of `Fit` with the series' name first; for a cube they are xarray datasets.
+class PanelFit(Displayed):
+    """The result of `dq.fit_panel`. Its tables are those of `Fit`, with the series' name first.
 
-    Results that were written to a folder are read from it when asked for, which is an error if it has since
-    been given other results.
+    For a cube they are xarray datasets. Results that were written to a folder are read from it when asked for, which is
+    an error if it has since been given other results.
+
+    Examples:
+        >>> wide = dq.datasets.seattle()[["temp_max", "wind"]]
+        >>> panel = dq.fit_panel(wide, quantiles=0.9, target="threshold")
+        >>> panel.summary()[["unique_id", "coverage"]].round(2)
+          unique_id  coverage
+        0  temp_max       0.9
+        1      wind       0.9
     """
 
     _store: Store
@@ -65,12 +75,12 @@ class PanelFit:
     _has_events: bool = False
     _unused: Sequence[str] = ()
 
-    def __repr__(self) -> str:
+    def _card(self) -> Card:
         where = f", in {self._store.folder}" if self._store.folder else ""
         failed = self.count - sum(part.mark.fitted for part in self._results.parts)
         outcome = f"{failed:,} failed, {self.reused:,} reused from an earlier run"
-        unused = f"\nColumns that are not used: {', '.join(self._unused)}" * bool(self._unused)
-        return f"Panel of {self.count:,} series: {outcome}{where}{unused}"
+        unused = [f"Columns that are not used: {', '.join(self._unused)}"] * bool(self._unused)
+        return Card([f"Panel of {self.count:,} series: {outcome}{where}", *unused])
 
     def _gather(self, kind: str) -> pd.DataFrame | xr.Dataset:
         table = self._store.gather(kind, self._results)
@@ -92,16 +102,24 @@ class PanelFit:
 
     # The data decide between a DataFrame and a Dataset. A union would make every caller narrow it.
     def smoothed(self) -> Any:
+        """Each series' estimate at each time, given all its data, with a 95% band."""
         return self._gather("smoothed")
 
     def forecast(self) -> Any:
+        """Each series' next `horizon` times, as in `Fit.forecast`."""
         return self._gather("forecast")
 
     def summary(self) -> Any:
+        """One row a series and quantile, as in `Fit.summary`."""
         return self._gather("summary")
 
     def events(self, min_duration: int = 1, max_gap: int = 0) -> pd.DataFrame:
-        """As `Fit.events`, for thresholds. It is a table for a cube too, with each cell's coordinates first."""
+        """As `Fit.events`, for thresholds. It is a table for a cube too, with each cell's coordinates first.
+
+        Args:
+            min_duration: The fewest steps in a run that counts.
+            max_gap: The most steps between two runs that are joined.
+        """
         if not self._has_events:
             raise InputError('A panel keeps the events of thresholds: fit quantiles with target="threshold".')
         if isinstance(self._store, TableStore):
@@ -167,6 +185,7 @@ def _store(source: Source, plan: Plan, folder: Path | None, format: str | None) 
     return CubeStore(skeletons, source.cube.dims[1:], source.block or {}, folder)
 
 
+@with_options_of_fit
 def fit_panel(
     data: object,
     model: Model | Component | None = None,
@@ -189,19 +208,31 @@ def fit_panel(
     """Fit each of many series on its own, exactly as `dq.fit` would.
 
     Args:
-        data: A long table (`unique_id, ds, y`, with any regressors beside them), a wide table with one column
-            a series, or an xarray array with a time dimension. With no model or `X`, the regressors of a long table
-            are those that `regressors` names, or else the columns that `future` has too.
+        data: A long table (`unique_id, ds, y`, with any regressors beside them), a wide table with one column a series,
+            or an xarray array with a time dimension.
+        model: As for `dq.fit`. With none, each series gets its own.
+        quantiles: As for `dq.fit`.
         horizon: Also forecast this many steps.
-        X, future: Regressors that all series share, and their future values. For a long table, `future`
-            may be long too.
-        id_column, time_column, value_column: Other names for those three; for a cube, the last two are
-            its time dimension and its variable. Several columns may name a series, as ["shop", "item"].
+        X: Regressors that all series share.
+        future: The regressors' future values. For a long table it may be long too.
+        regressors: The columns of a long table that the automatic model uses, if there is no `X`. By default those that
+            `future` has too.
+        id_column: The column that names a series, or several, as ["shop", "item"]; "unique_id" by default.
+        time_column: The column of times; "ds" by default. For a cube, its time dimension.
+        value_column: The column of values; "y" by default. For a cube, its variable.
         out: A local folder to write to chunk by chunk. Calling again resumes.
         format: "parquet" or "csv" for a table; a cube is written as "zarr".
-        memory, chunk_size: The working memory for one chunk, or the number of series in one.
+        memory: The working memory for one chunk.
+        chunk_size: The number of series in one, in place of `memory`.
         client: A `dask.distributed` client to run the chunks on.
         **options: As for `dq.fit`.
+
+    Examples:
+        >>> wide = dq.datasets.seattle()[["temp_max", "wind"]]
+        >>> dq.fit_panel(wide, quantiles=0.9, horizon=1).forecast().round({"mean": 1})[["unique_id", "time", "mean"]]
+          unique_id       time  mean
+        0  temp_max 2016-01-01   8.8
+        1      wind 2016-01-01   5.6
     """
     model = None if model is None else as_model(model)
     settings = read_options(options).aimed(model)

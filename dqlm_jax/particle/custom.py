@@ -33,18 +33,31 @@ _DEFENCE = 2.3
 
 
 class ParticleModel(NamedTuple):
-    """A state-space model as functions of one particle. A state is any pytree; `t` counts steps from 0."""
+    """A state-space model as functions of one particle. A state is any pytree; `t` counts steps from 0.
+
+    Args:
+        initial: Takes `(key, parameters)`, and draws the state before the first step.
+        transition: Takes `(key, state, parameters, t)`, and draws the next state.
+        log_likelihood: Takes `(y, state, parameters, t)`.
+        expected: Takes `(state, parameters, t)`, and gives a likely next state. The auxiliary and Liu-West filters need
+            it.
+        log_transition: Takes `(next state, state, parameters, t)`. The smoother needs it.
+
+    Examples:
+        >>> import jax
+        >>> from jax.scipy.stats import norm
+        >>> walk = dq.ParticleModel(
+        ...     initial=lambda key, sd: jax.random.normal(key),
+        ...     transition=lambda key, x, sd, t: x + sd * jax.random.normal(key),
+        ...     log_likelihood=lambda y, x, sd, t: norm.logpdf(y, x),
+        ... )
+    """
 
     initial: Callable[..., object]
-    """`(key, parameters)`: a draw of the state before the first step."""
     transition: Callable[..., object]
-    """`(key, state, parameters, t)`: a draw of the next state."""
     log_likelihood: Callable[..., ArrayLike]
-    """`(y, state, parameters, t)`."""
     expected: Callable[..., object] | None = None
-    """`(state, parameters, t)`: a likely next state. The auxiliary and Liu-West filters need it."""
     log_transition: Callable[..., ArrayLike] | None = None
-    """`(next state, state, parameters, t)`. The smoother needs it."""
 
 
 class ParticleResult(NamedTuple):
@@ -74,13 +87,35 @@ def particle_filter(
     discount: float = DISCOUNT,
     keep: bool = False,
 ) -> ParticleResult:
-    """Filter `y`, in which NaN is missing (Migon et al., Algorithms 4 to 7).
+    """Filter a series under your own model (Migon et al., Algorithms 4 to 7).
 
     Args:
-        parameters: Passed to the model's functions. For "liu_west", a function of a key that draws a
-            vector of unconstrained parameters from their prior; `discount` then sets the kernel's width.
+        key: A JAX random key.
+        model: The functions of one particle.
+        y: Time is the first axis, and NaN is missing.
+        parameters: Passed to the model's functions. For "liu_west", a function of a key that draws a vector of
+            unconstrained parameters from their prior.
+        particles: How many.
+        algorithm: "bootstrap", "sis", "auxiliary" or "liu_west".
         threshold: Resample when the ESS falls under this share of the particles. "sis" never does.
+        discount: Sets the width of the kernel of "liu_west".
         keep: Keep every step's particles, for `particle_smoother`. Otherwise memory does not grow with time.
+
+    Returns:
+        The filtered `mean` and `variance`, each a dict with "state" and under Liu-West "parameters"; the one-step
+        `log_density` and the `ess` at each time; and `log_evidence`.
+
+    Examples:
+        >>> import jax
+        >>> from jax.scipy.stats import norm
+        >>> walk = dq.ParticleModel(
+        ...     initial=lambda key, sd: jax.random.normal(key),
+        ...     transition=lambda key, x, sd, t: x + sd * jax.random.normal(key),
+        ...     log_likelihood=lambda y, x, sd, t: norm.logpdf(y, x),
+        ... )
+        >>> result = dq.particle_filter(jax.random.key(0), walk, [0.3, -1.2, 2.5], 0.5)
+        >>> round(float(result.log_evidence))
+        -7
     """
     choice("algorithm", algorithm, ALGORITHMS)
     count, learns, looks = whole("particles", particles, 2), algorithm == "liu_west", algorithm in ALGORITHMS[2:]
@@ -158,7 +193,25 @@ def particle_smoother(
 ) -> Any:
     """Draws of the whole path by backward sampling (Godsill, Doucet and West, 2004), with shape (draws, T, ...).
 
-    It costs `draws` times the filter. After "liu_west", pass an estimate as `parameters`.
+    Args:
+        key: A JAX random key.
+        model: With its `log_transition`.
+        result: Of `particle_filter` with `keep=True`.
+        parameters: Passed to the model's functions. After "liu_west", give an estimate.
+        draws: How many paths. Each costs as much as the filter.
+
+    Examples:
+        >>> import jax
+        >>> from jax.scipy.stats import norm
+        >>> walk = dq.ParticleModel(
+        ...     initial=lambda key, sd: jax.random.normal(key),
+        ...     transition=lambda key, x, sd, t: x + sd * jax.random.normal(key),
+        ...     log_likelihood=lambda y, x, sd, t: norm.logpdf(y, x),
+        ...     log_transition=lambda later, x, sd, t: norm.logpdf(later, x, sd),
+        ... )
+        >>> result = dq.particle_filter(jax.random.key(0), walk, [0.3, -1.2, 2.5], 0.5, keep=True)
+        >>> dq.particle_smoother(jax.random.key(1), walk, result, 0.5, draws=20).shape
+        (20, 3)
     """
     if result.history is None or model.log_transition is None:
         raise InputError("The smoother needs a filter run with keep=True, and the model's `log_transition`.")

@@ -20,9 +20,15 @@ _GRID = (np.arange(400) + 0.5) / 400
 
 @dataclass(frozen=True, eq=False)
 class QuantileDistribution:
-    """The quantile function is linear in the logit of the probability between the fitted quantiles.
+    """The law of a value at each time, from `Fit.distribution`.
 
-    It goes on so beyond them, which gives exponential tails. Arguments broadcast against a last axis of time.
+    The quantile function is linear in the logit of the probability between the fitted quantiles. It goes on so beyond
+    them, which gives exponential tails. Arguments broadcast against a last axis of time.
+
+    Examples:
+        >>> law = dq.fit(dq.datasets.ukgas()).distribution(steps=4)
+        >>> law.ppf([[0.05], [0.95]]).shape
+        (2, 4)
     """
 
     time: pd.Index
@@ -51,6 +57,11 @@ class QuantileDistribution:
         )
 
     def ppf(self, probability: ArrayLike) -> np.ndarray:
+        """The quantile at each time.
+
+        Args:
+            probability: Strictly between 0 and 1.
+        """
         if self._finer is not None:
             return self._finer.ppf(probability)
         u = np.asarray(probability, float) + np.zeros(len(self.time))
@@ -60,6 +71,11 @@ class QuantileDistribution:
         return self.bounds.clip(inverse_box_cox(value + slope * (logit(u) - knot), self.power))
 
     def cdf(self, y: ArrayLike) -> np.ndarray:
+        """The chance of a value at or under `y`, at each time.
+
+        Args:
+            y: In the data's units.
+        """
         if self._finer is not None:
             return self._finer.cdf(y)
         y = np.asarray(y, float) + np.zeros(len(self.time))
@@ -70,14 +86,24 @@ class QuantileDistribution:
         return np.where(y < self.bounds.low, 0, np.where(y >= self.bounds.high, 1, chance))
 
     def mean(self) -> np.ndarray:
+        """The mean at each time."""
         return np.asarray(self.ppf(_GRID[:, None]).mean(0))
 
     def crps(self, y: ArrayLike) -> np.ndarray:
-        """The continuous ranked probability score: twice the check loss, integrated over the quantiles."""
+        """The continuous ranked probability score: twice the check loss, integrated over the quantiles.
+
+        Args:
+            y: The values that came.
+        """
         return np.asarray(2 * check_loss(np.asarray(y, float) - self.ppf(_GRID[:, None]), _GRID[:, None]).mean(0))
 
     def sample(self, draws: int, seed: int = 0) -> np.ndarray:
-        """Independent across times; `Fit.sample_paths` keeps their dependence."""
+        """Draws of shape (draw, time), independent across times. `Fit.sample_paths` keeps their dependence.
+
+        Args:
+            draws: How many.
+            seed: Of the random draws.
+        """
         return self.ppf(
             np.random.default_rng(whole("seed", seed, 0)).uniform(1e-12, 1 - 1e-12, (draws, len(self.time)))
         )

@@ -1,11 +1,10 @@
-"""The summary table of a fit, and its repr."""
+"""The summary table of a fit, and the facts that it prints."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.data.bands import Band
@@ -115,10 +114,3 @@ def facts(posteriors: Sequence[Posterior], smoothed: Band | None) -> list[str]:
         *regressors.facts(problem),
         *_bounds(problem, smoothed),
     ]
-
-
-def describe(lines: list[str], table: pd.DataFrame | None, warnings: tuple[str, ...]) -> str:
-    shown = "Updated; summary() smooths it again."
-    if table is not None:
-        shown = table.to_string(index=False, max_rows=12, float_format="{:.4g}".format)
-    return "\n".join([*lines, shown, *(f"Warning: {warning}" for warning in warnings)])

@@ -15,6 +15,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import pytz
 import xarray as xr
 from cases import assert_same
 from dateutil import tz
@@ -173,11 +174,12 @@ ZONES = {
     "named_offset": datetime.timezone(datetime.timedelta(hours=1), "CET"),
     "zoneinfo": zoneinfo.ZoneInfo("Asia/Tokyo"),
 }
+if pd.__version__ < "3" and dateutil.__version__ >= "4":
+    # That pandas cannot put times in the zone files of that dateutil, so no series has one.
+    ZONES = {name: zone for name, zone in ZONES.items() if not isinstance(zone, tz.tzfile)}
 
 
 def check_calendars(zone):
-    if isinstance(zone, tz.tzfile) and pd.__version__ < "3" and dateutil.__version__ >= "4":
-        pytest.skip("pandas 2 cannot read the zone files of dateutil 4")
     for freq, rows in (("h", False), ("D", False), ("B", False), ("MS", False), ("h", True)):
         times = pd.date_range("2021-03-08", periods=600 if freq == "h" else 40, freq=freq, tz=zone)
         y, shown = pd.Series(1.0, times), list(map(str, times))
@@ -199,7 +201,6 @@ def test_any_zone_in_every_calendar_and_in_saved_fits(tmp_path, zone):
 
 
 def test_pytz_zones():
-    pytz = pytest.importorskip("pytz")
     for zone in (pytz.timezone("Europe/Oslo"), pytz.FixedOffset(90), pytz.utc):
         check_calendars(zone)
 

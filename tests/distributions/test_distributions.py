@@ -1,8 +1,8 @@
+import exal_oracle
 import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -55,17 +55,19 @@ def test_shapes_and_pytrees(family, arguments):
     assert draws.dtype == jnp.float32
 
 
-def test_exal_matches_reference(x64, shared):
-    table = pd.read_csv(shared / "reference/exal.csv").astype(float)
-    law = ExtendedAsymmetricLaplace(*(table[name].to_numpy() for name in ("mu", "sigma", "gamma", "p0")))
-    x = table["x"].to_numpy()
-    np.testing.assert_allclose(law.log_prob(x), table["logpdf"], atol=1e-8, rtol=0)
-    np.testing.assert_allclose(law.cdf(x), table["cdf"], rtol=1e-8, atol=1e-300)
-    np.testing.assert_allclose(law.sf(x), table["sf"], rtol=1e-8, atol=1e-300)
-    table = pd.read_csv(shared / "reference/gamma_bounds.csv")
-    interval = skewness_constraint(table["p0"].to_numpy())
-    np.testing.assert_allclose(interval.lower_bound, table["L"], atol=1e-8, rtol=0)
-    np.testing.assert_allclose(interval.upper_bound, table["U"], atol=1e-8, rtol=0)
+@pytest.mark.parametrize("quantile", [0.01, 0.05, 0.25, 0.5, 0.85, 0.95])
+def test_exal_matches_the_quadrature_of_its_mixture(x64, quantile):
+    interval, (low, high) = skewness_constraint(quantile), exal_oracle.bounds(quantile)
+    np.testing.assert_allclose([interval.lower_bound, interval.upper_bound], [low, high], atol=1e-8, rtol=0)
+    for skewness in (0.9 * low, 0.3 * low, 0.0, 0.3 * high, 0.9 * high):
+        # Each tail falls at its own rate, and these points reach 25 e-folds into both.
+        p = float(exal_oracle.mixture(quantile, skewness)[0])
+        x = np.array([-25 / (1 - p), -0.5 / (1 - p), 0, 0.5 / p, 25 / p])
+        density, cdf, sf = np.array([exal_oracle.by_quadrature(each, quantile, skewness) for each in x]).T
+        law = ExtendedAsymmetricLaplace(1.0, 2.0, skewness, quantile)
+        np.testing.assert_allclose(law.log_prob(1 + 2 * x), np.log(density / 2), atol=1e-8, rtol=0)
+        np.testing.assert_allclose([law.cdf(1 + 2 * x), law.sf(1 + 2 * x)], [cdf, sf], rtol=1e-8)
+        assert cdf[2] == pytest.approx(quantile, rel=1e-10)
 
 
 def test_al_is_numpyros_quantile_form_and_exal_at_zero(x64):

@@ -3,7 +3,7 @@
 import numpy as np
 import oracles
 import pytest
-from cases import LEVEL, M0, NILE, warns_if
+from cases import LEVEL, M0, NILE, persistent, warns_if
 
 import dqlm_jax as dq
 
@@ -48,10 +48,12 @@ def test_exal_ep_matches_the_exact_posterior_and_finds_the_skewness(x64):
 
 
 @pytest.mark.parametrize("options", [{}, {"likelihood": "exal", "method": "isvb"}])
-def test_float32_agrees_with_float64_on_m0(ivt, options):
-    with pytest.warns(dq.FitWarning, match="assume independent"), warns_if(options, "coverage is off: 80"):
+def test_float32_agrees_with_float64_on_m0(options):
+    days = np.arange(14_965)
+    y = np.exp(4.4 + 0.1 * np.cos(2 * np.pi * days / 365) + 0.5 * persistent(len(days), phi=0.55))
+    with pytest.warns(dq.FitWarning, match="assume independent"), warns_if(options, "coverage is off"):
         single, double = (
-            dq.fit(ivt["ivt"], M0, quantiles=0.85, scale=15, dtype=dtype, **options) for dtype in ("float32", "float64")
+            dq.fit(y, M0, quantiles=0.85, scale=15, dtype=dtype, **options) for dtype in ("float32", "float64")
         )
     assert single.summary()["converged"][0]
     assert np.abs((single.smoothed()["mean"] - double.smoothed()["mean"]) / double.smoothed()["sd"]).max() < 0.1

@@ -1,7 +1,7 @@
+import exal_oracle
 import numpy as np
 import numpyro.distributions as dist
 import oracles
-import pandas as pd
 import pytest
 from cases import NILE, SHORT, SHORT_CHAINS, standard_error
 from scipy import stats
@@ -11,8 +11,10 @@ from dqlm_jax.engines.common import chains
 
 
 @SHORT_CHAINS
-def test_exdqlm_recovers_skewness_and_scale(shared):
-    y = pd.read_csv(shared / "data/synthetic_trend.csv")["y"]
+def test_exdqlm_recovers_skewness_and_scale():
+    rng = np.random.default_rng(0)
+    steps = rng.multivariate_normal([0, 0], [[0.01, 0.001], [0.001, 0.001]], 1000)
+    y = np.cumsum(steps[:, 0] + steps[:, 1].cumsum()) + exal_oracle.draws(rng, 1000, 0.85, -2.5)
     fit = dq.fit(y, dq.Trend(2, discount=0.93), quantiles=0.85, likelihood="exal", method="gibbs", chains=2)
     table = fit.hyperparameters().set_index("parameter")
     assert table.loc["skewness", "lower"] < -2.5 < table.loc["skewness", "upper"]

@@ -1,8 +1,10 @@
+import exal_oracle
 import numpy as np
+import numpyro.distributions as dist
 import oracles
-import pandas as pd
 import pytest
-from cases import LEVEL, M0, M1, NILE, warns_if
+from cases import LEVEL, NILE
+from scipy import stats
 
 import dqlm_jax as dq
 
@@ -31,21 +33,21 @@ def test_exal_isvb_fixes_the_scale_at_the_als_unless_freed():
     assert free.trace()["change"].iloc[-1] < 1e-3 < free.trace()["change"].iloc[0]
 
 
-@pytest.mark.parametrize(("name", "model", "skewness"), [("m0", M0, -2.432), ("m1", M1, -2.366)])
-def test_isvb_reproduces_the_ivt_analysis(ivt, shared, name, model, skewness):
-    reference = pd.read_csv(shared / "reference/ivt_isvb.csv")
-    for start in (-5.0, 0.2, 0.0):
-        with warns_if(True, "assume independent"), pytest.warns(dq.FitWarning, match="coverage is off: 80"):
-            fit = dq.fit(
-                ivt["ivt"],
-                model,
-                X=ivt,
-                quantiles=0.85,
-                likelihood="exal",
-                method="isvb",
-                scale=15,
-                initial_skewness=start,
-            )
-        assert np.abs(fit.smoothed()["mean"] - reference[f"{name}_mean"]).mean() < 0.3
-        assert fit.summary()["skewness"][0] == pytest.approx(skewness, abs=0.02)
-    np.testing.assert_allclose(fit.smoothed()["sd"], reference[f"{name}_sd"], rtol=0.01)
+@pytest.mark.parametrize("start", [-2.0, 0.0, 0.2])
+def test_exal_isvb_is_the_fixed_point_of_a_dense_coordinate_ascent(dense_exal, start):
+    y, (mean, variance, skewness) = dense_exal
+    options = {"likelihood": "exal", "method": "isvb", "skewness_prior": dist.Normal(-1.0, 2.0), "tolerance": 1e-6}
+    fit = dq.fit(y, LEVEL, quantiles=0.8, scale=40.0, initial_skewness=start, **options)
+    ours, found = fit.hyperparameters().set_index("parameter").loc["skewness"], fit.smoothed()
+    # Ours takes the skewness' moments by importance sampling.
+    assert abs(ours["mean"] - skewness) < 4 * ours["sd"] / np.sqrt(fit.summary()["importance_ess"][0])
+    assert np.abs((found["mean"] - mean) / found["sd"]).max() < 0.05
+    np.testing.assert_allclose(found["sd"] ** 2, variance, rtol=0.02)
+
+
+@pytest.fixture(scope="module")
+def dense_exal():
+    rng = np.random.default_rng(0)
+    y = 1000 + rng.normal(0, 40, 100).cumsum() + 40 * exal_oracle.draws(rng, 100, 0.8, -1.5)
+    prior = oracles.joint_prior([[1]], [[1600]], np.array([1000.0]), [[300**2]], 100)
+    return y, exal_oracle.coordinate_ascent(y, prior, 0.8, 40.0, stats.norm(-1, 2).logpdf)

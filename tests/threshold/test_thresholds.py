@@ -314,16 +314,6 @@ def test_a_panel_may_mix_dependent_and_independent_series(method):
     np.testing.assert_allclose(panel["scale"], alone)
 
 
-def test_the_five_strongest_marine_heatwaves_are_those_of_heatwaver(shared):
-    from real_thresholds import series
-
-    fit = dq.fit(dict(series(shared))["WA"], quantiles=0.9, baseline=(1982, 2011))
-    found = fit.events(min_duration=5, max_gap=2).nlargest(5, "peak_excess")
-    assert found["peak"].astype(str).tolist() == ["2011-02-28", "2008-04-14", "1999-05-22", "2012-12-31", "2012-01-27"]
-    # One day a hundredth of a degree under the threshold cuts off a run of up to five.
-    np.testing.assert_allclose(found["duration"], [105, 35, 95, 14, 101], atol=5)
-
-
 @pytest.mark.study
 def test_automatic_thresholds_are_calibrated_in_simulation():
     table = study(60, 1000)
@@ -331,17 +321,6 @@ def test_automatic_thresholds_are_calibrated_in_simulation():
     assert 0.92 <= each["held"].mean() <= 0.97 and each["held"].min() >= 0.8
     assert each["held"].between(0.88, 0.99).mean() >= 0.9
     assert np.exp(np.log(each["ratio"]).mean()) <= 0.65 and table["miss"].max() <= 0.01 and not table["warned"].any()
-
-
-@pytest.mark.study
-@pytest.mark.parametrize("kind", ["automatic", "written"])
-def test_real_thresholds_are_smooth_hold_their_share_and_beat_the_window(shared, kind):
-    from real_thresholds import models, scores, series
-
-    for name, y in series(shared):
-        table = scores(y, models(y)[kind], [0.85, 0.9, 0.95], folds=10)
-        assert (np.abs(table["below"] - table.index) <= 0.015).all(), name
-        assert table["step"].max() < 0.3 and table["loss"].max() <= 1, name
 
 
 @pytest.mark.study

@@ -1,15 +1,20 @@
-"""Write the tables of docs/methods.md from what the families and engines declare. `make docs` runs this."""
+"""Write the manual's tables that follow from the code: of methods, of options, and of a fit's members.
 
+`make tables` runs this.
+"""
+
+import inspect
 import re
 from pathlib import Path
 
+import dqlm_jax as dq
 from dqlm_jax.base.options import declared
-from dqlm_jax.engines.choosing import engines_for
+from dqlm_jax.engines.choosing import engines_for, option_names
 from dqlm_jax.engines.common.engine import Feature
 from dqlm_jax.engines.registry import ENGINES
 from dqlm_jax.families.registry import FAMILIES
 
-PAGE = Path(__file__).with_name("methods.md")
+DOCS = Path(__file__).resolve().parents[1]
 
 
 def _code(names):
@@ -34,7 +39,7 @@ def _where(families, holds):
     return "; ".join([_code(always)] * bool(always) + parts)
 
 
-def tables():
+def methods():
     families = list(FAMILIES.values())
     pairs = [(f"`{each.name}`", _code(e.name for e in engines_for(each)), _code(declared(each))) for each in families]
     rows = [(each.value, _where(families, lambda e, f, each=each: each in e.features(f))) for each in Feature]
@@ -45,9 +50,37 @@ def tables():
     return f"{_table(('likelihood', 'methods', 'options'), pairs)}\n\n{_table(('feature', 'methods'), rows)}"
 
 
-def page():
-    return re.sub(r"(?s)(<!-- tables.py -->\n).*(\n<!-- end -->)", lambda m: m[1] + tables() + m[2], PAGE.read_text())
+def arguments(documented):
+    """What its docstring says of each."""
+    section = (inspect.getdoc(documented) or "").partition("Args:\n")[2].partition("\n\n")[0]
+    entries = re.findall(r"(?m)^    \**(\w+): (.*(?:\n        .*)*)", section)
+    return {name: " ".join(text.split()) for name, text in entries}
+
+
+def options():
+    given, rows = inspect.signature(dq.fit).parameters, []
+    for name, text in arguments(dq.fit).items():
+        if name in option_names():
+            default = "" if given[name].default in (None, ()) else f"={given[name].default!r}".replace("'", '"')
+            rows.append((f"`{name}{default}`", text))
+    return _table(("option", "meaning"), rows)
+
+
+def members():
+    public = ((name, member) for name, member in vars(dq.Fit).items() if name[0] != "_")
+    rows = [(f"`{name}{'()' * callable(each)}`", inspect.getdoc(each).partition("\n\n")[0]) for name, each in public]
+    return _table(("member", "gives"), [(name, " ".join(text.split())) for name, text in rows])
+
+
+TABLES = {make.__name__: make for make in (methods, options, members)}
+PAGES = DOCS / "methods.md", DOCS / "reference.md"
+
+
+def filled(page):
+    marked = r"(?s)(<!-- tables.py (\w+) -->\n).*?(<!-- end -->)"
+    return re.sub(marked, lambda found: f"{found[1]}\n{TABLES[found[2]]()}\n\n{found[3]}", page.read_text("utf-8"))
 
 
 if __name__ == "__main__":
-    PAGE.write_text(page())
+    for page in PAGES:
+        page.write_text(filled(page), "utf-8")

@@ -1,30 +1,26 @@
 """Run the manual's code, and every example and config, at a small size."""
 
 import re
-import runpy
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import tutorials
 from cases import quick_few, warns_if
 
 import dqlm_jax as dq
 from dqlm_jax.cli import main
-from dqlm_jax.engines.choosing import declarations
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 PAGES = [
-    page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))) if "```python" in page.read_text()
+    page
+    for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+    if "```python" in page.read_text() and page not in tutorials.PAGES
 ]
 
 
-@pytest.fixture(autouse=True)
-def scratch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    yield
-    plt.close("all")
+pytestmark = pytest.mark.usefixtures("scratch")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -33,18 +29,6 @@ def test_code_in_the_manual_runs(page):
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(block, names)
     assert names["dq"] is dq
-
-
-def test_the_reference_is_complete():
-    reference, options = (ROOT / "docs/reference.md").read_text(), ("likelihood", "method", *declarations())
-    for name in (*dq.__all__, *options, *(name for name in vars(dq.Fit) if name[0] != "_")):
-        assert re.search(rf"`{name}\b", reference), name
-
-
-def test_the_tables_of_methods_are_what_the_engines_declare():
-    page = runpy.run_path(str(ROOT / "docs/tables.py"))["page"]()
-    assert "| `student` | `gibbs`, `nuts`, `filter`, `particle` |" in page
-    assert page == (ROOT / "docs/methods.md").read_text(), "run `make docs`"
 
 
 @pytest.fixture

@@ -1,0 +1,63 @@
+"""Follow each tutorial in an empty folder, and put what it prints and draws into its page. `make tutorials` runs this.
+
+A block of Python or of shell that is followed by a block of text printed that text.
+"""
+
+import contextlib
+import io
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+DOCS = Path(__file__).resolve().parents[1]
+PAGES = [DOCS / "concepts.md", *sorted(DOCS.glob("tutorials/*.md"))]
+_BLOCK = re.compile(r"(?s)(```(python|sh)\n(.*?)```\n)(\n```text\n.*?```\n)?")
+_WIDTH, _COLOURS = 1100, 128
+
+
+def _shell(code):
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    return subprocess.check_output(["sh", "-ec", code], env=environment | {"COLUMNS": "100"}, text=True)
+
+
+def followed(page):
+    """Run its blocks in the current folder. Returns the page with what they printed, and the names that they made."""
+    names = {}
+
+    def run(block):
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            if block[2] == "sh":
+                print(_shell(block[3]))
+            else:
+                exec(compile(block[3], page.name, "exec"), names)
+        lines = "".join(f"{line.rstrip()}\n" for line in printed.getvalue().rstrip().splitlines())
+        return block[1] + f"\n```text\n{lines}```\n" * bool(lines)
+
+    return _BLOCK.sub(run, page.read_text("utf-8")), names
+
+
+def pictures(page):
+    """The names of those that it shows, which its code must save."""
+    return re.findall(r"!\[[^]]+\]\(([^)]+)\)", page.read_text("utf-8"))
+
+
+def main(names):
+    import matplotlib
+    from PIL import Image
+
+    matplotlib.use("Agg")
+    matplotlib.rcParams["savefig.dpi"] = 200
+    for page in (page for page in PAGES if not names or page.stem in names):
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            page.write_text(followed(page)[0], "utf-8")
+            for name in pictures(page):
+                picture = Image.open(name).convert("RGB")
+                picture.thumbnail((_WIDTH, 10 * _WIDTH), Image.Resampling.LANCZOS)
+                picture.quantize(_COLOURS, Image.Quantize.FASTOCTREE).save(page.with_name(name), optimize=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
