@@ -2,17 +2,35 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
+NEWEST ?= .venv-newest
+# For `make newest`, name the newest Python that you have.
+NEWEST_PYTHON ?= $(PYTHON)
+PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
+# What `make lowest` and `make newest` run. With TESTS=tests they run the whole suite.
+TESTS ?= @tests/short.txt
 
-.PHONY: demo test lowest lint docs studies bench
+.PHONY: demo test studies lowest newest lint docs browser tables tutorials bench
 
 demo: $(VENV)/.base
 	$(BIN)/dqlm run configs/demo.toml --out out/demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/$(PYTEST)
+
+studies: $(VENV)/.dev
+	$(BIN)/$(PYTEST) -m study
 
 lowest: $(LOWEST)/.dev
-	$(LOWEST)/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(LOWEST)/bin/$(PYTEST) $(TESTS)
+
+# The wheel alone, as a user gets it today; then with what the tests need.
+newest:
+	$(NEWEST_PYTHON) -m venv --clear $(NEWEST)
+	$(NEWEST)/bin/pip wheel -q --no-deps -w $(NEWEST) .
+	$(NEWEST)/bin/pip install -q $(NEWEST)/*.whl
+	$(NEWEST)/bin/python tests/installed.py
+	$(NEWEST)/bin/pip install -q -e '.[dev]'
+	$(NEWEST)/bin/$(PYTEST) $(TESTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -20,11 +38,17 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-docs: $(VENV)/.base
-	$(BIN)/python docs/tables.py
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build -q -E -W --keep-going -d out/doctrees docs out/site
 
-studies: $(VENV)/.bench
-	$(BIN)/pytest -q -n auto --maxprocesses 4 -m study
+browser: docs $(VENV)/.dev
+	$(BIN)/pytest -q -m browser tests/docs
+
+tables: $(VENV)/.base
+	$(BIN)/python docs/tools/tables.py
+
+tutorials: $(VENV)/.dev
+	$(BIN)/python docs/tools/tutorials.py
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/run.py
@@ -36,12 +60,8 @@ $(VENV)/.base: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e .
 	touch $@
 
-$(VENV)/.dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q -e '.[dev]'
-	touch $@
-
-$(VENV)/.bench: $(VENV)/.dev
-	$(BIN)/pip install -q -e '.[bench]'
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e '.[$*]'
 	touch $@
 
 $(LOWEST)/.dev: pyproject.toml tests/lowest.py

@@ -117,6 +117,10 @@ if __name__ == "__main__":
     each = cells(table)
     for column in ("held", "ratio"):
         print(each[column].unstack(["level", "quantile"], sort=False).round(2).to_string(), end="\n\n")
+    by_noise = each.groupby("noise", sort=False)
+    ratios = by_noise["ratio"].agg(stats.gmean)
+    print(by_noise["held"].agg(["mean", "min", "max"]).assign(ratio=ratios).round(3).to_string(), end="\n\n")
+    print(each.groupby("level", sort=False)["held"].mean().round(3).to_string(), end="\n\n")
     print(f"Bands hold {each['held'].mean():.1%}; the least cell is {each['held'].min():.1%}.")
     print(f"{each['held'].between(0.88, 0.99).mean():.1%} of the cells are from 88% to 99%.")
     print(f"The rms error is {np.exp(np.log(each['ratio']).mean()):.3f} of the window's.")

@@ -28,6 +28,11 @@ settings.load_profile("quick")
 gc.set_threshold(50_000, 20, 100)
 
 
+def pytest_collection_modifyitems(items):
+    """A long test that began last would leave the other workers idle."""
+    items.sort(key=lambda item: item.get_closest_marker("long") is None)
+
+
 def pytest_sessionfinish():
     """Spare the collections that pytest and Python make on the way out."""
     gc.freeze()

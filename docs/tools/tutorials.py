@@ -1,26 +1,21 @@
 """Follow each tutorial in an empty folder, and put what it prints and draws into its page. `make tutorials` runs this.
 
-A block of Python or of shell that is followed by a block of text printed that text.
+A block of Python that is followed by a block of text printed that text.
 """
 
 import contextlib
 import io
-import os
 import re
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+import pandas as pd
+
 DOCS = Path(__file__).resolve().parents[1]
 PAGES = [DOCS / "concepts.md", *sorted(DOCS.glob("tutorials/*.md"))]
-_BLOCK = re.compile(r"(?s)(```(python|sh)\n(.*?)```\n)(\n```text\n.*?```\n)?")
+_BLOCK = re.compile(r"(?s)(```python\n(.*?)```\n)(\n```text\n.*?```\n)?")
 _WIDTH, _COLOURS = 1100, 128
-
-
-def _shell(code):
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    return subprocess.check_output(["sh", "-ec", code], env=environment | {"COLUMNS": "100"}, text=True)
 
 
 def followed(page):
@@ -29,14 +24,12 @@ def followed(page):
 
     def run(block):
         with contextlib.redirect_stdout(io.StringIO()) as printed:
-            if block[2] == "sh":
-                print(_shell(block[3]))
-            else:
-                exec(compile(block[3], page.name, "exec"), names)
+            exec(compile(block[2], page.name, "exec"), names)
         lines = "".join(f"{line.rstrip()}\n" for line in printed.getvalue().rstrip().splitlines())
         return block[1] + f"\n```text\n{lines}```\n" * bool(lines)
 
-    return _BLOCK.sub(run, page.read_text("utf-8")), names
+    with pd.option_context("display.width", 80, "display.max_columns", 20):  # whatever the terminal
+        return _BLOCK.sub(run, page.read_text("utf-8")), names
 
 
 def pictures(page):

@@ -129,7 +129,7 @@ def update(
 def backtest(
     file: File, out: Out, column: Column = None, time: Time = None, quantiles: Quantiles = None,
     horizon: Annotated[str, Option(help="How far ahead each forecast is: one number, or such as 1,7 or 1-12.")] = "1",
-    start: Annotated[str, Option(help="Where training ends: a share, a time, or rows, as 500 or -12.")] = "0.5",
+    start: Annotated[str, Option(help="Where forecasts begin: a share, a time, or rows, as 500 or -12.")] = "0.5",
     refit: Annotated[int | None, Option(help="Tune again after this many steps.")] = None,
     every: Annotated[int, Option(help="The steps between origins.")] = 1,
     id_column: Id = None,

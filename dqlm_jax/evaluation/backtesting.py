@@ -273,8 +273,8 @@ def backtest(
         quantiles: As for `dq.fit`.
         X: Regressors, which are taken as known at the time of the forecast.
         horizon: One, or several such as `range(1, 13)`. A written model is tuned for the shortest.
-        start: Where the training data end: a share of the series, a time, or a number of rows. A negative number counts
-            from the end.
+        start: Where the forecasts begin: a share of the series, a time, which need not be on its calendar, or a
+            number of rows. A negative number counts from the end.
         refit: Choose and tune the model again after this many steps. By default the fit is only updated.
         windows: Lengths of the rolling quantiles to compare with. One series has a quantile autoregression too.
         every: The steps between origins.

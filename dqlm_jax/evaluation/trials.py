@@ -43,7 +43,10 @@ def _training_rows(series: Series, start: object) -> int:
     if isinstance(start, float) and 0 < start < 1:
         return int(number("start", start) * len(series))
     if not (isinstance(start, numbers.Integral) and (series.calendar.dated or start not in series.time)):
-        return series.position(start)
+        try:
+            return series.position(start)
+        except InputError:  # such as a New Year's Day among business days
+            return int((series.time < series.calendar.conform([start])[0]).sum())
     return len(series) + int(start) if int(start) < 0 else whole("start", start)
 
 

@@ -27,7 +27,7 @@ def draw(forecasts: pd.DataFrame, name: str, figure: Canvas | None) -> Canvas | 
         )
         if outer and quantile != 0.5:
             beyond = ((rows["y"] - rows["forecast"]) * (rows["quantile"] - 0.5) > 0).to_numpy()
-            top.scatter(time[beyond], rows["y"][beyond], s=9, color=colour, linewidths=0)
+            top.scatter(time[beyond], rows["y"][beyond], s=14, color=colour, edgecolors="k", linewidths=0.5, zorder=3)
     loss = forecasts.assign(loss=check_loss(forecasts["y"] - forecasts["forecast"], forecasts["quantile"]))
     total = loss.pivot_table(index="time", columns="model", values="loss", aggfunc="sum").cumsum()
     for model in total.columns.drop("dqlm"):

@@ -82,12 +82,13 @@ def wall(time: pd.Index | pd.Series) -> np.ndarray:
 
 
 def by_quantile(table: pd.DataFrame) -> Iterator[tuple[float | None, pd.DataFrame, Colour]]:
-    """Each quantile's rows and colour."""
+    """Each quantile's rows and colour. That goes by its rank, so that 0.01 and 0.05 can be told apart."""
     if "quantile" not in table:
         yield None, table, INK
         return
-    for quantile, rows in table.groupby("quantile"):
-        yield quantile, rows, _QUANTILE_COLOURS(float(quantile)) if table["quantile"].nunique() > 1 else ACCENT
+    last = table["quantile"].nunique() - 1
+    for rank, (quantile, rows) in enumerate(table.groupby("quantile")):
+        yield quantile, rows, _QUANTILE_COLOURS(rank / last) if last else ACCENT
 
 
 def quantile_label(quantile: float | None, count: int) -> str | None:

@@ -42,7 +42,7 @@ def _judged(problem: Problem, y: Values, thresholds: Values) -> list[dict[str, o
     below, ties = (y < near).mean(1), (y == near).mean(1) * bool(problem.labels)
     columns = np.clip(p, below, below + ties), ties, check_loss(y - thresholds, p[:, None]).mean(1)
     return [
-        {"coverage": share, "ties": tied if tied or problem.ties else None, "check_loss": loss}
+        {"coverage": share, "ties": tied if ties.any() or problem.ties else None, "check_loss": loss}
         for share, tied, loss in np.array(columns).T.tolist()
     ]
 

@@ -64,6 +64,6 @@ def test_a_report_needs_nothing_but_itself(browser, dqlm, tmp_path, kind):
 
 
 def test_the_site_needs_nothing_but_itself(browser):
-    pages = sorted(set(SITE.rglob("*.html")) - {SITE / "404.html"})
+    pages = sorted(set(SITE.rglob("*.html")) - {SITE / "search.html"})
     assert len(pages) > 30, "run `make docs`"
     check(browser, pages, SITE)

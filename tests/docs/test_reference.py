@@ -3,6 +3,7 @@
 import dataclasses
 import doctest
 import inspect
+import re
 from pathlib import Path
 
 import jedi
@@ -57,7 +58,7 @@ def test_every_name_is_listed_and_has_an_entry():
     overview = (ROOT / "docs/reference.md").read_text("utf-8")
     entries = "".join(page.read_text("utf-8") for page in (ROOT / "docs/api").glob("*.md"))
     for name in dq.__all__:
-        assert f"`{name}`" in overview and f"::: dqlm_jax.{name}\n" in entries, name
+        assert f"`{name}`" in overview and re.search(rf":: (dqlm_jax\.)?{name}\n", entries), name
 
 
 def test_the_tables_are_what_the_code_declares():

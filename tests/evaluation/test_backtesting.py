@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from cases import NILE, NOISE, REMEMBERING, STATIC, WALK, Y
 from scipy import stats
@@ -65,3 +66,14 @@ def test_quantile_regression_matches_statsmodels():
     np.testing.assert_allclose(
         baselines.quantile_regression(design, y, 0.9), QuantReg(y, design).fit(0.9).params, atol=5e-3
     )
+
+
+@pytest.mark.parametrize(
+    ("freq", "start", "first"),
+    [("B", "2020-05-02", "2020-05-04"), ("B", "2020-05-01", "2020-05-01"), ("ME", "2027", "2027-01-31")],
+)
+def test_a_start_off_the_calendar_is_its_next_time(freq, start, first):
+    y = Y.set_axis(pd.date_range("2020", periods=len(Y), freq=freq))
+    assert dq.backtest(y, quantiles=0.5, start=start).forecasts["time"].min() == pd.Timestamp(first)
+    with pytest.raises(dq.InputError, match="are dates, and soon is not"):
+        dq.backtest(y, quantiles=0.5, start="soon")

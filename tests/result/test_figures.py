@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
@@ -20,3 +21,8 @@ def test_quantiles_that_share_their_seasons_each_list_them():
     table = dq.fit(dq.datasets.ukgas()).harmonics().set_index("quantile")
     assert list(table.index.unique()) == [0.1, 0.5, 0.9]
     assert table.loc[[0.1]].to_numpy().tolist() == table.loc[[0.9]].to_numpy().tolist()
+
+
+def test_near_quantiles_have_colours_far_apart():
+    first, second = dq.fit(NILE, quantiles=[0.05, 0.1]).plot(figure=Figure()).axes[0].lines
+    assert np.abs(np.subtract(first.get_color(), second.get_color())).max() > 0.5

@@ -315,6 +315,7 @@ def test_a_panel_may_mix_dependent_and_independent_series(method):
 
 
 @pytest.mark.study
+@pytest.mark.long
 def test_automatic_thresholds_are_calibrated_in_simulation():
     table = study(60, 1000)
     each = cells(table)
