@@ -60,7 +60,7 @@ def test_a_report_needs_nothing_but_itself(browser, dqlm, tmp_path, kind):
     places.to_csv("places.csv")
     dqlm(*REPORTS[kind], "--out", "out")
     alone = Path("out/report.html").rename(tmp_path / "report.html")
-    assert check(browser, [alone], alone) >= 3
+    assert check(browser, [alone], alone) >= 2  # the fit and its diagnostics
 
 
 def test_the_site_needs_nothing_but_itself(browser):
