@@ -1,6 +1,6 @@
 """How often default 95% bands hold the true quantile, on simulated series.
 
-    python benchmarks/calibration.py [replicates] [method]
+    python benchmarks/calibration.py [replicates] [method | threshold]
 
 The truth is a level plus a quantile of the noise. The level is a random walk, or a slow wave that no
 component of the model matches.
@@ -43,7 +43,8 @@ def study(replicates, levels=LEVELS, **options):
 
 
 if __name__ == "__main__":
-    table = study(int(sys.argv[1]) if sys.argv[1:] else 20, method=sys.argv[2] if sys.argv[2:] else None)
+    asked = {"target" if word == "threshold" else "method": word for word in sys.argv[2:]}
+    table = study(int(sys.argv[1]) if sys.argv[1:] else 20, **asked)
     for column in ("held", "below"):
         print(table.pivot_table(column, ["level", "noise"], "quantile").round(3).to_string(), end="\n\n")
     print((table.groupby(["level", "model"]).size() // len(QUANTILES)).to_string())

@@ -12,7 +12,7 @@ project, release = "dqlm-jax", dqlm_jax.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
 default_role = "literal"
 myst_heading_anchors = 3
-smartquotes = False
+smartquotes_action = "D"  # quotes mark strings in docstrings, and stay straight
 add_module_names = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
@@ -47,8 +47,9 @@ def _signature(app, what, name, documented, options, signature, returns):
 
 
 def _docstring(app, what, name, documented, options, lines):
-    """A component lists the arguments that all have, too."""
-    if _is_component(documented):
+    if what in ("property", "attribute") and lines:
+        lines[0] = f": {lines[0]}"  # or what stands before a colon in its text is taken for its type
+    if _is_component(documented):  # it lists the arguments that all have, too
         end = lines.index("", lines.index("Args:"))
         lines[end:end] = inspect.getdoc(Component).partition("Args:\n")[2].splitlines()
 

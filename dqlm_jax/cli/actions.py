@@ -23,6 +23,7 @@ from dqlm_jax.io.folder import Folder
 from dqlm_jax.io.tables import find_column, is_cube, open_cube
 from dqlm_jax.plots.recipe import encode
 from dqlm_jax.problem.options import Options
+from dqlm_jax.result.display import without_warnings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -85,7 +86,7 @@ def fit(config: Config, file: Path | None = None, overridden: bool = False) -> N
         names = [name for name in names if name not in keep]
         folder.claim(outputs.JOB, [SAVED, *names], outputs.subject(keywords["y"], config), keep)
         result = dq.fit(**keywords)
-        print("\n".join(line for line in repr(result).splitlines() if not line.startswith("Warning")))
+        print(without_warnings(result))
         # Where it replaces nothing, the saved fit goes first, so that nothing that follows can lose it.
         if first := folder.results(outputs.JOB) <= {*keep}:
             folder.commit({SAVED: result.save})

@@ -36,6 +36,7 @@ from dqlm_jax.joint.tables import is_long
 from dqlm_jax.model.sums import Model
 from dqlm_jax.plots.recipe import encode
 from dqlm_jax.problem.options import Options
+from dqlm_jax.result.display import without_warnings
 
 
 def subject(related: Related, path: Path | None = None) -> Subject:
@@ -190,7 +191,7 @@ def fit(config: Config, file: Path | None = None) -> None:
         names = [name for name in report_names(brief, output) if name not in keep]
         folder.claim(JOB, [SAVED, *names], subject(related, data_path(config.data)), keep)
         result = fitted(brief, related)
-        print("\n".join(line for line in repr(result).splitlines() if not line.startswith("Warning")))
+        print(without_warnings(result))
         files = report_files(result, config, future, how_read)
         folder.commit({SAVED: result.save} | {name: files[name] for name in names})
     say(f"Wrote {output.directory}{os.sep}{REPORT}, with its tables and figures.")

@@ -58,6 +58,7 @@ def render(
         facts=facts,
         warnings=warnings,
         tables=shown,
+        columns=set(tables["summary"]),
         images=encoded,
         settings=settings,
         version=__version__,

@@ -54,3 +54,8 @@ class Displayed(ABC):
 
     def _repr_html_(self) -> str:
         return self._card().html()
+
+
+def without_warnings(result: Displayed) -> str:
+    """For a command, which has shown each as it came."""
+    return result._card()._replace(warnings=()).text()  # noqa: SLF001

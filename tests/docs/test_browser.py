@@ -45,7 +45,7 @@ def check(browser, files, own):
             page.goto(file.as_uri())
             assert page.locator("h1").count() == 1 and not faults, file
             assert page.evaluate("[...document.images].every(image => image.naturalWidth && image.alt)"), file
-            for width in (1400, 360):
+            for width in (1600, 1000, 360):
                 page.set_viewport_size({"width": width, "height": 800})
                 assert page.evaluate("document.documentElement.scrollWidth") <= width, file
         return page.evaluate("document.images.length")

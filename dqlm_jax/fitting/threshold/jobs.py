@@ -98,7 +98,7 @@ def _borrowing(job: Job, found: _Found, level: Level, others: Others) -> np.ndar
     return np.asarray(np.append(np.logical_and(default, still), False)[owners])
 
 
-def _may_borrow(problem: Problem, level: Level, others: Others) -> bool:
+def _may_borrow(problem: Problem, others: Others) -> bool:
     """A model that is wholly given keeps its vague prior, so that its one-step forecasts do not look ahead."""
     trend = next((part for part in problem.model if part.carries_level), None)
     plain = trend is not None and trend.prior_mean is None and trend.prior_cov is None
@@ -108,7 +108,7 @@ def _may_borrow(problem: Problem, level: Level, others: Others) -> bool:
 def _job(job: Job, problem: Problem, found: _Found, level: Level, others: Others, holds: bool) -> Job:
     survey, law = found.survey, narrowed(job.law, QuantileLaw)
     quantile = quantile_of(survey, float(law.quantile), BASELINE_HARMONICS * (problem.options.baseline is not None))
-    lends = holds and _may_borrow(problem, level, others)
+    lends = holds and _may_borrow(problem, others)
     terms = _borrowing(job, found, level, others) & lends
 
     def paced(terms: np.ndarray) -> Pace:
