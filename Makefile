@@ -21,15 +21,15 @@ studies: $(VENV)/.dev
 	$(BIN)/$(PYTEST) -m study
 
 lowest: $(LOWEST)/.dev
-	$(LOWEST)/bin/$(PYTEST) $(TESTS)
+	DQLM_PLAIN_XLA=1 $(LOWEST)/bin/$(PYTEST) $(TESTS)
 
 # The wheel alone, as a user gets it today; then with what the tests need.
 newest:
 	$(NEWEST_PYTHON) -m venv --clear $(NEWEST)
 	$(NEWEST)/bin/pip wheel -q --no-deps -w $(NEWEST) .
-	$(NEWEST)/bin/pip install -q $(NEWEST)/*.whl
+	$(NEWEST)/bin/pip install -q --no-compile $(NEWEST)/*.whl
 	$(NEWEST)/bin/python tests/installed.py
-	$(NEWEST)/bin/pip install -q -e '.[dev]'
+	$(NEWEST)/bin/pip install -q --no-compile -e '.[dev]'
 	$(NEWEST)/bin/$(PYTEST) $(TESTS)
 
 lint: $(VENV)/.dev
@@ -67,5 +67,5 @@ $(VENV)/.dev $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/p
 $(LOWEST)/.dev: pyproject.toml tests/lowest.py
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(PYTHON) tests/lowest.py > $(LOWEST)/constraints.txt
-	$(LOWEST)/bin/pip install -q -c $(LOWEST)/constraints.txt -e '.[dev]'
+	$(LOWEST)/bin/pip install -q --no-compile -c $(LOWEST)/constraints.txt -e '.[dev]'
 	touch $@

@@ -1,3 +1,4 @@
+import functools
 import gc
 import os
 import tempfile
@@ -18,8 +19,13 @@ os.environ.setdefault("PYTHONHASHSEED", "0")
 import dqlm_jax  # noqa: E402, I001  (it sets an XLA flag, so it comes before JAX starts)
 import jax  # noqa: E402
 import shapes  # noqa: E402
+from dqlm_jax.base import kernels, xla  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
+_FLAGS = os.environ.get("XLA_FLAGS", "")
+# The older code generator of these releases compiles a third faster. `make lowest` keeps the one that users get.
+if xla.IS_OLDER and os.environ.get("DQLM_PLAIN_XLA") != "1" and "fusion_emitters" not in _FLAGS:
+    os.environ["XLA_FLAGS"] = f"{_FLAGS} --xla_cpu_use_fusion_emitters=false".strip()
 if os.environ.get("DQLM_CHECK_SHAPES") != "0":
     shapes.install()
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
@@ -42,6 +48,19 @@ def pytest_sessionfinish():
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+_UNOPTIMISED = functools.lru_cache(64)(kernels._slot.__wrapped__)
+
+
+@pytest.fixture
+def unoptimised(monkeypatch):
+    """For a test that compiles much and computes little. Its kernels are kept apart, as they would slow other tests."""
+    monkeypatch.setenv("DQLM_CACHE", "off")
+    monkeypatch.setattr(kernels, "_slot", _UNOPTIMISED)
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture

@@ -96,7 +96,7 @@ def objective(case):
 
 
 @pytest.mark.parametrize("case", quick_few(CASES, "singular"))
-def test_gradients_match_finite_differences(x64, case):
+def test_gradients_match_finite_differences(x64, unoptimised, case):
     (function, start), rng = objective(case), np.random.default_rng(1)
     leaves, structure = jax.tree.flatten(start)
     leaves = [np.asarray(leaf) for leaf in leaves]
@@ -114,7 +114,7 @@ def test_gradients_match_finite_differences(x64, case):
 
 
 @pytest.mark.parametrize("case", quick_few(CASES, "singular"))
-def test_single_precision_has_the_gradients_of_double(case):
+def test_single_precision_has_the_gradients_of_double(unoptimised, case):
     function, start = objective(case)
     single = function(start, np.ones(3))[1]
     with jax.enable_x64(True):
@@ -127,7 +127,7 @@ def test_single_precision_has_the_gradients_of_double(case):
 
 @pytest.mark.study
 @pytest.mark.parametrize("noise", ["sd", "discount"])
-def test_forward_mode_and_second_derivatives(x64, noise):
+def test_forward_mode_and_second_derivatives(x64, unoptimised, noise):
     def value(v):
         found = dq.quantile_smoother(dq.Trend(1, **{noise: v[0]}), Y[0], quantile=0.8, scale=v[1])
         return jnp.stack([found.log_evidence, WEIGHTS[0] @ found.mean])

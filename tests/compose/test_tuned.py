@@ -39,7 +39,7 @@ CASES = {
 
 @pytest.mark.filterwarnings("ignore:.*coverage")
 @pytest.mark.parametrize("case", quick_few(CASES, "threshold", "forecast"))
-def test_the_pure_functions_give_a_fits_numbers(x64, tmp_path, case):
+def test_the_pure_functions_give_a_fits_numbers(x64, unoptimised, tmp_path, case):
     model, options = CASES[case]
     fit = dq.fit(Y, model, X=X, quantiles=[0.1, 0.9], tolerance=1e-8, **options)
     fit.save(tmp_path / "fit.nc")

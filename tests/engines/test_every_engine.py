@@ -162,7 +162,7 @@ def test_it_is_chosen_for_what_it_declares_and_refuses_the_rest(name):
 @SHORT_CHAINS
 @pytest.mark.filterwarnings("ignore::dqlm_jax.base.errors.FitWarning")
 @pytest.mark.parametrize(("likelihood", "name"), PAIRS)
-def test_all_that_it_declares_runs(likelihood, name):
+def test_all_that_it_declares_runs(likelihood, name, unoptimised):
     family = FAMILIES[likelihood]
     options = {"likelihood": likelihood} | ({"shape": 3.0} if "shape" in declared(family) else {})
     y = dq.simulate(dq.Trend(1, sd=0.05, prior_mean=1.0), 60, **options)["y"]

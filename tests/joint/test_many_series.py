@@ -29,7 +29,7 @@ GROUPS = {
 
 
 @pytest.mark.parametrize("kind", GROUPS)
-def test_every_seating_gives_the_dense_gaussian(kind):
+def test_every_seating_gives_the_dense_gaussian(unoptimised, kind):
     """Over twelve steps the shared paths have few more directions than the rank, so next to nothing is cut."""
     labels, cov = (
         GROUPS[kind],
@@ -65,7 +65,7 @@ def test_every_seating_gives_the_dense_gaussian(kind):
     assert fit.shared()["mean"][3] == pytest.approx(states["trend.level"])
 
 
-def test_a_quantile_of_a_field_is_the_same_in_blocks_as_in_one(monkeypatch):
+def test_a_quantile_of_a_field_is_the_same_in_blocks_as_in_one(unoptimised, monkeypatch):
     places = np.random.default_rng(1).uniform(size=(COUNT, 2))
     options = {
         "field": level(0.2, 1),
