@@ -33,7 +33,8 @@ def main(path, out=Path("out")):
     fits = {name: dq.fit(data["ivt"], model, X=data, **PAPER) for name, model in (("M0", M0), ("M1", M1))}
     for name, fit in fits.items():
         first = fit.states().query("time == time.min() and state.str.startswith('trend')")
-        print(name, fit.hyperparameters()[:2], first, fit.harmonics(), fit.criteria(), sep="\n", end="\n\n")
+        tables = fit.hyperparameters()[:2], first, fit.harmonics(), fit.criteria()
+        print(name, *(table.to_string(index=False) for table in tables), sep="\n", end="\n\n")
     print(f"An effect of the index lasts {fits['M1'].persistence(1e-3)['steps'].mean():.1f} days on average.")
 
     figure = plt.figure(figsize=(14, 7), layout="constrained")

@@ -50,14 +50,14 @@ def quantile_filter(
 
     Args:
         model: As for `quantile_smoother`.
-        y: The same.
-        quantile: The same.
-        scale: The same.
-        skewness: The same.
-        X: The same.
-        offset: The same.
-        mask: The same.
-        like: The same.
+        y: As for `quantile_smoother`.
+        quantile: As for `quantile_smoother`.
+        scale: As for `quantile_smoother`.
+        skewness: As for `quantile_smoother`.
+        X: As for `quantile_smoother`.
+        offset: As for `quantile_smoother`.
+        mask: As for `quantile_smoother`.
+        like: As for `quantile_smoother`.
 
     Returns:
         At each time, the one-step `mean` and `variance` of the quantile, and the observation's `log_density` and `pit`,
@@ -99,14 +99,14 @@ def forecast_loss(
 
     Args:
         model: As for `quantile_smoother`.
-        y: The same.
-        quantile: The same.
-        scale: The same.
-        skewness: The same.
-        X: The same.
-        offset: The same.
-        mask: The same.
-        like: The same.
+        y: As for `quantile_smoother`.
+        quantile: As for `quantile_smoother`.
+        scale: As for `quantile_smoother`.
+        skewness: As for `quantile_smoother`.
+        X: As for `quantile_smoother`.
+        offset: As for `quantile_smoother`.
+        mask: As for `quantile_smoother`.
+        like: As for `quantile_smoother`.
         horizon: How many steps ahead the forecasts are.
         skip: Leave out this many first times, while the filter learns.
 

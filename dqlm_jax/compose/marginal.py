@@ -59,11 +59,11 @@ class StateSpaceMarginal(Distribution):
         steps: The length of the series.
         likelihood: Any that `dq.fit` takes. By default "normal"; "al" given a `quantile`; "exal" given a `skewness`.
         scale: As for `quantile_smoother`.
-        quantile: The same.
-        skewness: The same.
-        X: The same.
-        offset: The same.
-        mask: The same.
+        quantile: As for `quantile_smoother`.
+        skewness: As for `quantile_smoother`.
+        X: As for `quantile_smoother`.
+        offset: As for `quantile_smoother`.
+        mask: As for `quantile_smoother`.
         like: The data that default priors are scaled to. Without it they are for values near 0 with a spread near 1.
         method: "filter" for the density of one pass that matches moments, or "ep" for the evidence of expectation
             propagation, which is nearer the truth, and NaN if that does not converge. Under "normal" both are exact.

@@ -140,14 +140,12 @@ def is_reversed(name: str, ends: Period, series: Series) -> bool:
 def checked_rows(name: str, ends: Period, series: Series) -> Mask:
     """The same, if they hold any data."""
     inside = rows_within(name, ends, series)
-    if np.isnan(series.y[inside]).all():
+    span = f"{name} from {ends[0] or 'the start'} to {ends[1] or 'the end'}"
+    if not inside.any():
         raise InputError(
-            f"The {name} from {ends[0] or 'the start'} to {ends[1] or 'the end'} holds no data: the series runs from "
-            f"{show(series.time[0])} to {show(series.time[-1])}. "
-            + (
-                "All its values there are missing."
-                if inside.any()
-                else "Give its first time, then its last, within that."
-            )
+            f"The {span} holds no data: the series runs from {show(series.time[0])} to {show(series.time[-1])}. "
+            "Give its first time, then its last, within that."
         )
+    if np.isnan(series.y[inside]).all():
+        raise InputError(f"All values are missing in the {span}, so it holds no data.")
     return inside

@@ -64,8 +64,10 @@ class Trial:
     def of(scheme: Scheme, series: Series, options: Options) -> Trial:
         first, farthest = _training_rows(series, scheme.start), max(scheme.horizons)
         if not 0 < first <= len(series) - farthest or np.isnan(series.y[first + farthest - 1 :]).all():
+            counts_rows = series.calendar.dated and isinstance(scheme.start, numbers.Integral)
             raise InputError(
                 f"A start after {first} rows leaves nothing to forecast {farthest} steps ahead among {len(series)}."
+                + ' A number counts rows: give a year as a date, such as "2022-01-01".' * counts_rows
             )
         origins = np.arange(first, len(series) - min(scheme.horizons) + 1, scheme.every)
         turns = (origins - first) // (scheme.refit or len(series))

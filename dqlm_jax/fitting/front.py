@@ -92,14 +92,14 @@ def fit(
         y: A pandas or polars series, an xarray array, an array or a list. NaN is missing.
         model: A sum of components. By default one is built from the data and its calendar.
         quantiles: A number or a list; (0.1, 0.5, 0.9) by default under "al" and "exal".
-        X: The regressors that the model names. The automatic model uses them all.
+        X: Regressors. The automatic model uses every column, and a written one only those that it names.
         likelihood: "al", "exal", "normal", "student", "poisson", "binomial", "negative_binomial", "gamma", "pareto" or
             "beta".
         method: "ep", "filter", "isvb", "gibbs", "nuts", "bayes_linear", "particle", "multiprocess" or "bank". By
             default the fastest that is accurate for the model, and the bank for an automatic forecast.
         scale: Fixes the observation scale, in the data's units; it is the sd under "normal". By default it is
             estimated. "free" frees it under exAL ISVB.
-        seed: For methods that draw.
+        seed: The random seed, for methods that draw.
         target: "threshold" for what is unusual in the season and the era, or "forecast" for what comes next.
         timescale: A threshold ignores changes faster than this: steps, or a duration such as "10 years". By default it
             is inferred.
@@ -125,21 +125,21 @@ def fit(
         scale_discount: In (0, 1]. Lets the AL scale move over time.
         variance_discount: In (0, 1]. Lets a normal variance drift.
         variance_power: Makes a normal variance `scale² · mean^power`.
-        df: Of Student-t observations; 4 by default.
+        df: The degrees of freedom of Student-t observations; 4 by default.
         exposure: Of the Poisson and the negative binomial: a number, a column of `X`, or an array, whose future values
             go in `X` as "exposure". 1 by default.
         trials: Of the binomial, in the same forms as `exposure`. 1 by default.
         shape: Of the gamma and the negative binomial. By default it is tuned.
-        minimum: Of the Pareto; 1 by default.
+        minimum: The least value under the Pareto; 1 by default.
         tune_horizon: What the model of a forecast leaves open is tuned this many steps ahead; 1 by default.
-        tune_steps: Of that gradient descent; 30 by default, or 120 for a classical family.
+        tune_steps: The steps of gradient descent in tuning; 30 by default, or 120 for a classical family.
         tolerance: EP and ISVB stop when the path moves by under this many posterior sds.
-        max_iterations: Of EP and ISVB.
-        draws: That a sampler keeps in each chain.
+        max_iterations: The most iterations of EP and ISVB.
+        draws: How many draws a sampler keeps in each chain.
         warmup: The draws that each chain first discards.
-        chains: Of a sampler.
+        chains: How many chains a sampler runs.
         thin: The sweeps for each kept draw.
-        particles: Of "particle"; by default 1,000 for a quantile, and 10,000 for a classical family.
+        particles: How many "particle" uses; by default 1,000 for a quantile, and 10,000 for a classical family.
         algorithm: Of "particle": "bootstrap", "sis", "auxiliary", or "liu_west" for an sd that has a prior. By
             default a quantile's state is integrated out, and a classical family takes the bootstrap.
         latent_variance: Of the walk of the latent log scale in "bayes_linear"; 0 by default.
@@ -149,6 +149,9 @@ def fit(
         batching: Forces the form of a batch: "threads", "lanes" or "vmap".
         progress: Whether to show progress bars; by default only on a terminal.
         **options: Any other name is an error that suggests the nearest.
+
+    Returns:
+        A `Fit`, with `smoothed()`, `forecast(steps)`, `events()`, `plot()` and more.
 
     Raises:
         InputError: The data, the model or a setting cannot be used.

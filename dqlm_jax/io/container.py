@@ -151,7 +151,11 @@ def _write(path: Path, tree: Mapping[str, object], described: Described, attribu
 
 
 def read(path: PathLike) -> dict[str, Any]:
-    path = existing(path)
+    if (path := existing(path)).is_dir():
+        raise InputError(
+            f"{path} is a folder. A fit is the file fit.nc in it. A panel's results are Parquet, CSV or Zarr, which "
+            "pandas and xarray open."
+        )
     try:
         with _opened(path) as file:
             if file.attrs.get("format") != FORMAT:

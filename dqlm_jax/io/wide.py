@@ -6,7 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from dqlm_jax.base.errors import InputError, number
+from dqlm_jax.base.errors import InputError
+from dqlm_jax.data.bands import tail_of
 
 _ID, _TIME = "unique_id", "ds"
 _OURS = "dqlm"
@@ -40,7 +41,9 @@ def _names(table: pd.DataFrame, columns: list[str], unique_id: object) -> pd.Ser
     return table[columns[0]] if columns else pd.Series([unique_id] * len(table))
 
 
-def to_statsforecast(table: object, name: str = _OURS, *, unique_id: object = "y", level: float = 0.95) -> pd.DataFrame:
+def to_statsforecast(
+    table: object, name: str = _OURS, *, unique_id: object = "y", level: float | None = None
+) -> pd.DataFrame:
     """Turn a long table of forecasts into statsforecast's wide form, which `utilsforecast` scores and plots.
 
     The median is the column `dqlm`, and the quantiles 0.1 and 0.9 are `dqlm-lo-80` and `dqlm-hi-80`. The bands of
@@ -51,8 +54,8 @@ def to_statsforecast(table: object, name: str = _OURS, *, unique_id: object = "y
             backtest's `forecasts`, whose baselines, `y` and any `horizon` are kept.
         name: Of the model, in the columns' names.
         unique_id: The name of a single series. Where several columns name a series, they are joined by a slash.
-        level: The one that a table without quantiles was made with. Its `mean`, `lower` and `upper` are then the
-            three columns.
+        level: Required for a table without quantiles: the one that it was made with, which is 0.95 unless you gave
+            another. Its `mean`, `lower` and `upper` are then the three columns.
 
     Returns:
         One row a series and time, with the columns `unique_id` and `ds` first.
@@ -62,7 +65,7 @@ def to_statsforecast(table: object, name: str = _OURS, *, unique_id: object = "y
         >>> list(dq.to_statsforecast(fit.forecast(4), unique_id="gas"))
         ['unique_id', 'ds', 'dqlm', 'dqlm-lo-80', 'dqlm-hi-80']
     """
-    long, tail = _long(table), (1 - number("level", level, 0, 1)) / 2
+    long = _long(table)
     is_backtest = "mean" not in long
     carried = [each for each in _CARRIED if is_backtest and each in long]
     own = {"time", "quantile", *_VALUES, *carried, *["model"] * is_backtest}
@@ -71,7 +74,10 @@ def to_statsforecast(table: object, name: str = _OURS, *, unique_id: object = "y
     models = long["model"].replace(_OURS, name) if is_backtest else name
     if "quantile" in long:
         cells = keys.assign(model=models, p=long["quantile"], value=long["forecast" if is_backtest else "mean"])
+    elif level is None:
+        raise InputError("This table has no quantiles, and does not say how wide its interval is: pass level.")
     else:
+        tail = tail_of(level)
         ends = {"mean": 0.5, "lower": tail, "upper": 1 - tail}
         cells = pd.concat([keys.assign(model=models, p=p, value=long[end]) for end, p in ends.items()])
     cells["row"] = cells.groupby(list(keys), sort=False, dropna=False, observed=True).ngroup().to_numpy()

@@ -90,8 +90,11 @@ class PanelFit(Displayed):
             none = events.runs(np.zeros((0, 0)), pd.Index([]), ())
             return with_names(none, self._store.key, [])
         if table is None:
+            fitted = any(part.mark.fitted for part in self._results.parts)
             raise InputError(
-                "There is no forecast: pass horizon." if kind == "forecast" else "No series was fitted. See `failures`."
+                "There is no forecast: pass horizon to dq.fit_panel."
+                if kind == "forecast" and fitted
+                else "No series was fitted. See `failures`."
             )
         if self._order is None:
             return table
@@ -213,7 +216,7 @@ def fit_panel(
         model: As for `dq.fit`. With none, each series gets its own.
         quantiles: As for `dq.fit`.
         horizon: Also forecast this many steps.
-        X: Regressors that all series share.
+        X: Regressors that all series share. Those that differ by series are columns of a long table.
         future: The regressors' future values. For a long table it may be long too.
         regressors: The columns of a long table that the automatic model uses, if there is no `X`. By default those that
             `future` has too.

@@ -15,6 +15,7 @@ from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.collector import collecting_seldom
 from dqlm_jax.base.errors import InputError
 from dqlm_jax.base.records import narrowed
+from dqlm_jax.base.spelling import spelt
 from dqlm_jax.data.bands import Band
 from dqlm_jax.data.long import Key
 from dqlm_jax.engines.common.job import Job
@@ -71,7 +72,10 @@ def _outcome(member: Member, plan: Plan, solution: Solution) -> Outcome:
     problem = solution.checked().problem
     bands, doubts = {"smoothed": (solution.band(), problem.series.time)}, solution.warnings
     if plan.horizon:
-        future = problem.future(plan.horizon, plan.future if member.future is None else member.future)
+        known = plan.future if member.future is None else member.future
+        if known is None and (needs := problem.model.needs):
+            raise InputError(f"A forecast needs future values of {', '.join(needs)}: pass {spelt('future')}.")
+        future = problem.future(plan.horizon, known)
         band, later = solution.ahead(future)
         bands["forecast"], doubts = (band, future.time), doubts + later
     notes = {"model": repr(problem.model), "warnings": " ".join(doubts)}

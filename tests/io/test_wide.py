@@ -34,6 +34,8 @@ def test_a_classical_forecast_gives_its_mean_and_interval():
     table = dq.fit(Y, WALK, likelihood="normal", target="forecast").forecast(3, level=0.8)
     wide = dq.to_statsforecast(table, level=0.8)
     np.testing.assert_array_equal(wide[["dqlm", "dqlm-lo-80", "dqlm-hi-80"]], table[["mean", "lower", "upper"]])
+    with pytest.raises(dq.InputError, match="pass level"):
+        dq.to_statsforecast(table)
 
 
 def test_a_backtest_scores_the_same_in_utilsforecast():

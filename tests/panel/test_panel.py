@@ -272,3 +272,13 @@ def test_a_count_in_the_environment_is_checked(monkeypatch, name):
     monkeypatch.setenv(name, "auto")
     with pytest.raises(dq.InputError, match=f"{name} must be a whole number"):
         dq.fit_panel(long(SERIES), WALK)
+
+
+def test_a_forecast_without_future_regressors_says_which_argument_takes_them(tmp_path):
+    y, model = walk().to_frame(), WALK + dq.Regression("price", discount=1)
+    with pytest.warns(dq.FitWarning, match="future values of price: pass future"):
+        panel = dq.fit_panel(y, model, X=walk(127, 1).to_frame("price"), horizon=7, scale=0.3)
+    with pytest.raises(dq.InputError, match="No series was fitted"):
+        panel.forecast()
+    with pytest.raises(dq.InputError, match="is a folder"):
+        dq.load(tmp_path)
