@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 _FARTHEST, _TRIED = 0.88, 12
 """The grid goes this share of the way to each bound, near which the law degenerates, in that many points."""
+_NEAR_BOUND, _CLEARLY = 0.7, 2.0
+"""A start beyond this share of the way must be likelier by that much in log likelihood, as a test at 5% would ask."""
 _LEVELS = (0.1, 0.5, 0.9)
 """The errors' quantiles that set each candidate's location and scale; further out they are too noisy."""
 
@@ -28,6 +30,7 @@ def likeliest_skewness(errors: Array, quantile: Array) -> Array:
     """The best skewness on a grid, each with the location and scale that match the sorted `errors` at three levels.
 
     The likelihood often has a poor local maximum near skewness 0, so an iteration has to start in the right basin.
+    Another may rise towards a bound, where no iteration settles.
     """
     low, high = exal.bounds(quantile)
     shares = jnp.linspace(0.0, _FARTHEST, _TRIED, dtype=errors.dtype)
@@ -36,7 +39,7 @@ def likeliest_skewness(errors: Array, quantile: Array) -> Array:
     found, law = errors[(levels[0] * len(errors)).astype(int)], exal.inverse_cdf(levels, grid, quantile)
     scale = (found[2] - found[0] + 1e-12) / (law[:, 2:] - law[:, :1])
     values = exal.log_density((errors[None] - found[1]) / scale + law[:, 1:2], grid, quantile) - jnp.log(scale)
-    return grid[jnp.argmax(values.sum(1)), 0]
+    return grid[jnp.argmax(values.sum(1) - _CLEARLY * jnp.tile(shares > _NEAR_BOUND, 2).astype(errors.dtype)), 0]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

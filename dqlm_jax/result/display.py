@@ -38,7 +38,7 @@ class Card(NamedTuple):
         parts = [f'<div style="{_LINE}">{line}</div>' for line in lines]
         if self.table is not None:
             table = self.table.to_html(index=False, border=0, max_rows=self.rows, float_format=self._number, na_rep="")
-            parts.append(f'<div style="overflow-x:auto;margin-top:.5em">{table}</div>')
+            parts.append(f'<div style="overflow-x:auto;white-space:nowrap;margin-top:.5em">{table}</div>')
         parts += [f'<div style="{_WARNING}"><strong>Warning:</strong> {escape(each)}</div>' for each in self.warnings]
         # The classes keep MathJax from reading a name with dollar signs as a formula.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

@@ -72,3 +72,14 @@ def test_fast_methods_escape_the_local_maximum_near_zero_skewness(method):
     y = dq.simulate(trend, 1000, likelihood="exal", quantile=0.85, skewness=-2.5)["y"]
     row = dq.fit(y, dq.Trend(2, discount=0.93), quantiles=0.85, likelihood="exal", method=method).summary().iloc[0]
     assert row["converged"] and abs(row["skewness"] + 2.5) < 1
+
+
+def test_a_median_does_not_start_at_the_bound_of_its_skewness():
+    """These errors' likelihood is nearly flat from 0 to the bound, and has a worse maximum there."""
+    trend = dq.Trend(2, variance=[[0.01, 0.001], [0.001, 0.001]])
+    y = dq.simulate(trend, 1000, likelihood="exal", quantile=0.85, skewness=-2.5)["y"]
+    own, told = (
+        dq.fit(y, dq.Trend(2, discount=0.93), quantiles=0.5, likelihood="exal", initial_skewness=start).summary()
+        for start in (None, 0.3)
+    )
+    assert own["skewness"][0] == pytest.approx(told["skewness"][0], abs=0.01)
