@@ -24,8 +24,7 @@ def _label(model: str, quantile: float) -> str:
 
 def _long(table: Any) -> pd.DataFrame:
     if hasattr(table, "data_vars") and "mean" in table.data_vars:
-        cells = table["mean"].dims
-        time = next(name for name in cells if name != "quantile")
+        time = next(name for name in table["mean"].dims if name != "quantile")
         return table.to_dataframe().filter(_VALUES).rename_axis(index={time: "time"}).reset_index()
     if not isinstance(table, pd.DataFrame) or "time" not in table or not {"mean", "forecast"} & set(table):
         raise InputError(
