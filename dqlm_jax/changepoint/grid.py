@@ -45,6 +45,8 @@ _REFINEMENT, _MARGIN = 10, 1.2
 """A round narrows the nodes by at most the first factor, and by the second beyond the sds found, which are rough."""
 _LARGEST_GAP = 1e150
 """Keeps a squared deviation finite."""
+_VALUES_A_CALL = 2**15
+"""On few nodes, several runs of times are taken at once, up to so many densities. A call would cost more than they."""
 
 
 def _log_prob(
@@ -145,14 +147,15 @@ class Grid:
         assert is_dataclass(self.law)
         return replace(self.law, **({self.name: np.exp(_padded(self.field))[None, :, None]} if self.name else {}))
 
-    def log_densities(self, rows: slice | np.ndarray) -> tuple[Float[Values, "times nodes"], Float[Values, " times"]]:
-        """Of at most a run of observations, less that of the best node for each; and that."""
-        y, size = self.y[rows], self.size[rows]
-        data = pad_rows(y, RUN), pad_rows(size, RUN)
-        each, top = self.placement.run(_log_prob, self._law_on_nodes, *data, _padded(self.level))
-        return np.array(each[: len(y), : len(self.field), : len(self.level)]).reshape(len(y), -1), np.asarray(
-            top[: len(y)]
-        )
+    def log_densities(self, rows: slice | np.ndarray = slice(None)) -> Iterator[tuple[Values, Values]]:
+        """Some whole runs at once: those of each time and node, less that of the time's best node; and that."""
+        level, y, size = _padded(self.level), self.y[rows], self.size[rows]
+        step = RUN * max(_VALUES_A_CALL // (RUN * len(level) * len(_padded(self.field))), 1)
+        for first in range(0, len(y), step):
+            count, data = min(step, len(y) - first), (pad_rows(x[first : first + step], step) for x in (y, size))
+            each, top = self.placement.run(_log_prob, self._law_on_nodes, *data, level)
+            each = np.array(each[:count, : len(self.field), : len(self.level)])
+            yield each.reshape(count, -1), np.asarray(top[:count])
 
     def tabled(self, weight: Float[Values, "rows nodes"]) -> Float[Values, "rows fields levels"]:
         return weight.reshape(len(weight), len(self.field), len(self.level))
@@ -188,8 +191,7 @@ def _stretches(grid: Grid, cost: float) -> Iterator[Values]:
             yield from paired(depth + 1, totals[apart], np.maximum(whole, split)[apart]) if len(whole[apart]) else ()
 
     width, whole = 1 if count <= _MOST_SINGLES else _BIN, np.zeros((1, len(grid.prior)))
-    for first in range(0, count, RUN):
-        each = grid.log_densities(slice(first, first + RUN))[0]
+    for each, _ in grid.log_densities():
         totals = pad_rows(each, -(-len(each) // width) * width, 0).reshape(-1, width, each.shape[1]).sum(1)
         whole += totals.sum(0)
         found, best = judged(totals)
@@ -199,4 +201,4 @@ def _stretches(grid: Grid, cost: float) -> Iterator[Values]:
     if width > 1:
         order = np.argsort(grid.y / grid.size)[: np.count_nonzero(~np.isnan(grid.y))]
         singles = order[np.linspace(0, len(order) - 1, _MOST_SINGLES).astype(int)]
-        yield from (judged(grid.log_densities(rows)[0])[0] for rows in singles.reshape(-1, RUN))
+        yield from (judged(each)[0] for each, _ in grid.log_densities(singles))

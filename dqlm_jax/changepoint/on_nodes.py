@@ -29,16 +29,21 @@ _LEAST_SHARE = 0.1
 """Of the nodes' spacing: the least sd by which a belief is compared, for it may sit on one node."""
 
 
+def _runs(grid: Grid) -> Iterator[tuple[Values, Values]]:
+    """The log densities, a run at a time."""
+    for each, top in grid.log_densities():
+        yield from ((each[t : t + RUN], top[t : t + RUN]) for t in range(0, len(top), RUN))
+
+
 class OnNodes:
     """Candidates whose beliefs are rows of weights. Pooling them loses nothing."""
 
     def __init__(self, grid: Grid, keep: int) -> None:
-        self.grid, self.keep = grid, keep
+        self.grid, self.keep, self.runs = grid, keep, _runs(grid)
         self.weights, self.places = np.zeros((0, len(grid.prior))), np.zeros(0, int)
 
     def advance(self, first: int, count: int) -> Run:
-        grid, kept, times = self.grid, len(self.weights), slice(first, first + count)
-        each, top = grid.log_densities(times)
+        grid, kept, (each, top) = self.grid, len(self.weights), next(self.runs)
         log_density, weights = np.zeros((RUN, self.keep + RUN)), np.empty((kept + count, len(grid.prior)))
         young, totals = weights[kept:], np.ones(count)
         for t, density in enumerate(np.exp(each)):
@@ -73,16 +78,11 @@ class OnNodes:
         self.weights = shares @ self.weights
 
 
-def _densities(grid: Grid, first: int, stop: int) -> Float[Values, "times nodes"]:
-    each = np.concatenate([grid.log_densities(slice(t, min(t + RUN, stop)))[0] for t in range(first, stop, RUN)])
-    return np.asarray(np.exp(each, out=each))
-
-
 def foreseen(grid: Grid, hazard: Float[Values, " T"]) -> Iterator[Float[Values, "times nodes"]]:
     """The law of the nodes before each observation, a run of times at once, given each time's chance of a change."""
     held = grid.prior
-    for first in range(0, len(hazard), RUN):
-        rows = _densities(grid, first, min(first + RUN, len(hazard)))
+    for first, (rows, _) in zip(range(0, len(hazard), RUN), _runs(grid), strict=True):
+        np.exp(rows, out=rows)
         for row, chance in zip(rows, hazard[first:], strict=False):
             before = held + chance * (grid.prior - held)
             held = before * row
@@ -105,7 +105,7 @@ def smoothed(grid: Grid, chances: Chances) -> Iterator[tuple[slice, Float[Values
     history, totals = np.empty((length, len(nodes.values), len(prior))), np.empty_like(hazard)
 
     def filtered(held: Values, at: slice) -> Values:
-        densities = _densities(grid, at.start, at.stop)
+        densities = np.concatenate([np.exp(each, out=each) for each, _ in grid.log_densities(at)])
         for t, density, weights in zip(times[at], densities, history, strict=False):
             np.multiply(held, 1 - hazard[t], out=weights)
             weights += hazard[t] * prior
