@@ -80,9 +80,15 @@ def simulate(level, noise, rng):
 
 def window_quantile(y, quantiles, reach=5):
     """For each day of `y`, shape (quantile, day). Days that are NaN are left out."""
-    day, values = np.minimum(y.index.day_of_year.to_numpy(), 365) - 1, y.to_numpy()
-    pools = (values[(np.abs((day - d + 182) % 365 - 182) <= reach) & ~np.isnan(values)] for d in range(365))
-    return np.array([np.quantile(pool, quantiles) for pool in pools]).T[:, day]
+    day = np.minimum(y.index.day_of_year.to_numpy(), 365) - 1
+    turn = y.groupby(day).cumcount().to_numpy()
+    table = np.full((365, turn.max() + 1), np.nan)
+    table[day, turn] = y
+    pools = np.sort(np.hstack([np.roll(table, k, axis=0) for k in range(-reach, reach + 1)]))
+    counts, found = np.isfinite(pools).sum(1), np.empty((len(quantiles), 365))
+    for count in np.unique(counts):
+        found[:, counts == count] = np.quantile(pools[counts == count, :count], quantiles, axis=1)
+    return found[:, day]
 
 
 def study(replicates, first=0, levels=LEVELS, noises=NOISES, **options):

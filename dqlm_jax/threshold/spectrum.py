@@ -42,6 +42,8 @@ _SHAPES = (0.65, 0.15, 0.2)
 """The prior of a moving level's being a random walk, the sum of one, or a swing."""
 _PLAINLY_MOVING = 0.9
 """If this share of the slowest term is movement that has to count as weather, the weather has memory."""
+_HOPELESS = 100.0
+"""No member counts as more nats behind the best. Most are, and an exponential that underflows is ten times slower."""
 
 
 def cosines(x: Values) -> Values:
@@ -156,9 +158,9 @@ class Spectrum(NamedTuple):
         factor = bank.inverse @ squares / number.sum()
         score = bank.log_prior - (bank.log_total @ number + number.sum() * np.log(factor)) / 2
         score[:, 0] += np.log(still / (1 - still))
-        chance = np.exp(score - score.max())
+        chance = np.exp(np.maximum(score - score.max(), -_HOPELESS))
         chance /= chance.sum()
-        i, j = np.nonzero(chance > 1e-6)
+        i, j = np.unravel_index(np.flatnonzero(chance > 1e-6), chance.shape)
         w, kept, power = chance[i, j], bank.kept[i, j], factor[i, j, None] * bank.weather[i]
         at = np.log(np.arange(1, count))
 
