@@ -37,3 +37,15 @@ def test_filter_loop_holds_nothing_that_splits_the_kernel(x64):
     text = jax.jit(lambda s, x: smooth(filter_sites(s, x))).lower(space, sites).compile().as_text()
     assert "xla_cpu_small_call" in text
     assert " dot(" not in text and "custom-call" not in text
+
+
+def test_a_long_series_runs_as_one_kernel(x64, tmp_path):
+    """XLA may mark a loop as one kernel and yet run it an operation at a time. Only a profile tells."""
+    steps, eye = 16_384, np.eye(8)
+    arguments = StateSpace(eye[0], eye, eye, eye[0], eye), Sites(*np.ones((2, steps)))
+    compiled = jax.jit(lambda *each: smooth(filter_sites(*each))).lower(*arguments).compile()
+    with jax.profiler.trace(tmp_path):
+        jax.block_until_ready(compiled(*arguments))
+    planes = jax.profiler.ProfileData.from_file(str(next(tmp_path.rglob("*.xplane.pb")))).planes
+    events = (event for plane in planes for line in plane.lines for event in line.events)
+    assert 0 < sum("hlo_op" in dict(event.stats) for event in events) < steps
