@@ -19,13 +19,25 @@ os.environ.setdefault("PYTHONHASHSEED", "0")
 import dqlm_jax  # noqa: E402, I001  (it sets an XLA flag, so it comes before JAX starts)
 import jax  # noqa: E402
 import shapes  # noqa: E402
+from dqlm_jax.bank import gains  # noqa: E402
 from dqlm_jax.base import kernels, xla  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
-_FLAGS = os.environ.get("XLA_FLAGS", "")
-# The older code generator of these releases compiles a third faster. `make lowest` keeps the one that users get.
-if xla.IS_OLDER and os.environ.get("DQLM_PLAIN_XLA") != "1" and "fusion_emitters" not in _FLAGS:
-    os.environ["XLA_FLAGS"] = f"{_FLAGS} --xla_cpu_use_fusion_emitters=false".strip()
+
+def _compile_cheaply():
+    """On one thread, by XLA's older code generator, which takes a third less time."""
+    quick = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    if quick not in (flags := os.environ.get("XLA_FLAGS", "")):
+        os.environ["XLA_FLAGS"] = f"{quick} {flags}".strip()
+    os.environ.setdefault("PJRT_NPROC", "1")
+    # It would not vectorise the bank's covariances, which then take nine times as long.
+    newer = {gains.gains: {"xla_cpu_use_fusion_emitters": True}}
+    kernels.compiler_options = lambda platform, kernel: xla.compiler_options(platform, kernel) | newer.get(kernel, {})
+
+
+# `make lowest` and `make newest` compile as users do.
+if xla.IS_OLDER and os.environ.get("DQLM_PLAIN_XLA") != "1":
+    _compile_cheaply()
 if os.environ.get("DQLM_CHECK_SHAPES") != "0":
     shapes.install()
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
