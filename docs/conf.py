@@ -1,12 +1,11 @@
 """The site: the manual's Markdown, and a reference from the docstrings. `make docs` builds it."""
 
-import dataclasses
 import inspect
+import runpy
+from pathlib import Path
 
 import dqlm_jax
 from dqlm_jax.model.component import Component
-from dqlm_jax.result.display import Displayed
-from dqlm_jax.result.distribution import QuantileDistribution
 
 project, release = "dqlm-jax", dqlm_jax.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
@@ -26,30 +25,21 @@ html_static_path, html_css_files = ["tools/style.css"], ["style.css"]
 html_theme_options = {"top_of_page_buttons": []}
 
 
-def _is_component(documented):
-    return isinstance(documented, type) and issubclass(documented, Component)
+_given = runpy.run_path(str(Path(__file__).parent / "tools" / "tables.py"))["given"]
 
 
 def _signature(app, what, name, documented, options, signature, returns):
-    """Only what a user gives: nobody calls a result's class, and a component's other fields are set by a fit."""
-    if isinstance(documented, type) and issubclass(documented, Displayed | QuantileDistribution):
-        return "", None
-    if _is_component(documented):
-        given, common = inspect.signature(documented).parameters, {each.name for each in dataclasses.fields(Component)}
-        own = [given[each.name] for each in dataclasses.fields(documented) if each.repr]
-        own.sort(key=lambda each: (each.kind, each.name in common))
-        return str(inspect.Signature([each.replace(annotation=each.empty) for each in own])), None
-    if what == "function" and hasattr(documented, "__signature__"):  # the options of `fit` are listed there
-        code = documented.__code__.co_varnames
-        own = [each for each in documented.__signature__.parameters.values() if each.name in code]
-        return str(inspect.Signature([each.replace(annotation=each.empty) for each in own])), None
-    return None
+    """Only what a user gives."""
+    if what not in ("class", "function"):
+        return None
+    own = [each.replace(annotation=each.empty) for each in _given(documented)]
+    return str(inspect.Signature(own)) if own or what == "function" else "", None
 
 
 def _docstring(app, what, name, documented, options, lines):
     if what in ("property", "attribute") and lines:
         lines[0] = f": {lines[0]}"  # or what stands before a colon in its text is taken for its type
-    if _is_component(documented):  # it lists the arguments that all have, too
+    if isinstance(documented, type) and issubclass(documented, Component):  # with the arguments that all have
         end = lines.index("", lines.index("Args:"))
         lines[end:end] = inspect.getdoc(Component).partition("Args:\n")[2].splitlines()
 

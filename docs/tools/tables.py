@@ -3,6 +3,7 @@
 `make tables` runs this.
 """
 
+import dataclasses
 import inspect
 import re
 from pathlib import Path
@@ -13,6 +14,9 @@ from dqlm_jax.engines.choosing import engines_for, option_names
 from dqlm_jax.engines.common.engine import Feature
 from dqlm_jax.engines.registry import ENGINES
 from dqlm_jax.families.registry import FAMILIES
+from dqlm_jax.model.component import Component
+from dqlm_jax.result.display import Displayed
+from dqlm_jax.result.distribution import QuantileDistribution
 
 DOCS = Path(__file__).resolve().parents[1]
 
@@ -48,6 +52,20 @@ def methods():
         rows.append((f"`{name}`", _where(takers, lambda engine, _, name=name: name in engine.takes)))
     rows += [(_code(declared(engine)), f"`{engine.name}`") for engine in ENGINES.values() if declared(engine)]
     return f"{_table(('likelihood', 'methods', 'options'), pairs)}\n\n{_table(('feature', 'methods'), rows)}"
+
+
+def given(documented):
+    """The arguments that are a user's to give. A component's own come first, and its other fields are set by a fit."""
+    if isinstance(documented, type) and issubclass(documented, Displayed | QuantileDistribution | Exception):
+        return []
+    if isinstance(documented, type) and issubclass(documented, Component):
+        written, common = inspect.signature(documented).parameters, arguments(Component)
+        own = [written[field.name] for field in dataclasses.fields(documented) if field.repr]
+        return sorted(own, key=lambda each: (each.kind, each.name in common))
+    function = documented.__init__ if inspect.isfunction(documented.__init__) else documented
+    # The options of `fit` are in the signature of each function that passes them on, but not in its code.
+    code, written = getattr(inspect.unwrap(function), "__code__", None), inspect.signature(function).parameters
+    return [each for name, each in written.items() if name != "self" and (code is None or name in code.co_varnames)]
 
 
 def arguments(documented):

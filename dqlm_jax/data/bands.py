@@ -18,6 +18,8 @@ from dqlm_jax.data.units import Units
 _NORMAL = NormalDist()
 LEVEL = 0.95
 """The probability of an interval unless another is asked for, by custom."""
+OURS = "dqlm"
+"""What a backtest's tables call the fitted model."""
 
 
 def tail_of(level: float) -> float:

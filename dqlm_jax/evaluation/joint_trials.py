@@ -9,7 +9,8 @@ import pandas as pd
 
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.progress import progress_bar
-from dqlm_jax.evaluation.trials import OWN, Scheme, Trial
+from dqlm_jax.data.bands import OURS
+from dqlm_jax.evaluation.trials import Scheme, Trial
 from dqlm_jax.joint.prepare import prepare
 from dqlm_jax.joint.problem import Brief
 from dqlm_jax.joint.related import Related
@@ -45,7 +46,7 @@ def joint_forecasts(scheme: Scheme, brief: Brief, related: Related) -> tuple[pd.
             pieces.append(_rolling(solution, related, scheme.horizons, origins))
             tick(1)
     tables = [
-        replace(whole, series=related.member(index), pieces={OWN: [piece[index] for piece in pieces]}).table()
+        replace(whole, series=related.member(index), pieces={OURS: [piece[index] for piece in pieces]}).table()
         for index in range(len(related.names))
     ]
     table = pd.concat([own for own in tables if len(own)], ignore_index=True)

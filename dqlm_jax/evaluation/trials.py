@@ -12,6 +12,7 @@ import pandas as pd
 
 from dqlm_jax.base.arrays import Values
 from dqlm_jax.base.errors import InputError, number, whole
+from dqlm_jax.data.bands import OURS
 from dqlm_jax.data.series import Series
 from dqlm_jax.engines.common.job import Job
 from dqlm_jax.evaluation import baselines
@@ -23,7 +24,7 @@ from dqlm_jax.model.sums import Model
 from dqlm_jax.problem.options import Options
 from dqlm_jax.result.solution import Solution
 
-OWN, AUTOREGRESSION = "dqlm", "quantile_autoregression"
+AUTOREGRESSION = "quantile_autoregression"
 
 
 class Scheme(NamedTuple):
@@ -83,7 +84,7 @@ class Trial:
     def add(self, fold: int, solution: Solution) -> None:
         scheme, origins = self.scheme, self.folds[fold]
         series = self.series[: int(origins[-1]) + max(scheme.horizons)]
-        self.pieces.setdefault(OWN, []).append(rolling_forecasts(solution, series, scheme.horizons, origins.tolist()))
+        self.pieces.setdefault(OURS, []).append(rolling_forecasts(solution, series, scheme.horizons, origins.tolist()))
         if scheme.autoregression:
             period, each = max((p for p in series.calendar.periods if p <= origins[0]), default=None), []
             for h in scheme.horizons:
@@ -104,7 +105,7 @@ class Trial:
         grids = {name: np.concatenate(parts, axis=-1) for name, parts in self.pieces.items()}
         for window in scheme.windows:
             rolled = [baselines.rolling_quantile(y, p, window, 1)[origins] for p in scheme.quantiles]
-            grids[f"rolling_{window}"] = np.broadcast_to(rolled, grids[OWN].shape)
+            grids[f"rolling_{window}"] = np.broadcast_to(rolled, grids[OURS].shape)
         horizon, quantile, origin = np.meshgrid(scheme.horizons, scheme.quantiles, origins, indexing="ij")
         rows = origin + horizon - 1
         seen = (rows < len(y)) & ~np.isnan(y[np.minimum(rows, len(y) - 1)])

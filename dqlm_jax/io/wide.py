@@ -7,11 +7,9 @@ from typing import Any
 import pandas as pd
 
 from dqlm_jax.base.errors import InputError
-from dqlm_jax.data.bands import tail_of
+from dqlm_jax.data.bands import OURS, tail_of
 
 _ID, _TIME = "unique_id", "ds"
-_OURS = "dqlm"
-"""What a backtest calls the fitted model."""
 _VALUES = ("mean", "sd", "lower", "upper", "forecast")
 _CARRIED = ("horizon", "y")
 
@@ -41,7 +39,7 @@ def _names(table: pd.DataFrame, columns: list[str], unique_id: object) -> pd.Ser
 
 
 def to_statsforecast(
-    table: object, name: str = _OURS, *, unique_id: object = "y", level: float | None = None
+    table: object, name: str = OURS, *, unique_id: object = "y", level: float | None = None
 ) -> pd.DataFrame:
     """Turn a long table of forecasts into statsforecast's wide form, which `utilsforecast` scores and plots.
 
@@ -70,7 +68,7 @@ def to_statsforecast(
     own = {"time", "quantile", *_VALUES, *carried, *["model"] * is_backtest}
     keys = pd.DataFrame({_ID: _names(long, [each for each in long if each not in own], unique_id), _TIME: long["time"]})
     keys[carried] = long[carried]
-    models = long["model"].replace(_OURS, name) if is_backtest else name
+    models = long["model"].replace(OURS, name) if is_backtest else name
     if "quantile" in long:
         cells = keys.assign(model=models, p=long["quantile"], value=long["forecast" if is_backtest else "mean"])
     elif level is None:

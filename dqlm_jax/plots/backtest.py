@@ -4,6 +4,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from dqlm_jax.data.bands import OURS
 from dqlm_jax.distributions.special import check_loss
 from dqlm_jax.plots.style import DATA, Canvas, by_quantile, canvas, legend, plain, tidy, wall
 
@@ -11,7 +12,7 @@ from dqlm_jax.plots.style import DATA, Canvas, by_quantile, canvas, legend, plai
 def draw(forecasts: pd.DataFrame, name: str, figure: Canvas | None) -> Canvas | Figure:
     page = canvas(figure, 10, 5.5)
     top, bottom = page.subplots(2, sharex=True, height_ratios=[2, 1])
-    own = forecasts[forecasts["model"] == "dqlm"]
+    own = forecasts[forecasts["model"] == OURS]
     levels = own["quantile"].unique()
     for quantile, rows, colour in by_quantile(own):
         time = wall(rows["time"])
@@ -30,8 +31,8 @@ def draw(forecasts: pd.DataFrame, name: str, figure: Canvas | None) -> Canvas | 
             top.scatter(time[beyond], rows["y"][beyond], s=14, color=colour, edgecolors="k", linewidths=0.5, zorder=3)
     loss = forecasts.assign(loss=check_loss(forecasts["y"] - forecasts["forecast"], forecasts["quantile"]))
     total = loss.pivot_table(index="time", columns="model", values="loss", aggfunc="sum").cumsum()
-    for model in total.columns.drop("dqlm"):
-        bottom.plot(wall(total.index), total[model] - total["dqlm"], linewidth=1.1, label=f"against {model}")
+    for model in total.columns.drop(OURS):
+        bottom.plot(wall(total.index), total[model] - total[OURS], linewidth=1.1, label=f"against {model}")
     bottom.axhline(0, color=DATA, linewidth=0.8, linestyle=":")
     for axes, label in ((top, plain(name)), (bottom, "check loss saved")):
         axes.set_ylabel(label)
@@ -46,8 +47,8 @@ def by_horizon(scores: pd.DataFrame, figure: Canvas | None) -> Canvas | Figure:
     left, right = page.subplots(1, 2)
     for model, rows in scores.groupby("model", sort=False):
         loss = rows.groupby("horizon")["check_loss"].mean()
-        left.plot(loss.index, loss, marker="o", markersize=3, linewidth=2 if model == "dqlm" else 1, label=model)
-    for quantile, rows, colour in by_quantile(scores[scores["model"] == "dqlm"]):
+        left.plot(loss.index, loss, marker="o", markersize=3, linewidth=2 if model == OURS else 1, label=model)
+    for quantile, rows, colour in by_quantile(scores[scores["model"] == OURS]):
         right.axhline(quantile, color=colour, linewidth=0.8, linestyle=":")
         right.plot(rows["horizon"], rows["coverage"], marker="o", markersize=3, color=colour, linewidth=1.2)
         right.annotate(f" {quantile:g}", (1, quantile), xycoords=right.get_yaxis_transform(), color=colour, va="center")

@@ -21,7 +21,6 @@ from dqlm_jax.result.distribution import QuantileDistribution
 
 ROOT = Path(__file__).resolve().parents[2]
 RESULTS = dq.Fit, dq.JointFit, dq.PanelFit, dq.ChangePoints, dq.Backtest, dq.Tuning, QuantileDistribution
-"""No user calls these classes."""
 NAMES = {name: getattr(dq, name) for name in dq.__all__ if name != "datasets"} | {
     f"datasets.{name}": getattr(dq.datasets, name) for name in dq.datasets.__all__
 }
@@ -34,22 +33,12 @@ METHODS = {
 EVERY = NAMES | METHODS | {"QuantileDistribution": QuantileDistribution}
 
 
-def taken(documented):
-    """The arguments that are a user's to give."""
-    if documented in RESULTS or (isinstance(documented, type) and issubclass(documented, Exception)):
-        return []
-    if isinstance(documented, type) and issubclass(documented, Component):
-        common = {field.name for field in dataclasses.fields(Component)}
-        return [field.name for field in dataclasses.fields(documented) if field.repr and field.name not in common]
-    function = documented.__init__ if inspect.isfunction(documented.__init__) else documented
-    written = inspect.signature(function).parameters
-    code = getattr(inspect.unwrap(function), "__code__", None)
-    return [name for name in written if name != "self" and (code is None or name in code.co_varnames)]
-
-
 def test_every_argument_is_described_and_every_name_has_an_example():
     for name, documented in EVERY.items():
-        assert documented.__doc__ and sorted(tables.arguments(documented)) == sorted(taken(documented)), name
+        described = set(tables.arguments(documented))
+        if isinstance(documented, type) and issubclass(documented, Component):
+            described |= set(tables.arguments(Component))
+        assert documented.__doc__ and described == {each.name for each in tables.given(documented)}, name
         assert name in METHODS or ">>> " in documented.__doc__, name
     assert list(tables.arguments(Component)) == [field.name for field in dataclasses.fields(Component)]
 
