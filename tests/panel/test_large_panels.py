@@ -105,7 +105,7 @@ def test_a_dask_task_takes_one_core(monkeypatch):
 
 
 def test_local_workers_divide_the_cores_and_the_device(monkeypatch):
-    for name in ("DQLM_THREADS", "XLA_PYTHON_CLIENT_PREALLOCATE", "XLA_PYTHON_CLIENT_MEM_FRACTION"):
+    for name in ("DQLM_THREADS", "PJRT_NPROC", "XLA_PYTHON_CLIENT_PREALLOCATE", "XLA_PYTHON_CLIENT_MEM_FRACTION"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setattr(actions, "cores", lambda: 8)
     own = actions._shares(4)
