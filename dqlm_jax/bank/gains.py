@@ -90,7 +90,9 @@ def gains(system: System, reach: Reach, C: Array, design: Array, seen: Array, le
         own, cross, terms = moved(G, moved(G, blocks[0]).swapaxes(0, 1)), moved(G, blocks[1]), reach.terms(design, row)
         own, added = own + on_diagonal(noise), (row + 1).astype(V.dtype) * pace[None] * terms[:, :, None]
         k = kept(reach.signal(terms, own, cross.swapaxes(0, 1)))
-        j = kept(reach.signal(terms, cross, blocks[2]) + added)
+        # That block is symmetric. A row at a time, it is read in order, and once for all horizons.
+        by_row = jax.vmap(reach.signal, (None, 1, 0))(terms, cross[:, :, None], blocks[2][:, :, None])[:, :, 0]
+        j = kept(by_row + added.swapaxes(0, 1)).swapaxes(0, 1)
         drift = combined(terms**2, pace)
         variance = (k * reach.loadings).sum(1) + (j * terms[:, :, None]).sum(1)
         variance = jnp.maximum(variance, 0) + V + reach.noise + reach.steps[:, None] * drift
