@@ -147,15 +147,19 @@ class Grid:
         assert is_dataclass(self.law)
         return replace(self.law, **({self.name: np.exp(_padded(self.field))[None, :, None]} if self.name else {}))
 
+    def _log_densities(
+        self, y: Float[Values, " times"], size: Float[Values, " times"], rows: int
+    ) -> tuple[Float[Values, "times nodes"], Float[Values, " times"]]:
+        data, count = (pad_rows(y, rows), pad_rows(size, rows)), len(y)
+        each, top = self.placement.run(_log_prob, self._law_on_nodes, *data, _padded(self.level))
+        return np.array(each[:count, : len(self.field), : len(self.level)]).reshape(count, -1), np.asarray(top[:count])
+
     def log_densities(self, rows: slice | np.ndarray = slice(None)) -> Iterator[tuple[Values, Values]]:
         """Some whole runs at once: those of each time and node, less that of the time's best node; and that."""
-        level, y, size = _padded(self.level), self.y[rows], self.size[rows]
-        step = RUN * max(_VALUES_A_CALL // (RUN * len(level) * len(_padded(self.field))), 1)
+        y, size, nodes = self.y[rows], self.size[rows], len(_padded(self.level)) * len(_padded(self.field))
+        step = RUN * max(_VALUES_A_CALL // (RUN * nodes), 1)
         for first in range(0, len(y), step):
-            count, data = min(step, len(y) - first), (pad_rows(x[first : first + step], step) for x in (y, size))
-            each, top = self.placement.run(_log_prob, self._law_on_nodes, *data, level)
-            each = np.array(each[:count, : len(self.field), : len(self.level)])
-            yield each.reshape(count, -1), np.asarray(top[:count])
+            yield self._log_densities(y[first : first + step], size[first : first + step], step)
 
     def tabled(self, weight: Float[Values, "rows nodes"]) -> Float[Values, "rows fields levels"]:
         return weight.reshape(len(weight), len(self.field), len(self.level))
